@@ -1,0 +1,29 @@
+"""Multivariate and diagnostic-test meta-analysis."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from metalib.errors import FitError, InputError, MetalibError
+
+if TYPE_CHECKING:
+    from metalib.models.proportions import fit_proportions
+    from metalib.tables import load, read
+
+__all__ = ["FitError", "InputError", "MetalibError", "fit_proportions", "load", "read"]
+
+# Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
+_HOMES = {
+    "fit_proportions": "metalib.models.proportions",
+    "load": "metalib.tables",
+    "read": "metalib.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'metalib' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
