@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def hard():
+    """Small made-up tables of the kinds that break other tools."""
+    return Path(__file__).parent / "hard"
+
+
+@pytest.fixture(scope="session")
+def outside():
+    """Other people's files, which cannot be shipped with the project."""
+    folder = os.environ.get("METALIB_OUTSIDE_DATA")
+    if not folder:
+        pytest.skip("METALIB_OUTSIDE_DATA is not set")
+    return Path(folder)
