@@ -1,0 +1,55 @@
+"""A table before any meaning is given to it, whether it came from a file or a DataFrame."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+# Text as typed ("" is blank), numbers that need no parsing, or categories in the user's order.
+Column: TypeAlias = list[str] | np.ndarray | pd.Categorical
+
+
+@dataclass(frozen=True)
+class Cells:
+    names: list[str]
+    columns: list[Column]
+    separator: str | None = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+
+def name_key(name: str) -> str:
+    """Reduce a column name to what matters for matching it.
+
+    The signs %, + and / stay, since "Events (%)" is not a count of events.
+
+    >>> name_key(" True-Positives (n) "), name_key("Events (%)")
+    ('truepositives', 'events%')
+    """
+    return re.sub(r"(?<=.)\(n\)|[^\w%+/]|_", "", name.strip().casefold())
+
+
+def column_of(values: pd.Series | pd.Index) -> Column:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array
+    if values.dtype.kind in "iuf":
+        return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    return [_text_of(value) for value in values.tolist()]
+
+
+def texts_of(column: Column) -> list[str]:
+    return column if isinstance(column, list) else [_text_of(cell) for cell in column.tolist()]
+
+
+def _text_of(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)

@@ -1,0 +1,52 @@
+"""The kinds of table. A new kind is a module with a `KIND`, listed here."""
+
+from collections.abc import Sequence
+
+from metalib.errors import InputError
+from metalib.tables.findings import Findings, listing
+from metalib.tables.kinds import accuracy, outcomes, proportions
+from metalib.tables.kinds.base import Kind, Layout
+
+# The earlier kind wins when two recognise equally many columns.
+_KINDS = {kind.name: kind for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND)}
+KINDS = tuple(_KINDS)
+
+
+def recognised_columns(names: Sequence[str]) -> int:
+    """How many of the names the best-fitting kind knows."""
+    return max(len(kind.match(names).positions) for kind in _KINDS.values())
+
+
+def choose_kind(
+    names: Sequence[str], wanted: str | None, findings: Findings
+) -> tuple[Kind, Layout]:
+    """Match the columns to the wanted kind or, without one, to the kind that knows most of them."""
+    if wanted is not None and wanted not in KINDS:
+        raise InputError(f"There is no kind of table {wanted!r}. Choose from: {', '.join(KINDS)}.")
+    layouts = {name: kind.match(names) for name, kind in _KINDS.items()}
+    best = max(layouts, key=lambda name: len(layouts[name].positions))
+    chosen = wanted or best
+    kind, layout = _KINDS[chosen], layouts[chosen]
+    found = f"The columns found are {listing(filter(None, names)) or 'none'}."
+
+    # Beside tp, fn, fp and tn, columns such as "cases" and "n" describe the sample.
+    doubtful = layout.problems or (layout.by_synonym and best == "accuracy")
+    if chosen != best and doubtful and not layouts[best].problems:
+        findings.refuse(
+            f"Its columns are those of the kind {best}, not {chosen}, which needs {kind.needs}. "
+            f"Analyse it as {best}{_KINDS[best].other_uses.get(chosen, '')}."
+        )
+    if not layout.positions:
+        options = [kind] if wanted else _KINDS.values()
+        needs = "; or ".join(f"{option.needs} ({option.name})" for option in options)
+        findings.refuse(f"No known columns were found. Name them {needs}. {found}")
+    if layout.problems:
+        for problem in layout.problems[:-1]:
+            findings.problem(problem)
+        findings.refuse(f"{layout.problems[-1]} {found}")
+
+    findings.notes += layout.notes
+    for other in KINDS:
+        if wanted is None and other != chosen and not layouts[other].problems:
+            findings.note(f"The table was read as {chosen}; its columns would also fit {other}.")
+    return kind, layout

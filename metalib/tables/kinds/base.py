@@ -1,0 +1,87 @@
+"""What a kind of table provides, and the parts that kinds share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from metalib.tables.cells import name_key
+from metalib.tables.findings import Findings, listing, quote
+
+Measures = dict[str, np.ndarray]
+# Above this, floats no longer tell one whole number from the next.
+_LARGEST_COUNT = 2**53
+
+
+@dataclass
+class Layout:
+    """Where each measure is among the user's columns. It is usable if there are no problems."""
+
+    positions: dict[str, int] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    outcomes: tuple[str, ...] = ()
+    by_synonym: bool = False
+
+    def assign(self, measure: str, positions: list[int], names: Sequence[str]) -> None:
+        self.positions[measure] = positions[0]
+        if len(positions) > 1:
+            self.problems.append(
+                f"Columns {listing(names[at] for at in positions)} could each be {measure}. "
+                f"Name the right one {quote(measure)}, and delete or rename the rest."
+            )
+        elif name_key(names[positions[0]]) != name_key(measure):
+            self.by_synonym = True
+            self.notes.append(f"Column {quote(names[positions[0]])} was read as {measure}.")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`match` finds the measures by name. `clean` checks them in the rows marked usable, may
+    change them with a note, and returns the rows to keep."""
+
+    name: str
+    needs: str
+    counts: bool
+    match: Callable[[Sequence[str]], Layout]
+    clean: Callable[[Measures, np.ndarray, Layout, Findings], np.ndarray]
+    # The end of the advice given when this table is offered as another kind.
+    other_uses: Mapping[str, str] = field(default_factory=dict)
+
+
+def match_names(names: Sequence[str], synonyms: Mapping[str, set[str]]) -> Layout:
+    """Find each measure by its own name or, failing that, by a synonym."""
+    keys = [name_key(name) for name in names]
+    layout = Layout()
+    for measure, alternatives in synonyms.items():
+        exact = [at for at, key in enumerate(keys) if key == measure]
+        similar = [at for at, key in enumerate(keys) if key in alternatives]
+        if exact or similar:
+            layout.assign(measure, exact or similar, names)
+        else:
+            layout.problems.append(f"There is no column {quote(measure)}. Add it, or rename one.")
+        if exact and similar:
+            rivals = listing(names[at] for at in similar)
+            layout.notes.append(f"Column '{measure}' was used; {rivals} is only a covariate.")
+    return layout
+
+
+def valid_counts(measures: Measures, usable: np.ndarray, findings: Findings) -> np.ndarray:
+    """Refuse what cannot be a count, and return the usable rows without such a cell."""
+    valid = usable.copy()
+    for name, values in measures.items():
+        wrong = (values < 0) | (values > _LARGEST_COUNT) | (values > np.floor(values))
+        for row in np.flatnonzero(usable & wrong).tolist():
+            findings.row_problem(
+                row,
+                f"column '{name}'",
+                f"{values[row]:.15g} is not a count. Give a whole number, 0 or more, "
+                "with no continuity correction.",
+            )
+        valid &= ~wrong
+    return valid
+
+
+def leave_out(rows: np.ndarray, reason: str, findings: Findings) -> None:
+    for row in np.flatnonzero(rows).tolist():
+        findings.note(f"{findings.study(row)} {reason} and was left out.")

@@ -1,0 +1,161 @@
+"""Several estimates per study, with standard errors and within-study correlations."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out
+from metalib.tables.limits import MAX_OUTCOMES
+
+_MEASURE = re.compile(
+    r"(?!corr_)(?P<outcome>.+?)[_.-]+"
+    r"\(?(?:(?P<estimate>estimates?|est)|se|stderr|std\.?_err(?:or)?\.?|standard_error)\)?",
+    re.IGNORECASE,
+)
+_CORRELATION = re.compile(r"(?P<prefix>corr|correlation|cor|rho|r)(?:[_.-]+(?P<pair>.+))?")
+_SMALLEST_EIGENVALUE = 1e-10
+
+
+def _match(names: Sequence[str]) -> Layout:
+    words = ["_".join(name.split()) for name in names]
+    spelling: dict[str, str] = {}
+    found: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for at, word in enumerate(words):
+        if match := _MEASURE.fullmatch(word):
+            outcome = spelling.setdefault(match["outcome"].casefold(), match["outcome"])
+            found[outcome, "estimate" if match["estimate"] else "se"].append(at)
+
+    layout = Layout(outcomes=tuple(spelling.values()))
+    parts = ("estimate", "se") if any(part == "estimate" for _, part in found) else ("se",)
+    for outcome in layout.outcomes:
+        for part in parts:
+            if positions := found.get((outcome, part)):
+                layout.assign(f"{outcome}_{part}", positions, names)
+            else:
+                layout.problems.append(
+                    f"There is no column '{outcome}_{part}'. Add it or, if {quote(outcome)} "
+                    "is not an outcome, rename its other column."
+                )
+    if not layout.outcomes:
+        layout.problems.append("No column is named like A_se.")
+    elif len(layout.outcomes) > MAX_OUTCOMES:
+        layout.problems.append(
+            f"It has {len(layout.outcomes)} outcomes and the limit is {MAX_OUTCOMES}. Delete some."
+        )
+    else:
+        _match_correlations(names, words, layout)
+    return layout
+
+
+def _match_correlations(names: Sequence[str], words: list[str], layout: Layout) -> None:
+    # Outcome names may hold underscores, so spell out every pair instead of splitting the name.
+    pairs = list(combinations(layout.outcomes, 2))
+    meanings: dict[str, set[tuple[str, str]]] = defaultdict(set)
+    for a, b in pairs:
+        for text in (f"{a}_{b}", f"{b}_{a}"):
+            meanings[_pair_key(text)].add((a, b))
+    found: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for at, word in enumerate(words):
+        match = _CORRELATION.fullmatch(word.casefold())
+        if not match or at in layout.positions.values():
+            continue
+        certain = match["prefix"].startswith("corr")
+        options = meanings[_pair_key(match["pair"])] if match["pair"] else set(pairs * certain)
+        if len(options) == 1:
+            found[next(iter(options))].append(at)
+        elif certain or options:
+            # Kept as a covariate, a mistyped name would lose the correlations unnoticed.
+            layout.problems.append(
+                f"Column {quote(names[at])} does not name one pair of the outcomes "
+                f"{listing(layout.outcomes)}. Name it like corr_A_B, or delete it."
+            )
+    for a, b in pairs:
+        if (a, b) in found:
+            layout.assign(f"corr_{a}_{b}", found[a, b], names)
+
+
+def _pair_key(text: str) -> str:
+    return re.sub(r"[_.-]+", "_", text.casefold())
+
+
+def _clean(
+    measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
+) -> np.ndarray:
+    _drop_blank_estimates(measures, usable, layout, findings)
+    reported = np.column_stack([~np.isnan(measures[f"{name}_se"]) for name in layout.outcomes])
+    for outcome, has_se in zip(layout.outcomes, reported.T, strict=True):
+        se, estimate = f"{outcome}_se", f"{outcome}_estimate"
+        for row in np.flatnonzero(usable & (measures[se] <= 0)).tolist():
+            findings.row_problem(
+                row,
+                f"column {quote(se)}",
+                f"a standard error must be above 0, not {measures[se][row]:g}. Correct it.",
+            )
+        has_estimate = ~np.isnan(measures[estimate]) if estimate in measures else has_se
+        for row in np.flatnonzero(usable & (has_estimate != has_se)).tolist():
+            blank, given = (estimate, se) if has_se[row] else (se, estimate)
+            findings.row_problem(
+                row,
+                f"column {quote(blank)}",
+                f"it is blank but {given} is given. Fill it in, or leave both blank.",
+            )
+        if not (has_se | has_estimate).any():
+            findings.problem(f"No study reports {quote(outcome)}. Fill in or delete its columns.")
+    _check_correlations(measures, usable, reported, layout.outcomes, findings)
+    leave_out(usable & ~reported.any(axis=1), "reports no outcome", findings)
+    return usable & reported.any(axis=1)
+
+
+def _drop_blank_estimates(
+    measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
+) -> None:
+    columns = [column for name in layout.outcomes if (column := f"{name}_estimate") in measures]
+    if columns and usable.any() and all(np.isnan(measures[name]).all() for name in columns):
+        findings.note("The estimate columns are blank, so the table has standard errors only.")
+        for name in columns:
+            del measures[name]
+
+
+def _check_correlations(
+    measures: Measures,
+    usable: np.ndarray,
+    reported: np.ndarray,
+    outcomes: tuple[str, ...],
+    findings: Findings,
+) -> None:
+    # An unreported outcome keeps the identity's row, which does not affect definiteness.
+    matrices = np.tile(np.eye(len(outcomes)), (len(usable), 1, 1))
+    in_range = usable.copy()
+    for (i, a), (j, b) in combinations(enumerate(outcomes), 2):
+        name = f"corr_{a}_{b}"
+        values = measures.get(name, np.full(len(usable), np.nan))
+        outside = np.abs(values) > 1
+        for row in np.flatnonzero(usable & outside).tolist():
+            findings.row_problem(
+                row,
+                f"column {quote(name)}",
+                f"a correlation lies between -1 and 1, not at {values[row]:g}. Correct it.",
+            )
+        in_range &= ~outside
+        matrices[:, i, j] = matrices[:, j, i] = np.where(reported[:, i] & reported[:, j], values, 0)
+    known = np.flatnonzero(in_range & ~np.isnan(matrices).any(axis=(1, 2)))
+    for row in known[np.linalg.eigvalsh(matrices[known])[:, 0] < _SMALLEST_EIGENVALUE]:
+        findings.row_problem(
+            row,
+            f"columns {listing(name for name in measures if name.startswith('corr_'))}",
+            "these correlations are impossible together, or one is exactly 1 or -1 (their matrix "
+            "is not positive definite). Check their signs and sizes.",
+        )
+
+
+KIND = Kind(
+    name="outcomes",
+    needs="A_estimate and A_se for each outcome A",
+    counts=False,
+    match=_match,
+    clean=_clean,
+)

@@ -1,0 +1,8 @@
+"""Sizes beyond which a table is refused before any work is done on it."""
+
+MAX_MEGABYTES = 20
+MAX_STUDIES = 20_000
+MAX_COLUMNS = 1_000
+MAX_OUTCOMES = 12
+
+TOO_MANY_STUDIES = f"The table has more than {MAX_STUDIES:,} studies, the limit. Split it."

@@ -1,0 +1,132 @@
+"""Numbers as people type them, without guessing whether 1.234 is about one or about a thousand."""
+
+import math
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from metalib.tables.findings import Findings, listing, quote
+
+_NOT_REPORTED = {
+    *("", ".", "-", "--", "---", "na", "n/a", "n.a.", "nan", "<na>", "null"),
+    *("nr", "n/r", "n.r.", "not reported", "not available", "missing"),
+}
+# Not NFKC, which would turn a footnote mark as in 12² into a digit.
+_PLAIN_SIGNS = str.maketrans("−–—‐‑‒－＋．，’\u00a0\u202f\u2009", "-------+.,'   ")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"(?!0)\d{{1,3}}(?P<mark>[{thousands} '])\d{{3}}(?:(?P=mark)\d{{3}})*"
+    lakhs = r"|(?!0)\d{1,2}(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    digits = rf"(?:{grouped}{lakhs}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"(?:[-+] ?)?(?:{digits})(?:[eE][-+]?\d+)?")
+
+
+_STYLES = {
+    ".": (_pattern(".", ","), str.maketrans("", "", ", '")),
+    ",": (_pattern(",", "."), str.maketrans(",", ".", ". '")),
+}
+
+
+@lru_cache(maxsize=4096)
+def _readings(text: str) -> dict[str, float]:
+    """The value of the text under each decimal mark that makes it a number."""
+    text = text.translate(_PLAIN_SIGNS)
+    return {
+        mark: float(text.translate(to_plain))
+        for mark, (pattern, to_plain) in _STYLES.items()
+        if pattern.fullmatch(text)
+    }
+
+
+def is_number(text: str) -> bool:
+    return bool(_readings(text))
+
+
+def is_not_reported(text: str) -> bool:
+    return text.translate(_PLAIN_SIGNS).casefold() in _NOT_REPORTED
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks shown by cells that can be read in one way only.
+
+    >>> decimal_marks(["12", "1.234"]), decimal_marks(["0,5", "1.234"])
+    (set(), {','})
+    """
+    return {mark for text in set(texts) if len(found := _readings(text)) == 1 for mark in found}
+
+
+def note_not_reported(texts: Iterable[str], column: str, findings: Findings) -> None:
+    if words := sorted({text for text in texts if text and is_not_reported(text)}):
+        findings.note(f"In column {quote(column)}, {listing(words)} was read as not reported.")
+
+
+def parse_column(
+    texts: dict[int, str],
+    column: str,
+    findings: Findings,
+    *,
+    marks: set[str],
+    separator: str | None,
+    counts: bool = False,
+) -> np.ndarray:
+    """Parse cells given by row. Not reported gives NaN; a refused cell gives infinity.
+
+    `marks` are the decimal marks that the rest of the table shows.
+    """
+    note_not_reported(texts.values(), column, findings)
+    marks = marks | decimal_marks(texts.values())
+    all_have_marks = all("." in text or "," in text for text in texts.values() if is_number(text))
+    values = np.full(len(texts), np.inf)
+    example = None
+    for at, (row, text) in enumerate(texts.items()):
+        readings = _readings(text)
+        options = sorted(set(readings.values()))
+        if not options and is_not_reported(text):
+            values[at] = np.nan
+        elif not options or math.isinf(options[0]):
+            findings.row_problem(
+                row,
+                f"column {quote(column)}",
+                f"{quote(text)} is not a number. Give the number alone, or leave the cell blank.",
+            )
+        elif len(options) == 1:
+            values[at] = options[0]
+        else:
+            small, large = sorted(options, key=abs)
+            value = readings.get(_settled_mark(text, marks, separator, counts))
+            # Among counts typed without decimals, 12.000 is not a likely way to write 12.
+            if value is None or (counts and value == small and not all_have_marks):
+                findings.row_problem(
+                    row,
+                    f"column {quote(column)}",
+                    f"{quote(text)} could mean {small:g} or {large:g}. Write it without a "
+                    f"thousands mark{'' if counts else ', or with a fourth decimal'}.",
+                )
+                continue
+            values[at] = value
+        if example is None and math.isfinite(values[at]) and _is_unusual(text, values[at]):
+            example = f"{quote(text)} was read as {values[at]:.15g}"
+    if example:
+        findings.note(f"Column {quote(column)} has decimal commas or thousands marks: {example}.")
+    return values
+
+
+def _settled_mark(text: str, marks: set[str], separator: str | None, counts: bool) -> str:
+    """The decimal mark for a cell such as 1.234, or "" if the table does not settle it."""
+    if marks:
+        return next(iter(marks)) if len(marks) == 1 else ""
+    has_point = "." in text
+    if counts:
+        # A count has no decimals; the separator must also fit that kind of thousands mark.
+        return {(",", False): ".", (";", True): ","}.get((separator or "", has_point), "")
+    return "." if has_point and separator in (",", None) else ""
+
+
+def _is_unusual(text: str, value: float) -> bool:
+    try:
+        return float(text.translate(_PLAIN_SIGNS)) != value
+    except ValueError:
+        return True
