@@ -1,0 +1,54 @@
+"""Progress of a long loop, shown wherever the user is looking."""
+
+import os
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+# A build sets this variable in its kernel, and takes messages of this type out of the outputs.
+BUILD_VARIABLE = "METALIB_BUILD"
+MIME_TYPE = "application/vnd.metalib.progress+json"
+
+_SECONDS_BETWEEN_MESSAGES = 0.1
+
+
+def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:
+    """Yield the items, counting them on the build's progress bar or else on a bar of their own.
+
+    >>> sum(track(range(4), total=4, description="Adding"))
+    6
+    """
+    # Worker processes inherit the variable but have no kernel to send messages through.
+    if os.environ.get(BUILD_VARIABLE):
+        ipython = sys.modules.get("IPython")
+        in_kernel = ipython is not None and ipython.get_ipython() is not None
+        yield from _report_to_build(iterable, total, description) if in_kernel else iterable
+        return
+
+    from tqdm import tqdm
+
+    # None hides the bar in pipes and logs. A notebook is no terminal either, but can redraw a line.
+    disable = False if "ipykernel" in sys.modules else None
+    yield from tqdm(iterable, total=total, desc=description, leave=False, disable=disable)
+
+
+def _report_to_build(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:
+    from IPython.display import publish_display_data
+
+    def send(done: int, finished: bool = False) -> float:
+        state = {"description": description, "done": done, "total": total, "finished": finished}
+        publish_display_data({MIME_TYPE: state})
+        return time.monotonic()
+
+    done = 0
+    last_sent = send(done)
+    try:
+        for done, item in enumerate(iterable, start=1):
+            yield item
+            if time.monotonic() - last_sent >= _SECONDS_BETWEEN_MESSAGES:
+                last_sent = send(done)
+    finally:
+        send(done, finished=True)

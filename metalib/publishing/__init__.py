@@ -1,0 +1,1 @@
+"""Notebooks into reports. Notebooks write through `page`; `build` runs and renders them."""

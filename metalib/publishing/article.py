@@ -1,0 +1,94 @@
+"""An executed notebook in reading order: title, summary, body, with its captions numbered."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from nbformat import NotebookNode
+
+from metalib.errors import FitError
+from metalib.publishing.blocks import Block
+from metalib.publishing.outputs import output_blocks
+from metalib.publishing.prose import split_opening
+
+
+@dataclass(frozen=True)
+class Article:
+    """What a page shows. Title and standfirst are Markdown; `labels` maps anchors to "Table 1"."""
+
+    title: str
+    standfirst: str
+    summary_heading: str
+    summary: list[Block]
+    body: list[Block]
+    labels: dict[str, str]
+    record: Block | None
+
+
+def arrange(notebook: NotebookNode) -> Article:
+    """Put the cells of an executed notebook in the order of the page.
+
+    >>> from nbformat.v4 import new_markdown_cell, new_notebook
+    >>> arrange(new_notebook(cells=[new_markdown_cell("# Rates")])).title
+    'Rates'
+    """
+    summary: list[Block] = []
+    body: list[Block] = []
+    for cell in notebook.cells:
+        tags = cell.metadata.get("tags", [])
+        # papermill's own cell holds local paths. The closing section lists the parameters instead.
+        if "injected-parameters" not in tags and cell.source.strip():
+            _append(summary if "summary" in tags else body, cell)
+
+    title, standfirst = _take_title(body)
+    summary_heading = _take_heading(summary) or "Summary"
+    labels = _number(summary + body)
+    records = [block for block in summary + body if block["kind"] == "record"]
+    if len(records) > 1:
+        raise FitError("page.record is called more than once.")
+    record = records[0] if records else None
+    return Article(title, standfirst, summary_heading, summary, body, labels, record)
+
+
+def _append(blocks: list[Block], cell: NotebookNode) -> None:
+    if cell.cell_type == "markdown":
+        blocks.append({"kind": "prose", "markdown": cell.source})
+    elif cell.cell_type == "code":
+        # Cells with nothing between them share one fold.
+        if not blocks or blocks[-1]["kind"] != "code":
+            blocks.append({"kind": "code", "sources": []})
+        blocks[-1]["sources"].append(cell.source)
+        blocks.extend(output_blocks(cell.outputs))
+
+
+def _take_title(blocks: list[Block]) -> tuple[str, str]:
+    passages = [block for block in blocks if block["kind"] == "prose"]
+    for position, passage in enumerate(passages):
+        title, passage["markdown"] = split_opening(passage["markdown"], "h1")
+        if title:
+            following = next((p for p in passages[position:] if p["markdown"].strip()), passage)
+            standfirst, following["markdown"] = split_opening(following["markdown"], "p")
+            return title, standfirst
+    raise FitError("no Markdown cell starts with a title such as '# Pooling proportions'.")
+
+
+def _take_heading(blocks: list[Block]) -> str:
+    for block in blocks:
+        if block["kind"] == "prose":
+            heading, block["markdown"] = split_opening(block["markdown"], "h2")
+            return heading
+    return ""
+
+
+def _number(blocks: list[Block]) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    counts: Counter[str] = Counter()
+    for block in blocks:
+        kind = block["kind"]
+        if kind in ("figure", "table"):
+            anchor = f"{kind[:3]}-{block['name']}"
+            if anchor in labels:
+                raise FitError(f"two {kind}s are named {block['name']!r}.")
+            counts[kind] += 1
+            labels[anchor] = f"{kind.capitalize()}\N{NO-BREAK SPACE}{counts[kind]}"
+            block.update(anchor=anchor, label=labels[anchor])
+    return labels

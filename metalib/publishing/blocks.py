@@ -1,0 +1,30 @@
+"""The unit of a page: a JSON object whose `kind` names its macro in templates/blocks.html."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Block = dict[str, Any]
+
+MIME_TYPE = "application/vnd.metalib.block+json"
+# Ends on a letter or digit, so that a reference can be followed by a dash or a full stop.
+NAME_PATTERN = r"[A-Za-z0-9]+(?:[-_][A-Za-z0-9]+)*"
+
+
+def strict_json(value: Any) -> Any:
+    """Return plain Python values, with None for the numbers that JSON cannot hold.
+
+    >>> strict_json({"interval": (0.5, math.inf)})
+    {'interval': [0.5, None]}
+    """
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    raise TypeError(f"A {type(value).__name__} cannot be recorded as JSON.")

@@ -1,0 +1,135 @@
+"""Running one notebook with papermill."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nbclient.exceptions import DeadKernelError
+from nbformat import NotebookNode
+from papermill.clientwrap import PapermillNotebookClient
+from papermill.engines import NotebookExecutionManager
+from papermill.iorw import load_notebook_node
+from papermill.parameterize import parameterize_notebook
+
+from metalib import progress
+from metalib.errors import FitError, InputError, MetalibError
+from metalib.publishing.bars import Bars
+from metalib.publishing.kernel import KERNEL_NAME, kernel_environment, kernel_manager
+from metalib.publishing.notebooks import failure, sections
+
+# What the client logs is raised as well, and the user should read it once.
+_LOG = logging.getLogger(__name__)
+_LOG.addHandler(logging.NullHandler())
+
+
+def execute(
+    name: str, source: NotebookNode, parameters: Mapping[str, object], jobs: int | None = None
+) -> NotebookNode:
+    """Run a copy of a notebook in the current directory, and return it with its outputs.
+
+    >>> from nbformat.v4 import new_code_cell, new_notebook
+    >>> execute("sum", new_notebook(cells=[new_code_cell("1 + 1")]), {}).cells[0].outputs[0].data
+    {'text/plain': '2'}
+    """
+    notebook = load_notebook_node(source)
+    if parameters:
+        notebook = parameterize_notebook(
+            notebook, dict(parameters), kernel_name=KERNEL_NAME, language="python"
+        )
+    with tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as scratch:
+        _Client(name, notebook, Path(scratch)).run(jobs)
+    return notebook
+
+
+class _Client(PapermillNotebookClient):
+    """papermill's client, with our progress bars and our messages for failures."""
+
+    def __init__(self, name: str, notebook: NotebookNode, scratch: Path) -> None:
+        super().__init__(
+            NotebookExecutionManager(notebook, progress_bar=False, autosave_cell_every=0),
+            km=kernel_manager(scratch),
+            kernel_name=KERNEL_NAME,
+            log=_LOG,
+            # Large figures can take longer than the default to arrive on a busy machine.
+            iopub_timeout=60,
+            on_cell_execute=self._start_cell,
+            on_cell_error=self._fail_cell,
+        )
+        self._name = name
+        self._scratch = scratch
+        self._sections = sections(notebook)
+        self._section: str | None = None
+        self._bars = Bars(name, len(notebook.cells))
+
+    def run(self, jobs: int | None) -> None:
+        complete = False
+        log = self._scratch / "kernel.log"
+        environment = kernel_environment(self._scratch, jobs)
+        try:
+            self.nb_man.notebook_start()
+            with log.open("wb") as file:
+                self.execute(env=environment, stdout=file, stderr=file, cleanup_kc=True)
+            complete = True
+        except MetalibError:
+            raise
+        except RuntimeError as error:
+            if self._section is None:
+                last_words = log.read_text("utf-8", "replace").strip().rpartition("\n")[2]
+                cause = last_words or error
+                raise FitError(f"Python could not be started for {self._name}: {cause}") from None
+            if not isinstance(error, DeadKernelError):
+                raise
+            cause = "Python stopped without a message. It may have run out of memory."
+            raise failure(self._name, self._section, cause) from None
+        finally:
+            self._bars.close(complete)
+
+    def papermill_execute_cells(self) -> None:
+        try:
+            super().papermill_execute_cells()
+        except (KeyboardInterrupt, DeadKernelError):
+            self._abandon()
+            raise
+
+    def output(self, outs: list[NotebookNode], msg: dict[str, Any], *arguments: Any) -> Any:
+        if state := msg["content"].get("data", {}).get(progress.MIME_TYPE):
+            return self._bars.show_loop(state)
+        return super().output(outs, msg, *arguments)
+
+    def _start_cell(self, cell_index: int, **_: object) -> None:
+        self._section = self._sections[cell_index]
+        self._bars.start_cell(cell_index, self._section)
+
+    def _fail_cell(self, cell_index: int, execute_reply: dict[str, Any], **_: object) -> None:
+        kind, message = (execute_reply["content"][key] for key in ("ename", "evalue"))
+        if kind == InputError.__name__:
+            raise InputError(message)
+        if kind == "SystemExit":
+            message = f"the notebook called sys.exit({message})."
+        elif kind != FitError.__name__:
+            message = f"{kind}: {message}" if message else kind
+        raise failure(self._name, self._sections[cell_index], message)
+
+    def _abandon(self) -> None:
+        """Stop at once, rather than wait for a busy kernel or leave a dead one's workers behind."""
+        self.shutdown_kernel = "immediate"
+        group = getattr(self.km.provisioner, "pgid", None)
+        if sys.platform != "win32" and group and group != os.getpgrp():
+            with contextlib.suppress(OSError):
+                os.killpg(group, signal.SIGKILL)
+        # The interrupted cell's tasks would otherwise wake up during shutdown and complain.
+        if self.task_poll_for_reply is not None:
+            loop = self.task_poll_for_reply.get_loop()
+            if not loop.is_running():
+                tasks = asyncio.all_tasks(loop)
+                for task in tasks:
+                    task.cancel()
+                if tasks:
+                    loop.run_until_complete(asyncio.gather(*tasks, return_exceptions=True))

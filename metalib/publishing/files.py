@@ -1,0 +1,73 @@
+"""Writing reports whole or not at all, and never over someone else's file."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from metalib.errors import InputError
+
+_PAGE_MARK = b'<meta name="generator" content="metalib">'
+
+
+def is_ours(path: Path) -> bool:
+    """Tell whether metalib wrote a file: a page names its generator, the JSON our version.
+
+    >>> is_ours(Path(__file__))
+    False
+    """
+    try:
+        with path.open("rb") as file:
+            if path.suffix != ".json":
+                return _PAGE_MARK in file.read(300)
+            content = json.load(file)
+        return "format" in content and "metalib" in content["versions"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def check_writable(paths: Iterable[Path]) -> None:
+    """Refuse paths that cannot be written, or that hold a file which metalib did not write.
+
+    >>> check_writable([Path(__file__)])  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    metalib.errors.InputError: ...files.py was not written by metalib, ...
+    """
+    for path in paths:
+        if os.path.lexists(path) and not is_ours(path):
+            raise InputError(
+                f"{path} was not written by metalib, so it will not be overwritten. "
+                "Move it, or choose another folder with --out."
+            )
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(
+                f"{folder} is not a folder that can be written to. Choose another with --out."
+            )
+
+
+def write_whole(contents: Mapping[Path, str]) -> None:
+    """Write every file beside its place, and only then move them all in.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_whole({Path(folder, "a.html"): "τ²"})
+    ...     os.listdir(folder)
+    ['a.html']
+    """
+    # A file may have appeared while the notebook ran.
+    check_writable(contents)
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, text in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path] = path.with_name(f".{uuid.uuid4().hex}.part")
+            drafts[path].write_bytes(text.encode("utf-8", errors="replace"))
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path} could not be written: {error.strerror}.") from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)

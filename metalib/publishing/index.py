@@ -1,0 +1,61 @@
+"""The index page: a card for each report in a folder."""
+
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from markupsafe import Markup
+
+from metalib.publishing.files import is_ours
+from metalib.publishing.notebooks import reading_order
+from metalib.publishing.style import style_sheet
+from metalib.publishing.typeset import template
+
+_CARD = re.compile(r'<script type="application/json" id="metalib-card">(.*?)</script>', re.DOTALL)
+_COVER = re.compile(r'<img data-cover src="([^"]*)" alt="([^"]*)"')
+
+
+def pages_in(folder: Path) -> dict[str, str]:
+    """Read the pages that metalib wrote to a folder, by name.
+
+    >>> pages_in(Path("no such folder"))
+    {}
+    """
+    return {
+        path.stem: path.read_text(encoding="utf-8", errors="replace")
+        for path in folder.glob("*.html")
+        if is_ours(path)
+    }
+
+
+def index_html(pages: Mapping[str, str]) -> str:
+    """Set the index of these pages. One without a card, such as an older index, is passed over.
+
+    >>> "<article" in index_html({})
+    False
+    """
+    cards = [card for name in reading_order(pages) if (card := _card(name, pages[name]))]
+    maths = any("<math" in card["title"] + card["standfirst"] for card in cards)
+    style = style_sheet("base.css", "index.css", maths=maths)
+    return template("index.html").render(cards=cards, style=style)
+
+
+def _card(name: str, page: str) -> dict[str, Any] | None:
+    found = _CARD.search(page)
+    if found is None:
+        return None
+    try:
+        card = json.loads(found[1])
+        # The whole card is one link, so links within it go.
+        texts = {
+            key: Markup(re.sub(r"</?a\b[^>]*>", "", card[key])) for key in ("title", "standfirst")
+        }
+        facts = {"totals": card["totals"], "quick": card["quick"]}
+    except (ValueError, KeyError, TypeError):
+        # One damaged page must not keep the others from being built.
+        return None
+    cover = _COVER.search(page)
+    picture = {"source": cover[1], "alt": Markup(cover[2])} if cover else None
+    return {"name": name, "cover": picture} | texts | facts

@@ -1,0 +1,99 @@
+"""The ledger arranged for reading. The verdicts themselves are reached elsewhere."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+Entry = dict[str, Any]
+
+_FIELDS = ("table", "row", "column", "published", "computed", "verdict", "note")
+# Each verdict's label and meaning.
+VERDICTS = {
+    "reproduced": (
+        "Reproduced",
+        "Equal within one unit of the last printed digit, or within what the rounding of the "
+        "printed inputs allows.",
+    ),
+    "within_noise": (
+        "Within noise",
+        "A simulated or sampled figure within four combined Monte Carlo standard errors, plus "
+        "rounding.",
+    ),
+    "differs": (
+        "Differs",
+        "Neither of these. A note gives the cause, or says that it is not established.",
+    ),
+    "no_data": ("No data", "The paper’s input is not available."),
+}
+
+
+def check_entries(entries: Iterable[Entry]) -> None:
+    """Refuse entries that the page could not show.
+
+    >>> check_entries([{"table": "Table 1", "row": "Mean", "column": "ML", "published": "1.0"}])
+    Traceback (most recent call last):
+    ValueError: A ledger entry lacks computed, verdict, note.
+    """
+    for entry in entries:
+        if missing := [field for field in _FIELDS if field not in entry]:
+            raise ValueError(f"A ledger entry lacks {', '.join(missing)}.")
+        if entry["verdict"] not in VERDICTS:
+            raise ValueError(f"The verdict {entry['verdict']!r} is none of {', '.join(VERDICTS)}.")
+
+
+def totals(entries: Iterable[Entry]) -> dict[str, int]:
+    """Count the entries under every verdict.
+
+    >>> totals([{"verdict": "differs"}])
+    {'reproduced': 0, 'within_noise': 0, 'differs': 1, 'no_data': 0}
+    """
+    counts = Counter(entry["verdict"] for entry in entries)
+    return {verdict: counts[verdict] for verdict in VERDICTS}
+
+
+def grouped(entries: Iterable[Entry], field: str) -> dict[str, list[Entry]]:
+    """Group entries by a field, in order of first appearance.
+
+    >>> grouped([{"note": "Misprint."}, {"note": "Misprint."}], "note")
+    {'Misprint.': [{'note': 'Misprint.'}, {'note': 'Misprint.'}]}
+    """
+    groups: dict[str, list[Entry]] = {}
+    for entry in entries:
+        groups.setdefault(_stripped(entry[field]), []).append(entry)
+    return groups
+
+
+def unexplained(entries: Sequence[Entry]) -> list[str]:
+    """Name the entries that differ and have no note.
+
+    >>> entry = dict(zip(_FIELDS, ["Table 3", "Mean", "ML", "1.50", 1.7, "differs", ""]))
+    >>> unexplained([entry])
+    ['Table 3, Mean, ML: printed 1.50, computed 1.700']
+    """
+    return [
+        f"{entry['table']}, {entry['row']}, {entry['column']}: "
+        f"printed {entry['published']}, computed {computed_text(entry)}"
+        for entry in entries
+        if entry["verdict"] == "differs" and not _stripped(entry["note"])
+    ]
+
+
+def computed_text(entry: Entry) -> str:
+    """Show our number to one more decimal than the paper's.
+
+    >>> computed_text({"published": "-0.25", "computed": -0.25349})
+    '−0.253'
+    """
+    if entry["computed"] is None:
+        return "–"
+    printed = str(entry["published"]).strip()
+    fraction = re.search(r"\.(\d+)", printed)
+    decimals = len(fraction[1]) + 1 if fraction else 1
+    notation = "e" if re.search(r"\d[eE][-+−]?\d", printed) else "f"
+    number = f"{entry['computed']:z.{decimals}{notation}}".replace("-", "−")
+    return number + "%" * printed.endswith("%")
+
+
+def _stripped(value: object) -> str:
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,133 @@
+"""What a notebook puts on its page: prose, figures, tables, notes and the record of the run.
+
+Each call displays one output in two forms: a block of JSON, which the report's renderer numbers
+and sets, and plain HTML for JupyterLab.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import string
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from metalib.publishing import blocks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+_ESCAPES = str.maketrans({mark: "\\" + mark for mark in string.punctuation})
+
+
+def say(markdown: str) -> None:
+    """Show Markdown with $maths$, for prose that holds computed numbers.
+
+    >>> say(f"The mean of $x$ is **{3 / 2:.1f}**.")
+    The mean of $x$ is **1.5**.
+    """
+    source = textwrap.dedent(markdown).strip()
+    _show({"kind": "prose", "markdown": source}, plain=source)
+
+
+def text(value: object) -> str:
+    r"""Escape a user's text, such as a study label, so that Markdown shows it as it is.
+
+    >>> print(text("<b> $5 to $10"))
+    \<b\> \$5 to \$10
+    """
+    return " ".join(str(value).split()).translate(_ESCAPES)
+
+
+def figure(fig: Figure, name: str, caption: str, alt: str, cover: bool = False) -> None:
+    """Show and close a figure, which `@fig:NAME` refers to. `cover` puts it on the index too.
+
+    >>> from matplotlib.figure import Figure
+    >>> figure(Figure(), "blank", "An empty canvas.", alt="A white rectangle.")
+    Figure: An empty canvas.
+    """
+    from metalib.publishing.figures import embed
+
+    if not alt.strip():
+        raise ValueError(f"The figure {name!r} needs alt text.")
+    block = _captioned("figure", name, caption) | {"alt": " ".join(alt.split()), "cover": cover}
+    _show(block | embed(fig), plain=f"Figure: {caption}")
+
+
+def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: bool = False) -> None:
+    """Show a table of formatted strings, which `@tab:NAME` refers to.
+
+    >>> import pandas as pd
+    >>> table(pd.DataFrame({"Rate": ["0.25"]}), "rates", "One rate.")
+    Table: One rate.
+       Rate
+    0  0.25
+    """
+    from metalib.publishing.tables import table_html
+
+    block = _captioned("table", name, caption) | {
+        "html": table_html(frame),
+        "rows": len(frame),
+        "note": textwrap.dedent(note).strip(),
+        "folded": folded,
+    }
+    _show(block, plain=f"Table: {caption}\n{frame}")
+
+
+def notes(notes: Iterable[str]) -> None:
+    """Call out plain-text notes from the reader or a fit. Shows nothing when there are none.
+
+    >>> notes(["Row 3 was left out."])
+    Row 3 was left out.
+    """
+    lines = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    if lines:
+        _show({"kind": "notes", "lines": lines}, plain="\n".join(lines))
+
+
+def record(
+    fits: Mapping[str, dict],
+    ledger: Sequence[dict],
+    seeds: Mapping[str, int],
+    data: Mapping[str, Path],
+) -> None:
+    """Hand over the results for NAME.json, and show the ledger here. Call it once.
+
+    >>> record(fits={}, ledger=[], seeds={"simulation": 1}, data={})
+    Ledger: 0 printed numbers
+    """
+    from metalib.publishing.ledger import check_entries
+
+    check_entries(ledger)
+    files = [
+        {
+            "label": label,
+            "name": Path(path).name,
+            "sha256": hashlib.sha256(Path(path).read_bytes()).hexdigest(),
+        }
+        for label, path in data.items()
+    ]
+    block = {"kind": "record", "fits": fits, "ledger": list(ledger), "seeds": seeds, "data": files}
+    _show(blocks.strict_json(block), plain=f"Ledger: {len(ledger)} printed numbers")
+
+
+def _captioned(kind: str, name: str, caption: str) -> dict[str, Any]:
+    if not re.fullmatch(blocks.NAME_PATTERN, name):
+        raise ValueError(f"The {kind} name {name!r} must be letters and digits, joined by - or _.")
+    return {"kind": kind, "name": name, "caption": textwrap.dedent(caption).strip()}
+
+
+def _show(block: blocks.Block, plain: str) -> None:
+    from IPython import get_ipython
+    from IPython.display import publish_display_data
+
+    from metalib.publishing.typeset import preview
+
+    html = preview(block)
+    if get_ipython() is None:
+        print(plain)
+    else:
+        publish_display_data({blocks.MIME_TYPE: block, "text/html": html, "text/plain": plain})

@@ -1,0 +1,140 @@
+"""The parameters that a notebook declares, and the values that a user gives them."""
+
+import ast
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from nbformat import NotebookNode
+
+from metalib.errors import FitError, InputError
+
+# In the order in which they are tried for a union: any text is a valid str.
+_TYPES = {
+    "None": "none",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "str": "text",
+}
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One line of a parameters cell.
+
+    >>> Parameter("seed", frozenset({"int", "None"}), None).convert("12")
+    12
+    """
+
+    name: str
+    types: frozenset[str]
+    default: object
+
+    def convert(self, value: object) -> object:
+        """Turn a value, or its spelling on the command line, into the declared type."""
+        allowed = [type_name for type_name in _TYPES if type_name in self.types]
+        for type_name in allowed:
+            try:
+                return _convert(value, type_name)
+            except (ValueError, KeyError):
+                continue
+        wanted = " or ".join(_TYPES[type_name] for type_name in reversed(allowed))
+        raise InputError(f"The parameter {self.name} must be {wanted}, not {value!r}.")
+
+
+def declared(name: str, notebook: NotebookNode) -> dict[str, Parameter]:
+    """Read the cell tagged `parameters`, without running it.
+
+    >>> from nbformat.v4 import new_code_cell, new_notebook
+    >>> cell = new_code_cell("level: float = 0.95", metadata={"tags": ["parameters"]})
+    >>> declared("rates", new_notebook(cells=[cell]))["level"].default
+    0.95
+    """
+    cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
+    try:
+        statements = ast.parse(cells[0].source).body if cells else []
+        parameters = [_parameter(statement) for statement in statements]
+    except (SyntaxError, ValueError) as error:
+        raise FitError(f"The parameters cell of {name} cannot be read: {error}") from None
+    return {parameter.name: parameter for parameter in parameters}
+
+
+def assign(
+    given: Mapping[str, object], declarations: Mapping[str, Mapping[str, Parameter]]
+) -> dict[str, dict[str, object]]:
+    """Give each value to the notebooks that declare it. Return their values, defaults included.
+
+    >>> seed = Parameter("seed", frozenset({"int"}), 1)
+    >>> assign({"seed": "7"}, {"first": {"seed": seed}, "second": {}})
+    {'first': {'seed': 7}, 'second': {}}
+    """
+    valid = dict.fromkeys(key for parameters in declarations.values() for key in parameters)
+    if unknown := [repr(key) for key in given if key not in valid]:
+        raise InputError(
+            f"Unknown parameter {', '.join(unknown)}. "
+            f"Valid for {', '.join(declarations)}: {', '.join(valid) or 'none'}."
+        )
+    return {
+        name: {
+            key: parameter.convert(given[key]) if key in given else parameter.default
+            for key, parameter in parameters.items()
+        }
+        for name, parameters in declarations.items()
+    }
+
+
+def without_folders(values: Mapping[str, object]) -> dict[str, object]:
+    """Shorten paths of files to their names, which is all that a report may show.
+
+    >>> without_folders({"data": __file__, "seed": 1})
+    {'data': 'parameters.py', 'seed': 1}
+    """
+    return {
+        key: os.path.basename(value)
+        if isinstance(value, str) and os.path.isfile(os.path.expanduser(value))
+        else value
+        for key, value in values.items()
+    }
+
+
+def _parameter(statement: ast.stmt) -> Parameter:
+    match statement:
+        case ast.AnnAssign(target=ast.Name(id=name), annotation=annotation, value=ast.expr() as v):
+            default = _literal(name, v)
+            types = {part.strip() for part in ast.unparse(annotation).strip("'").split("|")}
+        case ast.Assign(targets=[ast.Name(id=name)], value=v):
+            default = _literal(name, v)
+            types = {"str", "None"} if default is None else {type(default).__name__}
+        case _:
+            raise ValueError(f"`{ast.unparse(statement)}` is not `name: type = default`.")
+    if not types.issubset(_TYPES):
+        raise ValueError(f"{name} must be str, int, float or bool, or one of them | None.")
+    return Parameter(name, frozenset(types), default)
+
+
+def _literal(name: str, expression: ast.expr) -> object:
+    try:
+        return ast.literal_eval(expression)
+    except ValueError:
+        raise ValueError(f"the default of {name} must be a literal.") from None
+
+
+def _convert(value: object, type_name: str) -> object:
+    if type_name == "str" and isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if value is None or isinstance(value, str | numbers.Real):
+        # One route for "12" and 12; it also keeps True from passing as a number.
+        spelling = str(value).strip().lower()
+        if type_name == "None" and spelling == "none":
+            return None
+        if type_name == "bool":
+            return _TRUTH[spelling]
+        if type_name == "int":
+            return int(spelling)
+        if type_name == "float" and math.isfinite(float(spelling)):
+            return float(spelling)
+    raise ValueError(value)

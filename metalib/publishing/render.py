@@ -1,0 +1,70 @@
+"""An article as the two files of a report: the page and its JSON."""
+
+import json
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+
+from metalib.publishing import ledger
+from metalib.publishing.article import Article
+from metalib.publishing.prose import Prose
+from metalib.publishing.style import style_sheet
+from metalib.publishing.typeset import template, typeset
+
+# The packages that can move a number or a figure.
+_PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "matplotlib", "seaborn")
+
+
+def report_html(article: Article, parameters: Mapping[str, object]) -> str:
+    """Set the whole page.
+
+    >>> "<title>Rates</title>" in report_html(Article("Rates", "", "", [], [], {}, None), {})
+    True
+    """
+    prose = Prose(article.labels)
+    # Set in page order, which is the order of the contents and of equation numbers.
+    summary_heading = prose.add_heading(2, article.summary_heading) if article.summary else None
+    summary = [typeset(block, prose) for block in article.summary]
+    body = [typeset(block, prose) for block in article.body]
+    closing_heading = prose.add_heading(2, "How this report was made")
+    # The index reads this back from the page, so it can list reports that were built earlier.
+    card = {
+        "title": prose.inline(article.title),
+        "standfirst": prose.inline(article.standfirst),
+        "totals": ledger.totals(article.record["ledger"]) if article.record else None,
+        "quick": parameters.get("quick") is True,
+    }
+    return template("report.html").render(
+        card=card,
+        summary_heading=summary_heading,
+        summary=summary,
+        body=body,
+        closing_heading=closing_heading,
+        contents=[heading for heading in prose.headings if heading.level in (2, 3)],
+        record=article.record,
+        parameters=parameters,
+        versions=_versions(),
+        style=style_sheet("base.css", "tables.css", "report.css", "print.css", maths=True),
+    )
+
+
+def report_json(article: Article, parameters: Mapping[str, object]) -> str:
+    """Write out the results for other programs.
+
+    >>> list(json.loads(report_json(Article("Rates", "", "", [], [], {}, None), {})))
+    ['format', 'parameters', 'versions', 'fits', 'ledger']
+    """
+    record = article.record or {"fits": {}, "ledger": []}
+    content = {
+        "format": 1,
+        "parameters": dict(parameters),
+        "versions": _versions(),
+        "fits": record["fits"],
+        "ledger": record["ledger"],
+    }
+    return json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _versions() -> dict[str, str]:
+    versions = {"metalib": metadata.version("metalib"), "python": platform.python_version()}
+    return versions | {package: metadata.version(package) for package in _PACKAGES}

@@ -1,0 +1,65 @@
+"""Blocks into HTML, through the templates."""
+
+from functools import cache
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from pygments import highlight
+from pygments.formatters import HtmlFormatter
+from pygments.lexers import PythonLexer
+
+from metalib.publishing import ledger
+from metalib.publishing.blocks import Block
+from metalib.publishing.prose import Prose
+
+
+def typeset(block: Block, prose: Prose) -> Markup:
+    """Set one block with the macro named after its kind.
+
+    >>> print(typeset({"kind": "prose", "markdown": "*So.*"}, Prose()).strip())
+    <p><em>So.</em></p>
+    """
+    macro = getattr(template("blocks.html").module, block["kind"])
+    return Markup(macro(block, prose))
+
+
+def preview(block: Block) -> str:
+    """Set one block for JupyterLab, which has neither the page's styles nor its numbering.
+
+    >>> "<em>So.</em>" in preview({"kind": "prose", "markdown": "*So.*"})
+    True
+    """
+    return template("preview.html").render(content=typeset(block, Prose()))
+
+
+def template(name: str) -> jinja2.Template:
+    """Load a file of templates/.
+
+    >>> template("report.html").name
+    'report.html'
+    """
+    return _environment().get_template(name)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("metalib.publishing"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.globals["ledger"] = ledger
+    environment.filters.update(python=_highlight, counted=_counted)
+    return environment
+
+
+def _highlight(source: str) -> Markup:
+    return Markup(highlight(source, PythonLexer(), HtmlFormatter(nowrap=True)).rstrip())
+
+
+def _counted(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
