@@ -1,5 +1,7 @@
 """The columns that are neither label nor measure: numeric if every cell is a number, else text."""
 
+import unicodedata
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -59,8 +61,22 @@ def _convert(
     if "+" in words:
         # Beside a plus, a dash means negative.
         blanks = {text for text in blanks if len(text) != 1 or text == "."}
+    _note_near_duplicates(distinct - blanks, name, findings)
     numbers.note_not_reported(blanks, name, findings)
     return [np.nan if text in blanks else text for text in texts.values()]
+
+
+def _note_near_duplicates(levels: set[str], name: str, findings: Findings) -> None:
+    """A slip such as "Asia" and "asia" would split one subgroup in two."""
+    spellings = defaultdict(list)
+    for level in sorted(levels):
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
+        spellings["".join(plain.split())].append(level)
+    if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
+        findings.note(
+            f"In column {quote(name)}, {listing(alike)} count as different values. "
+            "Spell them alike if they mean the same."
+        )
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:

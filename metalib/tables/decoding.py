@@ -28,9 +28,9 @@ _SAVE_AS_CSV = "Save the table as CSV (in Excel: Save As, CSV UTF-8)."
 
 def read_bytes(path: Path, findings: Findings) -> bytes:
     limit = MAX_MEGABYTES * 2**20
-    if path.is_dir():
-        findings.refuse("It is a folder. Give the path of a CSV file.")
     try:
+        if path.is_dir():
+            findings.refuse("It is a folder. Give the path of a CSV file.")
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except FileNotFoundError:
@@ -52,16 +52,25 @@ def decode(content: bytes, findings: Findings) -> str:
     except UnicodeDecodeError:
         if encoding:
             findings.refuse(f"It starts as {encoding.upper()} text but is damaged. {_SAVE_AS_CSV}")
-        text = content.decode("cp1252", errors="replace")
-        findings.note(
-            "The file is not UTF-8 and was read as Windows-1252 (Western European). "
-            "If labels look wrong, save it as CSV UTF-8."
-        )
+        text = _decode_legacy(content, findings)
     # Old Windows programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if _CONTROL_CHARACTER.search(text):
         findings.refuse(f"It is not a text file. {_SAVE_AS_CSV}")
     return text
+
+
+def _decode_legacy(content: bytes, findings: Findings) -> str:
+    text = content.decode("utf-8", errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * text.count("\ufffd") < beyond_ascii:
+        findings.note("The file is UTF-8 with a few unreadable characters, shown as \ufffd.")
+        return text
+    findings.note(
+        "The file is not UTF-8 and was read as Windows-1252 (Western European). "
+        "If labels look wrong, save it as CSV UTF-8."
+    )
+    return content.decode("cp1252", errors="replace")
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -25,6 +25,8 @@ _RULE = re.compile(r":?[-=]{3,}:?")
 class _Row(NamedTuple):
     line: int
     cells: list[str]
+    # Cells that span lines, before trimming: two ditto marks hide a whole row in one.
+    multiline: tuple[str, ...] = ()
 
 
 def parse(text: str, findings: Findings) -> Cells:
@@ -41,7 +43,7 @@ def parse(text: str, findings: Findings) -> Cells:
     if len(body) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
     _skip_titles([row for row in rows if row.line < header.line], findings)
-    body = _aligned(body, len(header.cells), separator, findings)
+    body = _aligned(body, header.cells, separator, findings)
     findings.lines = [row.line for row in body]
     columns = [[row.cells[at] for row in body] for at in range(len(header.cells))]
     return Cells(header.cells, list(columns), separator)
@@ -51,10 +53,10 @@ def _rows(text: str, separator: str) -> Iterator[_Row]:
     """Yield the rows that hold something, each with the line on which it starts."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     line = 1
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
+    for raw in reader:
+        cells = [cell.strip() for cell in raw]
         if not all(_RULE.fullmatch(cell) for cell in cells if cell):
-            yield _Row(line, cells)
+            yield _Row(line, cells, tuple(cell for cell in raw if "\n" in cell))
         line = reader.line_num + 1
 
 
@@ -82,7 +84,7 @@ def _find_header(text: str, separators: str, findings: Findings) -> tuple[str, _
 
 
 def _skip_titles(rows: list[_Row], findings: Findings) -> None:
-    for line, cells in rows:
+    for line, cells, _ in rows:
         if sum(map(is_number, cells)) > 1:
             findings.problem(
                 f"Line {line} holds numbers but is above the header. "
@@ -94,18 +96,20 @@ def _skip_titles(rows: list[_Row], findings: Findings) -> None:
         findings.note(f"Text above the header was left out: {titles}.")
 
 
-def _aligned(rows: list[_Row], width: int, separator: str, findings: Findings) -> list[_Row]:
+def _aligned(rows: list[_Row], header: list[str], separator: str, findings: Findings) -> list[_Row]:
     """Bring rows to the header's width, refusing any whose cells may have slid sideways."""
-    full = [cells for _, cells in rows if len(cells) == width]
+    width = len(header)
+    named = max(at for at, name in enumerate(header) if name) + 1
+    full = [row.cells for row in rows if len(row.cells) == width]
     last_may_be_blank = any(not cells[-1] for cells in full)
     # A short row is safe only if it lacks nothing but text: a skipped number would shift the rest.
     has_numbers = (at for at in reversed(range(width)) if any(is_number(c[at]) for c in full))
-    needed = next(has_numbers, width - 1) + 1
+    needed = min(next(has_numbers, width - 1) + 1, named)
     aligned = []
-    for line, cells in rows:
+    for line, cells, multiline in rows:
         where = f"Line {line} ({quote(cells[0])})" if cells[0] else f"Line {line}"
         overflows = len(cells) > width and any(cells[width - last_may_be_blank :])
-        if any(_swallowed_a_row(cell, width, separator) for cell in cells):
+        if any(_swallowed_a_row(cell, width, separator) for cell in multiline):
             findings.problem(
                 f'{where} opens a quotation mark (") that takes in later lines. '
                 "Close or remove it.",
@@ -120,13 +124,13 @@ def _aligned(rows: list[_Row], width: int, separator: str, findings: Findings) -
                 line,
             )
         else:
-            if len(cells) < width:
+            if len(cells) < named:
                 findings.note(f"{where} ends early; its last columns were read as blank.")
             aligned.append(_Row(line, cells + [""] * (width - len(cells))))
     return aligned
 
 
 def _swallowed_a_row(cell: str, width: int, separator: str) -> bool:
-    return "\n" in cell and any(
+    return any(
         part.count(separator) >= width - 1 and re.search(r"\d", part) for part in cell.split("\n")
     )
