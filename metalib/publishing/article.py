@@ -55,7 +55,9 @@ def _append(blocks: list[Block], cell: NotebookNode) -> None:
     elif cell.cell_type == "code":
         # Cells with nothing between them share one fold.
         if not blocks or blocks[-1]["kind"] != "code":
-            blocks.append({"kind": "code", "sources": []})
+            blocks.append({"kind": "code", "title": "Code", "sources": []})
+        if "parameters" in cell.metadata.get("tags", []):
+            blocks[-1]["title"] = "Set-up"
         blocks[-1]["sources"].append(cell.source)
         blocks.extend(output_blocks(cell.outputs))
 

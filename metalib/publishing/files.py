@@ -20,7 +20,8 @@ def is_ours(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             if path.suffix != ".json":
-                return _PAGE_MARK in file.read(300)
+                head = file.read(300)
+                return head.startswith(b"<!DOCTYPE html>") and _PAGE_MARK in head
             content = json.load(file)
         return "format" in content and "metalib" in content["versions"]
     except (OSError, ValueError, KeyError, TypeError):

@@ -19,6 +19,7 @@ from metalib.publishing.blocks import NAME_PATTERN
 _REFERENCE = re.compile(rf"@(fig|tab):({NAME_PATTERN})")
 # Browsers would break a line between a formula and the bracket or comma that touches it.
 _INLINE_MATHS = re.compile(r"([(\[“‘]*)(<math>.*?</math>)([-,.;:!?)\]”’%]*)", re.DOTALL)
+_PRIME = re.compile(r"<mo(?=[^<>]*>[′″‴]</mo>)")
 _LONG_FORMULA_SYMBOLS = 20
 
 
@@ -89,6 +90,7 @@ class Prose:
             mathml = self._latex.convert_with_global_state(latex, displaystyle=display)
         except LatexError as error:
             raise FitError(f"invalid LaTeX in ${latex}$: {error}") from None
+        mathml = _PRIME.sub('<mo class="prime"', mathml)
         return f'<span class="equation">{mathml}</span>' if display else mathml
 
     def _parse_reference(self, state: StateInline, silent: bool) -> bool:
