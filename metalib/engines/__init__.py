@@ -1,0 +1,1 @@
+"""Numerics on plain arrays. Every routine takes a leading axis of data sets."""

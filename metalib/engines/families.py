@@ -1,0 +1,72 @@
+"""Distributions of a study's counts, given its linear predictors."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import expit
+from scipy.stats import binom
+
+from metalib.engines.arrays import Array
+
+
+class Density(NamedTuple):
+    """A log-density and its derivatives in the predictors, at (points, studies)."""
+
+    value: Array
+    score: Array
+    hessian: dict[tuple[int, int], Array]
+    """The entries on and above the diagonal that are not zero."""
+
+
+class Family(Protocol):
+    def prepare(self, counts: Array) -> tuple[Array, Array]:
+        """What `density` needs of each study, shaped (..., sets, k), and the constant it omits."""
+
+    def density(self, predictors: Array, prepared: Array) -> Density:
+        """At predictors (d, points, studies), with `prepared` shaped (..., studies)."""
+
+    def approximate(self, counts: Array) -> tuple[Array, Array]:
+        """Rough predictors (sets, k, d) and their variances, for starting values."""
+
+
+class Binomial:
+    """Independent binomials with a logit link. Counts are (sets, k, d, 2): events and totals.
+
+    The log-density is measured from each study's own logit. Written plainly, it would be a small
+    difference of huge terms in a study of millions.
+    """
+
+    def prepare(self, counts: Array) -> tuple[Array, Array]:
+        events, totals = np.ascontiguousarray(np.moveaxis(counts, (3, 2), (0, 1)), dtype=float)
+        centre = np.log((events + 0.5) / (totals - events + 0.5))
+        rate, rest = expit(centre), expit(-centre)
+        residual = events * rest - (totals - events) * rate
+        prepared = np.stack([events, totals, centre, rate, residual, totals * rate * rest])
+        return prepared, binom.logpmf(events, totals, rate).sum(0)
+
+    def density(self, predictors: Array, prepared: Array) -> Density:
+        events, totals, centre, rate, residual, variance = prepared[:, :, None]
+        shift = np.minimum(predictors - centre, 300)
+        growth = np.expm1(shift)
+        scaled = rate * growth
+        value = events * shift - totals * np.log1p(scaled)
+        inverse = 1 / (1 + scaled)
+        slope = variance * inverse
+        bend = (-1 - growth) * inverse * slope
+        hessian = {(j, j): entry for j, entry in enumerate(bend)}
+        return Density(value.sum(0), residual - slope * growth, hessian)
+
+    def approximate(self, counts: Array) -> tuple[Array, Array]:
+        events, totals = counts[..., 0], counts[..., 1]
+        logits, variances = empirical_logits(events, totals, 0.5)
+        return np.where(totals > 0, logits, np.nan), variances
+
+
+def empirical_logits(events: Array, totals: Array, added: Array | float) -> tuple[Array, Array]:
+    """Observed logits and their approximate variances, with `added` put in both cells.
+
+    >>> empirical_logits(np.array([4.0]), np.array([8.0]), 0)
+    (array([0.]), array([0.5]))
+    """
+    with_event, without = events + added, totals - events + added
+    return np.log(with_event / without), 1 / with_event + 1 / without

@@ -1,0 +1,236 @@
+"""Maximum likelihood for counts with normal random effects.
+
+Study i has predictors Xᵢ β + offset + L zᵢ. The fit is repeated on ever finer integration rules
+until the estimates stop moving.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from metalib.engines.arrays import Array, diagonals, matrix_axes_last, outer, slices
+from metalib.engines.families import Family
+from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
+from metalib.engines.newton import (
+    Derivatives,
+    Maximum,
+    by_differences,
+    inverse_information,
+    maximise,
+    maximise_from_each,
+    settle_on_boundary,
+)
+from metalib.engines.normal import NormalLikelihood
+from metalib.engines.quadrature import Integrals, find_modes, integrate
+from metalib.engines.rules import Rule, hermite_rule, ladder
+from metalib.engines.structures import Structure, spread_of_starts
+
+# The estimates have stopped moving when a finer rule changes them by less than this.
+SETTLED = 2e-5
+_STUDIES_AT_A_TIME = 2**13
+
+
+@dataclass(frozen=True)
+class MixedLikelihood:
+    """Counts (sets, k, ...) in the family's layout, and a design (k, d, p).
+
+    Giving `nodes` fixes the Gauss-Hermite rule, as most other software does.
+
+    >>> from metalib.engines.families import Binomial
+    >>> from metalib.engines.structures import Unstructured
+    >>> counts = np.array([[[[5, 10]], [[10, 20]], [[15, 30]]]])
+    >>> fit = MixedLikelihood(Binomial(), counts, np.ones((3, 1, 1)), Unstructured(1)).fit()
+    >>> fit.between, fit.coefficient_se.round(4)
+    (array([[[0.]]]), array([[0.2582]]))
+    """
+
+    family: Family
+    counts: Array
+    design: Array
+    structure: Structure
+    offset: Array | None = None
+    nodes: int | None = None
+
+    def take(self, rows: Array) -> Self:
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, counts=self.counts[rows], offset=offset)
+
+    def shifted(self, design: Array, offset: Array) -> Self:
+        total = offset if self.offset is None else self.offset + offset
+        return replace(self, design=design, offset=total)
+
+    def fit(self, starts: Array | None = None, held: Array | None = None) -> Fit:
+        sets, size = len(self.counts), self.design.shape[-1]
+        units = np.ones((sets, size + self.structure.size))
+        if held is not None:
+            units[:, size:] = ~held
+        rules = ladder(self._effects)
+        coarse = partial(self.derivatives, rule=next(rules))
+        # The coarse rule only has to find the right hill.
+        found = maximise_from_each(
+            coarse, self._starts(starts), units, tolerance=1e-4, slack=1e-2, max_iterations=30
+        )
+        nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
+        rows = np.arange(sets)
+        for rule in rules:
+            before = found.take(rows)
+            after = self._climb(before, rows, units[rows], rule)
+            found.put(rows, after)
+            nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
+            finished = after.converged & before.converged & (error[rows] < SETTLED)
+            rows = rows[~finished]
+            if not rows.size:
+                break
+        found.converged[rows] = False
+        if self.nodes is not None:
+            settled = found
+            found = self._fit_fixed_rule(found, units, hermite_rule(self.nodes, self._effects))
+            nodes[:], error = self.nodes, self._movement(settled, found)
+        return self._fit_from(found, units, nodes, error)
+
+    def study_scores(self, fit: Fit) -> tuple[Array, Array]:
+        rule = next(r for r in ladder(self._effects) if r.nodes >= max(fit.nodes.max(), 3))
+        coefficients = np.linalg.solve(self._orthonormal[1], fit.coefficients.T).T
+        factor = self.structure.factor(fit.parameters)
+        found = self._integrate(coefficients, factor, np.arange(len(factor)), rule, 1e-12)
+        return np.moveaxis(found.gradient[:, 0], 0, -1), matrix_axes_last(found.hessian[:, 0, :, 0])
+
+    def derivatives(
+        self, parameters: Array, rows: Array, rule: Rule, mode_tolerance: float = 1e-3
+    ) -> Derivatives:
+        """The log-likelihood and its derivatives in the orthonormal coefficients and L."""
+        blocks = slices(len(rows), _STUDIES_AT_A_TIME // len(self.design))
+        return Derivatives.joined(
+            [self._derivatives(parameters[s], rows[s], rule, mode_tolerance) for s in blocks]
+        )
+
+    def _derivatives(
+        self, parameters: Array, rows: Array, rule: Rule, mode_tolerance: float
+    ) -> Derivatives:
+        design = self._orthonormal[0]
+        sets, (studies, dimension, size) = len(rows), design.shape
+        factor = self.structure.expand_factor(parameters[:, size:])
+        value, gradient, hessian = self._integrate(
+            parameters[:, :size], factor.value, rows, rule, mode_tolerance
+        )
+        entries = factor.value[0].size
+        factor_gradient, factor_hessian = factor.chain(
+            gradient[:, 1:].sum(-1).reshape(entries, sets).T,
+            hessian[:, 1:, :, 1:].sum(-1).reshape(entries, entries, sets).T,
+        )
+        stacked = design.swapaxes(0, 1).reshape(dimension * studies, size)
+        # Every derivative that involves a mean, summed over studies against the design.
+        by_mean = np.moveaxis(hessian[:, 0], (0, 3), (3, 0))
+        cross = by_mean[:, :, 1:].reshape(sets, entries, -1) @ stacked
+        cross = factor.jacobian @ cross
+        weighted = np.einsum("bcak,kcp->bakp", by_mean[:, :, 0], design)
+        mean_hessian = stacked.T @ weighted.reshape(sets, len(stacked), size)
+        mean_gradient = gradient[:, 0].swapaxes(0, 1).reshape(sets, -1) @ stacked
+        return Derivatives(
+            value.sum(-1) + self._prepared[1][rows],
+            np.concatenate([mean_gradient, factor_gradient], axis=-1),
+            np.block([[mean_hessian, cross.mT], [cross, factor_hessian]]),
+        )
+
+    def _integrate(
+        self, coefficients: Array, factor: Array, rows: Array, rule: Rule, mode_tolerance: float
+    ) -> Integrals:
+        """Each study's integrals, with (sets, k) as the last axes."""
+        sets, (studies, dimension, _) = len(rows), self.design.shape
+        loadings = np.empty((dimension, 1 + self._effects, sets, studies))
+        loadings[:, 0] = coefficients @ self._orthonormal[0].transpose(1, 2, 0)
+        if self.offset is not None:
+            loadings[:, 0] += np.moveaxis(self.offset[rows], -1, 0)
+        loadings[:, 1:] = np.moveaxis(factor, 0, -1)[..., None]
+        prepared, loadings, start = (
+            array.reshape(*array.shape[:-2], -1)
+            for array in (self._prepared[0].take(rows, -2), loadings, self._modes.take(rows, -2))
+        )
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            modes = find_modes(self.family, prepared, loadings, start, mode_tolerance)
+            found = integrate(self.family, prepared, loadings, modes, rule)
+        self._modes[:, rows] = np.nan_to_num(modes.centre).reshape(-1, sets, studies)
+        return Integrals(*(part.reshape(*part.shape[:-1], sets, studies) for part in found))
+
+    def _climb(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
+        def objective(parameters: Array, subset: Array) -> Derivatives:
+            return self.derivatives(parameters, rows[subset], rule)
+
+        # A rule that is too coarse has values and gradients that disagree; the next takes over.
+        subset = np.arange(len(rows))
+        after = maximise(objective, before.parameters, subset, units, slack=1e-3, max_iterations=60)
+        settle_on_boundary(objective, after, units)
+        return replace(after, iterations=before.iterations + after.iterations)
+
+    def _fit_fixed_rule(self, near: Maximum, units: Array, rule: Rule) -> Maximum:
+        # On few nodes the conditional moments are not the derivatives of the approximation.
+        objective = by_differences(lambda at, rows: self.derivatives(at, rows, rule, 1e-22).value)
+        rows = np.arange(len(units))
+        found = maximise(objective, near.parameters, rows, units, tolerance=1e-10)
+        settle_on_boundary(objective, found, units)
+        return found
+
+    def _movement(self, before: Maximum, after: Maximum) -> Array:
+        """The largest change in a coefficient, in Σ (relative, above 1) or in log-likelihood."""
+        size = self.design.shape[-1]
+        old, new = (self.structure.factor(m.parameters[:, size:]) for m in (before, after))
+        scale = outer(np.sqrt(np.maximum(diagonals(new @ new.mT), 1)))
+        changes = [
+            np.abs(after.parameters - before.parameters)[:, :size].max(-1, initial=0),
+            (np.abs(new @ new.mT - old @ old.mT) / scale).max((-2, -1)),
+            np.abs(after.value - before.value),
+        ]
+        return np.max(changes, axis=0)
+
+    def _starts(self, parameters: Array | None) -> Array:
+        """Covariance parameters, each with the least-squares coefficients that go with it."""
+        predictors, variances = self.family.approximate(self.counts)
+        if self.offset is not None:
+            predictors = predictors - self.offset
+        covariances = variances[..., None] * np.eye(variances.shape[-1])
+        rough = NormalLikelihood(
+            predictors, covariances, self._orthonormal[0], self.structure, restricted=False
+        )
+        if parameters is None:
+            parameters = spread_of_starts(self.structure, *rough.spreads())
+        factors = self.structure.factor(parameters)
+        coefficients = [rough.fit_at(factor @ factor.mT).coefficients for factor in factors]
+        return np.concatenate([np.stack(coefficients), parameters], axis=-1)
+
+    def _fit_from(self, found: Maximum, units: Array, nodes: Array, error: Array) -> Fit:
+        transform = self._orthonormal[1]
+        size = len(transform)
+        covariance = transform_coefficients(inverse_information(found.hessian, units), transform)
+        factor = self.structure.factor(found.parameters[:, size:])
+        return Fit(
+            coefficients=found.parameters[:, :size] @ transform.T,
+            coefficient_covariance=covariance[:, :size, :size],
+            parameters=found.parameters[:, size:],
+            between=factor @ factor.mT,
+            covariance=covariance,
+            log_likelihood=found.value,
+            converged=found.converged,
+            iterations=found.iterations,
+            nodes=nodes,
+            integration_error=error,
+        )
+
+    @cached_property
+    def _effects(self) -> int:
+        return self.structure.factor(np.zeros(self.structure.size)).shape[-1]
+
+    @cached_property
+    def _orthonormal(self) -> tuple[Array, Array]:
+        return orthonormalise(self.design)
+
+    @cached_property
+    def _prepared(self) -> tuple[Array, Array]:
+        prepared, constants = self.family.prepare(self.counts)
+        return prepared, constants.sum(-1)
+
+    @cached_property
+    def _modes(self) -> Array:
+        """The modes last found, from which the next search starts."""
+        return np.zeros((self._effects, *self.counts.shape[:2]))

@@ -1,0 +1,79 @@
+"""Moment estimates of the between-study covariance."""
+
+import numpy as np
+
+from metalib.engines.arrays import Array, diagonals
+
+
+class _Contrasts:
+    """P = W − W X (Xᵀ W X)⁻¹ Xᵀ W for diagonal weights (sets, k), without forming P."""
+
+    def __init__(self, weights: Array, covariates: Array) -> None:
+        self.weights = weights
+        self._root = np.sqrt(weights)
+        basis, singular, _ = np.linalg.svd(
+            self._root[..., None] * np.linalg.qr(covariates)[0], full_matrices=False
+        )
+        self._basis = basis * (singular > 1e-12 * singular[:, :1])[:, None, :]
+        self.leverage = (self._basis**2).sum(-1)
+        self.diagonal = weights * (1 - self.leverage)
+
+    def product(self, left: Array, right: Array) -> Array:
+        """leftᵀ P right."""
+        return (self._residuals(left) * self._residuals(right)).sum(-1)
+
+    def squared_trace(self, variances: Array) -> Array:
+        """tr(P V P V) for diagonal V."""
+        ratio = self.weights * variances
+        projected = self._basis.mT @ (ratio[..., None] * self._basis)
+        return (ratio**2 * (1 - 2 * self.leverage)).sum(-1) + (projected**2).sum((-2, -1))
+
+    def _residuals(self, values: Array) -> Array:
+        scaled = (self._root * values)[..., None]
+        return (scaled - self._basis @ (self._basis.mT @ scaled))[..., 0]
+
+
+def untruncated_moments(estimates: Array, covariances: Array, covariates: Array) -> Array:
+    """The DerSimonian-Laird estimate (sets, d, d), which may have negative variances.
+
+    Each entry equates a weighted sum of residual products, over the studies that report both
+    outcomes, to its expectation (Jackson, White and Thompson 2010, Stat Med 29:1282). An entry
+    that too few studies inform is 0.
+
+    >>> estimates = np.array([[[0.0], [2.0], [4.0]]])
+    >>> untruncated_moments(estimates, np.ones((1, 3, 1, 1)), np.ones((3, 1))).round(6)
+    array([[[3.]]])
+    """
+    sets, _, dimension = estimates.shape
+    reported, filled = ~np.isnan(estimates), np.nan_to_num(estimates)
+    inverse_se = reported / np.sqrt(np.where(reported, diagonals(covariances), 1))
+    between = np.zeros((sets, dimension, dimension))
+    for a, b in zip(*np.triu_indices(dimension), strict=True):
+        contrasts = _Contrasts(inverse_se[..., a] * inverse_se[..., b], covariates)
+        within = (contrasts.diagonal * np.nan_to_num(covariances[..., a, b])).sum(-1)
+        excess = contrasts.product(filled[..., a], filled[..., b]) - within
+        trace = contrasts.diagonal.sum(-1)
+        informed = trace > 1e-13 * contrasts.weights.sum(-1)
+        between[:, a, b] = between[:, b, a] = informed * excess / np.where(informed, trace, 1)
+    return between
+
+
+def moment_se(variances: Array, covariates: Array, tau2: Array) -> Array:
+    """The SE of one outcome's DerSimonian-Laird τ² (Biggerstaff and Tweedie 1997, Stat Med 16:753).
+
+    >>> moment_se(np.ones((1, 3)), np.ones((3, 1)), np.array([3.0])).round(6)
+    array([4.])
+    """
+    contrasts = _Contrasts(1 / variances, covariates)
+    spread = 2 * contrasts.squared_trace(variances + tau2[:, None])
+    return np.sqrt(spread) / contrasts.diagonal.sum(-1)
+
+
+def typical_variance(variances: Array, covariates: Array) -> Array:
+    """The within-study variance in I² (Higgins and Thompson 2002, Stat Med 21:1539, equation 9).
+
+    >>> typical_variance(np.full((1, 3), 0.5), np.ones((3, 1))).round(6)
+    array([0.5])
+    """
+    studies, size = covariates.shape
+    return (studies - size) / _Contrasts(1 / variances, covariates).diagonal.sum(-1)

@@ -1,0 +1,189 @@
+"""A trust-region Newton method that maximises many functions at once.
+
+The trust region is a box along the Hessian's eigenvectors, so its subproblem has a closed form,
+and a saddle point (such as zero between-study variance) is left along its direction of ascent.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from metalib.engines.arrays import Array, diagonals, outer
+
+# A further gain of 1e-12 in log-likelihood is a move of about 1e-6 standard errors.
+TOLERANCE = 1e-12
+_FLAT = 1e-6
+
+
+class Derivatives(NamedTuple):
+    value: Array
+    gradient: Array
+    hessian: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Derivatives"]) -> "Derivatives":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+# Takes parameters (n, P) and the data set that each of the n rows belongs to.
+Objective = Callable[[Array, Array], Derivatives]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A record whose fields all have a leading axis of data sets."""
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def put(self, rows: Array, other: Self) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+
+@dataclass(frozen=True)
+class Maximum(Batch):
+    parameters: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    converged: Array
+    iterations: Array
+
+
+@dataclass(frozen=True)
+class _Surface(Batch):
+    """The quadratic model at a point, along the axes of its curvature."""
+
+    axes: Array
+    slope: Array
+    curvature: Array
+    rising: Array
+    gain: Array
+
+    @classmethod
+    def at(cls, found: Derivatives, units: Array) -> "_Surface":
+        gradient, information = found.gradient * units, -found.hessian * outer(units)
+        usable = np.isfinite(found.value + gradient.sum(-1) + information.sum((-2, -1)))
+        curvature, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0))
+        slope = np.einsum("bpa,bp->ba", axes, np.where(usable[:, None], gradient, 0))
+        noise = _FLAT + 1e-13 * np.abs(curvature).max(-1, keepdims=True, initial=0)
+        rising = curvature < -noise
+        curvature = np.maximum(np.abs(curvature), _FLAT)
+        gain = np.where(rising, curvature, slope**2 / curvature).sum(-1) / 2
+        return cls(axes, slope, curvature, rising, np.where(usable, gain, np.inf))
+
+    def step(self, radius: Array) -> tuple[Array, Array]:
+        """The step, and its length along its longest axis."""
+        length = np.abs(self.slope) / self.curvature
+        # At a saddle the slope is zero and says nothing about how far to go.
+        length = np.where(self.rising, np.maximum(length, 0.5 / np.sqrt(self.curvature)), length)
+        length = np.minimum(length, radius[:, None])
+        step = np.einsum("bpa,ba->bp", self.axes, np.copysign(length, self.slope))
+        return step, length.max(-1, initial=0)
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    rows: Array,
+    units: Array,
+    *,
+    tolerance: float = TOLERANCE,
+    slack: float = 1e-7,
+    max_iterations: int = 300,
+) -> Maximum:
+    """Climb from each row of `start` until the gradient is small and no direction rises.
+
+    `units` (n, P) is a typical size for each parameter; a zero holds it at its start. `slack` is
+    the error in the objective's value: a step that loses less than that is still taken if it
+    shrinks the gradient.
+
+    >>> def parabola(x, rows):
+    ...     return Derivatives(-((x[:, 0] - 3) ** 2), 6 - 2 * x, np.full((len(x), 1, 1), -2.0))
+    >>> maximise(parabola, np.zeros((1, 1)), np.arange(1), np.ones((1, 1))).parameters
+    array([[3.]])
+    """
+    parameters = np.array(start, dtype=float)
+    best = objective(parameters, rows)
+    surface = _Surface.at(best, units)
+    radius, iterations = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
+    for _ in range(max_iterations):
+        unfinished = (surface.gain > tolerance) & np.isfinite(surface.gain) & (radius > 1e-10)
+        active = np.flatnonzero(unfinished)
+        if not active.size:
+            break
+        step, length = surface.take(active).step(radius[active])
+        trial = parameters[active] + step * units[active]
+        found = objective(trial, rows[active])
+        there = _Surface.at(found, units[active])
+        change = found.value - best.value[active]
+        closer = (change > -slack) & (there.gain < surface.gain[active] / 2)
+        better = np.isfinite(there.gain) & ((change > 0) | closer)
+        moved = active[better]
+        parameters[moved] = trial[better]
+        for kept, new in zip(best, found, strict=True):
+            kept[moved] = new[better]
+        surface.put(moved, there.take(better))
+        radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
+        iterations[active] += 1
+    return Maximum(parameters, *best, surface.gain <= tolerance, iterations)
+
+
+def maximise_from_each(
+    objective: Objective, starts: Array, units: Array, **options: float
+) -> Maximum:
+    """The highest maximum of each data set, from `starts` shaped (starts, data sets, P)."""
+    tries, sets, size = starts.shape
+    rows = np.tile(np.arange(sets), tries)
+    found = maximise(objective, starts.reshape(len(rows), size), rows, units[rows], **options)  # type: ignore[arg-type]
+    # Among equal heights prefer a climb that finished; a higher unfinished one is not hidden.
+    height = np.nan_to_num(found.value, nan=-np.inf) + 1e-6 * found.converged
+    return found.take(height.reshape(tries, sets).argmax(0) * sets + np.arange(sets))
+
+
+def settle_on_boundary(objective: Objective, found: Maximum, units: Array) -> None:
+    """Set to exactly zero the parameters that the likelihood cannot tell from zero.
+
+    A variance of 1e-14 then reads 0 and a correlation of 0.99999999 reads 1.
+    """
+    size = np.abs(found.parameters)
+    unnoticed = size**2 * np.abs(diagonals(found.hessian)) < 1e-8
+    vanishing = unnoticed & (size > 0) & (size < 1e-2 * units) & found.converged[:, None]
+    rows = np.flatnonzero(vanishing.any(-1))
+    if rows.size:
+        found.parameters[vanishing] = 0
+        settled = objective(found.parameters[rows], rows)
+        found.value[rows], found.gradient[rows], found.hessian[rows] = settled
+
+
+def inverse_information(hessian: Array, units: Array) -> Array:
+    """The covariance of the estimates, leaving out directions that change nothing.
+
+    On the boundary, L can sometimes be rotated without changing L Lᵀ.
+    """
+    curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
+    variance = np.where(curvature > 1e-9, 1 / np.maximum(curvature, 1e-9), 0)
+    return (axes * variance[:, None, :]) @ axes.mT * outer(units)
+
+
+def by_differences(value: Callable[[Array, Array], Array], step: float = 2e-4) -> Objective:
+    """An objective from values alone, by central differences."""
+
+    def objective(parameters: Array, rows: Array) -> Derivatives:
+        sets, size = parameters.shape
+        first, second = np.triu_indices(size)
+        unit = step * np.eye(size)
+        along, across = unit[first] + unit[second], unit[first] - unit[second]
+        shifts = np.concatenate([0 * unit[:1], unit, -unit, along, -along, across, -across])
+        points = (parameters[:, None] + shifts).reshape(-1, size)
+        values = value(points, np.repeat(rows, len(shifts))).reshape(sets, -1)
+        centre, up, down, pairs = np.split(values, [1, 1 + size, 1 + 2 * size], axis=1)
+        mixed = np.array([1, 1, -1, -1]) @ pairs.reshape(sets, 4, -1) / (4 * step**2)
+        hessian = np.empty((sets, size, size))
+        hessian[:, first, second] = hessian[:, second, first] = mixed
+        return Derivatives(centre[:, 0], (up - down) / (2 * step), hessian)
+
+    return objective

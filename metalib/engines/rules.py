@@ -1,0 +1,69 @@
+"""Integration rules for a function that is near a standard normal density."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from metalib.engines.arrays import Array, outer
+
+MAX_POINTS = 300_000
+MAX_HERMITE_NODES = 200
+
+
+@dataclass(frozen=True)
+class Rule:
+    """∫ f(u) du / (2π)^(q/2) ≈ Σ exp(log_weights) f(points)."""
+
+    nodes: int
+    points: Array
+    log_weights: Array
+
+    @cached_property
+    def linear(self) -> Array:
+        """(1, u) for each point."""
+        return np.column_stack([np.ones(len(self.points)), self.points])
+
+    @cached_property
+    def quadratic(self) -> Array:
+        """All products of (1, u) for each point, flattened."""
+        return outer(self.linear).reshape(len(self.points), -1)
+
+
+@lru_cache(maxsize=32)
+def hermite_rule(nodes: int, dimension: int) -> Rule:
+    """The Gauss-Hermite product rule. One node is the Laplace approximation.
+
+    >>> rule = hermite_rule(5, 1)
+    >>> float(np.exp(rule.log_weights - rule.points[:, 0] ** 2 / 2).sum().round(12))
+    1.0
+    """
+    points, weights = roots_hermitenorm(nodes)
+    return _product(points, np.log(weights) + points**2 / 2, dimension)
+
+
+@lru_cache(maxsize=32)
+def stretched_rule(nodes: int, dimension: int) -> Rule:
+    """The trapezoid rule after u = sinh t: dense at the mode, and reaching 60 SDs from it.
+
+    A study with no events and a large τ² has a cliff on one side of its mode and a long tail on
+    the other, for which Gauss-Hermite would need thousands of nodes.
+    """
+    grid, spacing = np.linspace(-4.8, 4.8, nodes, retstep=True)
+    return _product(np.sinh(grid), np.log(spacing * np.cosh(grid)), dimension)
+
+
+def ladder(dimension: int) -> Iterator[Rule]:
+    """Ever finer rules, up to MAX_POINTS points."""
+    hermite = {1: (7, 15, 25), 2: (5, 9, 15, 25)}.get(dimension, (3, 5, 7, 9, 13, 19, 25))
+    steps = [(hermite_rule, nodes) for nodes in hermite]
+    steps += [(stretched_rule, nodes) for nodes in (61, 121, 241, 481, 961, 1921)]
+    return (make(nodes, dimension) for make, nodes in steps if nodes**dimension <= MAX_POINTS)
+
+
+def _product(points: Array, log_weights: Array, dimension: int) -> Rule:
+    index = np.indices([len(points)] * dimension).reshape(dimension, -1).T
+    total = log_weights[index].sum(-1) - dimension * np.log(2 * np.pi) / 2
+    return Rule(len(points), points[index], total)
