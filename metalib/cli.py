@@ -1,0 +1,125 @@
+"""The `metalib` command."""
+
+import argparse
+import inspect
+import io
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from types import NoneType
+from typing import NoReturn, get_args
+
+import metalib
+from metalib.errors import InputError, MetalibError
+
+# The function that fits each kind of table's default model.
+_FITS = {"proportions": "fit_proportions"}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input or usage, 1 for a failed fit or notebook."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console in a legacy code page cannot show τ².
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options = _parser().parse_args(arguments)
+        options.run(options)
+    except MetalibError as error:
+        print(f"metalib: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("metalib: interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="metalib", description=metalib.__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    build = commands.add_parser("build", help="run the notebooks and write their HTML reports")
+    build.set_defaults(run=_build)
+    build.add_argument("names", nargs="*", metavar="NAME", help="reports to build (default: all)")
+    build.add_argument("--quick", action="store_true", help="simulate fewer data sets")
+    build.add_argument(
+        "--out", type=Path, default="reports", metavar="DIR", help="default: reports"
+    )
+    build.add_argument(
+        "--jobs", type=int, metavar="N", help="worker processes (default: all cores)"
+    )
+    build.add_argument("--force", action="store_true", help="rebuild even if nothing has changed")
+
+    fit = commands.add_parser("fit", help="fit the default model to a table and print it")
+    fit.set_defaults(run=_fit)
+    fit.add_argument("file", type=Path, metavar="FILE", help="a table with one row per study")
+    fit.add_argument("--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}")
+    fit.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+    for command, what in ((build, "a notebook parameter"), (fit, "an option of the fit")):
+        command.add_argument(
+            "-p",
+            dest="pairs",
+            nargs=2,
+            action="append",
+            default=[],
+            metavar=("KEY", "VALUE"),
+            help=f"set {what}; may be repeated",
+        )
+    return parser
+
+
+def _given(pairs: list[list[str]]) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for key, value in pairs:
+        if given.setdefault(key, value) != value:
+            raise InputError(f"-p {key} is given twice, as {given[key]!r} and {value!r}. Keep one.")
+    return given
+
+
+def _build(options: argparse.Namespace) -> None:
+    from metalib.publishing.build import build
+
+    pages = build(
+        options.names,
+        out=options.out,
+        parameters=_given(options.pairs),
+        quick=options.quick,
+        jobs=options.jobs,
+        force=options.force,
+    )
+    for page in pages:
+        print(page)
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from metalib.publishing.parameters import Parameter, assign
+
+    given = _given(options.pairs)
+    # One side of an accuracy table is a table of proportions.
+    one_side = "measure" in given and options.kind in (None, "proportions")
+    table = metalib.read(options.file, "accuracy" if one_side else options.kind)
+    kind = "proportions" if one_side else table.attrs["kind"]
+    if kind not in _FITS:
+        raise InputError(
+            f"{options.file.name} is of the kind {kind}, which has no model. To pool one side of "
+            "an accuracy table, add -p measure sensitivity or -p measure specificity."
+        )
+    fit = getattr(metalib, _FITS[kind])
+    accepted = {
+        name: Parameter(name, _type_names(option.annotation), option.default)
+        for name, option in inspect.signature(fit).parameters.items()
+        if option.kind is option.KEYWORD_ONLY
+    }
+    result = fit(table, **assign(given, {kind: accepted})[kind])
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if options.json else result)
+
+
+def _type_names(annotation: type) -> frozenset[str]:
+    members = get_args(annotation) or (annotation,)
+    return frozenset("None" if member is NoneType else member.__name__ for member in members)

@@ -1,0 +1,1 @@
+"""A table goes in, a labelled and frozen result comes out. Nothing here draws, prints or reads."""

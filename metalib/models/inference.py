@@ -1,0 +1,82 @@
+"""Intervals and transformations that several models share."""
+
+import math
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit
+
+from metalib.engines.arrays import Array
+from metalib.engines.likelihood import Fit
+from metalib.errors import FitError
+from metalib.models.result import Convergence, Estimate
+
+
+def critical_value(level: float, df: float = math.inf) -> float:
+    """The two-sided normal or t quantile; NaN without degrees of freedom.
+
+    >>> round(critical_value(0.95), 3), round(critical_value(0.95, df=9), 3)
+    (1.96, 2.262)
+    """
+    return float(stats.t.ppf((1 + level) / 2, df))
+
+
+def wald(estimate: float, se: float, level: float, df: float = math.inf) -> Estimate:
+    """The estimate plus and minus a multiple of its standard error."""
+    estimate, se = float(estimate), float(se)
+    margin = critical_value(level, df) * se
+    return Estimate(estimate, se, estimate - margin, estimate + margin)
+
+
+def log_wald_limits(
+    estimate: Array | float, se: Array | float, level: float
+) -> tuple[Array, Array]:
+    """Wald limits for a variance, taken on the log scale; NaN where it is estimated at 0."""
+    with np.errstate(over="ignore"):
+        ratio = np.exp(critical_value(level) * se / np.where(estimate > 0, estimate, np.nan))
+    return estimate / ratio, estimate * ratio
+
+
+def variance_estimate(estimate: float, se: float, level: float) -> Estimate:
+    """A variance with its log-scale Wald interval. At 0 it has neither that nor an SE."""
+    if estimate == 0:
+        return Estimate(0.0)
+    return Estimate(float(estimate), float(se), *map(float, log_wald_limits(estimate, se, level)))
+
+
+def as_rate(logit: Estimate) -> Estimate:
+    """A logit as a proportion, with the delta-method SE and the transformed limits."""
+    rate, _, lower, upper = map(float, expit(logit))
+    return Estimate(rate, rate * float(expit(-logit.estimate)) * logit.se, lower, upper)
+
+
+def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
+    from statsmodels.stats.proportion import proportion_confint  # slow to import
+
+    present = np.where(totals > 0, totals, np.nan)
+    lower, upper = proportion_confint(events, np.maximum(totals, 1), 1 - level, method="beta")
+    return lower + 0 * present, upper + 0 * present
+
+
+def pooled_exactly(events: Array, totals: Array, level: float) -> Estimate:
+    """All participants taken as one sample, with an exact interval."""
+    pooled_events, pooled = events.sum(keepdims=True), totals.sum(keepdims=True)
+    lower, upper = exact_limits(pooled_events, pooled, level)
+    rate = float(pooled_events[0] / pooled[0])
+    se = math.sqrt(rate * (1 - rate) / pooled[0]) if 0 < rate < 1 else math.nan
+    return Estimate(rate, se, float(lower[0]), float(upper[0]))
+
+
+def convergence_of(fit: Fit, source: str, advice: str) -> Convergence:
+    """The record of a single fit, or FitError: numbers from a failed fit are never shown."""
+    if not fit.converged[0]:
+        raise FitError(f"{source}: the model did not converge, so it has no estimates. {advice}")
+    sds = np.sqrt(np.abs(np.diag(fit.between[0])))
+    singular = not sds.all() or abs(np.linalg.det(fit.between[0] / np.outer(sds, sds))) < 1e-10
+    return Convergence(
+        iterations=int(fit.iterations[0]),
+        boundary=bool(singular),
+        nodes=int(fit.nodes[0]),
+        integration_error=float(fit.integration_error[0]),
+    )

@@ -1,0 +1,42 @@
+"""Checks on the keyword options of the fit functions."""
+
+from collections.abc import Iterable
+from numbers import Real
+
+from metalib.errors import InputError
+
+
+def choose(name: str, value: object, choices: Iterable[str]) -> str:
+    """The choice that `value` names, in any letter case."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    if str(value).lower() not in by_lower:
+        raise InputError(f"{name} cannot be {value!r}. Use one of: {', '.join(by_lower.values())}.")
+    return by_lower[str(value).lower()]
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0.5 <= level <= 0.9999):
+        raise InputError(
+            f"level cannot be {level!r}. Give the confidence level as a fraction from 0.5 to "
+            "0.9999, such as 0.95."
+        )
+
+
+def refuse_unused(model: str, **options: object) -> None:
+    """An option that would change nothing is refused, so that nobody believes it was applied."""
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(
+                f"{name} does not apply to {model}. Leave it out, or change the model."
+            )
+
+
+def listed(labels: Iterable[object], most: int = 8) -> str:
+    """Labels for a message.
+
+    >>> listed("ABCDE", most=3)
+    'A, B, C and 2 more'
+    """
+    names = [str(label) for label in labels]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,127 @@
+"""The result that every fit returns."""
+
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+
+class Estimate(NamedTuple):
+    """One quantity with its standard error and interval. NaN stands for undefined."""
+
+    estimate: float = math.nan
+    se: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+
+    def times(self, factor: float) -> "Estimate":
+        """The same quantity in another unit; `factor` is positive."""
+        return Estimate(*(value * factor for value in self))
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the maximum was reached. A fit that does not converge raises FitError instead."""
+
+    converged: bool = True
+    iterations: int = 0
+    boundary: bool = False
+    """Whether a variance is estimated at 0 or a correlation at ±1."""
+    nodes: int = 0
+    """Quadrature nodes per random effect; 0 where nothing was integrated numerically."""
+    integration_error: float = 0.0
+    """The largest change in an estimate or the log-likelihood when the nodes were last raised."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """Labelled estimates, and all that a reader needs to know about how they were made.
+
+    >>> import metalib
+    >>> fit = metalib.fit_proportions(metalib.load("pet"), measure="sensitivity")
+    >>> round(fit["proportion"].estimate, 3)
+    0.9
+    >>> list(fit.tidy().columns)
+    ['estimate', 'se', 'lower', 'upper']
+    """
+
+    kind: str
+    model: str
+    method: str
+    scale: str
+    level: float
+    studies: int
+    estimates: Mapping[str, Estimate]
+    log_likelihood: float = math.nan
+    convergence: Convergence = Convergence()
+    definitions: tuple[str, ...] = ()
+    """What the terms and intervals mean."""
+    notes: tuple[str, ...] = ()
+    """What was left out, changed or simplified for these data."""
+
+    def __getitem__(self, term: str) -> Estimate:
+        if term not in self.estimates:
+            raise KeyError(f"no term {term!r}; this fit has {', '.join(self.estimates)}")
+        return self.estimates[term]
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per term: estimate, se, lower and upper."""
+        terms = pd.Index(list(self.estimates), name="term")
+        return pd.DataFrame(list(self.estimates.values()), index=terms, dtype=float)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `metalib fit --json` prints, with None for what is undefined."""
+        return {
+            "kind": self.kind,
+            "model": f"{self.model}, {self.method}",
+            "studies": self.studies,
+            "converged": self.convergence.converged,
+            "estimates": {
+                term: {k: float(v) if math.isfinite(v) else None for k, v in row._asdict().items()}
+                for term, row in self.estimates.items()
+            },
+            "notes": list(self.notes),
+        }
+
+    def summary(self) -> str:
+        """The result as plain text."""
+        remarks = [*self.definitions, *(f"Note: {note}" for note in self.notes)]
+        wrapped = [textwrap.fill(remark, 88, subsequent_indent="  ") for remark in remarks]
+        return "\n".join([self._heading(), "", self._formatted().to_string(), "", *wrapped])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return (
+            f'<div class="metalib-result tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self._heading())}</strong></p>"
+            f"{self._formatted().to_html(border=0)}<p>{escape(' '.join(self.definitions))}</p>"
+            f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
+        )
+
+    def _heading(self) -> str:
+        studies = f"{self.studies} {'study' if self.studies == 1 else 'studies'}"
+        nodes = f", {self.convergence.nodes} quadrature nodes" if self.convergence.nodes else ""
+        return f"{self.kind.capitalize()}: {self.model}, {self.method} ({studies}{nodes})"
+
+    def _formatted(self) -> pd.DataFrame:
+        percent = f"{100 * self.level:g}%"
+        names = {"lower": f"lower {percent}", "upper": f"upper {percent}"}
+        return self.tidy().map(_digits).rename(columns=names).rename_axis(None)
+
+
+def _digits(value: float) -> str:
+    """Four decimals, or more where four would round a small rate to 0 or a large one to 1."""
+    if math.isnan(value):
+        return "-"
+    if 0 < abs(value) < 0.01:
+        return f"{value:#.3g}"
+    if 0.999 < value < 1:
+        return f"{value:.{min(2 - math.floor(math.log10(1 - value)), 12)}f}"
+    return f"{value + 0:.4f}"
