@@ -1,0 +1,1 @@
+"""A table or a result goes in, a matplotlib figure comes out."""

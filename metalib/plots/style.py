@@ -1,0 +1,73 @@
+"""One look for every figure."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from metalib.engines.arrays import Array
+
+WIDTH = 7.2
+INK, MUTED, RULE = "#1f2429", "#66707a", "#d5d9dd"
+BLUE, ORANGE, GREEN, RED, PURPLE = sns.color_palette("colorblind").as_hex()[:5]
+
+# The two models keep their colour and line in every report.
+MODEL_STYLE: dict[str, dict[str, Any]] = {
+    "binomial": {"color": BLUE, "linestyle": "-"},
+    "normal": {"color": RED, "linestyle": (0, (4, 1.6))},
+}
+
+_SETTINGS: dict[Any, Any] = {
+    **sns.axes_style("ticks"),
+    **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
+    **dict.fromkeys(["axes.edgecolor", "xtick.color", "ytick.color"], MUTED),
+    **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.7),
+    **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3),
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 8.5),
+    **dict.fromkeys(["font.size", "axes.labelsize", "legend.fontsize", "figure.labelsize"], 9),
+    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures are alike everywhere
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4.5,
+    "patch.force_edgecolor": False,
+    "text.parse_math": False,  # a label such as "$5 to $10" stays text
+}
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    """Draw in the house style, leaving the user's own matplotlib settings alone."""
+
+    @wraps(draw)
+    def drawn(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with mpl.rc_context(_SETTINGS):
+            return draw(*args, **kwargs)
+
+    return drawn
+
+
+def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Array]:
+    """A page-wide figure and its (rows, columns) axes."""
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
+
+
+def legend_below(figure: Figure, axes: Axes, columns: int = 4) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+
+
+def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None) -> None:
+    if x is not None:
+        axes.axvline(x, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
+    if y is not None:
+        axes.axhline(y, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)

@@ -1,0 +1,1 @@
+"""Printed numbers against computed ones. Nothing else in metalib reads data/published."""

@@ -1,0 +1,120 @@
+"""The rules by which a computed number is set against a printed one.
+
+There is one rule for each kind of number, and none for a single entry.
+"""
+
+import csv
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import ClassVar, TypedDict
+
+from metalib.resources import DATA
+
+STANDARD_ERRORS = 4
+PAPER_REPLICATIONS = 1000
+
+# Table, row and column.
+Key = tuple[str, str, str]
+
+
+class Entry(TypedDict):
+    table: str
+    row: str
+    column: str
+    published: str
+    computed: float | None
+    verdict: str
+    note: str
+
+
+@dataclass(frozen=True)
+class Computed:
+    """A number that follows from the data: it must agree to one unit of the last printed digit."""
+
+    value: float
+    cause: Callable[[float], str] | None = field(default=None, kw_only=True)
+    """Given a printed value that differs, says why; or nothing, if its reason does not hold."""
+    agreement: ClassVar[str] = "reproduced"
+
+    def allowance(self, printed: float, unit: float) -> float:
+        return unit
+
+    def agrees(self, printed: float, unit: float) -> bool:
+        return abs(self.value - printed) <= self.allowance(printed, unit) * (1 + 1e-9)
+
+
+@dataclass(frozen=True)
+class SimulatedShare(Computed):
+    """A share of `sets` simulated data sets, out of `whole` (1, 100 for percent, or a count).
+
+    Its error is binomial, at the rate pooled over both simulations.
+    """
+
+    sets: int
+    whole: float = 1
+    paper_sets: int = PAPER_REPLICATIONS
+    agreement: ClassVar[str] = "within_noise"
+
+    def allowance(self, printed: float, unit: float) -> float:
+        if not self.sets:
+            return 0
+        both = self.sets + self.paper_sets
+        rate = (self.value * self.sets + printed * self.paper_sets) / both / self.whole
+        error = math.sqrt(rate * (1 - rate) * (1 / self.sets + 1 / self.paper_sets))
+        return STANDARD_ERRORS * error * self.whole + unit / 2
+
+
+@dataclass(frozen=True)
+class NoData:
+    """A number whose input is not available."""
+
+    reason: str
+
+
+Claims = Mapping[Key, Computed | NoData]
+
+
+def compare(paper: str, claims: Claims) -> list[Entry]:
+    """One entry for every number in data/published/PAPER.csv. None may go unanswered."""
+    with (DATA / "published" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
+        printed = {
+            (r["table"], r["row"], r["column"]): r["published"] for r in csv.DictReader(file)
+        }
+    if unanswered := [key for key in printed if key not in claims]:
+        raise KeyError(f"{len(unanswered)} printed numbers have no counterpart: {unanswered[:3]}")
+    return [judge(key, text, claims[key]) for key, text in printed.items()]
+
+
+def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
+    """The verdict on one printed number.
+
+    >>> key = ("Table 1", "mean", "estimate")
+    >>> [judge(key, text, Computed(1.234))["verdict"] for text in ("1.24", "1.240")]
+    ['reproduced', 'differs']
+    """
+    computed, verdict, note = None, "no_data", ""
+    if isinstance(claim, NoData):
+        note = claim.reason
+    else:
+        printed, unit = float(published), 10.0 ** int(Decimal(published).as_tuple().exponent)
+        computed = float(claim.value) if math.isfinite(claim.value) else None
+        verdict = claim.agreement if claim.agrees(printed, unit) else "differs"
+        if verdict == "differs" and claim.cause:
+            note = claim.cause(printed)
+    table, row, column = key
+    return Entry(
+        table=table,
+        row=row,
+        column=column,
+        published=published,
+        computed=computed,
+        verdict=verdict,
+        note=note,
+    )
+
+
+def count(ledger: list[Entry], table: str | None = None, verdict: str | None = None) -> int:
+    """How many entries belong to a table, have a verdict, or both."""
+    return sum(table in (None, e["table"]) and verdict in (None, e["verdict"]) for e in ledger)

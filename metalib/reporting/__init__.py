@@ -1,0 +1,1 @@
+"""Results as text: the numbers, tables and sentences that the notebooks show."""

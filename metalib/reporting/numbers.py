@@ -1,0 +1,103 @@
+"""Numbers as a journal prints them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from metalib.models.result import Estimate
+
+UNDEFINED = "–"
+
+
+def number(value: float, decimals: int = 2) -> str:
+    """Fixed decimals, a true minus sign, and no negative zero.
+
+    >>> number(-1234.567), number(-0.001), number(float("nan"))
+    ('−1,234.57', '0.00', '–')
+    """
+    if math.isnan(value):
+        return UNDEFINED
+    text = f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.1e}"
+    return text.replace("inf", "∞").replace("-", "−")
+
+
+def percent(share: float, decimals: int | None = 1) -> str:
+    """A share in percent; with `decimals` None, as many as it needs.
+
+    >>> percent(0.9004), percent(0.975, None)
+    ('90.0%', '97.5%')
+    """
+    if math.isnan(share):
+        return UNDEFINED
+    return f"{100 * share:g}%" if decimals is None else f"{number(100 * share, decimals)}%"
+
+
+def limits(found: Estimate, decimals: int = 2) -> str:
+    """An interval, as "1.40 to 3.40"."""
+    if math.isnan(found.lower) and math.isnan(found.upper):
+        return UNDEFINED
+    return f"{number(found.lower, decimals)} to {number(found.upper, decimals)}"
+
+
+def with_se(value: float, se: float, decimals: int = 2) -> str:
+    """An estimate and its standard error, as "2.20 (0.44)"."""
+    text = number(value, decimals)
+    return text if math.isnan(se) else f"{text} ({number(se, decimals)})"
+
+
+def counted(count: int, one: str, several: str) -> str:
+    """A count with its noun."""
+    return f"{count:,} {one if count == 1 else several}"
+
+
+def joined(parts: Iterable[str]) -> str:
+    """A list in a sentence.
+
+    >>> joined(["a", "b", "c"])
+    'a, b and c'
+    """
+    *first, last = parts
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+@dataclass(frozen=True)
+class RateUnit:
+    """Percent, or for rare events a unit in which the rate does not round to 0.
+
+    >>> rare = Estimate(0.000222, 0, 0.000206, 0.00024)
+    >>> RateUnit.suiting(rare.estimate).sentence(rare, 0.95)
+    '22.2 per 100,000 (95% CI 20.6 to 24.0)'
+    """
+
+    factor: int = 100
+    decimals: int = 1
+
+    @classmethod
+    def suiting(cls, rate: float) -> "RateUnit":
+        if 0.99 < rate < 1:
+            return cls(100, -math.floor(math.log10(1 - rate)) - 1)
+        factors = (100, 1000, 100_000, 1_000_000, 1_000_000_000)
+        return cls(next((f for f in factors if not 0 < rate * f < 1), factors[-1]))
+
+    @property
+    def name(self) -> str:
+        return "%" if self.factor == 100 else f"per {self.factor:,}"
+
+    def bare(self, rate: float) -> str:
+        return number(rate * self.factor, self.decimals)
+
+    def __call__(self, rate: float) -> str:
+        return self.bare(rate) + ("" if self.factor == 100 else " ") + self.name
+
+    def span(self, found: Estimate) -> str:
+        """An interval with its unit."""
+        lower = self(found.lower) if self.factor == 100 else self.bare(found.lower)
+        return f"{lower} to {self(found.upper)}"
+
+    def cell(self, rate: float, lower: float, upper: float) -> str:
+        span = f"({self.bare(lower)} to {self.bare(upper)})"
+        return span if math.isnan(rate) else f"{self.bare(rate)} {span}"
+
+    def sentence(self, found: Estimate, level: float) -> str:
+        span = self.span(found) if self.factor == 100 else limits(found.times(self.factor), 1)
+        return f"{self(found.estimate)} ({percent(level, None)} CI {span})"

@@ -1,0 +1,156 @@
+"""Tables and sentences for a meta-analysis of proportions."""
+
+import math
+
+import pandas as pd
+
+from metalib.models.proportions import ProportionsResult
+from metalib.reporting.numbers import RateUnit, counted, joined, limits, number, percent, with_se
+
+MODEL_NAME = {"binomial": "Binomial model", "normal": "Normal approximation"}
+
+
+def rate_unit(fit: ProportionsResult) -> RateUnit:
+    return RateUnit.suiting(fit["proportion"].estimate or fit["proportion"].upper)
+
+
+def estimates_table(
+    wald: dict[str, dict[str, ProportionsResult]], profile: dict[str, dict[str, ProportionsResult]]
+) -> pd.DataFrame:
+    """Estimates with both kinds of interval, from fits by measure and then by model."""
+    rows = {}
+    for measure, models in wald.items():
+        unit = rate_unit(models["binomial"])
+        terms = {
+            "logit_mean": ("Mean logit", 1, 2),
+            "proportion": (f"Median ({unit.name})", unit.factor, unit.decimals),
+            "tau2": ("τ²", 1, 2),
+        }
+        for model, fit in models.items():
+            for term, (name, factor, decimals) in terms.items():
+                found, profiled = (
+                    fit[term].times(factor),
+                    profile[measure][model][term].times(factor),
+                )
+                rows[f"{measure.capitalize()}: {MODEL_NAME[model].lower()}", name] = {
+                    "Estimate (SE)": with_se(found.estimate, found.se, decimals),
+                    "Wald interval": limits(found, decimals),
+                    "Profile interval": limits(profiled, decimals),
+                }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def methods_table(fits: dict[str, dict[str, ProportionsResult]]) -> pd.DataFrame:
+    """The pooled proportion and τ² of fits by measure and then by a description."""
+    rows: dict[str, dict[tuple[str, str], str]] = {}
+    for measure, variants in fits.items():
+        unit = rate_unit(next(iter(variants.values())))
+        for name, fit in variants.items():
+            rate, _, lower, upper = fit["proportion"]
+            rows.setdefault(name, {}).update(
+                {
+                    (measure.capitalize(), f"Median ({unit.name})"): unit.cell(rate, lower, upper),
+                    (measure.capitalize(), "τ²"): number(fit["tau2"].estimate),
+                }
+            )
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def studies_sentence(fit: ProportionsResult, measure: str) -> str:
+    """How much evidence there is, and how many studies have an empty cell."""
+    studies = fit.study_estimates()
+    extreme = int(studies.proportion.isin([0, 1]).sum())
+    sentence = (
+        f"The {measure} rests on {studies.total.sum():,} people in "
+        f"{counted(fit.studies, 'study', 'studies')} (@fig:forest-{measure})"
+    )
+    return sentence + (f", {extreme} of which observed 0% or 100%." if extreme else ".")
+
+
+def notes_of(fits: dict[str, ProportionsResult]) -> list[str]:
+    """Each note once, named after its measure unless all measures share it."""
+    shared = set.intersection(*(set(fit.notes) for fit in fits.values()))
+    notes = [
+        note if note in shared else f"{measure.capitalize()}: {note}"
+        for measure, fit in fits.items()
+        for note in fit.notes
+    ]
+    return list(dict.fromkeys(notes))
+
+
+def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
+    """The binomial model's answer beside the approximation's."""
+    unit = rate_unit(exact)
+    found = unit.sentence(exact["proportion"], exact.level)
+    if not exact.modelled:
+        return f"{found}, by an exact interval: these studies do not support a model."
+    return (
+        f"{found} across {exact.studies} studies by the binomial model. The usual normal "
+        f"approximation gives {unit(rough['proportion'].estimate)}."
+    )
+
+
+def methods_sentence(fits: dict[str, ProportionsResult]) -> str:
+    """The method, as it could stand in a manuscript."""
+    if not any(fit.modelled for fit in fits.values()):
+        return "No random-effects model could be fitted."
+    return (
+        "We pooled proportions with a binomial model with normal random effects on the logit "
+        "scale, fitted by maximum likelihood, and give profile-likelihood intervals."
+    )
+
+
+def at_zero_sentence(models: dict[str, ProportionsResult], measure: str) -> str:
+    """Whether each model's profile interval for τ² reaches zero."""
+    verdicts = [
+        f"{number(fit.profile('tau2', [0]).iloc[0])} under the {MODEL_NAME[model].lower()} (which "
+        f"{'rules out' if fit['tau2'].lower > 0 else 'allows'} a common {measure})"
+        for model, fit in models.items()
+    ]
+    return f"For the {measure}, $D$ at $\\tau^2 = 0$ is {joined(verdicts)}."
+
+
+def nodes_sentence(
+    by_nodes: dict[int, ProportionsResult], settled: ProportionsResult, measure: str
+) -> str:
+    """What the Laplace approximation gives, and from where the estimates stand still."""
+    tolerance = 0.001
+    moving = [n for n, fit in by_nodes.items() if fit.convergence.integration_error > tolerance]
+    enough = max(moving, default=0) + 1
+    outcome = (
+        f"from {counted(enough, 'node', 'nodes')} on, the estimates are within {tolerance} of "
+        "their final values"
+        if enough in by_nodes
+        else f"{max(by_nodes)} nodes are still too few"
+    )
+    return (
+        f"For the {measure}, one node gives $\\tau^2$ = {number(by_nodes[1]['tau2'].estimate, 3)} "
+        f"in place of {number(settled['tau2'].estimate, 3)}; {outcome}, and we used "
+        f"{settled.convergence.nodes}."
+    )
+
+
+def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
+    """The result, as it could stand in a manuscript."""
+    unit = rate_unit(fit)
+    pooled = f"The pooled {measure} was {unit.sentence(fit['proportion'], fit.level)}"
+    if not fit.modelled:
+        return f"{pooled}, by an exact interval for all participants together."
+    sentence = (
+        f"{pooled}, with a between-study variance of {number(fit['tau2'].estimate)} "
+        f"({limits(fit['tau2'])}) on the logit scale and I² = {percent(fit['i2'].estimate, 0)}."
+    )
+    if math.isnan(fit["prediction"].lower):
+        return sentence
+    level = percent(fit.level, None)
+    return f"{sentence} Its {level} prediction interval was {unit.span(fit['prediction'])}."
+
+
+def contrast_sentence(models: dict[str, ProportionsResult], measure: str) -> str:
+    """What the normal approximation makes of the same studies."""
+    unit, exact, rough = rate_unit(models["binomial"]), models["binomial"], models["normal"]
+    return (
+        f"For the {measure}, the approximation gives {unit(rough['proportion'].estimate)} where "
+        f"the binomial model gives {unit(exact['proportion'].estimate)}, and a τ² of "
+        f"{number(rough['tau2'].estimate)} against {number(exact['tau2'].estimate)}."
+    )

@@ -1,0 +1,115 @@
+"""Run scenarios in parallel, with results that do not depend on the number of workers."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from numbers import Integral
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from metalib.engines.arrays import Array
+from metalib.errors import InputError
+from metalib.progress import track
+
+# Data sets fitted together. Only sums are kept of each block, so memory does not grow.
+_BLOCK = 1000
+MIN_REPLICATIONS, QUICK_REPLICATIONS, MAX_REPLICATIONS = 10, 100, 1_000_000
+
+# (method, term, statistic) → one value per data set, NaN where that data set does not count.
+Measures = dict[tuple[str, str, str], Array]
+
+
+class Scenario(Protocol):
+    """A frozen dataclass of true values that can draw and analyse its own data sets."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def cost(self) -> float:
+        """Relative running time, so that the slowest scenarios can be started first."""
+
+    def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures: ...
+
+
+def simulate(
+    scenarios: Sequence[Scenario],
+    *,
+    replications: int = 1000,
+    seed: int = 1,
+    level: float = 0.95,
+    jobs: int | None = None,
+) -> pd.DataFrame:
+    """The mean of every measure in every scenario, with its Monte Carlo standard error.
+
+    Bias, mean squared error and coverage are all means over data sets, so each has the error
+    SD / √n (Morris, White and Crowther 2019, Stat Med 38:2074). The result has the scenario's
+    fields, then `method`, `term`, `statistic`, `value`, `mcse` and `sets` (the n).
+
+    >>> from metalib.simulation.proportions import ProportionsScenario
+    >>> scenario = ProportionsScenario(studies=10, logit_mean=0.0, tau2=0.3, size=40, size_sd=30)
+    >>> found = simulate([scenario], replications=20, jobs=1)
+    >>> found.query("statistic == 'failed'").value.tolist()
+    [0.0, 0.0]
+    """
+    replications = replications_for(replications)
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed cannot be {seed!r}. Give a whole number, 0 or more.")
+    tasks = [
+        (scenario, first, min(_BLOCK, replications - first))
+        for scenario in sorted(dict.fromkeys(scenarios), key=lambda scenario: -scenario.cost)
+        for first in range(0, replications, _BLOCK)
+    ]
+    workers = Parallel(jobs or int(os.environ.get("METALIB_JOBS") or -1), return_as="generator")
+    finished = workers(delayed(_sums)(*task, seed, level) for task in tasks)
+    totals: dict[Scenario, dict[tuple[str, str, str], Array]] = {s: {} for s in scenarios}
+    for task, sums in zip(tasks, track(finished, len(tasks), "simulating"), strict=True):
+        for key, value in sums.items():
+            totals[task[0]][key] = totals[task[0]].get(key, 0) + value
+    return pd.DataFrame(
+        asdict(scenario)
+        | dict(zip(("method", "term", "statistic"), key, strict=True))
+        | _mean(sums)
+        for scenario, measures in totals.items()
+        for key, sums in measures.items()
+    )
+
+
+def replications_for(asked: int, quick: bool = False) -> int:
+    """The number of data sets to draw in each scenario.
+
+    >>> replications_for(1000), replications_for(1000, quick=True)
+    (1000, 100)
+    """
+    if not (isinstance(asked, Integral) and MIN_REPLICATIONS <= asked <= MAX_REPLICATIONS):
+        raise InputError(
+            f"replications cannot be {asked!r}. Give {MIN_REPLICATIONS} to {MAX_REPLICATIONS:,}."
+        )
+    return min(asked, QUICK_REPLICATIONS) if quick else asked
+
+
+def generator_for(seed: int, scenario: Scenario, first: int = 0) -> np.random.Generator:
+    """A stream that depends on a scenario's values, and not on its place in a grid."""
+    values = [
+        float(v) if isinstance(v, int | float | np.number) else v for v in vars(scenario).values()
+    ]
+    digest = hashlib.sha256(repr(values).encode()).digest()
+    return np.random.default_rng([seed, int.from_bytes(digest[:16]), first])
+
+
+def _sums(
+    scenario: Scenario, first: int, sets: int, seed: int, level: float
+) -> dict[tuple[str, str, str], Array]:
+    measures = scenario.measure(generator_for(seed, scenario, first), sets, level)
+    counted = {key: values[~np.isnan(values)].astype(float) for key, values in measures.items()}
+    return {key: np.array([len(v), v.sum(), (v**2).sum()]) for key, v in counted.items()}
+
+
+def _mean(sums: Array) -> dict[str, float]:
+    count, total, squares = sums
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+        return {"value": total / count, "mcse": np.sqrt(variance / count), "sets": int(count)}
