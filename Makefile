@@ -17,7 +17,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 benchmark: $(INSTALLED)
-	$(BIN)/python -m tests.benchmarks.against_r $(ARGS)
+	$(BIN)/python tests/benchmarks/against_r.py $(ARGS)
 
 install: $(INSTALLED)
 

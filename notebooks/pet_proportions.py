@@ -156,10 +156,11 @@ for measure, fit in exact.items():
 # likely to have been lucky than to be perfect.
 
 # %%
+as_in_paper = "" if data else ", as in the paper's Table 3"
 page.table(
     report.estimates_table(wald, profile),
     "estimates",
-    f"Pooled estimates with {confidence} intervals.",
+    f"Pooled estimates with {confidence} intervals{as_in_paper}.",
     note="""The approximation adds one half to the cells of every study; its estimates and Wald
     intervals are by restricted maximum likelihood (REML), and its profile intervals by maximum
     likelihood (ML). Wald intervals for $\\tau^2$ are taken on the log scale, and its standard
@@ -214,8 +215,9 @@ if modelled:
     page.figure(
         plots.profile_likelihoods({measure: profile[measure] for measure in modelled}),
         "profiles",
-        f"""Profile likelihoods, all by ML. Dots mark the {confidence} limits. Where a curve for
-        $\\tau^2$ is still under the dotted line at 0, the interval starts at 0.""",
+        f"""Profile likelihoods, all by ML. Dots mark the {confidence} limits. The axis of
+        $\\tau^2$ has a square-root scale; where a curve is still under the dotted line at 0, the
+        interval starts at 0.""",
         alt="Curves of the likelihood-ratio statistic against the mean logit and against the "
         "between-study variance, for both models. The variance curves have long right tails.",
     )
@@ -263,7 +265,7 @@ page.say(f"""
     ({joined(percent(expit(mean), 0) for mean in design["logit_mean"])}), $\\tau^2$
     ({joined(map(str, design["tau2"]))}) and the median size of a study
     ({joined(map(str, design["size"]))}). We drew {replications:,} synthetic meta-analyses from
-    each and gave them to both models. Of these {analyses:,} analyses, {failed:,} failed to
+    each and gave them to both models. Of these {analyses:,} analyses, {failed or "none"} failed to
     converge{", and are left out below" if failed else ""}.
 """)
 
@@ -277,7 +279,7 @@ page.figure(
     simulation_plots.bias_and_error(simulation, "logit_mean"),
     "mean",
     f"""Bias and mean squared error (MSE) of the mean logit, as in the paper's Figure 1. The MSE is
-    scaled so that it stays level for an unbiased estimator. {bars}""",
+    on a log scale, and multiplied so that it stays level for an unbiased estimator. {bars}""",
     alt="The binomial model's bias is near zero in every scenario. The approximation's is "
     "negative, largest for small studies and high proportions, however many studies there are.",
 )
@@ -373,7 +375,7 @@ page.table(
     "The mean logit in synthetic data with skewed true logits (Monte Carlo standard errors).",
     note=f"""True mean logit {SKEWED_SCENARIOS[0].logit_mean}, $\\tau^2$ =
     {SKEWED_SCENARIOS[0].tau2:g}. Coverage is of {confidence} profile intervals.
-    {simulation_report.failed_fits(skewed)[0]:,} analyses failed to converge.""",
+    Analyses that failed to converge: {simulation_report.failed_fits(skewed)[0] or "none"}.""",
 )
 page.say(f"""
     Skew gives the binomial model a bias of up to
@@ -413,7 +415,13 @@ fits = {
     for measure, models in by_measure.items()
     for model, fit in models.items()
 }
-page.record(fits=fits, ledger=ledger, seeds={"simulation": seed}, data={"studies": source})
+page.record(
+    fits=fits,
+    ledger=ledger,
+    seeds={"simulation": seed},
+    data={"studies": source},
+    used={"replications": replications},
+)
 
 # %% [markdown]
 # ## Methods and sources
@@ -439,9 +447,10 @@ page.record(fits=fits, ledger=ledger, seeds={"simulation": seed}, data={"studies
 # - The skewed distribution is that of Fernández C, Steel MFJ. *J Am Stat Assoc* 1998;93:359–71.
 
 # %% tags=["summary"]
+subject = "" if data else " of PET for Alzheimer's disease"
 findings = [
-    f"- **{measure.capitalize()}.** {report.headline(exact[measure], wald[measure]['normal'])}"
-    for measure in sides
+    f"- **{measure.capitalize()}{subject}.** {report.headline(fit, wald[measure]['normal'])}"
+    for measure, fit in exact.items()
 ]
 page.say("\n".join(findings))
 
@@ -450,7 +459,7 @@ page.say(f"""
     - **In {len(PAPER_SCENARIOS) * replications:,} synthetic meta-analyses** the binomial model was
       nearly unbiased, and its {confidence} intervals held the true mean at least
       {percent(exact_cover.min(), 0)} of the time. The approximation's coverage fell to
-      {percent(rough_cover.min(), 0)} when studies were small and the proportion high.
+      {percent(rough_cover.min())} when studies were small and the proportion high.
     - **What to do.** Fit the binomial model, and report profile-likelihood and prediction
       intervals.
 """)

@@ -18,12 +18,19 @@ class Density(NamedTuple):
     """The entries on and above the diagonal that are not zero."""
 
 
+class Prepared(NamedTuple):
+    """A batch of counts in the form that a family's density wants."""
+
+    data: Array  # (..., sets, k)
+    origin: Array  # (d, sets, k): the density takes predictors measured from here
+    constant: Array  # (sets, k): what the density leaves out
+
+
 class Family(Protocol):
-    def prepare(self, counts: Array) -> tuple[Array, Array]:
-        """What `density` needs of each study, shaped (..., sets, k), and the constant it omits."""
+    def prepare(self, counts: Array) -> Prepared: ...
 
     def density(self, predictors: Array, prepared: Array) -> Density:
-        """At predictors (d, points, studies), with `prepared` shaped (..., studies)."""
+        """At predictors (d, points, studies), with prepared data shaped (..., studies)."""
 
     def approximate(self, counts: Array) -> tuple[Array, Array]:
         """Rough predictors (sets, k, d) and their variances, for starting values."""
@@ -36,17 +43,17 @@ class Binomial:
     difference of huge terms in a study of millions.
     """
 
-    def prepare(self, counts: Array) -> tuple[Array, Array]:
+    def prepare(self, counts: Array) -> Prepared:
         events, totals = np.ascontiguousarray(np.moveaxis(counts, (3, 2), (0, 1)), dtype=float)
         centre = np.log((events + 0.5) / (totals - events + 0.5))
         rate, rest = expit(centre), expit(-centre)
         residual = events * rest - (totals - events) * rate
-        prepared = np.stack([events, totals, centre, rate, residual, totals * rate * rest])
-        return prepared, binom.logpmf(events, totals, rate).sum(0)
+        prepared = np.stack([events, totals, rate, residual, totals * rate * rest])
+        return Prepared(prepared, centre, binom.logpmf(events, totals, rate).sum(0))
 
     def density(self, predictors: Array, prepared: Array) -> Density:
-        events, totals, centre, rate, residual, variance = prepared[:, :, None]
-        shift = np.minimum(predictors - centre, 300)
+        events, totals, rate, residual, variance = prepared[:, :, None]
+        shift = np.minimum(predictors, 300)
         growth = np.expm1(shift)
         scaled = rate * growth
         value = events * shift - totals * np.log1p(scaled)

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from metalib.engines.arrays import Array, diagonals, matrix_axes_last, outer, slices
-from metalib.engines.families import Family
+from metalib.engines.families import Family, Prepared
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
     Derivatives,
@@ -129,7 +129,7 @@ class MixedLikelihood:
         mean_hessian = stacked.T @ weighted.reshape(sets, len(stacked), size)
         mean_gradient = gradient[:, 0].swapaxes(0, 1).reshape(sets, -1) @ stacked
         return Derivatives(
-            value.sum(-1) + self._prepared[1][rows],
+            (value + self._prepared.constant[rows]).sum(-1),
             np.concatenate([mean_gradient, factor_gradient], axis=-1),
             np.block([[mean_hessian, cross.mT], [cross, factor_hessian]]),
         )
@@ -141,12 +141,13 @@ class MixedLikelihood:
         sets, (studies, dimension, _) = len(rows), self.design.shape
         loadings = np.empty((dimension, 1 + self._effects, sets, studies))
         loadings[:, 0] = coefficients @ self._orthonormal[0].transpose(1, 2, 0)
+        loadings[:, 0] -= self._prepared.origin[:, rows]
         if self.offset is not None:
             loadings[:, 0] += np.moveaxis(self.offset[rows], -1, 0)
         loadings[:, 1:] = np.moveaxis(factor, 0, -1)[..., None]
         prepared, loadings, start = (
             array.reshape(*array.shape[:-2], -1)
-            for array in (self._prepared[0].take(rows, -2), loadings, self._modes.take(rows, -2))
+            for array in (self._prepared.data.take(rows, -2), loadings, self._modes.take(rows, -2))
         )
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             modes = find_modes(self.family, prepared, loadings, start, mode_tolerance)
@@ -226,9 +227,8 @@ class MixedLikelihood:
         return orthonormalise(self.design)
 
     @cached_property
-    def _prepared(self) -> tuple[Array, Array]:
-        prepared, constants = self.family.prepare(self.counts)
-        return prepared, constants.sum(-1)
+    def _prepared(self) -> Prepared:
+        return self.family.prepare(self.counts)
 
     @cached_property
     def _modes(self) -> Array:

@@ -109,12 +109,11 @@ def _draw(axes: Axes, panel: Panel, places: Array, labelled: bool) -> None:
     axes.hlines(rows, lower, upper, color=colour, linewidth=line, rasterized=not labelled)
     weights = np.ones(count) if panel.weights is None else panel.weights
     areas = 6 + 30 * weights / np.nanmax(weights) if labelled else 1
-    axes.scatter(
-        estimate, rows, areas, INK, "s", lw=0, clip_on=False, rasterized=not labelled, zorder=3
-    )
+    marks: dict = {"zorder": 3, "clip_on": False, "rasterized": not labelled}
+    axes.scatter(estimate, rows, s=areas, c=INK, marker="s", linewidths=0, **marks)
     if panel.shrunken is not None:
-        size = {} if labelled else {"ms": 1, "mew": 0.5, "rasterized": True}
-        axes.plot(panel.shrunken, rows, zorder=4, clip_on=False, **_SHRUNKEN | size)
+        small: dict = {} if labelled else {"ms": 1, "mew": 0.5}
+        axes.plot(panel.shrunken, rows, **_SHRUNKEN | marks | small)
     for pooled, row in zip(panel.pooled, places[count:], strict=True):
         if pooled is None:
             continue

@@ -22,6 +22,7 @@ from metalib.plots.style import (
     legend_below,
     panels,
     reference_line,
+    square_root_axis,
     styled,
 )
 from metalib.reporting.numbers import percent
@@ -89,6 +90,7 @@ def profile_likelihoods(fits: Mapping[str, Mapping[str, ProportionsResult]]) -> 
             axes.set_ylim(0, 1.55 * cutoff)
         row[0].set(xlabel=f"Mean logit {measure}", ylabel="Likelihood-ratio statistic")
         row[1].set(xlabel=f"τ² of logit {measure}", xlim=(0, None))
+        square_root_axis(row[1])
     legend_below(figure, grid[0, 0])
     return figure
 
@@ -116,7 +118,7 @@ def estimates_by_nodes(
 
 
 def outcomes_of_one_study(size: int, rate: float) -> pd.DataFrame:
-    """Every count that a study can give: its chance, corrected logit and inverse-variance weight."""
+    """Every count that a study can give, with its chance, corrected logit and weight."""
     events = np.arange(size + 1)
     logits, variances = empirical_logits(events, np.array(size), 0.5)
     chance = binom.pmf(events, size, rate)
@@ -145,7 +147,7 @@ def why_biased(size: int, rate: float) -> Figure:
         (logit(rate), " truth", BLUE, "left"),
         (weighted_logit(size, rate), "pooled ", RED, "right"),
     ):
-        left.axvline(value, color=colour, linewidth=1.2, zorder=0)
+        left.axvline(value, ymax=0.2, color=colour, linewidth=1.5)
         left.text(value, 0.03 * top, name, color=colour, ha=side)
     left.margins(x=0.17)
     left.set(title="A  High results get low weights", xlabel="Observed logit", ylim=(0, top))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 from scipy.special import expit
 
 from metalib.plots.style import INK, MODEL_STYLE, panels, reference_line, styled
@@ -32,7 +33,7 @@ def coverage(simulation: pd.DataFrame, level: float) -> Figure:
 
 @styled
 def _grid(rows: Sequence[tuple[str, pd.DataFrame, float | None]]) -> Figure:
-    """A row per statistic, and a column per study size and τ²."""
+    """A row per statistic, and a column per study size and τ². No target: a log scale."""
     first = rows[0][1]
     means, studies = sorted(set(first.logit_mean)), sorted(set(first.studies))
     columns = first.groupby(["size", "tau2"]).ngroups
@@ -54,7 +55,10 @@ def _grid(rows: Sequence[tuple[str, pd.DataFrame, float | None]]) -> Figure:
                 axes.set_title(f"Size {size}, τ² = {tau2:g}", loc="center", size=9)
         row[0].set_ylabel(label)
         if target is None:
-            row[0].set_ylim(0, None)
+            row[0].set_yscale("log")
+            row[0].yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            row[0].yaxis.set_major_formatter("{x:g}")
+            row[0].minorticks_off()
     grid[0, 0].set_xscale("log")
     grid[0, 0].set_xticks(studies, map(str, studies))
     grid[0, 0].minorticks_off()

@@ -35,6 +35,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
     "legend.frameon": False,
     "lines.linewidth": 1.5,
     "lines.markersize": 4.5,
@@ -71,3 +73,12 @@ def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None
         axes.axvline(x, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
     if y is not None:
         axes.axhline(y, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
+
+
+def square_root_axis(axes: Axes) -> None:
+    """Spread out the small values of a variance on the horizontal axis."""
+    largest = axes.get_xlim()[1]
+    axes.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
+    ticks = [float(f"{largest * share**2:.1g}") for share in (0, 0.15, 0.33, 0.55, 0.8)]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xlim(0, largest)

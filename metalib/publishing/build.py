@@ -64,9 +64,9 @@ def build(
 def _publish(
     name: str, notebook: NotebookNode, values: Mapping[str, object], out: Path
 ) -> list[ledger.Entry]:
-    recorded = without_folders(values)
     try:
         article = arrange(notebook)
+        recorded = without_folders({**values, **(article.record or {}).get("used", {})})
         page = report_html(article, recorded)
     except FitError as error:
         raise FitError(f"{name} could not be set as a page: {error}") from None

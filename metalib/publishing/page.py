@@ -93,8 +93,11 @@ def record(
     ledger: Sequence[dict],
     seeds: Mapping[str, int],
     data: Mapping[str, Path],
+    used: Mapping[str, object] = {},
 ) -> None:
     """Hand over the results for NAME.json, and show the ledger here. Call it once.
+
+    `used` corrects parameters that the notebook changed, such as replications in a quick run.
 
     >>> record(fits={}, ledger=[], seeds={"simulation": 1}, data={})
     Ledger: 0 printed numbers
@@ -111,7 +114,7 @@ def record(
         for label, path in data.items()
     ]
     block = {"kind": "record", "fits": fits, "ledger": list(ledger), "seeds": seeds, "data": files}
-    _show(blocks.strict_json(block), plain=f"Ledger: {len(ledger)} printed numbers")
+    _show(blocks.strict_json(block | {"used": used}), f"Ledger: {len(ledger)} printed numbers")
 
 
 def _captioned(kind: str, name: str, caption: str) -> dict[str, Any]:

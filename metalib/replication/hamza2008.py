@@ -144,8 +144,9 @@ def _zero_estimates(found: pd.DataFrame, interval: str, printed: float) -> str:
             "how it counted such fits. We leave them out. Within noise, the printed value lies "
             "between counting them all as misses and counting them all as covering."
         )
+    failures = "" if found.value["fit", "failed"] else ", and none of our fits failed"
     return (
-        "Cause not established. Simulation noise and failed fits of ours are ruled out. The gap "
+        f"Cause not established. Simulation noise is ruled out{failures}. The gap "
         "is no larger than the fits that estimate τ² at 0 can account for: we test the truth in "
         "those like any other, and the paper does not say what its search for limits did with them."
     )

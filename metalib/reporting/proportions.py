@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from metalib.models.proportions import ProportionsResult
-from metalib.reporting.numbers import RateUnit, counted, joined, limits, number, percent, with_se
+from metalib.reporting.numbers import RateUnit, counted, limits, number, percent, with_se
 
 MODEL_NAME = {"binomial": "Binomial model", "normal": "Normal approximation"}
 
@@ -102,12 +102,18 @@ def methods_sentence(fits: dict[str, ProportionsResult]) -> str:
 
 def at_zero_sentence(models: dict[str, ProportionsResult], measure: str) -> str:
     """Whether each model's profile interval for τ² reaches zero."""
-    verdicts = [
-        f"{number(fit.profile('tau2', [0]).iloc[0])} under the {MODEL_NAME[model].lower()} (which "
-        f"{'rules out' if fit['tau2'].lower > 0 else 'allows'} a common {measure})"
-        for model, fit in models.items()
-    ]
-    return f"For the {measure}, $D$ at $\\tau^2 = 0$ is {joined(verdicts)}."
+    exact, rough = (models[model] for model in MODEL_NAME)
+    verdict = {
+        (True, True): f"both models reject one {measure} common to all studies",
+        (True, False): f"only the binomial model rejects one {measure} common to all studies",
+        (False, True): f"only the approximation rejects one {measure} common to all studies",
+        (False, False): f"neither model rejects one {measure} common to all studies",
+    }[exact["tau2"].lower > 0, rough["tau2"].lower > 0]
+    first, second = (number(fit.profile("tau2", [0]).iloc[0]) for fit in (exact, rough))
+    return (
+        f"For the {measure}, $D$ at $\\tau^2 = 0$ is {first} under the binomial model and {second} "
+        f"under the approximation, so {verdict}."
+    )
 
 
 def nodes_sentence(

@@ -72,7 +72,12 @@ def zero_rules(found: pd.DataFrame) -> pd.DataFrame:
     table = found.map(lambda share: number(100 * share, 1))
     table["published"] = found.published.map(lambda share: number(100 * share, 0))
     table.columns = pd.MultiIndex.from_tuples(
-        [("", "Printed"), ("", "Ours"), ("Zeros counted as", "Misses"), ("Zeros counted as", "Hits")]
+        [
+            ("", "Printed"),
+            ("", "Ours"),
+            ("Zeros counted as", "Misses"),
+            ("Zeros counted as", "Hits"),
+        ]
     )
     table.index = pd.MultiIndex.from_tuples(found.index)
     return table.loc[table.index.unique(0)]

@@ -1,0 +1,62 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from metalib.cli import main
+from metalib.resources import DATA
+
+
+def test_fit_prints_json(hard, capsys):
+    arguments = ["fit", str(hard / "proportions_empty_study.csv"), "--json", "-p", "level", "0.9"]
+    assert main([*arguments, "-p", "interval", "wald"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    estimate, se, lower, _ = found["estimates"]["logit_mean"].values()
+    assert (found["kind"], found["studies"], found["converged"]) == ("proportions", 4, True)
+    assert (estimate, lower) == pytest.approx((-1.6734, estimate - 1.644854 * se), abs=1e-4)
+
+
+def test_fit_pools_one_side_of_an_accuracy_table(capsys):
+    assert main(["fit", str(DATA / "pet.csv"), "-p", "measure", "sensitivity"]) == 0
+    assert "2.2017" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit proportions_events_above_total.csv", "Study 'B'"),
+        ("fit absent.csv", "absent.csv"),
+        ("fit proportions_all_zero.csv --as banana", "proportions"),
+        ("fit proportions_all_zero.csv -p levle 0.9", "level"),
+        ("fit proportions_all_zero.csv -p level high", "must be a number"),
+        ("fit proportions_all_zero.csv -p level 0.9 -p level 0.8", "twice"),
+        ("fit", "FILE"),
+        ("build banana", "pet_proportions"),
+        ("build pet_proportions -p reps 5", "replications"),
+        ("", "COMMAND"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(hard, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(hard)
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert message in printed.err
+    assert printed.err.count("metalib:") == 1
+
+
+def test_a_failed_fit_is_status_1(tmp_path, capsys):
+    (tmp_path / "extremes.csv").write_text("events,total\n0,5\n9,9\n")
+    assert main(["fit", str(tmp_path / "extremes.csv")]) == 1
+    assert "extremes.csv" in capsys.readouterr().err
+
+
+def test_a_console_without_greek_still_gets_the_result(hard):
+    command = [sys.executable, "-m", "metalib", "fit", hard / "proportions_all_zero.csv"]
+    run = subprocess.run(
+        command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True
+    )
+    assert run.returncode == 0
+    assert b"0.0150" in run.stdout

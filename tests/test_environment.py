@@ -1,0 +1,31 @@
+"""The three descriptions of the environment agree."""
+
+import tomllib
+from pathlib import Path
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def test_conda_adds_only_python_and_pip_to_this_package():
+    python, pip, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    extras = ",".join(PROJECT["optional-dependencies"])
+    assert (python, pip) == (f"python{PROJECT['requires-python']}", "pip")
+    assert by_pip == {"pip": ["--constraint constraints.txt", f"--editable .[{extras}]"]}
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    pins = [Requirement(line) for line in (ROOT / "constraints.txt").read_text().splitlines()]
+    extras = [line for lines in PROJECT["optional-dependencies"].values() for line in lines]
+    for wanted in map(Requirement, PROJECT["dependencies"] + extras):
+        versions = [
+            str(pin.specifier).removeprefix("==")
+            for pin in pins
+            if canonicalize_name(pin.name) == canonicalize_name(wanted.name)
+        ]
+        assert versions, wanted
+        assert all(version in wanted.specifier for version in versions), wanted
