@@ -70,7 +70,7 @@ class MixedLikelihood:
         coarse = partial(self.derivatives, rule=next(rules))
         # The coarse rule only has to find the right hill.
         found = maximise_from_each(
-            coarse, self._starts(starts), units, tolerance=1e-4, slack=1e-2, max_iterations=30
+            coarse, self._starts(starts), units, tolerance=1e-3, slack=1e-2, max_iterations=30
         )
         nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
         rows = np.arange(sets)

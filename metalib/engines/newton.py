@@ -6,7 +6,7 @@ and a saddle point (such as zero between-study variance) is left along its direc
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -94,12 +94,13 @@ def maximise(
     tolerance: float = TOLERANCE,
     slack: float = 1e-7,
     max_iterations: int = 300,
+    known: Maximum | None = None,
 ) -> Maximum:
     """Climb from each row of `start` until the gradient is small and no direction rises.
 
     `units` (n, P) is a typical size for each parameter; a zero holds it at its start. `slack` is
     the error in the objective's value: a step that loses less than that is still taken if it
-    shrinks the gradient.
+    shrinks the gradient. A climb is given up once it is plainly on the hill of a `known` maximum.
 
     >>> def parabola(x, rows):
     ...     return Derivatives(-((x[:, 0] - 3) ** 2), 6 - 2 * x, np.full((len(x), 1, 1), -2.0))
@@ -112,6 +113,8 @@ def maximise(
     radius, iterations = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
     for _ in range(max_iterations):
         unfinished = (surface.gain > tolerance) & np.isfinite(surface.gain) & (radius > 1e-10)
+        if known is not None:
+            unfinished &= ~_leads_to(known, parameters, best, surface)
         active = np.flatnonzero(unfinished)
         if not active.size:
             break
@@ -132,16 +135,38 @@ def maximise(
     return Maximum(parameters, *best, surface.gain <= tolerance, iterations)
 
 
+def _leads_to(known: Maximum, at: Array, here: Derivatives, surface: _Surface) -> Array:
+    """Whether the way from here to the known maximum looks like one unbroken slope.
+
+    The cubic through both ends is monotone (Fritsch and Carlson 1980, SIAM J Numer Anal 17:238),
+    and the local quadratic promises no higher peak.
+    """
+    rise = known.value - here.value
+    slope = ((known.parameters - at) * here.gradient).sum(-1)
+    monotone = (rise < slope) & (slope < 3 * rise)
+    return known.converged & monotone & (surface.gain < 1.5 * rise) & ~surface.rising.any(-1)
+
+
 def maximise_from_each(
-    objective: Objective, starts: Array, units: Array, **options: float
+    objective: Objective, starts: Array, units: Array, **options: Any
 ) -> Maximum:
     """The highest maximum of each data set, from `starts` shaped (starts, data sets, P)."""
     tries, sets, size = starts.shape
-    rows = np.tile(np.arange(sets), tries)
-    found = maximise(objective, starts.reshape(len(rows), size), rows, units[rows], **options)  # type: ignore[arg-type]
-    # Among equal heights prefer a climb that finished; a higher unfinished one is not hidden.
-    height = np.nan_to_num(found.value, nan=-np.inf) + 1e-6 * found.converged
-    return found.take(height.reshape(tries, sets).argmax(0) * sets + np.arange(sets))
+    best = maximise(objective, starts[0], np.arange(sets), units, **options)
+    if tries == 1:
+        return best
+    rows = np.tile(np.arange(sets), tries - 1)
+    others = starts[1:].reshape(len(rows), size)
+    found = maximise(objective, others, rows, units[rows], known=best.take(rows), **options)
+    for attempt in np.arange(len(rows)).reshape(-1, sets):
+        better = np.flatnonzero(_height(found)[attempt] > _height(best))
+        best.put(better, found.take(attempt[better]))
+    return best
+
+
+def _height(found: Maximum) -> Array:
+    """Among equal heights a finished climb wins; a higher unfinished one is not hidden."""
+    return np.nan_to_num(found.value, nan=-np.inf) + 1e-6 * found.converged
 
 
 def settle_on_boundary(objective: Objective, found: Maximum, units: Array) -> None:
