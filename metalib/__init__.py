@@ -6,13 +6,26 @@ from typing import TYPE_CHECKING, Any
 from metalib.errors import FitError, InputError, MetalibError
 
 if TYPE_CHECKING:
+    from metalib.models.accuracy import fit_accuracy
+    from metalib.models.outcomes import fit_outcomes
     from metalib.models.proportions import fit_proportions
     from metalib.tables import load, read
 
-__all__ = ["FitError", "InputError", "MetalibError", "fit_proportions", "load", "read"]
+__all__ = [
+    "FitError",
+    "InputError",
+    "MetalibError",
+    "fit_accuracy",
+    "fit_outcomes",
+    "fit_proportions",
+    "load",
+    "read",
+]
 
 # Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
 _HOMES = {
+    "fit_accuracy": "metalib.models.accuracy",
+    "fit_outcomes": "metalib.models.outcomes",
     "fit_proportions": "metalib.models.proportions",
     "load": "metalib.tables",
     "read": "metalib.tables",

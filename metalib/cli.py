@@ -14,7 +14,7 @@ import metalib
 from metalib.errors import InputError, MetalibError
 
 # The function that fits each kind of table's default model.
-_FITS = {"proportions": "fit_proportions"}
+_FITS = {kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes")}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -105,11 +105,6 @@ def _fit(options: argparse.Namespace) -> None:
     one_side = "measure" in given and options.kind in (None, "proportions")
     table = metalib.read(options.file, "accuracy" if one_side else options.kind)
     kind = "proportions" if one_side else table.attrs["kind"]
-    if kind not in _FITS:
-        raise InputError(
-            f"{options.file.name} is of the kind {kind}, which has no model. To pool one side of "
-            "an accuracy table, add -p measure sensitivity or -p measure specificity."
-        )
     fit = getattr(metalib, _FITS[kind])
     accepted = {
         name: Parameter(name, _type_names(option.annotation), option.default)

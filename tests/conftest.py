@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -21,3 +22,11 @@ def outside():
     if not folder:
         pytest.skip("METALIB_OUTSIDE_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def fibrinogen(outside):
+    """Fully and partly adjusted effects, with the column names that metalib reads."""
+    names = {"betafa": "full_estimate", "sefa": "full_se", "corrb": "corr_full_partial"}
+    names |= {"betapa": "partial_estimate", "sepa": "partial_se"}
+    return pd.read_csv(outside / "fibrinogen_two_outcomes.csv")[list(names)].rename(columns=names)

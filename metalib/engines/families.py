@@ -3,8 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import expit
-from scipy.stats import binom
+from scipy.special import betaln, expit, log_expit
 
 from metalib.engines.arrays import Array
 
@@ -49,7 +48,10 @@ class Binomial:
         rate, rest = expit(centre), expit(-centre)
         residual = events * rest - (totals - events) * rate
         prepared = np.stack([events, totals, rate, residual, totals * rate * rest])
-        return Prepared(prepared, centre, binom.logpmf(events, totals, rate).sum(0))
+        others = totals - events
+        ways = -np.log1p(totals) - betaln(events + 1, others + 1)
+        constant = ways + events * log_expit(centre) + others * log_expit(-centre)
+        return Prepared(prepared, centre, constant.sum(0))
 
     def density(self, predictors: Array, prepared: Array) -> Density:
         events, totals, rate, residual, variance = prepared[:, :, None]
@@ -57,6 +59,8 @@ class Binomial:
         growth = np.expm1(shift)
         scaled = rate * growth
         value = events * shift - totals * np.log1p(scaled)
+        if variance.max() > 1e6:
+            value = np.where(np.abs(shift) < 3e-3, _series(shift, rate, residual, variance), value)
         inverse = 1 / (1 + scaled)
         slope = variance * inverse
         bend = (-1 - growth) * inverse * slope
@@ -67,6 +71,13 @@ class Binomial:
         events, totals = counts[..., 0], counts[..., 1]
         logits, variances = empirical_logits(events, totals, 0.5)
         return np.where(totals > 0, logits, np.nan), variances
+
+
+def _series(shift: Array, rate: Array, residual: Array, variance: Array) -> Array:
+    """The binomial log-density from its cumulants, where even the centred form loses digits."""
+    skew, spread = 1 - 2 * rate, rate * (1 - rate)
+    tail = (1 - 6 * spread) / 24 + shift * skew * (1 - 12 * spread) / 120
+    return residual * shift - variance * shift**2 * (1 / 2 + shift * (skew / 6 + shift * tail))
 
 
 def empirical_logits(events: Array, totals: Array, added: Array | float) -> tuple[Array, Array]:

@@ -50,6 +50,11 @@ class Likelihood(Protocol):
     def take(self, rows: Array) -> Self:
         """The same model for some of the data sets, which may repeat."""
 
+    def with_structure(self, structure: Structure) -> Self: ...
+
+    def spreads(self) -> tuple[Array, Array, Array]:
+        """A typical, a small and a large between-study SD (sets, d) for each outcome."""
+
     def shifted(self, design: Array, offset: Array) -> Self:
         """The model with another design, and a known (sets, k, d) term added to the mean."""
 

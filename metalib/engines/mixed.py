@@ -57,6 +57,9 @@ class MixedLikelihood:
         offset = None if self.offset is None else self.offset[rows]
         return replace(self, counts=self.counts[rows], offset=offset)
 
+    def with_structure(self, structure: Structure) -> Self:
+        return replace(self, structure=structure)
+
     def shifted(self, design: Array, offset: Array) -> Self:
         total = offset if self.offset is None else self.offset + offset
         return replace(self, design=design, offset=total)
@@ -89,6 +92,9 @@ class MixedLikelihood:
             found = self._fit_fixed_rule(found, units, hermite_rule(self.nodes, self._effects))
             nodes[:], error = self.nodes, self._movement(settled, found)
         return self._fit_from(found, units, nodes, error)
+
+    def spreads(self) -> tuple[Array, Array, Array]:
+        return self._rough.spreads()
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:
         rule = next(r for r in ladder(self._effects) if r.nodes >= max(fit.nodes.max(), 3))
@@ -176,46 +182,51 @@ class MixedLikelihood:
     def _movement(self, before: Maximum, after: Maximum) -> Array:
         """The largest change in a coefficient, in Σ (relative, above 1) or in log-likelihood."""
         size = self.design.shape[-1]
-        old, new = (self.structure.factor(m.parameters[:, size:]) for m in (before, after))
-        scale = outer(np.sqrt(np.maximum(diagonals(new @ new.mT), 1)))
+        old, new = (self.structure.covariance(m.parameters[:, size:]) for m in (before, after))
+        scale = outer(np.sqrt(np.maximum(diagonals(new), 1)))
         changes = [
             np.abs(after.parameters - before.parameters)[:, :size].max(-1, initial=0),
-            (np.abs(new @ new.mT - old @ old.mT) / scale).max((-2, -1)),
+            (np.abs(new - old) / scale).max((-2, -1)),
             np.abs(after.value - before.value),
         ]
         return np.max(changes, axis=0)
 
     def _starts(self, parameters: Array | None) -> Array:
         """Covariance parameters, each with the least-squares coefficients that go with it."""
-        predictors, variances = self.family.approximate(self.counts)
-        if self.offset is not None:
-            predictors = predictors - self.offset
-        covariances = variances[..., None] * np.eye(variances.shape[-1])
-        rough = NormalLikelihood(
-            predictors, covariances, self._orthonormal[0], self.structure, restricted=False
-        )
         if parameters is None:
-            parameters = spread_of_starts(self.structure, *rough.spreads())
-        factors = self.structure.factor(parameters)
-        coefficients = [rough.fit_at(factor @ factor.mT).coefficients for factor in factors]
+            parameters = spread_of_starts(self.structure, *self.spreads())
+        coefficients = [
+            self._rough.fit_at(between).coefficients
+            for between in self.structure.covariance(parameters)
+        ]
         return np.concatenate([np.stack(coefficients), parameters], axis=-1)
 
     def _fit_from(self, found: Maximum, units: Array, nodes: Array, error: Array) -> Fit:
         transform = self._orthonormal[1]
         size = len(transform)
         covariance = transform_coefficients(inverse_information(found.hessian, units), transform)
-        factor = self.structure.factor(found.parameters[:, size:])
         return Fit(
             coefficients=found.parameters[:, :size] @ transform.T,
             coefficient_covariance=covariance[:, :size, :size],
             parameters=found.parameters[:, size:],
-            between=factor @ factor.mT,
+            between=self.structure.covariance(found.parameters[:, size:]),
             covariance=covariance,
             log_likelihood=found.value,
             converged=found.converged,
             iterations=found.iterations,
             nodes=nodes,
             integration_error=error,
+        )
+
+    @cached_property
+    def _rough(self) -> NormalLikelihood:
+        """The normal approximation, from which the starting values come."""
+        predictors, variances = self.family.approximate(self.counts)
+        if self.offset is not None:
+            predictors = predictors - self.offset
+        covariances = variances[..., None] * np.eye(variances.shape[-1])
+        return NormalLikelihood(
+            predictors, covariances, self._orthonormal[0], self.structure, restricted=False
         )
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metalib.engines.arrays import Array, diagonals
+from metalib.engines.arrays import Array, correlations, diagonals, outer
 
 
 class _Contrasts:
@@ -56,6 +56,38 @@ def untruncated_moments(estimates: Array, covariances: Array, covariates: Array)
         informed = trace > 1e-13 * contrasts.weights.sum(-1)
         between[:, a, b] = between[:, b, a] = informed * excess / np.where(informed, trace, 1)
     return between
+
+
+def truncated_moments(estimates: Array, covariances: Array, covariates: Array) -> Array:
+    """A valid covariance whose diagonal is each outcome's own DerSimonian-Laird τ².
+
+    Negative variances become 0, and the correlations the nearest valid ones: for two outcomes,
+    the nearest value in [−1, 1] (Copas, Jackson, White and Riley 2018, section 5).
+    """
+    raw = untruncated_moments(estimates, covariances, covariates)
+    scale = outer(np.sqrt(np.maximum(diagonals(raw), 0)))
+    correlation = np.where(scale > 0, raw / np.where(scale > 0, scale, 1), np.eye(raw.shape[-1]))
+    return scale * nearest_correlation(correlation)
+
+
+def nearest_correlation(matrices: Array) -> Array:
+    """The closest correlation matrices, by alternating projections (Higham 2002, IMA JNA 22:329).
+
+    >>> nearest_correlation(np.array([[[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]]))[0, 0].round(4)
+    array([1.    , 0.7607, 0.1573])
+    """
+    identity = np.eye(matrices.shape[-1], dtype=bool)
+    if len(identity) <= 2:
+        return np.clip(matrices, -1, 1)
+    current, correction = matrices, np.zeros_like(matrices)
+    for _ in range(20_000):
+        target = current - correction
+        values, vectors = np.linalg.eigh(target)
+        valid = (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
+        correction, previous, current = valid - target, current, np.where(identity, 1, valid)
+        if max(np.abs(current - valid).max(), np.abs(current - previous).max()) < 1e-11:
+            break
+    return correlations(valid)
 
 
 def moment_se(variances: Array, covariates: Array, tau2: Array) -> Array:

@@ -26,20 +26,23 @@ from metalib.engines.newton import (
     maximise_from_each,
     settle_on_boundary,
 )
-from metalib.engines.structures import Homogeneous, Structure, spread_of_starts
+from metalib.engines.structures import Structure, spread_of_starts
 
 # Matrix entries handled at a time: enough to hide Python's overhead, few enough to stay in cache.
 _BLOCK = 2**15
 
 
 class _LeastSquares(NamedTuple):
-    """Generalised least squares at one Σ, in the orthonormal design."""
+    """Generalised least squares at one Σ, in the orthonormal design.
 
-    weights: Array  # W (sets, k, d, d), zero for outcomes that are not reported
-    weighted_design: Array  # W X (sets, k, d, p)
+    Studies are on the last axis, which keeps NumPy's inner loops long.
+    """
+
+    weights: Array  # W (sets, d, d, k), zero for outcomes that are not reported
+    weighted_design: Array  # W X (sets, d, p, k)
     covariance: Array  # (Xᵀ W X)⁻¹
     coefficients: Array
-    scores: Array  # W (y − X β) (sets, k, d)
+    scores: Array  # W (y − X β) (sets, d, k)
     log_likelihood: Array
 
 
@@ -62,6 +65,9 @@ class NormalLikelihood:
 
     def take(self, rows: Array) -> Self:
         return replace(self, estimates=self.estimates[rows], covariances=self.covariances[rows])
+
+    def with_structure(self, structure: Structure) -> Self:
+        return replace(self, structure=structure)
 
     def shifted(self, design: Array, offset: Array) -> Self:
         # Restricted likelihoods of different designs are not comparable.
@@ -95,7 +101,7 @@ class NormalLikelihood:
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:
         squares = self._least_squares(fit.between, np.arange(len(fit.between)))
-        return squares.scores, -squares.weights
+        return squares.scores.mT, -np.moveaxis(squares.weights, -1, 1)
 
     def derivatives(self, parameters: Array, rows: Array) -> Derivatives:
         """The log-likelihood, with β profiled out, and its exact derivatives."""
@@ -107,44 +113,39 @@ class NormalLikelihood:
         between = self.structure.expand_covariance(parameters)
         squares = self._least_squares(between.value, rows)
         weights, weighted, covariance = squares[:3]
-        sets, studies, dimension, size = weighted.shape
+        sets, dimension, size, studies = weighted.shape
         cross = _cross_derivatives(squares)
         hessian = cross @ covariance @ cross.mT
-        explained = np.einsum("bki,bkj->bkij", squares.scores, squares.scores)
+        explained = squares.scores[:, :, None] * squares.scores[:, None]
         if self.restricted:
-            spread = (weighted.reshape(sets, -1, size) @ covariance).reshape(weighted.shape)
-            explained += np.einsum("bkip,bkjp->bkij", spread, weighted)
-            flat = (sets, studies, dimension * size)
-            products = (spread.reshape(flat).mT @ weighted.reshape(flat)).reshape(
-                sets, dimension, size, dimension, size
-            )
-            hessian += (
-                np.einsum("bipjs,bkslp->bijkl", products, products).reshape(hessian.shape) / 2
-            )
-        gradient = (explained - weights).sum(1).reshape(sets, -1) / 2
-        flat = (sets, studies, dimension**2)
-        traces = (weights / 2 - explained).reshape(flat).mT @ weights.reshape(flat)
+            spread = covariance[:, None] @ weighted
+            explained += np.einsum("bipk,bjpk->bijk", spread, weighted)
+            products = spread.reshape(sets, -1, studies) @ weighted.reshape(sets, -1, studies).mT
+            products = products.reshape(sets, dimension, size, dimension, size)
+            traces = np.einsum("bipjs,bkslp->bijkl", products, products)
+            hessian += traces.reshape(hessian.shape) / 2
+        weights, explained = (part.reshape(sets, -1, studies) for part in (weights, explained))
+        traces = (weights / 2 - explained) @ weights.mT
         hessian += traces.reshape(sets, *[dimension] * 4).swapaxes(2, 3).reshape(hessian.shape)
+        gradient = (explained - weights).sum(-1) / 2
         return Derivatives(squares.log_likelihood, *between.chain(gradient, hessian))
 
     def _least_squares(self, between: Array, rows: Array) -> _LeastSquares:
-        design = self._orthonormal[0]
-        studies, dimension, size = design.shape
+        design = np.ascontiguousarray(np.moveaxis(self._orthonormal[0], 0, -1))
         estimates, within, reported = self._filled
-        mask = reported[:, :, rows]
-        total = within[:, :, rows] + mask * matrix_axes_first(between)[..., None]
+        mask = reported.take(rows, 2)
+        total = within.take(rows, 2) + mask * matrix_axes_first(between)[..., None]
         inverse, log_determinants = invert(total)
-        weights = np.ascontiguousarray(matrix_axes_last(inverse * mask))
-        weighted = np.einsum("bkij,kjp->bkip", weights, design, optimize=dimension * size > 4)
-        stacked = weighted.reshape(len(rows), studies * dimension, size)
-        stacked_design = design.reshape(studies * dimension, size)
-        covariance, log_information = invert(matrix_axes_first(stacked_design.T @ stacked))
-        covariance = matrix_axes_last(covariance)
-        observed = estimates[rows]
-        coefficients = (observed.reshape(len(rows), 1, -1) @ stacked @ covariance)[:, 0]
-        residuals = observed - (coefficients @ stacked_design.T).reshape(observed.shape)
-        scores = np.einsum("bkij,bkj->bki", weights, residuals)
-        deviance = log_determinants.sum(-1) + np.einsum("bki,bki->b", scores, residuals)
+        weights = np.ascontiguousarray(np.moveaxis(inverse * mask, 2, 0))
+        weighted = np.einsum("bijk,jpk->bipk", weights, design)
+        covariance, log_information = invert(matrix_axes_first((weighted @ design.mT).sum(1)))
+        covariance, observed = matrix_axes_last(covariance), estimates[rows]
+        coefficients = (covariance @ np.einsum("bipk,bik->bp", weighted, observed)[..., None])[
+            ..., 0
+        ]
+        residuals = observed - (coefficients @ design).swapaxes(0, 1)
+        scores = np.einsum("bijk,bjk->bik", weights, residuals)
+        deviance = log_determinants.sum(-1) + np.einsum("bik,bik->b", scores, residuals)
         deviance += self._constant[rows] + (log_information if self.restricted else 0)
         return _LeastSquares(weights, weighted, covariance, coefficients, scores, -deviance / 2)
 
@@ -165,24 +166,21 @@ class NormalLikelihood:
         )
 
     def spreads(self) -> tuple[Array, Array, Array]:
-        """A typical, a small and a large between-study SD for each outcome, on its own scale."""
-        sets, _, dimension = self.estimates.shape
-        common = replace(self, structure=Homogeneous(dimension), restricted=False)
-        coefficients = common.fit_at(np.zeros((sets, dimension, dimension))).coefficients
-        squares = (self.estimates - np.einsum("kdp,bp->bkd", self.design, coefficients)) ** 2
         reported = ~np.isnan(self.estimates)
-        precision = reported / np.where(reported, diagonals(self.covariances), 1)
-        squares, counts = np.nan_to_num(squares), reported.sum(1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            within = counts / precision.sum(1)
-            typical = np.maximum((squares * precision).sum(1) / precision.sum(1) - within, 0)
-            variances = (
-                typical + within / 4,
-                0.01 / precision.max(1),
-                2 * squares.sum(1) / counts + within,
-            )
-        typical, small, large = (np.sqrt(np.where(counts > 0, v, 1)) for v in variances)
-        return typical, small, large
+        variances = np.where(reported, diagonals(self.covariances), np.inf)
+        counts = reported.sum(1, keepdims=True)
+        median = np.take_along_axis(np.sort(variances, axis=1), (counts - 1) // 2, axis=1)
+        # One extremely precise study must not set the scale.
+        cushion = median / 10
+        fit = self.fit_at(cushion * np.eye(median.shape[-1]))
+        residuals = self.estimates - np.einsum("kdp,bp->bkd", self.design, fit.coefficients)
+        squares, precision = np.nan_to_num(residuals**2), 1 / (variances + cushion)
+        excess = ((squares * precision).sum(1) - counts[:, 0]) / precision.sum(1)
+        return (
+            np.sqrt(np.maximum(excess, 0) + median[:, 0] / 4),
+            np.sqrt(variances.min(1)) / 10,
+            np.sqrt(2 * squares.sum(1) / counts[:, 0] + median[:, 0]),
+        )
 
     @cached_property
     def _orthonormal(self) -> tuple[Array, Array]:
@@ -193,7 +191,8 @@ class NormalLikelihood:
         """An unreported outcome becomes an independent 0 of variance 1, whose weight is removed."""
         reported = outer(~np.isnan(self.estimates))
         within = np.where(reported, self.covariances, np.eye(self.design.shape[1]))
-        return np.nan_to_num(self.estimates), matrix_axes_first(within), matrix_axes_first(reported)
+        estimates = np.ascontiguousarray(np.nan_to_num(self.estimates).mT)
+        return estimates, matrix_axes_first(within), matrix_axes_first(reported)
 
     @cached_property
     def _constant(self) -> Array:
@@ -209,6 +208,6 @@ class NormalLikelihood:
 
 def _cross_derivatives(squares: _LeastSquares) -> Array:
     """Minus the log-likelihood's second derivative in the entries of Σ and β: (sets, d², p)."""
-    sets, studies, dimension, size = squares.weighted_design.shape
-    flat = squares.weighted_design.reshape(sets, studies, dimension * size)
-    return (squares.scores.mT @ flat).reshape(sets, dimension**2, size)
+    sets, dimension, size, studies = squares.weighted_design.shape
+    flat = squares.weighted_design.reshape(sets, dimension * size, studies)
+    return (squares.scores @ flat.mT).reshape(sets, dimension**2, size)

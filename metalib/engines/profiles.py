@@ -8,8 +8,9 @@ from scipy.linalg import null_space
 from scipy.optimize.elementwise import find_root
 from scipy.stats import norm
 
-from metalib.engines.arrays import Array
+from metalib.engines.arrays import Array, correlations, outer
 from metalib.engines.likelihood import Fit, Likelihood
+from metalib.engines.structures import Embedded, HeldCorrelation
 
 
 @dataclass(frozen=True)
@@ -103,3 +104,24 @@ def profile_of_sd(likelihood: Likelihood, fit: Fit) -> Profile:
     mean = likelihood.design[:, 0].mean(0)
     scale = np.sqrt(mean @ fit.coefficient_covariance @ mean)
     return Profile(fit, estimate, scale, refit, (0, np.inf))
+
+
+def profile_of_correlation(likelihood: Likelihood, fit: Fit, order: tuple[int, ...]) -> Profile:
+    """The profile of ρ between the first two of the varying effects `order`, all else free."""
+    dimension = likelihood.structure.dimension
+    structure = Embedded(dimension, HeldCorrelation(len(order)), order)
+    typical, small, large = likelihood.spreads()
+    # With ρ held at the wrong sign, the best fit may shrink either variance to nothing.
+    one_small = [np.where(np.arange(dimension) == effect, small, typical) for effect in order[:2]]
+    covariances = outer(np.stack([typical, small, large, *one_small])) * np.eye(dimension)
+    fitted = fit.between + 1e-4 * covariances[0]
+    starts = structure.parameters_near(np.concatenate([fitted[None], covariances]))
+
+    def refit(values: Array, rows: Array, thorough: bool) -> Fit:
+        chosen = starts[: None if thorough else 1, rows]
+        chosen[..., 2] = values
+        held = np.arange(structure.size) == 2
+        return likelihood.take(rows).with_structure(structure).fit(chosen, held)
+
+    estimate = np.clip(np.nan_to_num(correlations(fit.between)[:, order[0], order[1]]), -1, 1)
+    return Profile(fit, estimate, np.full(len(estimate), 0.3), refit, (-1, 1))

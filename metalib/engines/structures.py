@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metalib.engines.arrays import Array, diagonals, outer
+from metalib.engines.arrays import Array, correlations, diagonals, outer
 
 
 class Expansion(NamedTuple):
@@ -31,7 +31,8 @@ class Expansion(NamedTuple):
         jacobian = self.jacobian
         chained = jacobian @ hessian @ jacobian.mT
         if self.second is not None:
-            chained += np.einsum("bpsij,bij->bps", self.second, gradient.reshape(self.value.shape))
+            second = self.second.reshape(len(self.second), chained[0].size, gradient.shape[-1])
+            chained += (second @ gradient[..., None]).reshape(chained.shape)
         return np.einsum("bpe,be->bp", jacobian, gradient), chained
 
 
@@ -63,13 +64,21 @@ class Structure(ABC):
         first = np.broadcast_to(basis, (len(parameters), *basis.shape))
         return Expansion(self.factor(parameters), first, None)
 
+    def covariance(self, parameters: Array) -> Array:
+        factor = self.factor(parameters)
+        return factor @ factor.mT
+
     def expand_covariance(self, parameters: Array) -> Expansion:
         """L Lᵀ and its derivatives."""
         factor, first, second = self.expand_factor(parameters)
+        if second is None:
+            # L Lᵀ is then a quadratic form with the same curvature for every data set.
+            bend = first[0, :, None] @ first[0].mT
+            bend = bend + bend.mT
+            slope = np.tensordot(parameters, bend, axes=1)
+            return Expansion(factor @ factor.mT, slope, bend[None])
         slope = first @ factor.mT[:, None]
-        bend = first[:, :, None] @ first.mT[:, None]
-        if second is not None:
-            bend = bend + second @ factor.mT[:, None, None]
+        bend = first[:, :, None] @ first.mT[:, None] + second @ factor.mT[:, None, None]
         return Expansion(factor @ factor.mT, slope + slope.mT, bend + bend.mT)
 
 
@@ -110,6 +119,99 @@ class Homogeneous(Structure):
 
     def parameters_near(self, covariance: Array) -> Array:
         return np.zeros((*covariance.shape[:-2], 0))
+
+
+class CompoundSymmetric(Structure):
+    """One variance and one correlation. The parameters are the SDs along (1, …, 1) and across."""
+
+    def factor(self, parameters: Array) -> Array:
+        along = np.full((self.dimension, self.dimension), 1 / self.dimension)
+        return np.tensordot(parameters, [along, np.eye(self.dimension) - along], axes=1)
+
+    def parameters_near(self, covariance: Array) -> Array:
+        along = covariance.sum((-2, -1)) / self.dimension
+        across = (diagonals(covariance).sum(-1) - along) / (self.dimension - 1)
+        return np.sqrt(np.stack([along, across], axis=-1))
+
+
+@dataclass(frozen=True)
+class Embedded(Structure):
+    """The effects at `positions`, in that order, follow `inner`; the others do not vary."""
+
+    inner: Structure
+    positions: tuple[int, ...]
+
+    @cached_property
+    def _placement(self) -> Array:
+        return np.eye(self.dimension)[:, self.positions]
+
+    def factor(self, parameters: Array) -> Array:
+        return self._placement @ self.inner.factor(parameters)
+
+    def parameters_near(self, covariance: Array) -> Array:
+        return self.inner.parameters_near(self._placement.T @ covariance @ self._placement)
+
+    def units(self, scales: Array) -> Array:
+        return self.inner.units(scales[..., self.positions])
+
+    def expand_factor(self, parameters: Array) -> Expansion:
+        value, first, second = self.inner.expand_factor(parameters)
+        place = self._placement
+        return Expansion(place @ value, place @ first, None if second is None else place @ second)
+
+
+class HeldCorrelation(Unstructured):
+    """Any covariance, with the first two effects' correlation as parameter 2, to be held fixed.
+
+    Parameters 0 and 1 are the roots of their SDs, since a negative SD would flip the correlation.
+    """
+
+    def factor(self, parameters: Array) -> Array:
+        entries = parameters.copy()
+        entries[..., 0] = parameters[..., 0] ** 2
+        entries[..., 1:3] = parameters[..., 1:2] ** 2 * _direction(parameters[..., 2])
+        return super().factor(entries)
+
+    def parameters_near(self, covariance: Array) -> Array:
+        parameters = super().parameters_near(covariance)
+        parameters[..., :2] = diagonals(covariance)[..., :2] ** 0.25
+        parameters[..., 2] = correlations(covariance)[..., 0, 1]
+        return parameters
+
+    def units(self, scales: Array) -> Array:
+        units = super().units(scales)
+        units[..., :2] = np.sqrt(scales[..., :2]) / 2
+        return units
+
+    def expand_factor(self, parameters: Array) -> Expansion:
+        first = np.tile(super().factor(np.eye(self.size)), (len(parameters), 1, 1, 1))
+        second = np.zeros((len(parameters), self.size, *first.shape[1:]))
+        second[:, 0, 0, 0, 0] = 2
+        second[:, 1, 1, 1, :2] = 2 * _direction(parameters[:, 2])
+        first[:, :3] = np.einsum("bpsij,bs->bpij", second[:, :3], parameters)
+        return Expansion(self.factor(parameters), first, second)
+
+
+def _direction(correlation: Array) -> Array:
+    return np.stack([correlation, np.sqrt(1 - correlation**2)], axis=-1)
+
+
+class Unconstrained(Unstructured):
+    """Any symmetric matrix, valid or not. Only the normal engine can use it, for it has no L."""
+
+    def parameters_near(self, covariance: Array) -> Array:
+        return covariance[..., *self._triangle]
+
+    def units(self, scales: Array) -> Array:
+        return self.parameters_near(outer(scales)) / 20
+
+    def covariance(self, parameters: Array) -> Array:
+        lower = self.factor(parameters)
+        return lower + np.tril(lower, -1).mT
+
+    def expand_covariance(self, parameters: Array) -> Expansion:
+        first = np.tile(self.covariance(np.eye(self.size)), (len(parameters), 1, 1, 1))
+        return Expansion(self.covariance(parameters), first, None)
 
 
 def spread_of_starts(structure: Structure, typical: Array, small: Array, large: Array) -> Array:

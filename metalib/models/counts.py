@@ -12,7 +12,7 @@ from metalib.engines.families import empirical_logits
 from metalib.engines.likelihood import orthonormalise
 from metalib.engines.rules import MAX_HERMITE_NODES
 from metalib.errors import FitError, InputError
-from metalib.models.options import choose, listed
+from metalib.models.options import choose, listed, refuse_unused
 
 
 def corrected_logits(
@@ -56,7 +56,13 @@ def logits_with_note(
     return logits, variances, [f"{correction:g} was added to each cell of {where}{which}."]
 
 
-def check_nodes(nodes: int | None) -> None:
+def check_options(
+    model: str, correction: float | None, correct: str | None, nodes: int | None
+) -> None:
+    if model == "binomial":
+        refuse_unused("the binomial model", correction=correction, correct=correct)
+    else:
+        refuse_unused("the normal model", nodes=nodes)
     if nodes is not None and not (isinstance(nodes, Integral) and 1 <= nodes <= MAX_HERMITE_NODES):
         raise InputError(
             f"nodes cannot be {nodes!r}. Give a whole number from 1 to {MAX_HERMITE_NODES}, or "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
@@ -36,6 +37,21 @@ class Covariates:
         """The design (k, d, d × c) in which each of d outcomes has coefficients of its own."""
         blocks = np.einsum("de,kc->kdec", np.eye(count), self.matrix)
         return blocks.reshape(len(self.matrix), count, -1)
+
+    def reductions(self) -> dict[str, Array]:
+        """The matrix without each term that is not part of an interaction."""
+        terms = {} if self._spec is None else self._spec.term_indices
+        constant = np.ones((len(self.matrix), 1))
+        # In "0 + group" the group's columns are also the intercept, which must stay.
+        has_mean = np.allclose(self.matrix @ np.linalg.lstsq(self.matrix, constant)[0], 1)
+        lost = has_mean and "Intercept" not in self.names
+        return {
+            str(term): orth(
+                np.hstack([np.delete(self.matrix, columns, 1), constant[:, : int(lost)]])
+            )
+            for term, columns in terms.items()
+            if str(term) != "1" and not any(set(term.factors) < set(o.factors) for o in terms)
+        }
 
     def rows_for(self, values: pd.DataFrame) -> Array:
         """Design rows for other values of the covariates."""

@@ -1,10 +1,12 @@
 """Intervals and transformations that several models share."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
@@ -50,6 +52,21 @@ def as_rate(logit: Estimate) -> Estimate:
     return Estimate(rate, rate * float(expit(-logit.estimate)) * logit.se, lower, upper)
 
 
+def as_logit(rate: Estimate) -> Estimate:
+    """A proportion as a logit; undefined at 0 and 1."""
+    if not 0 < rate.estimate < 1:
+        return Estimate()
+    se = rate.se / (rate.estimate * (1 - rate.estimate))
+    return Estimate(*logit(rate).tolist())._replace(se=se)
+
+
+def as_ratio(logarithm: Estimate) -> Estimate:
+    """A logarithm as a ratio, with the delta-method SE and the transformed limits."""
+    with np.errstate(over="ignore"):
+        ratio, _, lower, upper = map(float, np.exp(logarithm))
+    return Estimate(ratio, ratio * logarithm.se, lower, upper)
+
+
 def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
     """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
     from statsmodels.stats.proportion import proportion_confint  # slow to import
@@ -68,12 +85,28 @@ def pooled_exactly(events: Array, totals: Array, level: float) -> Estimate:
     return Estimate(rate, se, float(lower[0]), float(upper[0]))
 
 
-def convergence_of(fit: Fit, source: str, advice: str) -> Convergence:
+def with_errors_from(information: str, fit: Fit) -> Fit:
+    """The fit with all its covariances from "observed" information, or from "least_squares"."""
+    size = fit.coefficients.shape[-1]
+    if information == "observed":
+        return replace(fit, coefficient_covariance=fit.covariance[:, :size, :size])
+    covariance = np.zeros_like(fit.covariance)
+    covariance[:, :size, :size] = fit.coefficient_covariance
+    covariance[:, size:, size:] = fit.covariance[:, size:, size:]
+    return replace(fit, covariance=covariance)
+
+
+def convergence_of(
+    fit: Fit, source: str, advice: str, random: Sequence[int] | None = None
+) -> Convergence:
     """The record of a single fit, or FitError: numbers from a failed fit are never shown."""
     if not fit.converged[0]:
         raise FitError(f"{source}: the model did not converge, so it has no estimates. {advice}")
-    sds = np.sqrt(np.abs(np.diag(fit.between[0])))
-    singular = not sds.all() or abs(np.linalg.det(fit.between[0] / np.outer(sds, sds))) < 1e-10
+    between = fit.between[0] if random is None else fit.between[0][list(random)][:, list(random)]
+    sds = np.sqrt(np.abs(np.diag(between)))
+    singular = (
+        not sds.all() or (np.abs(np.linalg.eigvalsh(between / np.outer(sds, sds))) < 1e-10).any()
+    )
     return Convergence(
         iterations=int(fit.iterations[0]),
         boundary=bool(singular),

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial
 from metalib.engines.likelihood import Fit, Likelihood, between_covariance, shrunken_estimates
 from metalib.engines.mixed import MixedLikelihood
-from metalib.engines.moments import moment_se, typical_variance, untruncated_moments
+from metalib.engines.moments import moment_se, truncated_moments, typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import Profile, profile_of_mean, profile_of_sd
 from metalib.engines.structures import Unstructured
@@ -19,6 +19,7 @@ from metalib.errors import InputError
 from metalib.models import counts
 from metalib.models.covariates import Covariates, covariates_of
 from metalib.models.inference import (
+    as_logit,
     as_rate,
     convergence_of,
     critical_value,
@@ -27,7 +28,7 @@ from metalib.models.inference import (
     variance_estimate,
     wald,
 )
-from metalib.models.options import check_level, choose, refuse_unused
+from metalib.models.options import check_level, choose
 from metalib.models.result import Estimate, Result
 from metalib.tables import StudyTable, check, proportions_of
 
@@ -182,11 +183,7 @@ def fit_proportions(
     default_interval = "profile" if method == "ML" else "wald"
     interval = choose("interval", interval or default_interval, ("profile", "wald"))
     check_level(level)
-    counts.check_nodes(nodes)
-    if model == "binomial":
-        refuse_unused("the binomial model", correction=correction, correct=correct)
-    else:
-        refuse_unused("the normal model", nodes=nodes)
+    counts.check_options(model, correction, correct, nodes)
 
     checked = _proportions_table(table, measure)
     covariates = covariates_of(checked, formula)
@@ -252,8 +249,8 @@ def _fit_normal(logits: Array, variances: Array, design: Array, method: str) -> 
         logits[None], variances[None, ..., None], design, Unstructured(1), method == "REML"
     )
     if method == "DL":
-        moments = untruncated_moments(likelihood.estimates, likelihood.covariances, design[:, 0])
-        fit = likelihood.fit_at(np.maximum(moments, 0))
+        moments = truncated_moments(likelihood.estimates, likelihood.covariances, design[:, 0])
+        fit = likelihood.fit_at(moments)
         se = moment_se(variances.T, design[:, 0], fit.between[:, 0, 0]).item()
     else:
         fit = likelihood.fit()
@@ -289,10 +286,7 @@ def _exact_result(
 ) -> ProportionsResult:
     """For tables in which variation between studies cannot be seen."""
     rate = pooled_exactly(events, totals, level)
-    mean = Estimate()
     if 0 < rate.estimate < 1:
-        se = rate.se / (rate.estimate * (1 - rate.estimate))
-        mean = Estimate(*logit(rate).tolist())._replace(se=se)
         note = "One study is not a meta-analysis: this is its own proportion and exact interval."
     else:
         note = (
@@ -310,7 +304,7 @@ def _exact_result(
         scale="proportion",
         level=level,
         studies=len(events),
-        estimates={"logit_mean": mean, "proportion": rate, **undefined},
+        estimates={"logit_mean": as_logit(rate), "proportion": rate, **undefined},
         definitions=("The interval is Clopper and Pearson's.",),
         notes=(*table.notes, note),
         interval="exact",

@@ -7,10 +7,9 @@ import numpy as np
 
 from metalib.tables.cells import name_key
 from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.limits import MAX_COUNT
 
 Measures = dict[str, np.ndarray]
-# Above this, floats no longer tell one whole number from the next.
-_LARGEST_COUNT = 2**53
 
 
 @dataclass
@@ -70,13 +69,13 @@ def valid_counts(measures: Measures, usable: np.ndarray, findings: Findings) -> 
     """Refuse what cannot be a count, and return the usable rows without such a cell."""
     valid = usable.copy()
     for name, values in measures.items():
-        wrong = (values < 0) | (values > _LARGEST_COUNT) | (values > np.floor(values))
+        wrong = (values < 0) | (values > MAX_COUNT) | (values > np.floor(values))
         for row in np.flatnonzero(usable & wrong).tolist():
             findings.row_problem(
                 row,
                 f"column '{name}'",
-                f"{values[row]:.15g} is not a count. Give a whole number, 0 or more, "
-                "with no continuity correction.",
+                f"{values[row]:.15g} is not a count. Give a whole number from 0 to "
+                f"{MAX_COUNT:,}, with no continuity correction.",
             )
         valid &= ~wrong
     return valid

@@ -1,0 +1,302 @@
+"""The bivariate model of a diagnostic test's sensitivity and specificity."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_expit, logit
+
+from metalib.engines.arrays import Array
+from metalib.engines.families import Binomial
+from metalib.engines.likelihood import Likelihood
+from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.normal import NormalLikelihood
+from metalib.engines.structures import Diagonal, Unstructured
+from metalib.errors import InputError
+from metalib.models import counts
+from metalib.models.covariates import check_estimable, covariates_of
+from metalib.models.inference import (
+    as_logit,
+    as_rate,
+    as_ratio,
+    convergence_of,
+    exact_limits,
+    pooled_exactly,
+    variance_estimate,
+    wald,
+    with_errors_from,
+)
+from metalib.models.joint import JointModel
+from metalib.models.joint_result import JointResult, findings
+from metalib.models.options import check_level, choose
+from metalib.models.result import Convergence, Estimate
+from metalib.tables import check
+
+MEASURES = ("sensitivity", "specificity")
+_GROUPS = {"sensitivity": "diseased", "specificity": "healthy"}
+_ERRORS = {"sensitivity": "false negative", "specificity": "false positive"}
+
+# Logarithms, from the two mean logits.
+_RATIOS: dict[str, Callable[[Array], float]] = {
+    "lr_positive": lambda means: log_expit(means[0]) - log_expit(-means[1]),
+    "lr_negative": lambda means: log_expit(-means[0]) - log_expit(means[1]),
+    "dor": lambda means: means[0] + means[1],
+}
+_HSROC = ("lambda", "theta", "beta", "var_accuracy", "var_threshold")
+_TERMS = (
+    *(f"logit_{measure}" for measure in MEASURES),
+    *MEASURES,
+    *(f"prediction_{measure}" for measure in MEASURES),
+    *_RATIOS,
+    *(f"tau2_{measure}" for measure in MEASURES),
+    "rho",
+    *(f"hsroc_{name}" for name in _HSROC),
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class AccuracyResult(JointResult):
+    """The result of `fit_accuracy`. Its means, covariances and regions are on the logit scale."""
+
+    _frame: pd.DataFrame
+
+    def study_estimates(self) -> pd.DataFrame:
+        """By measure and study: counts, the rate with exact limits, and its shrunken value."""
+        events, totals = _counts(self._frame)
+        shrunken = np.full((3, *events.shape), np.nan)
+        if self.outcomes:
+            shrunken[..., [MEASURES.index(m) for m in self.outcomes]] = expit(self._shrunken())
+        rates = events / np.where(totals > 0, totals, np.nan)
+        values = np.stack(
+            [events, totals, rates, *exact_limits(events, totals, self.level), *shrunken]
+        )
+        names = ["events", "total", "proportion", "lower", "upper", "shrunken"]
+        names += ["shrunken_lower", "shrunken_upper"]
+        index = pd.MultiIndex.from_product(
+            [MEASURES, self._frame.study], names=["measure", "study"]
+        )
+        frame = pd.DataFrame(values.T.reshape(len(index), -1), index, names)
+        return frame.astype({"events": int, "total": int})
+
+    def as_outcomes(self) -> pd.DataFrame:
+        """The logits and SEs that the normal model was fitted to, as a table for `fit_outcomes`."""
+        likelihood = self._model.likelihood
+        if not isinstance(likelihood, NormalLikelihood):
+            raise InputError("Only the normal model works from logits. Fit with model='normal'.")
+        table = self._frame[["study"]].copy()
+        for at, name in enumerate(self.outcomes):
+            table[f"{name}_estimate"] = likelihood.estimates[0, :, at]
+            table[f"{name}_se"] = np.sqrt(likelihood.covariances[0, :, at, at])
+        # The two measures come from different people.
+        return table.assign(corr_sensitivity_specificity=0.0) if len(self.outcomes) == 2 else table
+
+    def hsroc_curve(self, specificities: Array | list[float]) -> pd.Series:
+        """The sensitivity on Rutter and Gatsonis's summary curve; NaN if either τ² is 0.
+
+        logit sensitivity = Λ exp(−β/2) − exp(−β) logit specificity (Stat Med 2001, 20:2865).
+        """
+        accuracy, shape = self["hsroc_lambda"].estimate, self["hsroc_beta"].estimate
+        logits = accuracy * math.exp(-shape / 2) - math.exp(-shape) * logit(specificities)
+        return pd.Series(
+            expit(logits), pd.Index(specificities, name="specificity"), name="sensitivity"
+        )
+
+    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
+        return _pooled(model)
+
+
+def fit_accuracy(
+    table: pd.DataFrame,
+    *,
+    model: str = "binomial",
+    joint: bool = True,
+    method: str | None = None,
+    formula: str | None = None,
+    level: float = 0.95,
+    interval: str = "wald",
+    se: str | None = None,
+    rho_interval: str = "profile",
+    correction: float | None = None,
+    correct: str | None = None,
+    nodes: int | None = None,
+) -> AccuracyResult:
+    """Pool sensitivity and specificity, whose logits are jointly normal between studies.
+
+    The binomial model is equation 3 of Riley et al. 2007 (BMC Med Res Methodol 7:3), and the
+    normal model its equation 1. The HSROC parameters follow Harbord et al. 2007 (Biostatistics
+    8:239).
+
+    Args:
+        table: columns `study`, `tp`, `fn`, `fp` and `tn`; any others are covariates.
+        model: "binomial" (exact), or "normal" (the approximation on the logit scale).
+        joint: False fits the two measures separately, with ρ = 0.
+        method: "ML"; for the normal model also "REML" (its default).
+        formula: covariates, each with a coefficient for each measure.
+        level: the confidence level.
+        interval: "wald" for normal quantiles, or "t" on the studies less the coefficients.
+        se: for the normal model, "least_squares" (the default) or "observed" information.
+        rho_interval: "profile" or "wald".
+        correction: what the normal model adds to all four cells; 0.5 by default.
+        correct: where it adds it: "zeros" (studies with a zero cell; the default) or "all".
+        nodes: a fixed number of quadrature nodes per measure, in place of as many as are needed.
+
+    >>> import metalib
+    >>> fit = fit_accuracy(metalib.load("telomerase"))
+    >>> round(fit["sensitivity"].estimate, 3), fit["rho"].estimate
+    (0.767, -1.0)
+    """
+    model = choose("model", model, ("binomial", "normal"))
+    methods = ("ML",) if model == "binomial" else ("REML", "ML")
+    method = choose(f"The {model} model's method", method or methods[0], methods)
+    errors = ("observed",) if model == "binomial" else ("least_squares", "observed")
+    se = choose(f"The {model} model's se", se or errors[0], errors)
+    interval = choose("interval", interval, ("wald", "t"))
+    rho_interval = choose("rho_interval", rho_interval, ("profile", "wald"))
+    joint = choose("joint", joint, ("true", "false")) == "true"
+    check_level(level)
+    counts.check_options(model, correction, correct, nodes)
+
+    checked = check(table, "accuracy")
+    covariates = covariates_of(checked, formula)
+    events, totals = _counts(covariates.frame)
+    labels, source = covariates.frame.study, checked.source
+    estimates, notes = _unmodelled(events, totals, level)
+    sides = [at for at, measure in enumerate(MEASURES) if measure not in estimates]
+    if covariates.columns and not sides:
+        raise InputError(
+            f"{source}: {' '.join(notes)} Leave out the formula: it has nothing to fit."
+        )
+    fitted, convergence, description = None, Convergence(), "common proportions"
+    if sides:
+        for at in sides:
+            check_estimable(covariates.matrix[totals[:, at] > 0], covariates.names, source)
+        both = int((totals > 0).all(1).sum())
+        if joint and len(sides) == 2 and both < len(covariates.names) + 2:
+            joint = False
+            notes.append(
+                f"Too few studies report both measures ({both}) to estimate their correlation, so "
+                "the simpler model with separate sensitivity and specificity was fitted."
+            )
+        joint = joint and len(sides) == 2
+        structure = (Unstructured if joint else Diagonal)(len(sides))
+        design = covariates.for_outcomes(len(sides))
+        likelihood: Likelihood
+        if model == "binomial":
+            for at in sides:
+                counts.check_maximum_exists(
+                    events[:, at], totals[:, at], covariates.matrix, labels, source, MEASURES[at]
+                )
+            cells = np.stack([events, totals], axis=-1)[None, :, sides]
+            likelihood = MixedLikelihood(Binomial(), cells, design, structure, nodes=nodes)
+        else:
+            logits, variances, added = counts.logits_with_note(
+                events[:, sides], totals[:, sides], labels, source, correction, correct
+            )
+            within = variances[None, ..., None] * np.eye(len(sides))
+            likelihood = NormalLikelihood(logits[None], within, design, structure, method == "REML")
+            notes += added
+        fit = with_errors_from(se, likelihood.fit())
+        convergence = convergence_of(fit, source, "Try joint=False, or fewer covariates.")
+        fitted = JointModel(
+            likelihood,
+            fit,
+            tuple(MEASURES[at] for at in sides),
+            covariates,
+            covariates.average,
+            totals[:, sides] > 0,
+            level,
+            use_t=interval == "t",
+        )
+        estimates |= _pooled(fitted) | fitted.coefficients()
+        estimates |= {f"tau2_{name}": fitted.tau2(at) for at, name in enumerate(fitted.names)}
+        estimates |= {"rho": fitted.rho(0, 1, rho_interval)} if joint else {}
+        notes += counts.fixed_nodes_note(nodes, convergence.integration_error)
+        notes += findings(fitted, range(len(sides)))
+        description = f"{'bivariate' if joint else 'separate'} {model}"
+    return AccuracyResult(
+        kind="accuracy",
+        model=description,
+        method=method if fitted else "exact",
+        scale="logit",
+        level=level,
+        studies=len(labels),
+        estimates=dict.fromkeys(_TERMS, Estimate()) | estimates,
+        log_likelihood=float(fitted.fit.log_likelihood[0]) if fitted else math.nan,
+        convergence=convergence,
+        definitions=_definitions(interval, rho_interval),
+        notes=(*checked.notes, *covariates.notes, *notes),
+        _joint=fitted,
+        _frame=covariates.frame,
+    )
+
+
+def _counts(frame: pd.DataFrame) -> tuple[Array, Array]:
+    """Correct results and group sizes, each (k, 2)."""
+    events = frame[["tp", "tn"]].to_numpy(dtype=float)
+    return events, events + frame[["fn", "fp"]].to_numpy(dtype=float)
+
+
+def _unmodelled(
+    events: Array, totals: Array, level: float
+) -> tuple[dict[str, Estimate], list[str]]:
+    """The terms of each measure whose variation between studies cannot be seen, and why not."""
+    estimates, notes = {}, []
+    for measure, right, size in zip(MEASURES, events.T, totals.T, strict=True):
+        if not size.any():
+            estimates[measure] = Estimate()
+            notes.append(f"No study has {_GROUPS[measure]} participants, so there is no {measure}.")
+        elif (size > 0).sum() == 1 or right.sum() in (0, size.sum()):
+            rate = estimates[measure] = pooled_exactly(right, size, level)
+            estimates[f"logit_{measure}"] = as_logit(rate)
+            why = {1.0: f"No study has a {_ERRORS[measure]}", 0.0: f"Every {measure} is 0"}
+            notes.append(
+                f"{why.get(rate.estimate, f'Only one study informs the {measure}')}, so the "
+                f"{measure} is not modelled. Its interval is the exact one for all "
+                f"{size.sum():,.0f} {_GROUPS[measure]} participants together, and allows for no "
+                "variation between studies. Terms that need both measures are undefined."
+            )
+    return estimates, notes
+
+
+def _pooled(model: JointModel) -> dict[str, Estimate]:
+    terms = {}
+    for at, name in enumerate(model.names):
+        terms[f"logit_{name}"] = model.mean(at)
+        terms[name] = as_rate(model.mean(at))
+        terms[f"prediction_{name}"] = as_rate(model.prediction(at))
+    if len(model.names) < 2:
+        return terms
+    for name, logarithm in _RATIOS.items():
+        found = model.delta(lambda means, _: logarithm(means))  # noqa: B023
+        terms[name] = as_ratio(wald(*found, model.level, model.df()))
+    for at, name in enumerate(_HSROC if np.diag(model.between).all() else ()):
+        estimate, se = model.delta(lambda means, between: _hsroc(means, between)[at])  # noqa: B023
+        terms[f"hsroc_{name}"] = (
+            variance_estimate(estimate, se, model.level)
+            if name.startswith("var")
+            else wald(estimate, se, model.level, model.df())
+        )
+    return terms
+
+
+def _hsroc(means: Array, between: Array) -> tuple[float, ...]:
+    """Λ, Θ, β and the variances of accuracy and threshold."""
+    sds = np.sqrt(np.diag(between))
+    root = math.sqrt(sds[1] / sds[0])
+    first, second = means[0] * root, means[1] / root
+    rho = between[0, 1] / sds.prod()
+    rho = math.copysign(1, rho) if abs(rho) > 1 - 1e-10 else rho
+    variances = 2 * sds.prod() * (1 + rho), sds.prod() * (1 - rho) / 2
+    return first + second, (first - second) / 2, 2 * math.log(root), *variances
+
+
+def _definitions(interval: str, rho_interval: str) -> tuple[str, ...]:
+    return (
+        f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}, on the "
+        "logit scale for rates and the log scale for ratios and variances. That of rho is "
+        f"{'from the profile likelihood' if rho_interval == 'profile' else 'on the z scale'}.",
+        "prediction is the range for the true rate in a new study. lr is a likelihood ratio, dor "
+        "the diagnostic odds ratio, and hsroc the same fit in Rutter and Gatsonis's parameters.",
+    )

@@ -1,0 +1,162 @@
+"""What the results of `fit_outcomes` and `fit_accuracy` can both do."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from metalib.engines.arrays import Array, correlations, diagonals
+from metalib.engines.likelihood import shrunken_estimates
+from metalib.errors import InputError
+from metalib.models.inference import critical_value, wald
+from metalib.models.joint import JointModel
+from metalib.models.options import listed
+from metalib.models.result import Estimate, Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class JointResult(Result, ABC):
+    """Several pooled values with their covariances. For test accuracy they are logits."""
+
+    _joint: JointModel | None
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of what was modelled."""
+        return () if self._joint is None else self._joint.names
+
+    @property
+    def means(self) -> pd.Series:
+        return pd.Series(self._model.means, index=self.outcomes, name="mean")
+
+    @property
+    def mean_covariance(self) -> pd.DataFrame:
+        return pd.DataFrame(self._model.mean_covariance, self.outcomes, self.outcomes)
+
+    @property
+    def between(self) -> pd.DataFrame:
+        """The between-study covariance."""
+        return pd.DataFrame(self._model.between, self.outcomes, self.outcomes, copy=True)
+
+    def at(self, covariates: Mapping[str, object]) -> Self:
+        """The same fit, with its pooled terms and regions at these values of the covariates."""
+        model = self._model.at(dict(covariates))
+        where = listed(f"{name} = {value}" for name, value in covariates.items())
+        notes = [note for note in self.notes if not note.startswith("Pooled values are for")]
+        return replace(
+            self,
+            estimates={**self.estimates, **self._pooled(model)},
+            notes=(*notes, f"Pooled values are for {where}."),
+            _joint=model,
+        )
+
+    def derive(self, function: Callable[[pd.Series], float]) -> Estimate:
+        """Any smooth function of the pooled values, with a delta-method SE and interval.
+
+        >>> import metalib
+        >>> fit = metalib.fit_accuracy(metalib.load("telomerase"), rho_interval="wald")
+        >>> round(fit.derive(lambda means: means["sensitivity"] + means["specificity"]).se, 3)
+        0.529
+        """
+        model = self._model
+        found = model.delta(lambda means, _: function(pd.Series(means, index=self.outcomes)))
+        return wald(*found, self.level, model.df())
+
+    def confidence_region(self, pair: Sequence[str] | None = None) -> pd.DataFrame:
+        """The outline of the region for two pooled values; by default the first two."""
+        return self._region(pair, prediction=False)
+
+    def prediction_region(self, pair: Sequence[str] | None = None) -> pd.DataFrame:
+        """The outline of the region for a new study's true values; NaN with too few studies."""
+        return self._region(pair, prediction=True)
+
+    def profile_rho(
+        self, values: Sequence[float] | Array | None = None, pair: Sequence[str] | None = None
+    ) -> pd.Series:
+        """Twice the drop in log-likelihood with the between-study correlation held at `values`."""
+        held = (
+            np.sin(np.linspace(-1, 1, 41) * np.pi / 2)
+            if values is None
+            else np.array(values, float)
+        )
+        if not (np.abs(held) <= 1).all():
+            raise InputError("A correlation lies between -1 and 1. Give values in that range.")
+        profile = self._model.rho_profile(*self._pair(pair))
+        deviance = profile.deviance(held, np.zeros(len(held), dtype=int))
+        return pd.Series(deviance, index=pd.Index(held, name="rho"), name="deviance")
+
+    def likelihood_ratio_tests(self) -> pd.DataFrame:
+        """Tests of no between-study correlation, and of each formula term on all outcomes and each.
+
+        Covariates are tested by ML whatever the fit's method, since restricted likelihoods of
+        different means cannot be compared.
+        """
+        tests = self._model.correlation_test() | self._model.covariate_tests(each=True)
+        rows = [(*key, *test, stats.chi2.sf(*test)) for key, test in tests.items()]
+        columns = ["term", "outcome", "statistic", "df", "p"]
+        return pd.DataFrame(rows, columns=columns).set_index(["term", "outcome"])
+
+    @abstractmethod
+    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
+        """The terms that depend on where the covariates are set."""
+
+    @property
+    def _model(self) -> JointModel:
+        if self._joint is None:
+            raise InputError("These studies have exact intervals only, and no fitted model.")
+        return self._joint
+
+    def _pair(self, pair: Sequence[str] | None) -> list[int]:
+        names = self._model.names[:2] if pair is None else pair
+        if len(set(names)) != 2 or len(names) != 2:
+            raise InputError(f"This needs two outcomes. The fit has: {', '.join(self.outcomes)}.")
+        return [self._model.index(name) for name in names]
+
+    def _region(self, pair: Sequence[str] | None, prediction: bool) -> pd.DataFrame:
+        chosen = self._pair(pair)
+        outline = self._model.region(chosen, prediction)
+        return pd.DataFrame(outline, columns=[self.outcomes[at] for at in chosen])
+
+    def _shrunken(self) -> Array:
+        """Empirical Bayes estimates with their limits: (3, k, d)."""
+        means, covariances = shrunken_estimates(self._model.likelihood, self._model.fit)
+        with np.errstate(invalid="ignore"):
+            margin = critical_value(self.level) * np.sqrt(diagonals(covariances[0]))
+        return np.stack([means[0], means[0] - margin, means[0] + margin])
+
+
+def findings(model: JointModel, random: Sequence[int]) -> list[str]:
+    """Notes on boundary estimates among the `random` outcomes, and the tests of covariates."""
+    notes = []
+    if zero := [model.names[at] for at in random if model.between[at, at] == 0]:
+        notes.append(
+            f"τ² is estimated at its boundary, 0, for {listed(zero, 12)}: the studies differ no "
+            "more than chance allows. That does not show that they share one value."
+        )
+    rho = correlations(model.between)
+    if extreme := [
+        f"{rho[a, b]:.0f} for {model.names[a]} and {model.names[b]}".replace("-", "−")
+        for a, b in combinations(random, 2)
+        if abs(abs(rho[a, b]) - 1) < 1e-10
+    ]:
+        notes.append(
+            f"The between-study correlation is estimated at its boundary: {listed(extreme, 4)}. "
+            "That is common with few or imprecise studies, and is weak evidence of a perfect "
+            "relation. The pooled values and their standard errors remain usable."
+        )
+    if few := [model.names[at] for at in random if model.spare_studies[at] < 2]:
+        notes.append(f"There are too few studies for a prediction interval of {listed(few, 12)}.")
+    for (term, _), (statistic, df) in model.covariate_tests(each=False).items():
+        p = stats.chi2.sf(statistic, df)
+        outcome = f"χ² = {statistic:.2f} on {df} df, {'p < 0.001' if p < 1e-3 else f'p = {p:.3f}'}"
+        notes.append(
+            f"Likelihood-ratio test of {term}, by ML: "
+            f"{'a fit did not converge' if math.isnan(p) else outcome}."
+        )
+    return notes
