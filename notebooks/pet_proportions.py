@@ -41,7 +41,7 @@ from metalib.reporting import proportions as report
 from metalib.reporting import proportions_simulation as simulation_report
 from metalib.reporting.numbers import joined, number, percent
 from metalib.resources import DATA
-from metalib.simulation import replications_for, simulate
+from metalib.simulation import replications_for, simulate, statistic
 from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
 from metalib.tables import proportions_of
 
@@ -256,7 +256,7 @@ everything = simulate(
     PAPER_SCENARIOS + SKEWED_SCENARIOS, replications=replications, seed=seed, level=level
 )
 simulation = everything.query("skew == 1")
-statistic = partial(simulation_report.statistic, simulation)
+measured = partial(statistic, simulation)
 failed, analyses = simulation_report.failed_fits(simulation)
 design = {name: sorted(set(values)) for name, values in simulation.items()}
 page.say(f"""
@@ -283,8 +283,8 @@ page.figure(
     alt="The binomial model's bias is near zero in every scenario. The approximation's is "
     "negative, largest for small studies and high proportions, however many studies there are.",
 )
-worst = statistic("normal", "logit_mean", "bias").nsmallest(1, "value").iloc[0]
-exact_bias = statistic("binomial", "logit_mean", "bias").value.abs().max()
+worst = measured("normal", "logit_mean", "bias").nsmallest(1, "value").iloc[0]
+exact_bias = measured("binomial", "logit_mean", "bias").value.abs().max()
 page.say(f"""
     The binomial model's bias never exceeds {number(exact_bias)} on the logit scale (@fig:mean).
     The approximation's reaches {number(worst.value)}, which turns a true
@@ -304,7 +304,7 @@ page.figure(
     "many there are. The binomial model's bias shrinks towards zero as studies are added.",
 )
 share_lost = {
-    method: statistic(method, "tau2", "bias").eval("lost = -value / tau2")
+    method: measured(method, "tau2", "bias").eval("lost = -value / tau2")
     for method in ("normal", "binomial")
 }
 fewest, most = design["studies"][0], design["studies"][-1]
@@ -331,7 +331,7 @@ page.figure(
     "studies are added, and collapses for small studies with high proportions.",
 )
 covers = {
-    (method, interval): statistic(method, "logit_mean", interval)
+    (method, interval): measured(method, "logit_mean", interval)
     for method in ("normal", "binomial")
     for interval in ("wald", "profile")
 }
@@ -368,7 +368,7 @@ page.table(
 
 # %% tags=["paper"]
 skewed = simulation_report.beside_symmetric(everything)
-skewed_statistic = partial(simulation_report.statistic, skewed.query("skew < 1"))
+with_skew = partial(statistic, skewed.query("skew < 1"))
 page.table(
     simulation_report.skew_table(skewed),
     "skew",
@@ -379,12 +379,12 @@ page.table(
 )
 page.say(f"""
     Skew gives the binomial model a bias of up to
-    {number(skewed_statistic("binomial", "logit_mean", "bias").value.abs().max())}, and its
+    {number(with_skew("binomial", "logit_mean", "bias").value.abs().max())}, and its
     coverage stays at or above
-    {percent(skewed_statistic("binomial", "logit_mean", "profile").value.min())} (@tab:skew). The
+    {percent(with_skew("binomial", "logit_mean", "profile").value.min())} (@tab:skew). The
     approximation's bias reaches
-    {number(skewed_statistic("normal", "logit_mean", "bias").value.min())} and its coverage falls
-    to {percent(skewed_statistic("normal", "logit_mean", "profile").value.min())}.
+    {number(with_skew("normal", "logit_mean", "bias").value.min())} and its coverage falls
+    to {percent(with_skew("normal", "logit_mean", "profile").value.min())}.
 """)
 
 # %% [markdown] tags=["paper"]
@@ -395,7 +395,7 @@ ledger = hamza2008.ledger(simulation) if data is None and level == 0.95 else []
 zero_rules = hamza2008.zero_rule_table(simulation, ledger)
 if len(zero_rules):
     page.say(f"""
-        In up to {percent(simulation.query("statistic == 'zero'").value.max(), 0)} of a scenario's
+        In up to {percent(simulation.query("measured == 'zero'").value.max(), 0)} of a scenario's
         fits, $\\tau^2$ is estimated at 0. Such a fit has no Wald interval, and its profile
         interval starts at the boundary. The paper does not say how it counted them. We leave them
         out of the Wald coverage and keep them in the profile coverage, and {len(zero_rules)} of

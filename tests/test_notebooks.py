@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 
 from metalib.cli import main
@@ -17,6 +18,10 @@ def build(name, folder, **parameters):
     return record, (folder / f"{name}.html").read_text(encoding="utf-8")
 
 
+def numbers(fit):
+    return pd.DataFrame(fit["estimates"], dtype=float).unstack().to_dict()
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_quick_build_agrees_with_the_committed_report(name, tmp_path):
     record, page = build(name, tmp_path)
@@ -25,10 +30,8 @@ def test_a_quick_build_agrees_with_the_committed_report(name, tmp_path):
     assert len(record["ledger"]) == len(committed["ledger"])
     assert list(record["fits"]) == list(committed["fits"])
     for label, fit in committed["fits"].items():
-        for term, values in fit["estimates"].items():
-            assert record["fits"][label]["estimates"][term] == pytest.approx(
-                values, rel=1e-4, abs=1e-6
-            )
+        expected = pytest.approx(numbers(fit), rel=1e-4, abs=1e-6, nan_ok=True)
+        assert numbers(record["fits"][label]) == expected
 
 
 @pytest.mark.parametrize("table", ["proportions_all_zero", "accuracy_excel_europe"])
@@ -39,3 +42,20 @@ def test_other_proportions_are_analysed_without_a_comparison(hard, tmp_path, tab
     assert "90% CI" in page
     assert all(fit["notes"][0].split()[0] in page for fit in record["fits"].values())
     assert str(hard) not in page
+
+
+def test_the_real_cd4_table_reproduces_the_separate_fits(outside, tmp_path):
+    record, page = build("telomerase_cd4_brma", tmp_path, cd4=outside / "cd4.csv")
+    entries = {(e["row"], e["column"]): e for e in record["ledger"]}
+    separate = [entry for (row, _), entry in entries.items() if row == "CD4, separate"]
+    assert [entry["verdict"] for entry in separate[:5]] == ["reproduced"] * 5
+    assert separate[5]["computed"] == pytest.approx(379.8, abs=0.05)
+    assert entries["CD4, joint", "ρ"]["verdict"] == "no_data"
+    assert "Synthetic CD4" not in page
+
+
+def test_an_accuracy_table_without_false_positives_gets_a_report(hard, tmp_path):
+    data = hard / "accuracy_no_false_positives.csv"
+    record, page = build("telomerase_cd4_brma", tmp_path, data=data, replications=10)
+    assert record["ledger"] == []
+    assert "No study has a false positive" in page

@@ -1,6 +1,6 @@
 """Forest plots: one row per study, pooled rows beneath, in one or several panels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from metalib.plots.style import BLUE, INK, MUTED, ORANGE, RULE, WIDTH, reference
 # Beyond this, rows are sorted and drawn without their labels.
 MAX_LABELLED = 200
 _LONGEST_LABEL = 30
-_CHARACTER = 0.069  # inches, at the text size below
+_CHARACTER = 0.066  # inches, at the text size below
 _TEXT_SIZE = 8.5
 
 
@@ -37,8 +37,8 @@ class Panel:
     pooled: Sequence[Pooled | None] = ()
     weights: Array | None = None
     shrunken: Array | None = None
-    before: dict[str, Sequence[str]] = field(default_factory=dict)
-    after: dict[str, Sequence[str]] = field(default_factory=dict)
+    before: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    after: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Text columns on either side, by heading: the studies' rows and then the pooled rows."""
     limits: tuple[float, float] | None = None
     reference: float | None = None
@@ -63,7 +63,7 @@ def forest(labels: Sequence[str], pooled_labels: Sequence[str], panels: Sequence
     for panel in panels:
         columns += [*panel.before.items(), panel, *panel.after.items()]
     text_widths = [
-        0 if isinstance(c, Panel) else _CHARACTER * max(map(len, [c[0], *c[1][shown]])) + 0.16
+        0 if isinstance(c, Panel) else _CHARACTER * max(map(len, [c[0], *c[1][shown]])) + 0.13
         for c in columns
     ]
     plot_width = max((WIDTH - sum(text_widths)) / len(panels), 1.4)
@@ -127,7 +127,11 @@ def _draw(axes: Axes, panel: Panel, places: Array, labelled: bool) -> None:
         reference_line(axes, x=panel.reference)
         axes.lines[-1].set_ydata([0, 1 - 1.15 / (axes.get_ylim()[0] + 1.7)])
     axes.set(xlabel=panel.axis_label, xlim=panel.limits, facecolor="none")
-    axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(
+        axis="x",
+        nbins=5 if axes.bbox.width > 1.6 * axes.figure.dpi else 4,
+        steps=[1, 2, 2.5, 5, 10],
+    )
     axes.spines["left"].set_visible(False)
 
 
@@ -137,6 +141,16 @@ def _write(axes: Axes, heading: str, cells: Sequence[str], places: Array, is_fir
     axes.text(left, -1.1, heading, ha=align, va="center", size=_TEXT_SIZE, color=MUTED)
     for cell, place in zip(cells, places, strict=True):
         axes.text(left, place, cell, ha=align, va="center", size=_TEXT_SIZE)
+
+
+def rate_limits(
+    studies: Array, pooled: Sequence[Pooled | None], factor: float
+) -> tuple[float, float]:
+    """An axis that holds every interval and does not pass 0 or 100%."""
+    values = np.concatenate([studies.ravel(), *(row.estimate[2:] for row in pooled if row)])
+    lowest, highest = np.nanmin(values), np.nanmax(values)
+    margin = (highest - lowest) / 10
+    return max(lowest - margin, 0) * factor, min(highest + margin, 1) * factor
 
 
 def _shortened(label: str) -> str:

@@ -11,7 +11,7 @@ from scipy.stats import binom
 from metalib.engines.families import empirical_logits
 from metalib.models.inference import critical_value
 from metalib.models.proportions import ProportionsResult
-from metalib.plots.forest import Panel, Pooled, forest
+from metalib.plots.forest import Panel, Pooled, forest, rate_limits
 from metalib.plots.style import (
     BLUE,
     GREEN,
@@ -50,8 +50,6 @@ def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> F
         unit.cell(np.nan if row.prediction else row.estimate.estimate, *row.estimate[2:])
         for row in pooled.values()
     ]
-    highest = np.nanmax([observed.max(), *(row.estimate.upper for row in pooled.values())])
-    lowest = np.nanmin([observed.min(), *(row.estimate.lower for row in pooled.values())])
     counts = [f"{e:,}/{n:,}" for e, n in zip(studies.events, studies.total, strict=True)]
     blanks = [""] * len(pooled)
     panel = Panel(
@@ -65,10 +63,7 @@ def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> F
             f"Estimate ({percent(main.level, None)} CI)": cells,
             "Weight": [percent(weight) for weight in studies.weight] + blanks,
         },
-        limits=(
-            max(1.1 * lowest - 0.1 * highest, 0) * unit.factor,
-            min(1.1 * highest - 0.1 * lowest, 1) * unit.factor,
-        ),
+        limits=rate_limits(observed, list(pooled.values()), unit.factor),
         reference=main["proportion"].estimate * unit.factor,
     )
     return forest(list(studies.index), list(pooled), [panel])

@@ -10,7 +10,15 @@ from metalib.engines.families import empirical_logits
 from metalib.models.inference import critical_value
 from metalib.models.proportions import ProportionsResult, fit_proportions
 from metalib.models.result import Estimate
-from metalib.replication.ledger import Computed, Entry, Key, NoData, SimulatedShare, compare
+from metalib.replication.ledger import (
+    Computed,
+    Entry,
+    Key,
+    NoData,
+    Printed,
+    SimulatedShare,
+    compare,
+)
 from metalib.tables import load, proportions_of
 
 SCENARIO = ["studies", "logit_mean", "tau2", "size"]
@@ -74,10 +82,10 @@ def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
     }
 
 
-def _t_quantile(tau2: Estimate, printed: float) -> str:
+def _t_quantile(tau2: Estimate, printed: Printed) -> str:
     quantile = critical_value(0.95, df=1000)
     upper = tau2.estimate * math.exp(quantile * tau2.se / tau2.estimate)
-    if not Computed(upper).agrees(printed, 0.01):
+    if not Computed(upper).agrees(printed):
         return ""
     return (
         f"The paper's SAS code sets df=1000, which makes the multiplier {quantile:.4f} and not "
@@ -85,15 +93,15 @@ def _t_quantile(tau2: Estimate, printed: float) -> str:
     )
 
 
-def _zero_is_inside(fit: ProportionsResult, printed: float) -> str:
-    at_zero, at_printed = fit.profile("tau2", [0, printed])
+def _zero_is_inside(fit: ProportionsResult, printed: Printed) -> str:
+    at_zero, at_printed = fit.profile("tau2", [0, printed.value])
     critical = critical_value(fit.level) ** 2
     if at_zero >= critical:
         return ""
     return (
         f"The printed limit is not where the profile crosses {critical:.2f}. The likelihood-ratio "
-        f"statistic is {at_printed:.2f} at τ² = {printed:.2f} and only {at_zero:.2f} at τ² = 0, so "
-        "the interval reaches 0."
+        f"statistic is {at_printed:.2f} at τ² = {printed.value:.2f} and only {at_zero:.2f} at "
+        "τ² = 0, so the interval reaches 0."
     )
 
 
@@ -132,11 +140,11 @@ def _range_over_zeros(found: pd.DataFrame, interval: str) -> list[float]:
     return [found.value["tau2", f"{interval.lower()}_zero_{rule}"] for rule in ("misses", "covers")]
 
 
-def _zero_estimates(found: pd.DataFrame, interval: str, printed: float) -> str:
+def _zero_estimates(found: pd.DataFrame, interval: str, printed: Printed) -> str:
     """The reason holds only if some way of counting the zeros could give the printed value."""
     misses, covers = _range_over_zeros(found, interval)
-    nearest = SimulatedShare(min(max(printed, misses), covers), found.sets["tau2", "zero"])
-    if not nearest.agrees(printed, 0.01):
+    nearest = SimulatedShare(min(max(printed.value, misses), covers), found.sets["tau2", "zero"])
+    if not nearest.agrees(printed):
         return ""
     if interval == "Wald":
         return (

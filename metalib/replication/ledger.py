@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import ClassVar, TypedDict
+from typing import ClassVar, NamedTuple, TypedDict
 
 from metalib.resources import DATA
 
@@ -29,20 +29,31 @@ class Entry(TypedDict):
     note: str
 
 
+class Printed(NamedTuple):
+    """A printed number, and one unit of its last digit."""
+
+    value: float
+    unit: float
+
+    @classmethod
+    def of(cls, text: str) -> "Printed":
+        return cls(float(text), 10.0 ** int(Decimal(text).as_tuple().exponent))
+
+
 @dataclass(frozen=True)
 class Computed:
     """A number that follows from the data: it must agree to one unit of the last printed digit."""
 
     value: float
-    cause: Callable[[float], str] | None = field(default=None, kw_only=True)
+    cause: Callable[[Printed], str] | None = field(default=None, kw_only=True)
     """Given a printed value that differs, says why; or nothing, if its reason does not hold."""
     agreement: ClassVar[str] = "reproduced"
 
-    def allowance(self, printed: float, unit: float) -> float:
-        return unit
+    def allowance(self, printed: Printed) -> float:
+        return printed.unit
 
-    def agrees(self, printed: float, unit: float) -> bool:
-        return abs(self.value - printed) <= self.allowance(printed, unit) * (1 + 1e-9)
+    def agrees(self, printed: Printed) -> bool:
+        return abs(self.value - printed.value) <= self.allowance(printed) * (1 + 1e-9)
 
 
 @dataclass(frozen=True)
@@ -55,15 +66,30 @@ class SimulatedShare(Computed):
     sets: int
     whole: float = 1
     paper_sets: int = PAPER_REPLICATIONS
+    design_error: float = 0
+    """The error that comes from a random design which the paper drew once and does not print."""
     agreement: ClassVar[str] = "within_noise"
 
-    def allowance(self, printed: float, unit: float) -> float:
+    def allowance(self, printed: Printed) -> float:
         if not self.sets:
             return 0
         both = self.sets + self.paper_sets
-        rate = (self.value * self.sets + printed * self.paper_sets) / both / self.whole
+        rate = (self.value * self.sets + printed.value * self.paper_sets) / both / self.whole
         error = math.sqrt(rate * (1 - rate) * (1 / self.sets + 1 / self.paper_sets))
-        return STANDARD_ERRORS * error * self.whole + unit / 2
+        return (
+            STANDARD_ERRORS * math.hypot(error * self.whole, self.design_error) + printed.unit / 2
+        )
+
+
+@dataclass(frozen=True)
+class Simulated(Computed):
+    """Any other simulated figure. `error` combines our standard error and the paper's."""
+
+    error: float
+    agreement: ClassVar[str] = "within_noise"
+
+    def allowance(self, printed: Printed) -> float:
+        return STANDARD_ERRORS * self.error + printed.unit / 2
 
 
 @dataclass(frozen=True)
@@ -98,9 +124,9 @@ def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
     if isinstance(claim, NoData):
         note = claim.reason
     else:
-        printed, unit = float(published), 10.0 ** int(Decimal(published).as_tuple().exponent)
+        printed = Printed.of(published)
         computed = float(claim.value) if math.isfinite(claim.value) else None
-        verdict = claim.agreement if claim.agrees(printed, unit) else "differs"
+        verdict = claim.agreement if claim.agrees(printed) else "differs"
         if verdict == "differs" and claim.cause:
             note = claim.cause(printed)
     table, row, column = key

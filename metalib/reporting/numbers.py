@@ -39,6 +39,27 @@ def limits(found: Estimate, decimals: int = 2) -> str:
     return f"{number(found.lower, decimals)} to {number(found.upper, decimals)}"
 
 
+def decimals_for(se: float) -> int:
+    """Enough decimals to show two digits of a standard error, on whatever scale.
+
+    >>> decimals_for(5.561), decimals_for(0.0695)
+    (1, 3)
+    """
+    return max(1 - math.floor(math.log10(se)), 0) if 0 < se < math.inf else 2
+
+
+def with_interval(found: Estimate, decimals: int = 2) -> str:
+    """An estimate and its interval, as "2.20 (1.40 to 3.40)"; either may be missing."""
+    text, span = number(found.estimate, decimals), limits(found, decimals)
+    if span == UNDEFINED:
+        return text
+    return f"({span})" if text == UNDEFINED else f"{text} ({span})"
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {number(p, 3)}"
+
+
 def with_se(value: float, se: float, decimals: int = 2) -> str:
     """An estimate and its standard error, as "2.20 (0.44)"."""
     text = number(value, decimals)
@@ -95,8 +116,9 @@ class RateUnit:
         return f"{lower} to {self(found.upper)}"
 
     def cell(self, rate: float, lower: float, upper: float) -> str:
-        span = f"({self.bare(lower)} to {self.bare(upper)})"
-        return span if math.isnan(rate) else f"{self.bare(rate)} {span}"
+        return with_interval(
+            Estimate(rate, math.nan, lower, upper).times(self.factor), self.decimals
+        )
 
     def sentence(self, found: Estimate, level: float) -> str:
         span = self.span(found) if self.factor == 100 else limits(found.times(self.factor), 1)

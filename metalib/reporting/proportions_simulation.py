@@ -4,14 +4,9 @@ import pandas as pd
 from scipy.special import expit
 
 from metalib.reporting.numbers import number, percent, with_se
+from metalib.simulation.runner import statistic
 
 _METHODS = ("normal", "binomial")
-
-
-def statistic(simulation: pd.DataFrame, method: str, term: str, name: str) -> pd.DataFrame:
-    """One statistic, with a row for each scenario."""
-    chosen = (simulation[["method", "term", "statistic"]] == (method, term, name)).all(axis=1)
-    return simulation[chosen].reset_index(drop=True)
 
 
 def failed_fits(simulation: pd.DataFrame) -> tuple[int, int]:

@@ -1,5 +1,5 @@
 """The papers' simulation designs, and one runner for all of them."""
 
-from metalib.simulation.runner import replications_for, simulate
+from metalib.simulation.runner import replications_for, simulate, statistic
 
-__all__ = ["replications_for", "simulate"]
+__all__ = ["replications_for", "simulate", "statistic"]

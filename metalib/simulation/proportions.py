@@ -37,6 +37,9 @@ class ProportionsScenario:
     def cost(self) -> float:
         return self.studies
 
+    def groups(self, sets: int) -> Array:
+        return np.arange(sets)
+
     def draw(self, generator: np.random.Generator, sets: int) -> tuple[Array, Array]:
         """Synthetic events and totals, each (sets, studies)."""
         shape = (sets, self.studies)

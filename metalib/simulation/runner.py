@@ -32,6 +32,9 @@ class Scenario(Protocol):
     def cost(self) -> float:
         """Relative running time, so that the slowest scenarios can be started first."""
 
+    def groups(self, sets: int) -> Array:
+        """A number for each data set; those with the same number share a random design."""
+
     def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures: ...
 
 
@@ -47,7 +50,9 @@ def simulate(
 
     Bias, mean squared error and coverage are all means over data sets, so each has the error
     SD / √n (Morris, White and Crowther 2019, Stat Med 38:2074). The result has the scenario's
-    fields, then `method`, `term`, `statistic`, `value`, `mcse` and `sets` (the n).
+    fields, then `method`, `term`, `statistic`, `value`, `mcse`, `sets` (the n) and `sd`. Where
+    groups of data sets share a random design, `mcse` allows for it, and `group_sd` says how much
+    the mean varies from one design to the next.
 
     >>> from metalib.simulation.proportions import ProportionsScenario
     >>> scenario = ProportionsScenario(studies=10, logit_mean=0.0, tau2=0.3, size=40, size_sd=30)
@@ -72,10 +77,16 @@ def simulate(
     return pd.DataFrame(
         asdict(scenario)
         | dict(zip(("method", "term", "statistic"), key, strict=True))
-        | _mean(sums)
+        | _summary(sums)
         for scenario, measures in totals.items()
         for key, sums in measures.items()
     )
+
+
+def statistic(simulation: pd.DataFrame, method: str, term: str, name: str) -> pd.DataFrame:
+    """One statistic of a simulation's result, with a row for each scenario."""
+    chosen = (simulation[["method", "term", "statistic"]] == [method, term, name]).all(axis=1)
+    return simulation[chosen].reset_index(drop=True)
 
 
 def replications_for(asked: int, quick: bool = False) -> int:
@@ -104,12 +115,29 @@ def _sums(
     scenario: Scenario, first: int, sets: int, seed: int, level: float
 ) -> dict[tuple[str, str, str], Array]:
     measures = scenario.measure(generator_for(seed, scenario, first), sets, level)
-    counted = {key: values[~np.isnan(values)].astype(float) for key, values in measures.items()}
-    return {key: np.array([len(v), v.sum(), (v**2).sum()]) for key, v in counted.items()}
+    return {key: _group_sums(values, scenario.groups(sets)) for key, values in measures.items()}
 
 
-def _mean(sums: Array) -> dict[str, float]:
-    count, total, squares = sums
+def _group_sums(values: Array, groups: Array) -> Array:
+    counted = ~np.isnan(values)
+    values, groups = values[counted].astype(float), groups[counted]
+    sizes, totals = np.bincount(groups), np.bincount(groups, values)
+    n, t = sizes[sizes > 0], totals[sizes > 0]
+    return np.array([len(n), n.sum(), t.sum(), values @ values, n @ n, n @ t, t @ t, t @ (t / n)])
+
+
+def _summary(sums: Array) -> dict[str, float]:
+    """The mean with its cluster-robust error, and a one-way analysis of variance."""
+    groups, count, total, squares, nn, nt, tt, explained = sums
     with np.errstate(invalid="ignore", divide="ignore"):
-        variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
-        return {"value": total / count, "mcse": np.sqrt(variance / count), "sets": int(count)}
+        mean = total / count
+        scatter = np.maximum(tt - 2 * mean * nt + mean**2 * nn, 0)
+        among, within = (explained - total * mean) / (groups - 1), squares - explained
+        excess = (among - within / (count - groups)) * (groups - 1) / (count - nn / count)
+        return {
+            "value": mean,
+            "mcse": np.sqrt(scatter * groups / (groups - 1)) / count,
+            "sets": int(count),
+            "sd": np.sqrt(np.maximum(squares - total * mean, 0) / (count - 1)),
+            "group_sd": np.sqrt(np.maximum(excess, 0)) if count > groups > 1 else 0.0,
+        }

@@ -2,16 +2,29 @@
 suppressMessages({library(metafor); library(lme4); library(jsonlite)})
 arguments <- commandArgs(trailingOnly = TRUE)
 
+# Each gives its first mean, and its log-likelihood where that is comparable with ours.
 models <- list(
   glmer = function(table) {
     fit <- glmer(cbind(events, total - events) ~ 1 + (1 | study), table, binomial, nAGQ = 20)
-    fixef(fit)
+    c(fixef(fit)[[1]], NA)
+  },
+  `glmer, Laplace` = function(table) {
+    table$outcome <- factor(table$outcome)
+    fit <- glmer(cbind(events, total - events) ~ 0 + outcome + (0 + outcome | study), table, binomial)
+    c(fixef(fit)[[1]], NA)
+  },
+  rma.mv = function(table) {
+    table$outcome <- factor(table$outcome)
+    within <- bldiag(lapply(split(table, table$study), function(s) rbind(s$first, s$second)))
+    fit <- rma.mv(estimate, within, mods = ~ 0 + outcome, random = ~ outcome | study,
+                  struct = "UN", data = table)
+    c(coef(fit)[[1]], logLik(fit))
   }
 )
 
 fit <- function(table) {
   quiet <- function(code) suppressMessages(suppressWarnings(code))
-  tryCatch(quiet(models[[arguments[1]]](table))[[1]], error = function(e) NA)
+  tryCatch(quiet(models[[arguments[1]]](table)), error = function(e) c(NA, NA))
 }
 rows <- read.csv(arguments[2])
 tables <- split(rows, rows$set)

@@ -18,7 +18,9 @@ import pandas as pd
 
 from metalib.engines.families import Binomial
 from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
+from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario, design
 from metalib.simulation.proportions import ProportionsScenario
 
 OUR_SETS, R_SETS = 1000, 60
@@ -31,9 +33,28 @@ def proportions(studies):
     return model, {"events": events, "total": totals}
 
 
+def accuracy(studies):
+    counts = AccuracyScenario(studies).draw(generator(), OUR_SETS)
+    model = MixedLikelihood(Binomial(), counts, design(studies, 2), Unstructured(2))
+    return model, {"events": counts[..., 0], "total": counts[..., 1]}
+
+
+def outcomes(studies):
+    scenario = OutcomesScenario("", studies, 0.25, 0.25, 0.8, 0.8, median_variance=0.25)
+    estimates, within = scenario.draw(generator(), OUR_SETS)
+    model = NormalLikelihood(estimates, within, design(studies, 2), Unstructured(2))
+    return model, {"estimate": estimates, "first": within[..., 0], "second": within[..., 1]}
+
+
 # Name → R's model, and a function giving ours with its data as (sets, studies, ...) columns.
 CASES = {
-    f"binomial, {studies} studies": ("glmer", proportions, studies) for studies in (10, 25, 50, 100)
+    f"{name}, {studies} studies": (r_model, make, studies)
+    for name, r_model, make, sizes in (
+        ("binomial", "glmer", proportions, (10, 25, 50, 100)),
+        ("bivariate normal", "rma.mv", outcomes, (5, 10, 50)),
+        ("bivariate binomial", "glmer, Laplace", accuracy, (10, 50)),
+    )
+    for studies in sizes
 }
 
 
@@ -53,8 +74,10 @@ def run_r(model, columns):
 
 
 def main(words):
-    print("| Case | R | R, ms a fit | metalib, ms a fit | Ratio | Largest difference in the mean |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| Case | R | R, ms a fit | metalib, ms a fit | Ratio | Largest gap in a mean | R failed |"
+    )
+    print("|---|---|---|---|---|---|---|")
     for name, (r_model, make, size) in CASES.items():
         if not all(word in name for word in words):
             continue
@@ -63,10 +86,11 @@ def main(words):
         fit = model.fit()
         ours = (time.perf_counter() - started) / OUR_SETS
         assert fit.converged.all(), f"{name}: {(~fit.converged).sum()} fits failed"
-        theirs, estimates = run_r(r_model, columns)
-        gap = np.nanmax(np.abs(estimates - fit.coefficients[:R_SETS, 0]))
+        theirs, (means, heights) = run_r(r_model, columns)
+        failed = np.isnan(means) | (heights < fit.log_likelihood[:R_SETS] - 1e-4)
+        gap = np.abs(means - fit.coefficients[:R_SETS, 0])[~failed].max()
         times = f"{1000 * theirs:.0f} | {1000 * ours:.2f} | {theirs / ours:.0f}"
-        print(f"| {name} | `{r_model}` | {times} | {gap:.0e} |")
+        print(f"| {name} | {r_model} | {times} | {gap:.0e} | {failed.sum()} |")
 
 
 if __name__ == "__main__":

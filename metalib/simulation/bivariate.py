@@ -1,0 +1,284 @@
+"""The simulations of Riley, Abrams, Sutton, Lambert and Thompson 2007 (BMC Med Res Methodol 7:3).
+
+Terms are `mean_1`, `mean_2`, `tau2_1`, `tau2_2` and `rho`. A method ending in ", interior" counts
+only the data sets whose joint fit has −1 < ρ < 1.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit
+
+from metalib.engines.arrays import Array, correlations, diagonals, outer
+from metalib.engines.families import Binomial
+from metalib.engines.likelihood import Fit
+from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.normal import NormalLikelihood
+from metalib.engines.structures import Unstructured
+from metalib.models.counts import corrected_logits
+from metalib.simulation.runner import Measures
+
+MEANS = (0.0, 2.0)
+# The paper draws its within-study variances once and does not print them. Several draws show how
+# much that choice matters.
+DRAWS = 25
+
+
+@dataclass(frozen=True)
+class OutcomesScenario:
+    """Two normal outcomes. With `missing`, a random half of the studies lack the second.
+
+    Within-study variances are squares of N(0.25, 0.5), redrawn until their median is within 2% of
+    `median_variance`, times `variance_scale`. Within-study correlations are uniform within
+    `rho_within_range` of `rho_within`.
+    """
+
+    name: str
+    studies: int
+    tau2_1: float
+    tau2_2: float
+    rho_within: float
+    rho_between: float
+    median_variance: float
+    missing: bool = False
+    variance_scale: float = 1.0
+    rho_within_range: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        return self.studies
+
+    @property
+    def between(self) -> Array:
+        return _covariance(np.array([self.tau2_1, self.tau2_2]), np.array(self.rho_between))
+
+    def groups(self, sets: int) -> Array:
+        return np.arange(sets) % min(DRAWS, sets // 2)
+
+    def draw(self, generator: np.random.Generator, sets: int) -> tuple[Array, Array]:
+        """Synthetic estimates (sets, k, 2) and their within-study covariances."""
+        variances = self.variance_scale * self._variances(generator)
+        rho = self.rho_within + self.rho_within_range * generator.uniform(
+            -1, 1, variances.shape[:2]
+        )
+        within = _covariance(variances, rho)[self.groups(sets)]
+        noise = generator.standard_normal((sets, self.studies, 2, 1))
+        estimates = MEANS + (np.linalg.cholesky(within + self.between) @ noise)[..., 0]
+        if self.missing:
+            order = generator.random((sets, self.studies)).argsort(1)
+            estimates[order < self.studies // 2, 1] = np.nan
+        return estimates, within
+
+    def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures:
+        estimates, within = self.draw(generator, sets)
+        truth = _Truth(np.array(MEANS), self.between, (~np.isnan(estimates[0])).sum(0), level)
+        return truth.compare("", *_normal_fits(estimates, within))
+
+    def _variances(self, generator: np.random.Generator) -> Array:
+        kept = np.empty((0, self.studies, 2))
+        for _ in range(1000):
+            draws = generator.normal(0.25, np.sqrt(0.5), (1000, self.studies, 2)) ** 2
+            near = np.abs(np.median(draws, axis=(1, 2)) / self.median_variance - 1) < 0.02
+            kept = np.concatenate([kept, draws[near]])
+            if len(kept) >= DRAWS:
+                return kept[:DRAWS]
+        raise ValueError(f"a median variance of {self.median_variance} is too unlikely to draw")
+
+
+@dataclass(frozen=True)
+class AccuracyScenario:
+    """Studies of `size` diseased and `size` healthy people, alike in both measures."""
+
+    studies: int
+    logit_mean: float = 1.386
+    tau2: float = 1.0
+    rho: float = -0.8
+    size: int = 25
+
+    @property
+    def cost(self) -> float:
+        return 20 * self.studies
+
+    @property
+    def between(self) -> Array:
+        return _covariance(np.full(2, self.tau2), np.array(self.rho))
+
+    def groups(self, sets: int) -> Array:
+        return np.arange(sets)
+
+    def draw(self, generator: np.random.Generator, sets: int) -> Array:
+        """Synthetic counts (sets, k, 2, 2): correct results and group sizes."""
+        noise = generator.standard_normal((sets, self.studies, 2))
+        logits = self.logit_mean + noise @ np.linalg.cholesky(self.between).T
+        events = generator.binomial(self.size, expit(logits))
+        return np.stack([events, np.full_like(events, self.size)], axis=-1)
+
+    def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures:
+        counts = self.draw(generator, sets)
+        logits, variances, has_zero = corrected_logits(counts[..., 0], counts[..., 1])
+        truth = _Truth(np.full(2, self.logit_mean), self.between, np.full(2, self.studies), level)
+        # The binomial model needs no correction, but the paper's figures suggest that it had one.
+        corrected = counts + np.array([0.5, 1]) * has_zero[..., None, None]
+        return (
+            truth.compare("normal, ", *_normal_fits(logits, variances[..., None] * np.eye(2)))
+            | truth.compare("binomial, ", *_binomial_fits(counts))
+            | truth.compare("corrected binomial, ", *_binomial_fits(corrected))
+        )
+
+
+def design(studies: int, outcomes: int) -> Array:
+    """A mean for each outcome, and no covariates."""
+    return np.tile(np.eye(outcomes), (studies, 1, 1))
+
+
+def _covariance(variances: Array, rho: Array) -> Array:
+    return outer(np.sqrt(variances)) * np.where(np.eye(2) == 1, 1, rho[..., None, None])
+
+
+def _binomial_fits(counts: Array) -> tuple[Fit, list[Fit]]:
+    def fit(cells: Array) -> Fit:
+        _, studies, outcomes, _ = cells.shape
+        model = MixedLikelihood(
+            Binomial(), cells, design(studies, outcomes), Unstructured(outcomes)
+        )
+        return model.fit()
+
+    return fit(counts), [fit(counts[:, :, [j]]) for j in range(2)]
+
+
+def _normal_fits(estimates: Array, within: Array) -> tuple[Fit, list[Fit]]:
+    studies = estimates.shape[1]
+    joint = NormalLikelihood(estimates, within, design(studies, 2), Unstructured(2))
+    separate = [
+        NormalLikelihood(
+            estimates[..., [j]], within[..., [j], j, None], design(studies, 1), Unstructured(1)
+        )
+        for j in range(2)
+    ]
+    return joint.fit(), [one.fit() for one in separate]
+
+
+@dataclass(frozen=True)
+class _Truth:
+    means: Array
+    between: Array
+    studies: Array
+    level: float
+
+    def compare(self, prefix: str, joint: Fit, separate: list[Fit]) -> Measures:
+        rho = correlations(joint.between)[:, 0, 1]
+        edge = np.abs(rho) > 1 - 1e-10
+        about_rho = {
+            ("rho", "bias"): rho - correlations(self.between)[0, 1],
+            ("rho", "minus_one"): edge & (rho < 0),
+            ("rho", "plus_one"): edge & (rho > 0),
+            ("rho", "boundary"): edge,
+        }
+        interior = joint.converged & ~edge & ~np.isnan(rho)
+        measures: Measures = {(f"{prefix}joint", "fit", "interior"): interior}
+        for name, fits, extra in (("separate", separate, {}), ("joint", [joint], about_rho)):
+            converged = np.all([fit.converged for fit in fits], axis=0)
+            measures[prefix + name, "fit", "converged"] = converged
+            for suffix, counted in (("", converged), (", interior", converged & interior)):
+                for (term, what), values in (self._errors(fits) | extra).items():
+                    measures[prefix + name + suffix, term, what] = np.where(counted, values, np.nan)
+        return measures
+
+    def _errors(self, fits: list[Fit]) -> dict[tuple[str, str], Array]:
+        errors = np.hstack([fit.coefficients for fit in fits]) - self.means
+        se = np.hstack([fit.coefficient_se for fit in fits])
+        tau2 = np.hstack([diagonals(fit.between) for fit in fits])
+        statistics = {
+            ("mean", "bias"): errors,
+            ("mean", "se"): se,
+            ("mean", "mse"): errors**2,
+            ("mean", "coverage"): np.abs(errors)
+            <= stats.t.ppf((1 + self.level) / 2, self.studies - 1) * se,
+            ("tau2", "bias"): tau2 - np.diag(self.between),
+            ("tau2", "zero"): tau2 == 0,
+        }
+        return {
+            (f"{term}_{j + 1}", name): values[:, j]
+            for (term, name), values in statistics.items()
+            for j in range(2)
+        }
+
+
+def _both_sizes(name: str, *values: float, missing: bool = False) -> list[OutcomesScenario]:
+    medians = {10: 0.183, 50: 0.244} if missing else {5: 0.147, 50: 0.254}
+    tau2_1, tau2_2, within, between = values
+    return [
+        OutcomesScenario(name, studies, tau2_1, tau2_2, within, between, median, missing)
+        for studies, median in medians.items()
+    ]
+
+
+# The paper's Table 2: the two τ², then the within-study and between-study correlations.
+PAPER_SCENARIOS = (
+    *_both_sizes("(i)", 0.25, 0.25, 0, 0),
+    *_both_sizes("(ii)", 0.25, 0.25, 0, 0.8),
+    *_both_sizes("(iii)", 0.25, 0.25, 0.8, 0),
+    *_both_sizes("(iv)", 0.25, 0.25, 0.8, 0.8),
+    *_both_sizes("(v)", 0.0025, 0.0025, 0.8, 0.8),
+    *_both_sizes("(vi)", 0.0025, 1.5, 0.8, 0.8),
+    *_both_sizes("(vii)", 1.5, 1.5, 0.8, 0.8),
+    *_both_sizes("(viii)", 1.5, 1.5, 0, 0.8, missing=True),
+    *_both_sizes("(ix)", 0.25, 0.25, 0, 0.8, missing=True),
+    *_both_sizes("(x)", 1.5, 1.5, 0.8, 0.8, missing=True),
+    *_both_sizes("(xi)", 0.25, 0.25, 0.8, 0.8, missing=True),
+)
+
+# The paper's text does not give the settings of these, so they vary its scenario (iv).
+FURTHER_SCENARIOS = (
+    *_both_sizes("negative", 0.25, 0.25, -0.8, -0.8),
+    *(replace(s, rho_within_range=0.5) for s in _both_sizes("unequal", 0.25, 0.25, 0.4, 0.8)),
+)
+
+# What the figures that Table 4 prints for scenario (viii) appear to come from.
+VIII_AS_PRINTED = tuple(
+    replace(s, variance_scale=0.01)
+    for s in _both_sizes("(viii′)", 0.25, 0.25, 0, 0.8, missing=True)
+)
+
+ACCURACY_SCENARIOS = (AccuracyScenario(10), AccuracyScenario(50))
+
+
+def synthetic_cd4(seed: int) -> pd.DataFrame:
+    """A synthetic stand-in for the 15 CD4 trials, drawn from the paper's joint estimates.
+
+    The within-study variances average what the paper states (0.15) or its separate fit implies
+    (15 × 5.561² − 379.73), and the correlations span the range that it gives.
+    """
+    generator, trials = np.random.default_rng([seed, 4]), 15
+    imprecision = generator.lognormal(0, 0.7, (trials, 1))
+    variances = imprecision / imprecision.mean() * [0.15, trials * 5.561**2 - 379.73]
+    rho = generator.uniform(-0.22, 0.17, trials)
+    total = _covariance(variances, rho) + _covariance(np.array([0.048, 412.96]), np.array(-1.0))
+    noise = np.linalg.cholesky(total) @ generator.standard_normal((trials, 2, 1))
+    estimates = np.array([-0.109, 18.314]) + noise[..., 0]
+    table = pd.DataFrame(
+        {
+            "study": [f"Synthetic {number + 1}" for number in range(trials)],
+            "aids_estimate": estimates[:, 0],
+            "aids_se": np.sqrt(variances[:, 0]),
+            "cd4_estimate": estimates[:, 1],
+            "cd4_se": np.sqrt(variances[:, 1]),
+            "corr_aids_cd4": rho,
+        }
+    )
+    table.attrs["source"] = "the synthetic CD4 trials"
+    return table
+
+
+def implied_correlations(studies: int, rho: float, sets: int, seed: int) -> Array:
+    """ρ from the sample covariance less the within-study one, where both variances stay positive.
+
+    The synthetic studies all have unit variances within and between.
+    """
+    total = _covariance(np.ones(2), np.array(rho)) + np.eye(2)
+    generator = np.random.default_rng([seed, 1])
+    sample = stats.wishart.rvs(studies - 1, total / (studies - 1), sets, generator)
+    implied = correlations(sample - np.eye(2))[:, 0, 1]
+    return implied[~np.isnan(implied)]
