@@ -224,7 +224,8 @@ def spread_of_starts(structure: Structure, typical: Array, small: Array, large: 
     covariances = [outer(scales) * identity for scales in (typical, small, large)]
     if structure.dimension > 1:
         signs = [np.ones(structure.dimension), *(1 - 2 * identity)[: structure.dimension - 1]]
-        covariances += [outer(typical) * (0.9 * outer(sign) + 0.1 * identity) for sign in signs]
+        middle = outer(np.sqrt(typical * large))
+        covariances += [middle * (0.999 * outer(sign) + 0.001 * identity) for sign in signs]
     starts = np.stack([structure.parameters_near(covariance) for covariance in covariances])
     # A structure without correlations maps several guesses to the same start.
     repeated = [
