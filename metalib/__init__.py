@@ -7,6 +7,7 @@ from metalib.errors import FitError, InputError, MetalibError
 
 if TYPE_CHECKING:
     from metalib.models.accuracy import fit_accuracy
+    from metalib.models.borrowing import borrowing_of_strength
     from metalib.models.outcomes import fit_outcomes
     from metalib.models.proportions import fit_proportions
     from metalib.tables import load, read
@@ -15,6 +16,7 @@ __all__ = [
     "FitError",
     "InputError",
     "MetalibError",
+    "borrowing_of_strength",
     "fit_accuracy",
     "fit_outcomes",
     "fit_proportions",
@@ -24,6 +26,7 @@ __all__ = [
 
 # Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
 _HOMES = {
+    "borrowing_of_strength": "metalib.models.borrowing",
     "fit_accuracy": "metalib.models.accuracy",
     "fit_outcomes": "metalib.models.outcomes",
     "fit_proportions": "metalib.models.proportions",

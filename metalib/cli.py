@@ -106,6 +106,8 @@ def _fit(options: argparse.Namespace) -> None:
     table = metalib.read(options.file, "accuracy" if one_side else options.kind)
     kind = "proportions" if one_side else table.attrs["kind"]
     fit = getattr(metalib, _FITS[kind])
+    if kind == "outcomes" and ("primary" in given or table.filter(regex="_estimate$").empty):
+        fit = metalib.borrowing_of_strength
     accepted = {
         name: Parameter(name, _type_names(option.annotation), option.default)
         for name, option in inspect.signature(fit).parameters.items()

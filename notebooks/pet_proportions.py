@@ -41,11 +41,12 @@ from metalib.reporting import proportions as report
 from metalib.reporting import proportions_simulation as simulation_report
 from metalib.reporting.numbers import joined, number, percent
 from metalib.resources import DATA
-from metalib.simulation import replications_for, simulate, statistic
+from metalib.simulation import check_seed, replications_for, simulate, statistic
 from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
 from metalib.tables import proportions_of
 
 check_level(level)
+check_seed(seed)
 replications = replications_for(replications, quick)
 source = Path(data).expanduser() if data else DATA / "pet.csv"
 sides = proportions_of(metalib.read(source))

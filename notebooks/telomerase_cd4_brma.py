@@ -32,6 +32,7 @@ from pathlib import Path
 
 import metalib
 from metalib.models.options import check_level
+from metalib.models.outcomes import fit_separately
 from metalib.plots import accuracy as plots
 from metalib.plots import bivariate_simulation as simulation_plots
 from metalib.plots import outcomes as outcome_plots
@@ -43,9 +44,10 @@ from metalib.reporting import bivariate_simulation as simulation_report
 from metalib.reporting import outcomes as outcome_report
 from metalib.reporting.numbers import limits, number, percent, with_interval, with_se
 from metalib.resources import DATA
-from metalib.simulation import bivariate, replications_for, simulate, statistic
+from metalib.simulation import bivariate, check_seed, replications_for, simulate, statistic
 
 check_level(level)
+check_seed(seed)
 replications = replications_for(replications, quick)
 sources = {"studies": Path(data).expanduser() if data else DATA / "telomerase.csv"}
 studies = metalib.read(sources["studies"], "accuracy")
@@ -246,8 +248,7 @@ if not cd4:
     """)
 names = {"aids": "Log hazard ratio of AIDS or death", "cd4": "Difference in CD4 change"}
 joint = metalib.fit_outcomes(trials, level=level)
-uncorrelated = trials.assign(corr_aids_cd4=0.0)
-separate = metalib.fit_outcomes(uncorrelated, covariance="diagonal", level=level)
+separate = fit_separately(trials, level=level)
 fits |= {f"{mark}CD4, separate": separate, f"{mark}CD4, joint": joint}
 page.notes(joint.notes)
 page.table(

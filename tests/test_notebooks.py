@@ -7,6 +7,7 @@ import pytest
 
 from metalib.cli import main
 from metalib.resources import NOTEBOOKS
+from metalib.simulation.borrowing import synthetic_pain_trials
 
 NAMES = sorted(path.stem for path in NOTEBOOKS.glob("*.py"))
 
@@ -59,3 +60,15 @@ def test_an_accuracy_table_without_false_positives_gets_a_report(hard, tmp_path)
     record, page = build("telomerase_cd4_brma", tmp_path, data=data, replications=10)
     assert record["ledger"] == []
     assert "No study has a false positive" in page
+
+
+@pytest.mark.parametrize("table", ["outcomes_scales_far_apart", "synthetic"])
+def test_outcomes_with_estimates_get_pooled_results_and_forests(hard, tmp_path, table):
+    data = hard / f"{table}.csv"
+    if table == "synthetic":
+        data = tmp_path / "synthetic.csv"
+        synthetic_pain_trials(1).to_csv(data, index=False)
+    record, page = build("hypertension_borrowing", tmp_path, data=data)
+    assert {"Separate", "Joint"} < set(record["fits"])
+    assert record["ledger"] == []
+    assert page.count('alt="Forest plot of') == (3 if table == "synthetic" else 2)

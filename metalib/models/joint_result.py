@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from metalib.engines.arrays import Array, correlations, diagonals
+from metalib.engines.arrays import Array, correlations, diagonals, outer
+from metalib.engines.borrowing import precisions
 from metalib.engines.likelihood import shrunken_estimates
 from metalib.errors import InputError
 from metalib.models.inference import critical_value, wald
 from metalib.models.joint import JointModel
 from metalib.models.options import listed
 from metalib.models.result import Estimate, Result
+from metalib.models.within_study import WithinStudy
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -105,6 +107,17 @@ class JointResult(Result, ABC):
     @abstractmethod
     def _pooled(self, model: JointModel) -> dict[str, Estimate]:
         """The terms that depend on where the covariates are set."""
+
+    def _within_study(self) -> tuple[WithinStudy, float | None]:
+        """The within-study covariances that the fit implies, and any assumed correlation."""
+        model = self._model
+        information = -model.likelihood.study_scores(model.fit)[1][0]
+        within = precisions(information, model.reported) - model.between
+        errors = np.sqrt(np.where(model.reported, diagonals(within), np.nan))
+        labels = tuple(model.covariates.frame.study)
+        return WithinStudy(
+            labels, model.names, None, errors, within / outer(errors), "The fit"
+        ), None
 
     @property
     def _model(self) -> JointModel:

@@ -48,6 +48,7 @@ class OutcomesResult(JointResult):
     _within: WithinStudy
     _likelihood: NormalLikelihood
     _se: str
+    _correlation: float | None
 
     def study_estimates(self) -> pd.DataFrame:
         """By outcome and study: the estimate and the shrunken estimate, each with its limits.
@@ -93,12 +94,7 @@ class OutcomesResult(JointResult):
 
         If none is unknown, each value replaces them all. Impossible values are left out.
         """
-        within = self._within if self._within.unknown.any() else self._within.forgetting()
-        tried = within.possible_values(
-            np.arange(-9, 10) / 10 if values is None else np.array(values)
-        )
-        if not tried.size:
-            raise InputError("None of these values is possible as a within-study correlation.")
+        within, tried = self._within.trials(values)
         likelihood = replace(
             self._likelihood.take(np.zeros(len(tried), dtype=int)),
             covariances=np.stack([within.covariances(value) for value in tried]),
@@ -112,6 +108,9 @@ class OutcomesResult(JointResult):
         ]
         columns = ["outcome", "correlation", *Estimate._fields]
         return pd.DataFrame(rows, columns=columns).set_index(["outcome", "correlation"])
+
+    def _within_study(self) -> tuple[WithinStudy, float | None]:
+        return self._within, self._correlation
 
     def _pooled(self, model: JointModel) -> dict[str, Estimate]:
         return _pooled(model, self._likelihood)
@@ -170,7 +169,8 @@ def fit_outcomes(
     if within.estimates is None:
         raise InputError(
             f"{checked.source} has standard errors but no estimates, so there is nothing to pool. "
-            f"Add the column {checked.outcomes[0]}_estimate and its like."
+            f"Add the column {checked.outcomes[0]}_estimate and its like, or use "
+            "borrowing_of_strength, which needs none."
         )
     for name, reported in zip(within.outcomes, within.reported.T, strict=True):
         source = f"{checked.source}, outcome {name}"
@@ -216,11 +216,24 @@ def fit_outcomes(
         _within=within,
         _likelihood=likelihood,
         _se=se,
+        _correlation=correlation,
     )
     if correlation is None and within.unknown.any():
         notes += _sensitivity_note(result)
     notes += _cautions(model, form, random) + findings(model, random)
     return replace(result, notes=(*checked.notes, *covariates.notes, *notes))
+
+
+def fit_separately(
+    table: pd.DataFrame, *, method: str = "REML", level: float = 0.95
+) -> OutcomesResult:
+    """Each outcome pooled on its own: no correlation within studies, and none between."""
+    checked = check(table, "outcomes")
+    unrelated = {f"corr_{a}_{b}": 0.0 for a, b in combinations(checked.outcomes, 2)}
+    form = None if method.lower() == "common" else "diagonal"
+    return fit_outcomes(
+        checked.frame.assign(**unrelated), method=method, covariance=form, level=level
+    )
 
 
 def _supported(

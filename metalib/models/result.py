@@ -113,7 +113,11 @@ class Result:
     def _formatted(self) -> pd.DataFrame:
         percent = f"{100 * self.level:g}%"
         names = {"lower": f"lower {percent}", "upper": f"upper {percent}"}
-        return self.tidy().map(_digits).rename(columns=names).rename_axis(None)
+        # A result without intervals has no level, and shows no columns for them.
+        shown = (
+            self.tidy().dropna(how="all")[["estimate"]] if math.isnan(self.level) else self.tidy()
+        )
+        return shown.map(_digits).rename(columns=names).rename_axis(None)
 
 
 def _digits(value: float) -> str:

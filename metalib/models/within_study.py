@@ -1,5 +1,6 @@
 """A table of outcomes → each study's estimates and covariance matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from numbers import Real
@@ -43,10 +44,14 @@ class WithinStudy:
         """The correlations (k, d, d) that matter and are not given."""
         return np.isnan(self.correlations) & outer(self.reported)
 
-    def forgetting(self) -> "WithinStudy":
-        """The same studies with every correlation unknown."""
-        blank = np.where(np.eye(len(self.outcomes)) == 1, self.correlations, np.nan)
-        return replace(self, correlations=blank)
+    def arranged(self, outcomes: tuple[str, ...]) -> "WithinStudy":
+        """The same studies' errors and correlations, among these outcomes and in their order."""
+        places = [outcomes.index(name) for name in self.outcomes]
+        errors = np.full((len(self.labels), len(outcomes)), np.nan)
+        correlations = np.tile(np.eye(len(outcomes)), (len(self.labels), 1, 1))
+        errors[:, places] = self.errors
+        correlations[:, np.array(places)[:, None], places] = self.correlations
+        return WithinStudy(self.labels, outcomes, None, errors, correlations, self.source)
 
     def filled(self, assumed: float) -> Array:
         """Correlation matrices with `assumed` for the unknown; identity rows where not reported."""
@@ -83,6 +88,17 @@ class WithinStudy:
         where = "" if everywhere else f" for {listed(np.array(self.labels)[lacking], 20)}"
         return [f"Within-study correlations are not given{where}; {assumed or 0:g} was assumed."]
 
-    def possible_values(self, values: Array) -> Array:
-        """Those of the values that every study could have as its unknown correlations."""
-        return np.array([v for v in values if abs(v) < 1 and not self.impossible(v).any()], float)
+    def trials(self, values: Sequence[float] | Array | None) -> tuple["WithinStudy", Array]:
+        """For a sensitivity analysis: the studies to vary, and the values that they could all have.
+
+        If no correlation is unknown, all are made so.
+        """
+        varied = self
+        if not self.unknown.any():
+            blank = np.where(np.eye(len(self.outcomes)) == 1, self.correlations, np.nan)
+            varied = replace(self, correlations=blank)
+        values = np.arange(-9, 10) / 10 if values is None else values
+        possible = [float(v) for v in values if abs(v) < 1 and not varied.impossible(v).any()]
+        if not possible:
+            raise InputError("None of these values is possible as a within-study correlation.")
+        return varied, np.array(possible)

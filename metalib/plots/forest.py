@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 
 from metalib.engines.arrays import Array
 from metalib.models.result import Estimate
+from metalib.plots.labels import shortened
 from metalib.plots.style import BLUE, INK, MUTED, ORANGE, RULE, WIDTH, reference_line, styled
 
 # Beyond this, rows are sorted and drawn without their labels.
 MAX_LABELLED = 200
-_LONGEST_LABEL = 30
 _CHARACTER = 0.066  # inches, at the text size below
 _TEXT_SIZE = 8.5
 
@@ -56,7 +56,7 @@ def forest(labels: Sequence[str], pooled_labels: Sequence[str], panels: Sequence
     bottom = span + len(pooled_labels) + 0.3
     shown = slice(0 if labelled else count, None)
 
-    names = [*map(_shortened, labels), *pooled_labels]
+    names = [*map(shortened, labels), *pooled_labels]
     columns: list[Panel | tuple[str, Sequence[str]]] = [
         ("Study" if labelled else f"{count:,} studies, in order", names)
     ]
@@ -151,9 +151,3 @@ def rate_limits(
     lowest, highest = np.nanmin(values), np.nanmax(values)
     margin = (highest - lowest) / 10
     return max(lowest - margin, 0) * factor, min(highest + margin, 1) * factor
-
-
-def _shortened(label: str) -> str:
-    """Long labels lose their middle, since the year at the end is what tells studies apart."""
-    label = " ".join(label.split())
-    return label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 10]}…{label[-9:]}"

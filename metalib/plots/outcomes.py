@@ -9,8 +9,20 @@ from matplotlib.figure import Figure
 from metalib.models.inference import critical_value
 from metalib.models.joint_result import JointResult
 from metalib.models.outcomes import OutcomesResult
-from metalib.plots.style import BLUE, INK, MODEL_STYLE, RULE, panels, reference_line, styled
-from metalib.reporting.numbers import percent
+from metalib.models.result import Estimate
+from metalib.plots.forest import Panel, Pooled, forest
+from metalib.plots.style import (
+    BLUE,
+    INK,
+    MODEL_STYLE,
+    MUTED,
+    RULE,
+    panel_grid,
+    panels,
+    reference_line,
+    styled,
+)
+from metalib.reporting.numbers import decimals_for, percent, with_interval
 from metalib.reporting.proportions import MODEL_NAME
 
 
@@ -57,16 +69,42 @@ def surrogate(fit: OutcomesResult, outcome: str, marker: str, names: Mapping[str
 @styled
 def correlation_sensitivity(fit: OutcomesResult, names: Mapping[str, str] = {}) -> Figure:
     """Each pooled value and its interval against the assumed within-study correlation."""
-    found, count = fit.correlation_sensitivity(), len(fit.outcomes)
-    rows = -(-count // 3)
-    figure, grid = panels(rows, -(-count // rows), 0.4 + 2.2 * rows)
-    for axes, outcome in zip(grid.flat, fit.outcomes, strict=False):
+    found = fit.correlation_sensitivity()
+    figure, grid = panel_grid(len(fit.outcomes), 2.5)
+    for axes, outcome in zip(grid, fit.outcomes, strict=True):
         line = found.loc[outcome]
         axes.fill_between(line.index, line.lower, line.upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(line.estimate, color=BLUE)
         axes.set_title(names.get(outcome, outcome))
-    for axes in grid.flat[count:]:
-        axes.set_axis_off()
-    grid[0, 0].set_ylabel("Pooled value")
+    grid[0].set_ylabel("Pooled value")
     figure.supxlabel("Assumed within-study correlation")
     return figure
+
+
+def outcome_forest(fits: Mapping[str, OutcomesResult], outcome: str, name: str) -> Figure:
+    """One outcome's studies, with a diamond for each fit; the last fit is the main one."""
+    main = list(fits.values())[-1]
+    studies = main.study_estimates().loc[outcome].dropna(subset="estimate")
+    pooled = {
+        label: Pooled(fit[f"mean[{outcome}]"], BLUE if fit is main else MUTED)
+        for label, fit in fits.items()
+    }
+    new_study = main.estimates.get(f"prediction[{outcome}]", Estimate())
+    if np.isfinite(new_study.lower):
+        pooled["   a new study"] = Pooled(new_study._replace(estimate=np.nan), prediction=True)
+    observed = studies[["estimate", "lower", "upper"]].to_numpy()
+    rows = [Estimate(e, np.nan, *ends) for e, *ends in observed] + [
+        p.estimate for p in pooled.values()
+    ]
+    decimals = decimals_for(2 * main[f"mean[{outcome}]"].se)
+    panel = Panel(
+        name,
+        observed,
+        list(pooled.values()),
+        weights=1 / (studies.upper - studies.lower).to_numpy() ** 2,
+        after={
+            f"Estimate ({percent(main.level, None)} CI)": [with_interval(r, decimals) for r in rows]
+        },
+        reference=main[f"mean[{outcome}]"].estimate,
+    )
+    return forest(list(studies.index), list(pooled), [panel])

@@ -64,6 +64,15 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
     return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
 
 
+def panel_grid(count: int, row_height: float) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure with `count` axes, at most three to a row."""
+    rows = -(-count // 3)
+    figure, grid = panels(rows, -(-count // rows), rows * row_height)
+    for unused in grid.flat[count:]:
+        unused.set_axis_off()
+    return figure, list(grid.flat[:count])
+
+
 def legend_below(figure: Figure, axes: Axes, columns: int = 4) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 

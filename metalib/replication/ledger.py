@@ -10,6 +10,9 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import ClassVar, NamedTuple, TypedDict
 
+import numpy as np
+
+from metalib.engines.arrays import Array
 from metalib.resources import DATA
 
 STANDARD_ERRORS = 4
@@ -54,6 +57,18 @@ class Computed:
 
     def agrees(self, printed: Printed) -> bool:
         return abs(self.value - printed.value) <= self.allowance(printed) * (1 + 1e-9)
+
+
+@dataclass(frozen=True)
+class FromRounded(Computed):
+    """A number from rounded inputs, which could have given anything from `lowest` to `highest`."""
+
+    lowest: float
+    highest: float
+
+    def allowance(self, printed: Printed) -> float:
+        room = self.highest - self.value if printed.value > self.value else self.value - self.lowest
+        return max(printed.unit, room + printed.unit / 2)
 
 
 @dataclass(frozen=True)
@@ -139,6 +154,25 @@ def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
         verdict=verdict,
         note=note,
     )
+
+
+def from_rounded_inputs(
+    compute: Callable[[Array], Mapping[Key, Array]], inputs: Array, rounding: Array | float
+) -> dict[Key, FromRounded]:
+    """Each computed number, with the range that inputs within `rounding` of these can give.
+
+    `compute` takes a leading axis of input sets. The range is searched towards the corner that
+    raises each number most and the one that lowers it most, so every value in it is attained.
+    """
+    half = np.broadcast_to(rounding, inputs.shape)
+    nudges = np.eye(inputs.size).reshape(-1, *inputs.shape) * half
+    centre, up, down = (compute(at) for at in (inputs[None], inputs + nudges, inputs - nudges))
+    claims = {}
+    for key, (value,) in centre.items():
+        corner = np.sign(up[key] - down[key]).reshape(inputs.shape) * half
+        reached = compute(inputs + np.multiply.outer(np.linspace(-1, 1, 21), corner))[key]
+        claims[key] = FromRounded(float(value), float(reached.min()), float(reached.max()))
+    return claims
 
 
 def count(ledger: list[Entry], table: str | None = None, verdict: str | None = None) -> int:

@@ -12,7 +12,7 @@ import pandas as pd
 from metalib.errors import FitError, InputError
 from metalib.models.accuracy import MEASURES, AccuracyResult, fit_accuracy
 from metalib.models.joint_result import JointResult
-from metalib.models.outcomes import fit_outcomes
+from metalib.models.outcomes import fit_outcomes, fit_separately
 from metalib.replication.ledger import (
     PAPER_REPLICATIONS,
     Claims,
@@ -168,7 +168,7 @@ def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
 
 def _cd4_numbers(table: pd.DataFrame) -> dict[Key, float]:
     known = table.filter(regex="^corr_")
-    fits = {"separate": fit_outcomes(table.drop(columns=known.columns), covariance="diagonal")}
+    fits = {"separate": fit_separately(table)}
     variance = (table.aids_se**2).mean()
     numbers = {("Text", "CD4", "mean within-study variance, outcome 1"): variance}
     if known.size and known.notna().all(axis=None):

@@ -66,6 +66,11 @@ def with_se(value: float, se: float, decimals: int = 2) -> str:
     return text if math.isnan(se) else f"{text} ({number(se, decimals)})"
 
 
+def capitalised(text: str) -> str:
+    """Unlike str.capitalize, this leaves "CVD" alone."""
+    return text[:1].upper() + text[1:]
+
+
 def counted(count: int, one: str, several: str) -> str:
     """A count with its noun."""
     return f"{count:,} {one if count == 1 else several}"

@@ -61,8 +61,7 @@ def simulate(
     [0.0, 0.0]
     """
     replications = replications_for(replications)
-    if not (isinstance(seed, Integral) and seed >= 0):
-        raise InputError(f"seed cannot be {seed!r}. Give a whole number, 0 or more.")
+    check_seed(seed)
     tasks = [
         (scenario, first, min(_BLOCK, replications - first))
         for scenario in sorted(dict.fromkeys(scenarios), key=lambda scenario: -scenario.cost)
@@ -102,7 +101,12 @@ def replications_for(asked: int, quick: bool = False) -> int:
     return min(asked, QUICK_REPLICATIONS) if quick else asked
 
 
-def generator_for(seed: int, scenario: Scenario, first: int = 0) -> np.random.Generator:
+def check_seed(seed: int) -> None:
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed cannot be {seed!r}. Give a whole number, 0 or more.")
+
+
+def generator_for(seed: int, scenario: object, first: int = 0) -> np.random.Generator:
     """A stream that depends on a scenario's values, and not on its place in a grid."""
     values = [
         float(v) if isinstance(v, int | float | np.number) else v for v in vars(scenario).values()

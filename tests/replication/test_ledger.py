@@ -1,10 +1,21 @@
 import math
 
+import numpy as np
 import pytest
 
-from metalib.replication import hamza2008
-from metalib.replication.ledger import Computed, NoData, SimulatedShare, compare, count, judge
+from metalib import load
+from metalib.replication import copas2018, hamza2008
+from metalib.replication.ledger import (
+    Computed,
+    NoData,
+    SimulatedShare,
+    compare,
+    count,
+    from_rounded_inputs,
+    judge,
+)
 from metalib.simulation import simulate
+from metalib.simulation.borrowing import estimated_borrowing
 from metalib.simulation.proportions import PAPER_SCENARIOS
 
 KEY = ("Table", "row", "column")
@@ -54,3 +65,20 @@ def test_a_wrong_coverage_is_not_explained_away(simulation):
         if entry["row"].startswith("100 ") and entry["column"] == "τ², binomial, profile"
     ]
     assert [(entry["verdict"], entry["note"]) for entry in wrong] == [("differs", "")] * 12
+
+
+def test_rounding_is_propagated_to_the_attainable_range():
+    claim = from_rounded_inputs(lambda x: {KEY: x[:, 0] / x[:, 1]}, np.array([1.0, 2.0]), 0.05)[KEY]
+    assert (claim.lowest, claim.highest) == pytest.approx((0.95 / 2.05, 1.05 / 1.95))
+    verdicts = [judge(KEY, text, claim)["verdict"] for text in ("0.538", "0.540", "0.464", "0.462")]
+    assert verdicts == ["reproduced", "differs", "reproduced", "differs"]
+
+
+def test_estimates_turn_on_the_comparison_of_pooled_values():
+    trials = load("hypertension")
+    simulation = estimated_borrowing(copas2018.within_covariances(), 1, replications=100)
+    assert count(copas2018.ledger(trials, simulation), verdict="no_data") == 10
+    made_up = trials.assign(cvd_estimate=0.0, stroke_estimate=0.0)
+    assert copas2018.is_the_papers(made_up)
+    assert count(copas2018.ledger(made_up, simulation), "Section 3.2", "differs") == 10
+    assert not copas2018.is_the_papers(trials.assign(cvd_se=trials.cvd_se * 1.1))

@@ -1,0 +1,81 @@
+"""The simulation of Copas, Jackson, White and Riley 2018, section 5, and a synthetic example."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from metalib.engines.arrays import Array, outer
+from metalib.engines.borrowing import contributions
+from metalib.engines.moments import truncated_moments
+from metalib.simulation.runner import generator_for, replications_for
+
+PAPER_SCALES = (0.0, 0.5, 1.0, 1.5, 2.0)
+_RESAMPLES = 200
+
+
+@dataclass(frozen=True)
+class HeterogeneityScenario:
+    """The between-study covariance is `scale` times the harmonic mean of the within-study ones."""
+
+    scale: float
+
+    def true_covariances(self, within: Array) -> Array:
+        harmonic = np.linalg.inv(np.linalg.inv(within).mean(-3, keepdims=True))
+        return within + self.scale * harmonic
+
+
+def estimated_borrowing(
+    within: Array, primary: int, *, replications: int = 1000, seed: int = 1
+) -> pd.DataFrame:
+    """How well borrowing is recovered when the between-study covariance is estimated.
+
+    By scale: the `true` efficiency, the median `estimated` one, and the median rank correlation
+    (`ranks`) of estimated with true B. The medians' Monte Carlo errors are by bootstrap.
+    """
+    studies, dimension, _ = within.shape
+    reported, rows = np.ones((studies, dimension), dtype=bool), {}
+    sets = replications_for(replications)
+    for scenario in map(HeterogeneityScenario, PAPER_SCALES):
+        generator, total = generator_for(seed, scenario), scenario.true_covariances(within)
+        noise = generator.standard_normal((sets, studies, dimension, 1))
+        estimates = (np.linalg.cholesky(total) @ noise)[..., 0]
+        known = np.broadcast_to(within, (sets, *within.shape))
+        between = truncated_moments(estimates, known, np.ones((studies, 1)))
+        truth, found = (
+            contributions(v, reported, primary) for v in (total, known + between[:, None])
+        )
+        shifts = rankdata(found.borrowed, axis=-1) - rankdata(truth.borrowed)
+        ranks = 1 - 6 * (shifts**2).sum(-1) / (studies**3 - studies)
+        row = rows[scenario.scale] = {"true": float(truth.efficiency), "sets": sets}
+        for name, values in {"estimated": found.efficiency, "ranks": ranks}.items():
+            again = [np.median(generator.choice(values, sets)) for _ in range(_RESAMPLES)]
+            row |= {name: float(np.median(values)), f"{name}_mcse": float(np.std(again))}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scale")
+
+
+def synthetic_pain_trials(seed: int) -> pd.DataFrame:
+    """Twelve synthetic trials of three standardised outcomes, with some outcomes unreported."""
+    generator, trials, names = np.random.default_rng([seed, 3]), 12, ("pain", "function", "sleep")
+    sizes = generator.integers(40, 400, (trials, 1))
+    errors = 2 / np.sqrt(sizes) * generator.lognormal(0, 0.2, (trials, 3))
+    loadings = generator.uniform(0.45, 0.95, (trials, 3))
+    correlation = np.where(np.eye(3) == 1, 1, outer(loadings))
+    total = correlation * outer(errors) + 0.01 * (0.7 + 0.3 * np.eye(3))
+    noise = np.linalg.cholesky(total) @ generator.standard_normal((trials, 3, 1))
+    estimates = np.array([-0.4, -0.3, -0.2]) + noise[..., 0]
+    reported = np.ones((trials, 3), dtype=bool)
+    reported[[2, 5, 8, 11], 0] = reported[[3, 11], 1] = reported[[0, 5, 9], 2] = False
+
+    table = pd.DataFrame({"study": [f"Synthetic {letter}" for letter in "ABCDEFGHIJKL"]})
+    for at, name in enumerate(names):
+        table[f"{name}_estimate"] = np.where(reported[:, at], estimates[:, at], np.nan)
+        table[f"{name}_se"] = np.where(reported[:, at], errors[:, at], np.nan)
+    for (i, a), (j, b) in combinations(enumerate(names), 2):
+        table[f"corr_{a}_{b}"] = np.where(
+            reported[:, i] & reported[:, j], correlation[:, i, j], np.nan
+        )
+    table.attrs["source"] = "the synthetic pain trials"
+    return table
