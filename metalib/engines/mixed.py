@@ -4,9 +4,10 @@ Study i has predictors Xᵢ β + offset + L zᵢ. The fit is repeated on ever fi
 until the estimates stop moving.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from metalib.engines.arrays import Array, diagonals, matrix_axes_last, outer, sl
 from metalib.engines.families import Family, Prepared
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
+    TOLERANCE,
     Derivatives,
     Maximum,
     by_differences,
+    drifts,
     inverse_information,
     maximise,
     maximise_from_each,
@@ -29,7 +32,7 @@ from metalib.engines.structures import Structure, spread_of_starts
 
 # The estimates have stopped moving when a finer rule changes them by less than this.
 SETTLED = 2e-5
-_STUDIES_AT_A_TIME = 2**13
+_HESSIAN_ENTRIES_AT_A_TIME = 200 * 2**13
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class MixedLikelihood:
     structure: Structure
     offset: Array | None = None
     nodes: int | None = None
+    tolerance: ClassVar[float] = TOLERANCE
 
     def take(self, rows: Array) -> Self:
         offset = None if self.offset is None else self.offset[rows]
@@ -69,7 +73,7 @@ class MixedLikelihood:
         units = np.ones((sets, size + self.structure.size))
         if held is not None:
             units[:, size:] = ~held
-        rules = ladder(self._effects)
+        rules = self._rules()
         coarse = partial(self.derivatives, rule=next(rules))
         # The coarse rule only has to find the right hill.
         found = maximise_from_each(
@@ -82,22 +86,26 @@ class MixedLikelihood:
             after = self._climb(before, rows, units[rows], rule)
             found.put(rows, after)
             nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
-            finished = after.converged & before.converged & (error[rows] < SETTLED)
-            rows = rows[~finished]
+            settled = self._settled(before, after, error[rows], rule)
+            # No finer rule helps a coefficient that runs off to infinity.
+            hopeless = drifts(after.hessian, units[rows], size) & drifts(
+                before.hessian, units[rows], size
+            )
+            rows = rows[~(after.converged & before.converged & settled | hopeless)]
             if not rows.size:
                 break
         found.converged[rows] = False
         if self.nodes is not None:
-            settled = found
+            accurate = found
             found = self._fit_fixed_rule(found, units, hermite_rule(self.nodes, self._effects))
-            nodes[:], error = self.nodes, self._movement(settled, found)
+            nodes[:], error = self.nodes, self._movement(accurate, found)
         return self._fit_from(found, units, nodes, error)
 
     def spreads(self) -> tuple[Array, Array, Array]:
         return self._rough.spreads()
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:
-        rule = next(r for r in ladder(self._effects) if r.nodes >= max(fit.nodes.max(), 3))
+        rule = next(r for r in self._rules() if r.nodes >= max(fit.nodes.max(), 3))
         coefficients = np.linalg.solve(self._orthonormal[1], fit.coefficients.T).T
         factor = self.structure.factor(fit.parameters)
         found = self._integrate(coefficients, factor, np.arange(len(factor)), rule, 1e-12)
@@ -107,7 +115,9 @@ class MixedLikelihood:
         self, parameters: Array, rows: Array, rule: Rule, mode_tolerance: float = 1e-3
     ) -> Derivatives:
         """The log-likelihood and its derivatives in the orthonormal coefficients and L."""
-        blocks = slices(len(rows), _STUDIES_AT_A_TIME // len(self.design))
+        studies, dimension, _ = self.design.shape
+        entries = max((dimension * (1 + self._effects)) ** 2, 200)
+        blocks = slices(len(rows), _HESSIAN_ENTRIES_AT_A_TIME // (entries * studies))
         return Derivatives.joined(
             [self._derivatives(parameters[s], rows[s], rule, mode_tolerance) for s in blocks]
         )
@@ -135,7 +145,7 @@ class MixedLikelihood:
         mean_hessian = stacked.T @ weighted.reshape(sets, len(stacked), size)
         mean_gradient = gradient[:, 0].swapaxes(0, 1).reshape(sets, -1) @ stacked
         return Derivatives(
-            (value + self._prepared.constant[rows]).sum(-1),
+            value.sum(-1),
             np.concatenate([mean_gradient, factor_gradient], axis=-1),
             np.block([[mean_hessian, cross.mT], [cross, factor_hessian]]),
         )
@@ -159,7 +169,14 @@ class MixedLikelihood:
             modes = find_modes(self.family, prepared, loadings, start, mode_tolerance)
             found = integrate(self.family, prepared, loadings, modes, rule)
         self._modes[:, rows] = np.nan_to_num(modes.centre).reshape(-1, sets, studies)
-        return Integrals(*(part.reshape(*part.shape[:-1], sets, studies) for part in found))
+        value, gradient, hessian = (part.reshape(*part.shape[:-1], sets, studies) for part in found)
+        return Integrals(value + self._prepared.constant[rows], gradient, hessian)
+
+    def _rules(self) -> Iterator[Rule]:
+        return ladder(self._effects)
+
+    def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
+        return error < SETTLED
 
     def _climb(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
         def objective(parameters: Array, subset: Array) -> Derivatives:
@@ -167,8 +184,16 @@ class MixedLikelihood:
 
         # A rule that is too coarse has values and gradients that disagree; the next takes over.
         subset = np.arange(len(rows))
-        after = maximise(objective, before.parameters, subset, units, slack=1e-3, max_iterations=60)
-        settle_on_boundary(objective, after, units)
+        after = maximise(
+            objective,
+            before.parameters,
+            subset,
+            units,
+            tolerance=self.tolerance,
+            slack=max(1e-3, 1e6 * self.tolerance),
+            max_iterations=min(max(200_000 // len(rule.points), 8), 60),
+        )
+        settle_on_boundary(objective, after, units, self.tolerance)
         return replace(after, iterations=before.iterations + after.iterations)
 
     def _fit_fixed_rule(self, near: Maximum, units: Array, rule: Rule) -> Maximum:
@@ -212,7 +237,7 @@ class MixedLikelihood:
             between=self.structure.covariance(found.parameters[:, size:]),
             covariance=covariance,
             log_likelihood=found.value,
-            converged=found.converged,
+            converged=found.converged & ~drifts(found.hessian, units, size),
             iterations=found.iterations,
             nodes=nodes,
             integration_error=error,

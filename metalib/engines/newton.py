@@ -169,13 +169,15 @@ def _height(found: Maximum) -> Array:
     return np.nan_to_num(found.value, nan=-np.inf) + 1e-6 * found.converged
 
 
-def settle_on_boundary(objective: Objective, found: Maximum, units: Array) -> None:
+def settle_on_boundary(
+    objective: Objective, found: Maximum, units: Array, tolerance: float = TOLERANCE
+) -> None:
     """Set to exactly zero the parameters that the likelihood cannot tell from zero.
 
     A variance of 1e-14 then reads 0 and a correlation of 0.99999999 reads 1.
     """
     size = np.abs(found.parameters)
-    unnoticed = size**2 * np.abs(diagonals(found.hessian)) < 1e-8
+    unnoticed = size**2 * np.abs(diagonals(found.hessian)) < 1e4 * tolerance
     vanishing = unnoticed & (size > 0) & (size < 1e-2 * units) & found.converged[:, None]
     rows = np.flatnonzero(vanishing.any(-1))
     if rows.size:
@@ -192,6 +194,12 @@ def inverse_information(hessian: Array, units: Array) -> Array:
     curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
     variance = np.where(curvature > 1e-9, 1 / np.maximum(curvature, 1e-9), 0)
     return (axes * variance[:, None, :]) @ axes.mT * outer(units)
+
+
+def drifts(hessian: Array, units: Array, count: int) -> Array:
+    """Whether the first `count` parameters can move without changing the likelihood."""
+    curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
+    return ((curvature < 1e-5) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
 
 
 def by_differences(value: Callable[[Array, Array], Array], step: float = 2e-4) -> Objective:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.special import roots_hermitenorm
+from scipy.special import ndtri, roots_hermitenorm
 
 from metalib.engines.arrays import Array, outer
 
@@ -18,6 +18,7 @@ class Rule:
     """∫ f(u) du / (2π)^(q/2) ≈ Σ exp(log_weights) f(points)."""
 
     nodes: int
+    """Per dimension in a product rule; otherwise in all."""
     points: Array
     log_weights: Array
 
@@ -61,6 +62,40 @@ def ladder(dimension: int) -> Iterator[Rule]:
     steps = [(hermite_rule, nodes) for nodes in hermite]
     steps += [(stretched_rule, nodes) for nodes in (61, 121, 241, 481, 961, 1921)]
     return (make(nodes, dimension) for make, nodes in steps if nodes**dimension <= MAX_POINTS)
+
+
+@lru_cache(maxsize=32)
+def sobol_rule(points: int, dimension: int) -> Rule:
+    """Quasi-random normal points, mirrored and scaled so that moments up to the third are exact.
+
+    For many dimensions, where a product rule is too large. The scrambling is fixed.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    half = ndtri(qmc.Sobol(dimension, seed=dimension).random(points // 2))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    both = np.concatenate([half, -half])
+    return Rule(points, both, (both**2).sum(-1) / 2 - np.log(points))
+
+
+def bounded_ladder(dimension: int) -> Iterator[Rule]:
+    """Ever finer rules for an integrand with edges."""
+    if dimension > 6:
+        return (sobol_rule(4**power // 2, dimension) for power in range(5, 10))
+    nodes = {4: (3, 5, 8, 12, 17, 23), 5: (3, 4, 6, 8, 10, 12), 6: (3, 4, 5, 6, 7, 8)}
+    return (hermite_rule(n, dimension) for n in nodes.get(dimension, (4, 7, 11, 17, 27, 41, 61)))
+
+
+def rule_like(rule: Rule, dimension: int) -> Rule:
+    """A rule at least as good for fewer dimensions."""
+    if dimension == rule.points.shape[1]:
+        return rule
+    points = len(rule.points)
+    if rule.nodes < points:
+        return hermite_rule(rule.nodes + 1, dimension)
+    nodes = int(min(points ** (1 / dimension), np.log2(points)))
+    is_small = dimension <= 6 and nodes >= 3
+    return hermite_rule(nodes, dimension) if is_small else sobol_rule(points, dimension)
 
 
 def _product(points: Array, log_weights: Array, dimension: int) -> Rule:

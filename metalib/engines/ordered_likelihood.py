@@ -1,0 +1,122 @@
+"""The quadrature engine for studies that each report some of a set of ordered thresholds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from metalib.engines.arrays import Array, diagonals
+from metalib.engines.bounded import BARRIER, integrate_bounded
+from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.newton import Maximum
+from metalib.engines.ordered import TwoMultinomials
+from metalib.engines.quadrature import Integrals
+from metalib.engines.rules import Rule, bounded_ladder, rule_like
+from metalib.engines.threshold_structures import ThresholdStructure
+
+# Beyond this many points a finer rule is tried only if the last one was not good enough.
+_CHEAP_POINTS = 3000
+
+
+@dataclass(frozen=True)
+class OrderedLikelihood(MixedLikelihood):
+    """Counts (sets, k, 2, T + 1) for predictors α, β and T thresholds in all.
+
+    A NaN category, the same in every data set, is lumped into the next one: the threshold between
+    them is not reported. Each study is integrated over only the effects that it depends on.
+    """
+
+    structure: ThresholdStructure
+    tolerance: ClassVar[float] = 1e-8
+
+    def _rules(self) -> Iterator[Rule]:
+        return bounded_ladder(max(len(varying) for _, _, varying in self._patterns))
+
+    def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
+        step = after.parameters - before.parameters
+        in_errors = np.sqrt(np.abs(np.einsum("bp,bps,bs->b", step, after.hessian, step)))
+        good_enough = (in_errors < 0.05) & (np.abs(after.value - before.value) < 0.02)
+        return (error < 5e-4) | (good_enough & (len(rule.points) > _CHEAP_POINTS))
+
+    def _starts(self, parameters: Array | None) -> Array:
+        predictors = self.family.approximate(self.counts)[0]
+        for rows in self.structure.threshold_rows:
+            # Studies that report different thresholds can leave the means out of order.
+            gaps = np.maximum(np.diff(np.sort(predictors[..., rows]), axis=-1), 0.1)
+            predictors[..., rows[1:]] = predictors[..., rows[:1]] + gaps.cumsum(-1)
+        design = self._orthonormal[0]
+        coefficients = np.einsum("bkd,kdp->bp", predictors, design) / len(design)
+        if parameters is None:
+            parameters = np.repeat(self.structure.starts()[:, None], len(predictors), axis=1)
+        coefficients = np.broadcast_to(coefficients, (len(parameters), *coefficients.shape))
+        return np.concatenate([coefficients, parameters], axis=-1)
+
+    def _integrate(
+        self, coefficients: Array, factor: Array, rows: Array, rule: Rule, mode_tolerance: float
+    ) -> Integrals:
+        sets, dimension, effects = factor.shape
+        means = np.einsum("kdp,bp->dbk", self._orthonormal[0], coefficients)
+        if self.offset is not None:
+            means += np.moveaxis(self.offset[rows], -1, 0)
+        value = np.empty(means.shape[1:])
+        gradient = np.zeros((dimension, 1 + effects, *value.shape))
+        hessian = np.zeros((dimension, 1 + effects, *gradient.shape))
+        for studies, used, varying in self._patterns:
+            counts = self.counts[rows][:, studies][..., [*(used[2:] - 2), -1]]
+            with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+                found = self._integrate_pattern(
+                    counts, means[used][..., studies], factor, used, varying, rule
+                )
+            terms, everyone = np.arange(1 + effects), np.arange(sets)
+            value[:, studies] = found.value
+            gradient[np.ix_(used, terms, everyone, studies)] = found.gradient
+            hessian[np.ix_(used, terms, used, terms, everyone, studies)] = found.hessian
+        return Integrals(value, gradient, hessian)
+
+    def _integrate_pattern(
+        self, counts: Array, means: Array, factor: Array, used: Array, varying: Array, rule: Rule
+    ) -> Integrals:
+        sets, studies = counts.shape[:2]
+        # L = L' Qᵀ with L' square: the likelihood is constant along what Q leaves out.
+        axes, triangle = np.linalg.qr(factor[:, varying].mT)
+        axes = axes * np.where(diagonals(triangle) < 0, -1, 1)[:, None]
+        loadings = np.empty((len(used), 1 + len(varying), sets, studies))
+        loadings[:, 0], loadings[:, 1:] = (
+            means,
+            np.moveaxis(factor[:, used] @ axes, 0, -1)[..., None],
+        )
+        prepared = self.family.prepare(counts)
+        found = integrate_bounded(
+            self.family,
+            TwoMultinomials(BARRIER),
+            prepared.data.reshape(-1, sets * studies),
+            loadings.reshape(*loadings.shape[:2], -1),
+            np.diff(np.eye(len(used))[2:], axis=0),
+            rule_like(rule, len(varying)),
+        )
+        value, gradient, hessian = (p.reshape(*p.shape[:-1], sets, studies) for p in found)
+
+        back = np.zeros((sets, 1 + factor.shape[-1], 1 + len(varying)))
+        back[:, 0, 0], back[:, 1:, 1:] = 1, axes
+        unused = np.eye(back.shape[1]) - back @ back.mT
+        second = hessian[:, 0, :, 0] + gradient[:, 0, None] * gradient[:, 0]
+        hessian = np.einsum("bju,aucvbk->ajcvbk", back, hessian)
+        hessian = np.einsum("blv,ajcvbk->ajclbk", back, hessian)
+        hessian += np.einsum("bjl,acbk->ajclbk", unused, second)
+        return Integrals(
+            value + prepared.constant, np.einsum("bju,aubk->ajbk", back, gradient), hessian
+        )
+
+    @cached_property
+    def _patterns(self) -> list[tuple[Array, Array, Array]]:
+        """Studies that report the same thresholds, their predictors, and which of those vary."""
+        reported = ~np.isnan(self.counts[0, :, 0, :-1])
+        patterns, which = np.unique(reported, axis=0, return_inverse=True)
+        found = []
+        for at, pattern in enumerate(patterns):
+            used = np.concatenate([[0, 1], 2 + np.flatnonzero(pattern)])
+            varying = used if self.structure.random_slope else np.delete(used, 1)
+            found.append((np.flatnonzero(which == at), used, varying))
+        return found

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import toeplitz
+from scipy.special import expit, logsumexp, roots_hermitenorm, roots_legendre
+from statsmodels.tools.numdiff import approx_fprime
+
+from metalib.engines.ordered import TwoMultinomials
+from metalib.engines.ordered_likelihood import OrderedLikelihood
+from metalib.engines.rules import hermite_rule, sobol_rule
+from metalib.engines.threshold_structures import FORMS, ThresholdStructure
+
+FULL = np.array([[[10, 6, 1], [7, 18, 20]], [[9, 4, 4], [5, 11, 24]]], dtype=float)
+EMPTY_MIDDLE = np.array([[[10, 0, 4], [7, 0, 20]], [[9, 1, 4], [5, 0, 24]]], dtype=float)
+MEANS = np.array([1.8, 1.1, -1.5, -0.8])
+
+
+def model_of(counts, **options):
+    size = counts.shape[-1] + 1
+    structure = ThresholdStructure(size, (size - 2,), **options)
+    return OrderedLikelihood(
+        TwoMultinomials(), counts[None], np.tile(np.eye(size), (len(counts), 1, 1)), structure
+    )
+
+
+def evaluate(model, means, parameters, rule):
+    at = np.concatenate([np.linalg.solve(model._orthonormal[1], means), parameters])
+    return [part[0] for part in model.derivatives(at[None], np.arange(1), rule)]
+
+
+def multinomial(counts, logits):
+    return stats.multinomial.logpmf(
+        counts, counts.sum(), np.diff(expit(logits), prepend=0, append=1)
+    )
+
+
+def brute_force(counts, between, slope_sd=0.0, means=MEANS):
+    """Gauss-Legendre over a box in (α, ξ₁, gap), whose wall is the edge itself."""
+    points, weights = roots_legendre(44)
+    boxes = [(-3, 7), (-5, 2), (0, 4)]
+    alpha, first, gap = np.meshgrid(*((lo + hi + (hi - lo) * points) / 2 for lo, hi in boxes))
+    log_weights = np.log(np.prod(np.meshgrid(*((hi - lo) * weights / 2 for lo, hi in boxes)), 0))
+    xi, varying = np.stack([first, first + gap], -1), [0, 2, 3]
+    prior = stats.multivariate_normal(means[varying], between[np.ix_(varying, varying)])
+    base = log_weights + prior.logpdf(np.concatenate([alpha[..., None], xi], -1))
+    nodes, masses = roots_hermitenorm(9 if slope_sd else 1)
+    return sum(
+        logsumexp(
+            [
+                base
+                + multinomial(well, xi)
+                + np.log(mass / masses.sum())
+                + multinomial(ill, alpha[..., None] + (means[1] + slope_sd * z) * xi)
+                for z, mass in zip(nodes, masses, strict=True)
+            ]
+        )
+        for ill, well in counts
+    )
+
+
+@pytest.mark.parametrize("counts", [FULL, EMPTY_MIDDLE], ids=["full", "empty middle"])
+@pytest.mark.parametrize("slope_sd", [0.0, 0.15])
+def test_the_likelihood_against_brute_force(counts, slope_sd):
+    model = model_of(counts, random_slope=bool(slope_sd))
+    parameters = np.array([0.9, *[slope_sd] * bool(slope_sd), -0.3, 0.3, 0.4])
+    expected = brute_force(counts, model.structure.covariance(parameters), slope_sd)
+    rule = hermite_rule(17, 4 if slope_sd else 3)
+    assert evaluate(model, MEANS, parameters, rule)[0] == pytest.approx(expected, abs=5e-4)
+
+
+def test_the_density_is_the_papers_chain_of_conditional_binomials():
+    counts, predictors = (
+        np.array([[9.0, 0, 4, 2], [3, 7, 1, 20]]),
+        np.array([1.5, 0.8, -2, -1, 0.5]),
+    )
+    prepared = TwoMultinomials().prepare(counts[None, None])
+    found = (
+        TwoMultinomials().density(predictors[:, None, None], prepared.data[:, 0]).value
+        + prepared.constant
+    )
+    chain = 0
+    for cells, logits in zip(counts, (1.5 + 0.8 * predictors[2:], predictors[2:]), strict=True):
+        chances = np.diff(expit(logits), prepend=0)
+        for j, chance in enumerate(chances):
+            chain += stats.binom.logpmf(cells[j], cells[j:].sum(), chance / (1 - chances[:j].sum()))
+    assert found.item() == pytest.approx(chain)
+
+
+@pytest.mark.parametrize(
+    ("counts", "form"),
+    [(FULL, "autoregressive"), (EMPTY_MIDDLE, "compound"), (EMPTY_MIDDLE, "unstructured")],
+)
+def test_the_score_and_hessian_against_numerical_derivatives(counts, form):
+    model, rule = model_of(counts, form=form), hermite_rule(27, 3)
+    transform = model._orthonormal[1]
+    at = np.concatenate([np.linalg.solve(transform, MEANS), model.structure.starts()[1] + 0.2])
+
+    def value(point):
+        return brute_force(
+            counts, model.structure.covariance(point[4:]), means=transform @ point[:4]
+        )
+
+    def score(point):
+        return model.derivatives(point[None], np.arange(1), rule).gradient[0]
+
+    assert score(at) == pytest.approx(approx_fprime(at, value, epsilon=1e-6), abs=1e-3)
+    hessian = model.derivatives(at[None], np.arange(1), rule).hessian[0]
+    assert hessian == pytest.approx(approx_fprime(at, score, epsilon=0.01, centered=True), abs=2e-3)
+
+
+def test_a_lumped_category_is_the_smaller_model():
+    lumped = np.insert(FULL, 1, np.nan, axis=-1)
+    parameters, rule = np.array([0.9, -0.3, 0.3, 0.4]), hermite_rule(11, 3)
+    found = evaluate(model_of(lumped), np.insert(MEANS, 3, -1.1), parameters, rule)[0]
+    assert found == pytest.approx(evaluate(model_of(FULL), MEANS, parameters, rule)[0])
+
+
+def test_the_sparse_rule_agrees_with_the_product_rule():
+    counts = np.array([[[12.0, 6, 5, 3, 4], [2, 4, 9, 15, 50]]] * 2)
+    arguments = (
+        model_of(counts),
+        np.array([2.2, 0.8, -3.5, -2.5, -1.5, -0.5]),
+        [0.6, -0.3, 0.5, 0.2],
+    )
+    sparse, product = (
+        evaluate(*arguments, rule) for rule in (sobol_rule(8192, 5), hermite_rule(8, 5))
+    )
+    assert sparse[0] == pytest.approx(product[0], abs=5e-3)
+    assert np.diag(sparse[2]) == pytest.approx(np.diag(product[2]), rel=0.03, abs=0.1)
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form != "unstructured"])
+def test_structures_have_their_named_form(form):
+    structure = ThresholdStructure(7, (5,), form)
+    between = structure.covariance(np.random.default_rng(1).uniform(0.3, 1.2, structure.size))
+    block = between[2:, 2:]
+    assert block == pytest.approx(toeplitz(block[0]))
+    assert between[0, 2:] == pytest.approx(between[0, 2])
+    lags = block[0] / block[0, 0]
+    assert np.allclose(lags[1:], lags[1]) == (form == "compound")
+    assert np.allclose(lags, lags[1] ** np.arange(5)) == (form == "autoregressive")
