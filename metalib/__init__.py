@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from metalib.models.borrowing import borrowing_of_strength
     from metalib.models.outcomes import fit_outcomes
     from metalib.models.proportions import fit_proportions
+    from metalib.models.roc_lines import summary_lines
+    from metalib.models.thresholds import fit_thresholds
     from metalib.tables import load, read
 
 __all__ = [
@@ -20,8 +22,10 @@ __all__ = [
     "fit_accuracy",
     "fit_outcomes",
     "fit_proportions",
+    "fit_thresholds",
     "load",
     "read",
+    "summary_lines",
 ]
 
 # Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
@@ -30,6 +34,8 @@ _HOMES = {
     "fit_accuracy": "metalib.models.accuracy",
     "fit_outcomes": "metalib.models.outcomes",
     "fit_proportions": "metalib.models.proportions",
+    "fit_thresholds": "metalib.models.thresholds",
+    "summary_lines": "metalib.models.roc_lines",
     "load": "metalib.tables",
     "read": "metalib.tables",
 }

@@ -14,7 +14,7 @@ import metalib
 from metalib.errors import InputError, MetalibError
 
 # The function that fits each kind of table's default model.
-_FITS = {kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes")}
+_FITS = {kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes", "thresholds")}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -30,7 +30,7 @@ from metalib.models.inference import (
 )
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult, findings
-from metalib.models.options import check_level, choose
+from metalib.models.options import check_level, choose, yes_or_no
 from metalib.models.result import Convergence, Estimate
 from metalib.tables import check
 
@@ -154,7 +154,7 @@ def fit_accuracy(
     se = choose(f"The {model} model's se", se or errors[0], errors)
     interval = choose("interval", interval, ("wald", "t"))
     rho_interval = choose("rho_interval", rho_interval, ("profile", "wald"))
-    joint = choose("joint", joint, ("true", "false")) == "true"
+    joint = yes_or_no("joint", joint)
     check_level(level)
     counts.check_options(model, correction, correct, nodes)
 

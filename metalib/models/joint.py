@@ -17,10 +17,9 @@ from metalib.engines.profiles import Profile, profile_of_correlation
 from metalib.engines.structures import Diagonal, Embedded, Structure, Unstructured
 from metalib.errors import InputError
 from metalib.models.covariates import Covariates
+from metalib.models.delta import Delta
 from metalib.models.inference import critical_value, variance_estimate, wald
 from metalib.models.result import Estimate
-
-_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +86,8 @@ class JointModel:
 
     def delta(self, function: Callable[[Array, Array], float]) -> tuple[float, float]:
         """A function of the means and the between-study covariance, and its delta-method SE."""
-        values = np.array([function(*point) for point in zip(*self._nearby, strict=True)], float)
-        up, down = values[1:].reshape(2, -1)
-        return float(values[0]), float(np.linalg.norm(up - down) / (2 * _STEP))
+        values = np.array([function(*point) for point in zip(*self.nearby, strict=True)], float)
+        return Delta.scalar(values)
 
     def tau2(self, outcome: int) -> Estimate:
         estimate, se = self.delta(lambda _, between: between[outcome, outcome])
@@ -204,18 +202,13 @@ class JointModel:
         return positions if type(structure) is Unstructured and self.fit.parameters.size else ()
 
     @cached_property
-    def _nearby(self) -> tuple[Array, Array]:
-        """Means and covariances at the estimate, and a small step either way along each axis of
-        its sampling distribution. Such steps suit outcomes of any scale."""
-        covariance, size = self.fit.covariance[0], self.fit.coefficients.size
-        values, axes = np.linalg.eigh(np.nan_to_num(correlations(covariance)))
-        steps = _STEP * (axes * np.sqrt(np.maximum(values, 0))).T * np.sqrt(np.diag(covariance))
-        centre = np.concatenate([self.fit.coefficients[0], self.fit.parameters[0]])
-        points = np.vstack([centre, centre + steps, centre - steps])
-        between = np.broadcast_to(self.between, (len(points), *self.between.shape))
+    def nearby(self) -> tuple[Array, Array]:
+        """The means and the between-study covariance at each of the delta method's points."""
+        delta = Delta(self.fit)
+        between = np.broadcast_to(self.between, (len(delta.parameters), *self.between.shape))
         if self.fit.parameters.size:
-            between = self.likelihood.structure.covariance(points[:, size:])
-        return points[:, :size] @ self._pooling.T, between
+            between = self.likelihood.structure.covariance(delta.parameters)
+        return delta.coefficients @ self._pooling.T, between
 
 
 def _statistic(full: Fit, smaller: Likelihood) -> float:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Self
 
@@ -49,14 +49,7 @@ class JointResult(Result, ABC):
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms and regions at these values of the covariates."""
         model = self._model.at(dict(covariates))
-        where = listed(f"{name} = {value}" for name, value in covariates.items())
-        notes = [note for note in self.notes if not note.startswith("Pooled values are for")]
-        return replace(
-            self,
-            estimates={**self.estimates, **self._pooled(model)},
-            notes=(*notes, f"Pooled values are for {where}."),
-            _joint=model,
-        )
+        return self._moved(covariates, self._pooled(model), _joint=model)
 
     def derive(self, function: Callable[[pd.Series], float]) -> Estimate:
         """Any smooth function of the pooled values, with a delta-method SE and interval.

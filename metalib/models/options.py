@@ -14,6 +14,10 @@ def choose(name: str, value: object, choices: Iterable[str]) -> str:
     return by_lower[str(value).lower()]
 
 
+def yes_or_no(name: str, value: object) -> bool:
+    return choose(name, value, ("true", "false")) == "true"
+
+
 def check_level(level: float) -> None:
     if not (isinstance(level, Real) and 0.5 <= level <= 0.9999):
         raise InputError(

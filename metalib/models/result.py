@@ -3,9 +3,9 @@
 import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -104,6 +104,15 @@ class Result:
             f"{self._formatted().to_html(border=0)}<p>{escape(' '.join(self.definitions))}</p>"
             f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
         )
+
+    def _moved(
+        self, covariates: Mapping[str, object], pooled: Mapping[str, Estimate], **changes: Any
+    ) -> Self:
+        """A copy whose `pooled` terms are for other values of the covariates, and which says so."""
+        where = ", ".join(f"{name} = {value}" for name, value in covariates.items())
+        notes = [note for note in self.notes if not note.startswith("Pooled values are for")]
+        notes.append(f"Pooled values are for {where}.")
+        return replace(self, estimates={**self.estimates, **pooled}, notes=tuple(notes), **changes)
 
     def _heading(self) -> str:
         studies = f"{self.studies} {'study' if self.studies == 1 else 'studies'}"

@@ -13,7 +13,7 @@ from metalib.tables.covariates import covariates_of
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds import choose_kind
 from metalib.tables.kinds.base import Kind, Layout
-from metalib.tables.labels import label_position, typed_labels, unique_labels
+from metalib.tables.labels import continued_labels, label_position, typed_labels, unique_labels
 from metalib.tables.limits import MAX_STUDIES, TOO_MANY_STUDIES
 from metalib.tables.totals import note_suspected_total, total_rows
 
@@ -22,8 +22,9 @@ from metalib.tables.totals import note_suspected_total, total_rows
 class StudyTable:
     """A table that a model can use without checking it again.
 
-    `frame` has unique text labels in `study`, then the measures as floats (NaN is "not
-    reported"), then the covariates. `outcomes` is empty unless the kind is outcomes.
+    `frame` has text labels in `study` (unique, unless there is a row per cut-off), then the
+    measures as floats (NaN is "not reported"), then the covariates. `outcomes` is empty unless
+    the kind is outcomes.
     """
 
     kind: str
@@ -61,12 +62,12 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
 
 
 def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> StudyTable:
-    kind, layout = choose_kind(cells.names, kind_name, findings)
+    kind, layout = choose_kind(cells.names, kind_name, findings, _labels_repeat(cells))
     if not cells.rows:
         findings.raise_problems()
         findings.refuse("It has a header but no studies. Add one row per study.")
     label_at, typed = typed_labels(cells, findings)
-    findings.labels = unique_labels(typed, findings)
+    findings.labels = (continued_labels if layout.several_rows else unique_labels)(typed, findings)
     others = [at for at in range(len(cells.names)) if at != label_at]
     others = [at for at in others if at not in layout.positions.values()]
     marks = _decimal_marks(cells, layout, others)
@@ -89,6 +90,12 @@ def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> Stud
     notes = tuple(dict.fromkeys(findings.notes))
     frame.attrs = {"kind": kind.name, "source": findings.source, "notes": list(notes)}
     return StudyTable(kind.name, frame, notes, findings.source, tuple(covariates), layout.outcomes)
+
+
+def _labels_repeat(cells: Cells) -> bool:
+    """Whether a good share of the rows continue a study, as in a table with a row per cut-off."""
+    labels = typed_labels(cells, Findings(""))[1] if cells.names else []
+    return any(labels) and len(set(labels) - {""}) <= 0.75 * len(labels)
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:
@@ -128,7 +135,7 @@ def _measure_values(
     """One column per measure. Infinity marks a cell that has been refused."""
     values = np.full((cells.rows, len(layout.positions)), np.nan)
     first = int(_has_units_row(cells, layout, labels, findings))
-    for into, at in enumerate(layout.positions.values()):
+    for into, (measure, at) in enumerate(layout.positions.items()):
         name, column = cells.names[at], cells.columns[at]
         if isinstance(column, np.ndarray):
             values[:, into] = column
@@ -139,7 +146,12 @@ def _measure_values(
         else:
             texts = dict(enumerate(texts_of(column)[first:], first))
             values[first:, into] = numbers.parse_column(
-                texts, name, findings, marks=marks, separator=cells.separator, counts=kind.counts
+                texts,
+                name,
+                findings,
+                marks=marks,
+                separator=cells.separator,
+                counts=kind.counts and measure not in layout.measurements,
             )
     return values
 

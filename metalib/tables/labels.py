@@ -62,6 +62,20 @@ def unique_labels(typed: list[str], findings: Findings) -> list[str]:
     return made_unique(labels, "{} ({})")
 
 
+def continued_labels(typed: list[str], findings: Findings) -> list[str]:
+    """For several rows per study, where a label is often typed in the first of them only."""
+    if not typed[0]:
+        findings.refuse(
+            "Its first row has no study label. Add a column 'study' that names each row's study."
+        )
+    if not all(typed):
+        findings.note("Rows without a label were taken to continue the study above them.")
+    labels = typed[:1]
+    for label in typed[1:]:
+        labels.append(label or labels[-1])
+    return labels
+
+
 def made_unique(texts: list[str], form: str) -> list[str]:
     """Number the second and later copies of a text, avoiding texts already in use.
 

@@ -8,3 +8,4 @@ MAX_OUTCOMES = 12
 TOO_MANY_STUDIES = f"The table has more than {MAX_STUDIES:,} studies, the limit. Split it."
 # More people than there are. Far above this, rounding error would reach the standard errors.
 MAX_COUNT = 10**10
+MAX_CATEGORIES = 10

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from metalib.errors import InputError
 from metalib.tables.findings import Findings, listing
-from metalib.tables.kinds import accuracy, outcomes, proportions
+from metalib.tables.kinds import accuracy, outcomes, proportions, thresholds
 from metalib.tables.kinds.base import Kind, Layout
 
 # The earlier kind wins when two recognise equally many columns.
-_KINDS = {kind.name: kind for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND)}
+_KINDS = {
+    kind.name: kind for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND, thresholds.KIND)
+}
 KINDS = tuple(_KINDS)
 
 
@@ -18,12 +20,16 @@ def recognised_columns(names: Sequence[str]) -> int:
 
 
 def choose_kind(
-    names: Sequence[str], wanted: str | None, findings: Findings
+    names: Sequence[str], wanted: str | None, findings: Findings, labels_repeat: bool
 ) -> tuple[Kind, Layout]:
     """Match the columns to the wanted kind or, without one, to the kind that knows most of them."""
     if wanted is not None and wanted not in KINDS:
         raise InputError(f"There is no kind of table {wanted!r}. Choose from: {', '.join(KINDS)}.")
     layouts = {name: kind.match(names) for name, kind in _KINDS.items()}
+    for name, layout in layouts.items():
+        # With one row per study, a column of cut-offs is only a covariate.
+        if layout.several_rows and wanted != name and (layout.problems or not labels_repeat):
+            layouts[name] = Layout(problems=["It has one row per study."])
     best = max(layouts, key=lambda name: len(layouts[name].positions))
     chosen = wanted or best
     kind, layout = _KINDS[chosen], layouts[chosen]
@@ -47,6 +53,11 @@ def choose_kind(
 
     findings.notes += layout.notes
     for other in KINDS:
-        if wanted is None and other != chosen and not layouts[other].problems:
+        if (
+            wanted is None
+            and not layout.several_rows
+            and other != chosen
+            and not layouts[other].problems
+        ):
             findings.note(f"The table was read as {chosen}; its columns would also fit {other}.")
     return kind, layout

@@ -19,7 +19,7 @@ def _spellings(truth: str, result: str) -> set[str]:
     }
 
 
-_SYNONYMS = {
+SYNONYMS = {
     "tp": _spellings("true", "positive"),
     "fn": _spellings("false", "negative"),
     "fp": _spellings("false", "positive"),
@@ -57,7 +57,7 @@ KIND = Kind(
     name="accuracy",
     needs="tp, fn, fp and tn",
     counts=True,
-    match=partial(match_names, synonyms=_SYNONYMS),
+    match=partial(match_names, synonyms=SYNONYMS),
     clean=_clean,
     other_uses={
         "proportions": ", or take its sensitivity or specificity with metalib.tables.proportions_of"

@@ -21,6 +21,10 @@ class Layout:
     notes: list[str] = field(default_factory=list)
     outcomes: tuple[str, ...] = ()
     by_synonym: bool = False
+    several_rows: bool = False
+    """Whether rows with one label belong to one study."""
+    measurements: set[str] = field(default_factory=set)
+    """Measures that are not counts, in a kind whose others are."""
 
     def assign(self, measure: str, positions: list[int], names: Sequence[str]) -> None:
         self.positions[measure] = positions[0]

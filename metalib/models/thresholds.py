@@ -1,0 +1,348 @@
+"""The multivariate random-effects model (MREM) of a test with several thresholds."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit, logit
+
+from metalib.engines.arrays import Array, correlations
+from metalib.engines.likelihood import Fit, shrunken_estimates
+from metalib.engines.ordered import TwoMultinomials
+from metalib.engines.ordered_likelihood import OrderedLikelihood
+from metalib.engines.threshold_structures import FORMS, ThresholdStructure
+from metalib.errors import FitError, InputError
+from metalib.models.delta import Delta
+from metalib.models.inference import (
+    as_rate,
+    as_ratio,
+    convergence_of,
+    critical_value,
+    variance_estimate,
+    wald,
+)
+from metalib.models.options import check_level, choose, listed, yes_or_no
+from metalib.models.result import Estimate, Result
+from metalib.models.roc_lines import area, area_estimate
+from metalib.models.threshold_design import Group, ThresholdDesign, covariate_rows, design_of
+from metalib.tables import check
+from metalib.tables.cutoffs import cutoffs_of
+
+_ADVICE = "Try fewer thresholds, the compound covariance, or a fixed slope."
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    design: ThresholdDesign
+    likelihood: OrderedLikelihood
+    fit: Fit
+    level: float
+    given: dict[str, object]
+
+    @cached_property
+    def delta(self) -> Delta:
+        return Delta(self.fit)
+
+    def means(self, group: Group | None) -> Array:
+        """α, β and the thresholds at each of the Delta's points; for None, of all studies."""
+        members = np.arange(len(self.likelihood.design)) if group is None else group.members
+        rows = covariate_rows(self.design, members, self.given)
+        return self.delta.coefficients @ self.design.rows(group or self.design.groups[0], rows).T
+
+    def wald(self, values: Array) -> Estimate:
+        return wald(*Delta.scalar(values), self.level)
+
+    def variance(self, values: Array) -> Estimate:
+        return variance_estimate(*Delta.scalar(values), self.level)
+
+    def pooled(self) -> dict[str, Estimate]:
+        terms = {}
+        for group in dict.fromkeys([None, *(g for g in self.design.groups if g.name)]):
+            alpha, beta = self.means(group).T[:2]
+            suffix = f"[{group.name}]" if group else ""
+            terms[f"alpha{suffix}"], terms[f"beta{suffix}"] = self.wald(alpha), self.wald(beta)
+            terms[f"auc{suffix}"] = area_estimate(area(alpha, beta), self.level)
+        for group, rows in zip(
+            self.design.groups, self.likelihood.structure.threshold_rows, strict=True
+        ):
+            means = self.means(group)
+            xi = means[:, rows]
+            eta = means[:, :1] + means[:, 1:2] * xi
+            for name, values, transform in (
+                ("sensitivity", eta, as_rate),
+                ("specificity", -xi, as_rate),
+                ("dor", eta - xi, as_ratio),
+                ("xi", xi, lambda found: found),
+            ):
+                for number, column in zip(group.thresholds, values.T, strict=True):
+                    terms[group.term(name, number)] = transform(self.wald(column))
+        return terms
+
+    def spread(self) -> dict[str, Estimate]:
+        structure = self.likelihood.structure
+        between = structure.covariance(self.delta.parameters)
+        terms = {"var_alpha": self.variance(between[:, 0, 0])}
+        if structure.random_slope:
+            terms["var_beta"] = self.variance(between[:, 1, 1])
+        for group, rows in zip(self.design.groups, structure.threshold_rows, strict=True):
+            block, ties = between[:, rows[:, None], rows], between[:, 0, rows]
+            if structure.form == "compound":
+                shared = block[:, 0, -1]
+                terms[group.term("var_delta")] = self.variance(shared)
+                if len(rows) > 1:
+                    terms[group.term("var_residual")] = self.variance(block[:, 0, 0] - shared)
+                if structure.correlated:
+                    terms[group.term("cov_alpha_delta")] = self.wald(ties[:, 0])
+                continue
+            each = structure.form == "unstructured"
+            for at, number in enumerate(group.thresholds if each else group.thresholds[:1]):
+                index = (number,) * each
+                terms[group.term("var_xi", *index)] = self.variance(block[:, at, at])
+                if structure.correlated:
+                    terms[group.term("cov_alpha_xi", *index)] = self.wald(ties[:, at])
+            for (a, first), (b, second) in combinations(enumerate(group.thresholds), 2):
+                if each or a == 0:
+                    found = Delta.scalar(correlations(block)[:, a, b])
+                    terms[group.term("corr_xi", first, second)] = Estimate(*found)
+        return terms
+
+    def coefficients(self) -> dict[str, Estimate]:
+        plain = [
+            f"coefficient[{p},Intercept]"
+            for p, c in self.design.covariates.items()
+            if not c.columns
+        ]
+        return {
+            name: self.wald(values)
+            for name, values in zip(self.design.names, self.delta.coefficients.T, strict=True)
+            if name.startswith("coefficient[") and name not in plain
+        }
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ThresholdsResult(Result):
+    """The result of `fit_thresholds`."""
+
+    _fitted: _Fitted
+
+    @property
+    def thresholds(self) -> dict[str, tuple[int, ...]]:
+        """The numbers of the modelled thresholds by group; without groups the key is ""."""
+        return {group.name: group.thresholds for group in self._fitted.design.groups}
+
+    @property
+    def parameters(self) -> int:
+        """How many were estimated."""
+        return self._fitted.fit.covariance.shape[-1]
+
+    @property
+    def cutoffs(self) -> dict[int, float]:
+        """The cut-off behind each threshold number; empty for a wide table."""
+        return dict(enumerate(self._fitted.design.cutoffs.values or (), 1))
+
+    def at(self, covariates: Mapping[str, object]) -> Self:
+        """The same fit, with its curve and pooled terms at these values of the covariates."""
+        known = {name for part in self._fitted.design.covariates.values() for name in part.columns}
+        if unknown := set(covariates) - known:
+            raise InputError(f"{sorted(unknown)[0]!r} is not in a formula of this fit.")
+        fitted = replace(self._fitted, given=dict(covariates))
+        return self._moved(covariates, fitted.pooled(), _fitted=fitted)
+
+    def curve(
+        self, specificities: Array | list[float] | None = None, group: str | None = None
+    ) -> pd.DataFrame:
+        """The summary curve, with pointwise confidence and prediction bands for the sensitivity.
+
+        The prediction band is for a new study's own curve, from a t distribution.
+        """
+        specificities = (
+            expit(np.linspace(8, -8, 161)) if specificities is None else np.array(specificities)
+        )
+        if not ((specificities > 0) & (specificities < 1)).all():
+            raise InputError("Give specificities as fractions, above 0 and below 1.")
+        groups = {found.name: found for found in self._fitted.design.groups}
+        chosen = None if group is None else groups[choose("group", group, groups)]
+        xi, means = -logit(specificities), self._fitted.means(chosen)
+        eta, se = Delta.summary(means[:, :1] + means[:, 1:2] * xi)
+        between = self._fitted.fit.between[0]
+        df = self.studies - len(self._fitted.design.covariates["alpha"].names) - 1
+        margin = critical_value(self.level) * se
+        wider = critical_value(self.level, df) * np.sqrt(
+            se**2 + between[0, 0] + between[1, 1] * xi**2
+        )
+        values = expit([eta, eta - margin, eta + margin, eta - wider, eta + wider]).T
+        names = ["sensitivity", "lower", "upper", "prediction_lower", "prediction_upper"]
+        return pd.DataFrame(values, pd.Index(specificities, name="specificity"), names)
+
+    def study_curves(self) -> pd.DataFrame:
+        """Each study's own `alpha`, `beta` and `auc`: its empirical Bayes line."""
+        alpha, beta = shrunken_estimates(self._fitted.likelihood, self._fitted.fit)[0][0].T[:2]
+        labels = pd.Index(self._fitted.design.cutoffs.studies.frame.study)
+        return pd.DataFrame({"alpha": alpha, "beta": beta, "auc": area(alpha, beta)}, labels)
+
+    def study_points(self) -> pd.DataFrame:
+        """The observed sensitivity and specificity, by study and reported threshold."""
+        cutoffs = self._fitted.design.cutoffs
+        with np.errstate(invalid="ignore"):
+            rates = cutoffs.positives / cutoffs.totals[..., None]
+        levels = [cutoffs.studies.frame.study, range(1, rates.shape[-1] + 1)]
+        index = pd.MultiIndex.from_product(levels, names=["study", "threshold"])
+        columns = {"sensitivity": rates[:, 0].ravel(), "specificity": 1 - rates[:, 1].ravel()}
+        return pd.DataFrame(columns, index).dropna(how="all")
+
+    def likelihood_ratio_tests(self) -> pd.DataFrame:
+        """Tests that the thresholds are unrelated to α (σαΔ = 0), and that the slope is not random.
+
+        A variance of 0 is on the boundary, so the slope's p is from an equal mixture of χ²₀ and
+        χ²₁ (Self and Liang 1987, JASA 82:605). NaN marks a test whose other fit failed.
+        """
+        likelihood, rows = self._fitted.likelihood, {}
+        for name, option in (("cov_alpha_delta", "correlated"), ("random_slope", "random_slope")):
+            own = likelihood.structure
+            other = replace(own, **{option: not getattr(own, option)})  # type: ignore[arg-type]
+            fit = likelihood.with_structure(other).fit()
+            gain = (fit.log_likelihood[0] - self.log_likelihood) * np.sign(other.size - own.size)
+            statistic, df = (
+                max(2 * gain, 0) if fit.converged[0] else math.nan,
+                abs(other.size - own.size),
+            )
+            p = stats.chi2.sf(statistic, df)
+            if name == "random_slope":
+                larger = fit if other.random_slope else self._fitted.fit
+                statistic *= larger.between[0, 1, 1] > 0
+                p = 1.0 if statistic == 0 else p / 2
+            rows[name] = {"statistic": statistic, "df": df, "p": p}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+
+
+def fit_thresholds(
+    table: pd.DataFrame,
+    *,
+    thresholds: str | None = None,
+    covariance: str = "compound",
+    random_slope: bool = False,
+    correlated: bool = True,
+    formula: str | None = None,
+    slope_formula: str | None = None,
+    threshold_formula: str | None = None,
+    groups: str | None = None,
+    level: float = 0.95,
+) -> ThresholdsResult:
+    """Fit one ROC curve per study through all its thresholds, and pool the curves.
+
+    In study i, logit sensitivity = αᵢ + β ξᵢⱼ, where ξᵢⱼ is logit(1 − specificity) at threshold j.
+    This is the MREM of Hamza et al. 2009 (BMC Med Res Methodol 9:73, equations 5 to 11), by maximum
+    likelihood on the multinomial counts.
+
+    Args:
+        table: `diseased_1..J` and `healthy_1..J`, or rows of `threshold`, `tp`, `fn`, `fp`, `tn`.
+        thresholds: the cut-offs to use, as "10,20,30" or a list; for a wide table, their numbers.
+        covariance: of a study's thresholds: "compound", "unstructured", "toeplitz" or
+            "autoregressive".
+        random_slope: whether β varies between studies, independently of the rest.
+        correlated: False makes a study's thresholds unrelated to its intercept (σαΔ = 0).
+        formula: covariates of the intercept α.
+        slope_formula: covariates of the slope β.
+        threshold_formula: covariates that shift all thresholds alike.
+        groups: a column whose every value has a threshold model of its own, such as the test.
+        level: the confidence level.
+
+    >>> import metalib
+    >>> fit = fit_thresholds(metalib.load("wells"))
+    >>> round(fit["alpha"].estimate, 2), round(fit["beta"].estimate, 2)
+    (2.13, 1.13)
+    """
+    form = choose("covariance", covariance, FORMS)
+    random_slope, correlated = (
+        yes_or_no("random_slope", random_slope),
+        yes_or_no("correlated", correlated),
+    )
+    check_level(level)
+    cutoffs = cutoffs_of(check(table, "thresholds"), thresholds, groups)
+    formulas = {"alpha": formula, "beta": slope_formula, "xi": threshold_formula}
+    design, source = design_of(cutoffs, formulas, groups), cutoffs.studies.source
+    structure = ThresholdStructure(
+        2 + sum(design.sizes), design.sizes, form, random_slope, correlated
+    )
+    likelihood = OrderedLikelihood(
+        TwoMultinomials(), design.counts()[None], design.matrix(), structure
+    )
+    fit = likelihood.fit()
+    varying = [row for row in range(structure.dimension) if row != 1 or random_slope]
+    convergence = convergence_of(fit, source, _ADVICE, varying)
+    fitted = _Fitted(design, likelihood, fit, level, {})
+    estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
+    _check_order(design, estimates)
+    notes = [*cutoffs.studies.notes, *design.notes, *_cautions(fitted, estimates)]
+    return ThresholdsResult(
+        kind="thresholds",
+        model="MREM"
+        + ("" if form == "compound" else f" ({form})")
+        + " with a random slope" * random_slope,
+        method="ML",
+        scale="logit",
+        level=level,
+        studies=len(likelihood.design),
+        estimates=estimates,
+        log_likelihood=float(fit.log_likelihood[0]),
+        convergence=convergence,
+        definitions=(
+            "The summary curve is logit sensitivity = alpha + beta xi, where xi is logit(1 − "
+            "specificity); auc is the area under it. Threshold 1 is the strictest.",
+            "Intervals are Wald intervals, on the logit scale for rates and areas and the log "
+            "scale for odds ratios (dor) and variances.",
+        ),
+        notes=tuple(notes),
+        _fitted=fitted,
+    )
+
+
+def _check_order(design: ThresholdDesign, estimates: dict[str, Estimate]) -> None:
+    """Within a study the likelihood keeps thresholds in order, but not those that never meet."""
+    for group in design.groups:
+        means = [estimates[group.term("xi", number)].estimate for number in group.thresholds]
+        if (wrong := np.flatnonzero(np.diff(means) <= 0)).size:
+            first, second = group.thresholds[wrong[0] : wrong[0] + 2]
+            raise FitError(
+                f"{design.cutoffs.studies.source}: thresholds {first} and {second}, from the "
+                "strictest, come out in the wrong order, because no study reports both. Leave one "
+                "of them out with the option thresholds."
+            )
+
+
+def _cautions(fitted: _Fitted, estimates: dict[str, Estimate]) -> list[str]:
+    notes = []
+    if any(covariates.columns for covariates in fitted.design.covariates.values()):
+        notes.append("Pooled values are for a study with average covariates.")
+    if zero := [
+        t for t, found in estimates.items() if t.startswith("var_") and found.estimate == 0
+    ]:
+        notes.append(f"Estimated at the boundary, 0: {listed(zero, 12)}.")
+    for group in fitted.design.groups:
+        variances = [
+            estimates.get(t, Estimate()).estimate for t in ("var_alpha", group.term("var_delta"))
+        ]
+        tie = estimates.get(group.term("cov_alpha_delta"), Estimate()).estimate
+        if tie and abs(tie**2 / math.prod(variances) - 1) < 1e-9:
+            where = f" in {group.name}" if group.name else ""
+            notes.append(
+                f"The correlation of intercept and thresholds{where} is estimated at its boundary, "
+                f"{'1' if tie > 0 else '−1'}, as is common with few studies."
+            )
+    if (error := fitted.fit.integration_error[0]) > 2e-3:
+        notes.append(
+            f"The integral is approximate: its last refinement moved an estimate or the "
+            f"log-likelihood by {error:.1g}, and the estimates by under 5% of a standard error."
+        )
+    if estimates["auc"].estimate < 0.5:
+        notes.append(
+            "The area is below one half. Check that category 1 is the one most suggestive of "
+            "disease, and that the two groups are not swapped."
+        )
+    return notes
