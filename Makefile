@@ -18,6 +18,7 @@ lint: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/against_r.py $(ARGS)
+	$(BIN)/python tests/benchmarks/thresholds.py
 
 install: $(INSTALLED)
 

@@ -39,7 +39,7 @@ from metalib.replication import hamza2008
 from metalib.replication.ledger import count
 from metalib.reporting import proportions as report
 from metalib.reporting import proportions_simulation as simulation_report
-from metalib.reporting.numbers import joined, number, percent
+from metalib.reporting.numbers import joined, named_notes, number, percent
 from metalib.resources import DATA
 from metalib.simulation import check_seed, replications_for, simulate, statistic
 from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
@@ -139,7 +139,7 @@ modelled = [measure for measure, fit in exact.items() if fit.modelled]
 
 # %%
 page.say(" ".join(report.studies_sentence(fit, measure) for measure, fit in exact.items()))
-page.notes(report.notes_of(exact))
+page.notes(named_notes(exact))
 for measure, fit in exact.items():
     page.figure(
         plots.proportions_forest({"binomial": fit, "normal": wald[measure]["normal"]}, measure),

@@ -72,3 +72,10 @@ def test_outcomes_with_estimates_get_pooled_results_and_forests(hard, tmp_path, 
     assert {"Separate", "Joint"} < set(record["fits"])
     assert record["ledger"] == []
     assert page.count('alt="Forest plot of') == (3 if table == "synthetic" else 2)
+
+
+def test_a_long_table_of_cutoffs_gets_a_report(outside, tmp_path):
+    data = outside / "feno_long.csv"
+    record, page = build("fnac_cage_mrem", tmp_path, data=data, thresholds="20,30", replications=10)
+    assert record["ledger"] == []
+    assert "2 (cut-off 20)" in page

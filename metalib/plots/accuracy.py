@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from metalib.models.accuracy import MEASURES, AccuracyResult
 from metalib.plots.forest import Panel, Pooled, forest
-from metalib.plots.style import BLUE, GREEN, INK, RULE, panels, styled
+from metalib.plots.style import BLUE, GREEN, INK, panels, roc_axes, styled
 from metalib.reporting.numbers import RateUnit, percent
 
 
@@ -53,7 +53,6 @@ def roc_plane(fit: AccuracyResult) -> Figure:
     sensitivity, specificity = (studies.loc[measure] for measure in MEASURES)
     x, y = 100 * (1 - specificity.proportion), 100 * sensitivity.proportion
     sizes = sensitivity.total + specificity.total
-    axes.plot([0, 100], [0, 100], color=RULE, linewidth=0.8, zorder=0)
     axes.scatter(
         x,
         y,
@@ -77,9 +76,7 @@ def roc_plane(fit: AccuracyResult) -> Figure:
         span = np.linspace(specificity.proportion.min(), specificity.proportion.max(), 300)
         curve = fit.hsroc_curve(span.clip(0.002, 0.998))
         axes.plot(100 * (1 - curve.index), 100 * curve, color=GREEN, label="HSROC curve")
-    axes.set(xlim=(0, 100), ylim=(0, 100), aspect="equal")
-    axes.set(xlabel="100 − specificity (%)", ylabel="Sensitivity (%)")
-    axes.spines[:].set_visible(True)
+    roc_axes(axes)
     axes.legend(loc="lower right", frameon=True, edgecolor="none", framealpha=1, fontsize=8.5)
     return figure
 

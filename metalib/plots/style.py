@@ -84,6 +84,14 @@ def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None
         axes.axhline(y, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
 
 
+def roc_axes(axes: Axes, title: str = "") -> None:
+    """The square ROC plane, in percent, with its diagonal."""
+    axes.plot([0, 100], [0, 100], color=RULE, linewidth=0.8, zorder=0)
+    axes.set(xlim=(0, 100), ylim=(0, 100), aspect="equal", title=title)
+    axes.set(xlabel="100 − specificity (%)", ylabel="Sensitivity (%)")
+    axes.spines[:].set_visible(True)
+
+
 def square_root_axis(axes: Axes) -> None:
     """Spread out the small values of a variance on the horizontal axis."""
     largest = axes.get_xlim()[1]

@@ -117,12 +117,14 @@ class NoData:
 Claims = Mapping[Key, Computed | NoData]
 
 
+def printed_numbers(paper: str) -> dict[Key, str]:
+    with (DATA / "published" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
+        return {(r["table"], r["row"], r["column"]): r["published"] for r in csv.DictReader(file)}
+
+
 def compare(paper: str, claims: Claims) -> list[Entry]:
     """One entry for every number in data/published/PAPER.csv. None may go unanswered."""
-    with (DATA / "published" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
-        printed = {
-            (r["table"], r["row"], r["column"]): r["published"] for r in csv.DictReader(file)
-        }
+    printed = printed_numbers(paper)
     if unanswered := [key for key in printed if key not in claims]:
         raise KeyError(f"{len(unanswered)} printed numbers have no counterpart: {unanswered[:3]}")
     return [judge(key, text, claims[key]) for key, text in printed.items()]

@@ -1,10 +1,10 @@
 """Numbers as a journal prints them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from metalib.models.result import Estimate
+from metalib.models.result import Estimate, Result
 
 UNDEFINED = "–"
 
@@ -74,6 +74,17 @@ def capitalised(text: str) -> str:
 def counted(count: int, one: str, several: str) -> str:
     """A count with its noun."""
     return f"{count:,} {one if count == 1 else several}"
+
+
+def named_notes(fits: Mapping[str, Result]) -> list[str]:
+    """Each note once, with the name of its fit unless all fits share it."""
+    shared = set.intersection(*(set(fit.notes) for fit in fits.values()))
+    notes = [
+        note if note in shared else f"{capitalised(name)}: {note}"
+        for name, fit in fits.items()
+        for note in fit.notes
+    ]
+    return list(dict.fromkeys(notes))
 
 
 def joined(parts: Iterable[str]) -> str:

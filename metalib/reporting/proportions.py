@@ -67,17 +67,6 @@ def studies_sentence(fit: ProportionsResult, measure: str) -> str:
     return sentence + (f", {extreme} of which observed 0% or 100%." if extreme else ".")
 
 
-def notes_of(fits: dict[str, ProportionsResult]) -> list[str]:
-    """Each note once, named after its measure unless all measures share it."""
-    shared = set.intersection(*(set(fit.notes) for fit in fits.values()))
-    notes = [
-        note if note in shared else f"{measure.capitalize()}: {note}"
-        for measure, fit in fits.items()
-        for note in fit.notes
-    ]
-    return list(dict.fromkeys(notes))
-
-
 def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
     """The binomial model's answer beside the approximation's."""
     unit = rate_unit(exact)

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from metalib import load
-from metalib.replication import copas2018, hamza2008
+from metalib import InputError, load
+from metalib.replication import copas2018, hamza2008, hamza2009
 from metalib.replication.ledger import (
     Computed,
     NoData,
@@ -17,6 +17,7 @@ from metalib.replication.ledger import (
 from metalib.simulation import simulate
 from metalib.simulation.borrowing import estimated_borrowing
 from metalib.simulation.proportions import PAPER_SCENARIOS
+from metalib.simulation.thresholds import synthetic_cage, synthetic_fnac
 
 KEY = ("Table", "row", "column")
 
@@ -82,3 +83,25 @@ def test_estimates_turn_on_the_comparison_of_pooled_values():
     assert copas2018.is_the_papers(made_up)
     assert count(copas2018.ledger(made_up, simulation), "Section 3.2", "differs") == 10
     assert not copas2018.is_the_papers(trials.assign(cvd_se=trials.cvd_se * 1.1))
+
+
+def test_hamza_2009_from_its_printed_estimates():
+    fnac, cage = hamza2009.printed_lines("FNAC"), hamza2009.printed_lines("CAGE")
+    assert cage["β"].tolist()[:5] == pytest.approx([0.839, 1.236, 1.020, 1.018, 1.022], abs=1e-3)
+    assumed = fnac["assumed correlation"].tolist()[:5]
+    assert assumed == pytest.approx([0, -0.976, -0.399, -0.626, -0.065], abs=1e-3)
+    areas = fnac.AUC.tolist()
+    assert areas == pytest.approx([0.8905, 0.9556, 0.9246, 0.9403, 0.8972, 0.9090], abs=2e-4)
+
+
+def test_given_study_tables_every_printed_estimate_is_compared():
+    tables = {"FNAC": synthetic_fnac(1), "CAGE": synthetic_cage(1)}
+    analyses = {name: hamza2009.analyse(name, table) for name, table in tables.items()}
+    entries = hamza2009.ledger(analyses)
+    assert all(entry["computed"] is not None for entry in entries)
+    # Stand-ins are not the paper's data, so they must not pass; but they must be near it.
+    assert any(entry["verdict"] == "differs" and not entry["note"] for entry in entries)
+    rates = [e for e in entries if e["column"].startswith(("sensitivity", "specificity"))]
+    assert max(abs(e["computed"] - float(e["published"])) for e in rates) < 0.2
+    with pytest.raises(InputError, match="primary_care"):
+        hamza2009.analyse("CAGE", tables["FNAC"])

@@ -1,0 +1,126 @@
+"""Figures for a test with several thresholds."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import expit
+
+from metalib.models.roc_lines import LINES
+from metalib.models.thresholds import ThresholdsResult
+from metalib.plots.style import (
+    BLUE,
+    GREEN,
+    INK,
+    MUTED,
+    ORANGE,
+    PURPLE,
+    RED,
+    legend_below,
+    panel_grid,
+    panels,
+    roc_axes,
+    styled,
+)
+from metalib.reporting.numbers import percent
+
+# An intercept and a slope in logit ROC space, by the keys of LINES or "mrem".
+Lines = Mapping[str, Sequence[float]]
+
+_XI = np.concatenate([[-34, -24, -18], np.linspace(-13, 11, 161), [16, 24, 34]])
+_STYLES = [
+    (BLUE, "--"),
+    (RED, "-."),
+    (GREEN, ":"),
+    (ORANGE, "-"),
+    (PURPLE, (0, (5, 1, 1, 1, 1, 1))),
+]
+
+
+def _line(axes: Axes, alpha: float, beta: float, /, **style: object) -> None:
+    axes.plot(100 * expit(_XI), 100 * expit(alpha + beta * _XI), **style)  # type: ignore[arg-type]
+
+
+@styled
+def line_panels(
+    by_title: Mapping[str, Lines],
+    points: Mapping[str, pd.DataFrame] = {},
+    reference: str = "MREM",
+    lowest: float = 0,
+) -> Figure:
+    """In each panel the five bivariate lines, the `reference` line, and any studies' points."""
+    figure, grid = panel_grid(len(by_title), 3.7 if len(by_title) < 3 else 3.0)
+    for axes, (title, lines) in zip(grid, by_title.items(), strict=True):
+        for (line, label), (colour, dashes) in zip(LINES.items(), _STYLES, strict=True):
+            _line(axes, *lines[line], color=colour, linestyle=dashes, linewidth=1.3, label=label)
+        _line(axes, *lines["mrem"], color=INK, linewidth=2, label=reference)
+        if title in points:
+            x, y = 100 * (1 - points[title].specificity), 100 * points[title].sensitivity
+            axes.plot(x, y, "o", color=MUTED, mfc="none", markersize=3.5, mew=0.8, clip_on=False)
+        roc_axes(axes, title)
+        if lowest:
+            axes.set(ylim=(lowest, 100), aspect="auto")
+    legend_below(figure, grid[0], columns=3)
+    return figure
+
+
+@styled
+def summary_and_studies(fit: ThresholdsResult) -> Figure:
+    """The summary curve with its bands and thresholds; then each study's points and own curve."""
+    figure, grid = panels(1, 2, 3.95)
+    left, right = grid[0]
+    curve, level = fit.curve(expit(-_XI)), percent(fit.level, None)
+    x = 100 * (1 - curve.index)
+    left.plot(x, 100 * curve.sensitivity, color=INK, linewidth=2, label="Summary curve")
+    bands = {"color": BLUE, "linewidth": 0, "alpha": 0.35, "label": f"{level} confidence band"}
+    left.fill_between(x, 100 * curve.lower, 100 * curve.upper, **bands)
+    bands |= {"alpha": 0.12, "label": f"{level} prediction band"}
+    left.fill_between(x, 100 * curve.prediction_lower, 100 * curve.prediction_upper, **bands)
+    terms = 100 * fit.tidy().estimate
+    xs, ys = 100 - terms.filter(regex=r"^specificity\["), terms.filter(regex=r"^sensitivity\[")
+    left.plot(
+        xs, ys, "D", color=ORANGE, mec="white", ms=6.5, clip_on=False, zorder=4, label="Thresholds"
+    )
+    roc_axes(left, "A  The summary")
+    for term, *place in zip(ys.index, xs, ys, strict=True):
+        number = term.removeprefix("sensitivity[").removesuffix("]")
+        left.annotate(number, place, (5, -11), textcoords="offset points", size=8.5)
+
+    own, points = fit.study_curves(), fit.study_points()
+    faint = {
+        "color": RED,
+        "linewidth": 0.7,
+        "alpha": min(0.8, 12 / len(own)),
+        "rasterized": len(own) > 60,
+    }
+    for at, (alpha, beta) in enumerate(own[["alpha", "beta"]].to_numpy()):
+        _line(right, alpha, beta, label=None if at else "A study's own curve", **faint)
+    right.plot(x, 100 * curve.sensitivity, color=INK, linewidth=2)
+    marks = {"color": MUTED, "mfc": "none", "markersize": 3.5, "mew": 0.8, "clip_on": False}
+    right.plot(
+        100 * (1 - points.specificity), 100 * points.sensitivity, "o", label="Observed", **marks
+    )
+    roc_axes(right, "B  The studies")
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+@styled
+def one_point_is_not_enough() -> Figure:
+    """The same constructed points, explained by two families of parallel lines."""
+    xi = np.array([-3.1, -2.5, -2.1, -1.6, -1.2, -0.6])
+    eta = np.array([0.5, 1.4, 0.8, 1.9, 1.2, 2.0])
+    figure, grid = panels(1, 2, 2.9, sharey=True)
+    reach = np.array([-0.55, 0.55])
+    for axes, slope, title in zip(
+        grid[0], (0.25, 1.5), ("A  Shallow curves", "B  Steep curves"), strict=True
+    ):
+        for x, y in zip(xi, eta, strict=True):
+            axes.plot(x + reach, y + slope * reach, color=RED, linewidth=1)
+        axes.axline((xi.mean(), eta.mean()), slope=slope, color=INK, linewidth=2)
+        axes.plot(xi, eta, "o", color=BLUE, zorder=3)
+        axes.set(title=title, xlabel="ξ = logit(1 − specificity)", xlim=(-3.9, 0.2), ylim=(-0.5, 3))
+    grid[0, 0].set_ylabel("η = logit sensitivity")
+    return figure

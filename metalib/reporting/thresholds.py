@@ -1,0 +1,224 @@
+"""Tables and sentences for a test with several thresholds."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import pandas as pd
+
+from metalib.models.result import Estimate
+from metalib.models.roc_lines import LINES, SummaryLines
+from metalib.models.thresholds import ThresholdsResult
+from metalib.reporting.numbers import (
+    RateUnit,
+    counted,
+    limits,
+    named_notes,
+    number,
+    p_value,
+    percent,
+    with_interval,
+    with_se,
+)
+
+METHODS = LINES | {"mrem": "MREM"}
+_PARAMETERS = {
+    "alpha": "Intercept α",
+    "beta": "Slope β",
+    "auc": "Area under the curve",
+    "var_alpha": "Variance of α",
+    "var_beta": "Variance of β",
+    "var_delta": "Variance of Δ",
+    "cov_alpha_delta": "Covariance of α and Δ",
+    "var_residual": "Variance of δ",
+}
+
+
+def thresholds_table(fit: ThresholdsResult) -> pd.DataFrame:
+    """Sensitivity, specificity and the diagnostic odds ratio at each threshold."""
+    rows = {}
+    for group, numbers in fit.thresholds.items():
+        for j in numbers:
+            index = f"{group},{j}" if group else str(j)
+            label = index + (f" (cut-off {fit.cutoffs[j]:g})" if fit.cutoffs else "")
+            rows[label] = {
+                "Sensitivity (%)": with_interval(fit[f"sensitivity[{index}]"].times(100), 1),
+                "Specificity (%)": with_interval(fit[f"specificity[{index}]"].times(100), 1),
+                "Diagnostic odds ratio": with_interval(fit[f"dor[{index}]"], 1),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Threshold")
+
+
+def parameters_table(fits: Mapping[str, ThresholdsResult]) -> pd.DataFrame:
+    """The curve's parameters and the between-study variances, with SEs, a column for each fit."""
+    columns = {
+        label: {
+            name: with_se(*fit[term][:2], 3)
+            for term, name in _PARAMETERS.items()
+            if term in fit.estimates
+        }
+        for label, fit in fits.items()
+    }
+    return pd.DataFrame(columns).fillna("–")
+
+
+def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFrame:
+    """How much the choice of covariance matters. None is a fit that did not converge."""
+    rows = {
+        form.capitalize(): {
+            "Parameters": str(fit.parameters) if fit else "",
+            "AIC": number(2 * (fit.parameters - fit.log_likelihood), 1) if fit else "no fit",
+            "Slope β (SE)": with_se(*fit["beta"][:2]) if fit else "",
+            "Area": with_interval(fit["auc"], 3) if fit else "",
+        }
+        for form, fit in fits.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def intercepts_and_slopes(
+    lines: SummaryLines, fit: ThresholdsResult
+) -> dict[str, tuple[float, float]]:
+    found = {
+        line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
+    }
+    return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}
+
+
+def lines_table(lines: SummaryLines, fit: ThresholdsResult) -> pd.DataFrame:
+    """The five bivariate lines above the MREM's, with any covariate's shift."""
+    rows = {}
+    shifts = [
+        term
+        for term in fit.estimates
+        if term.startswith("coefficient[alpha") and "Intercept" not in term
+    ]
+    for line, label in METHODS.items():
+        if line == "mrem":
+            alpha, beta, auc, assumed = fit["alpha"], fit["beta"], fit["auc"], Estimate()
+            gammas = [fit[term] for term in shifts]
+        else:
+            alpha, beta, auc, assumed = (
+                lines[f"{t}[{line}]"] for t in ("alpha", "beta", "auc", "assumed_correlation")
+            )
+            gammas = [lines[term.replace("coefficient[alpha", f"gamma[{line}")] for term in shifts]
+        rows[label] = {
+            "α (SE)": with_se(*alpha[:2]),
+            "β (SE)": with_se(*beta[:2]),
+            **({"γ (SE)": with_se(*gammas[0][:2])} if gammas else {}),
+            "Area": "improper" if beta.estimate <= 0 else number(auc.estimate, 3),
+            "Assumed correlation": number(assumed.estimate),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def area_range(*fits: SummaryLines) -> Estimate:
+    """The lowest and highest area of the proper lines."""
+    areas = pd.Series([lines[f"auc[{line}]"].estimate for lines in fits for line in LINES])
+    return Estimate(lower=areas.min(), upper=areas.max())
+
+
+def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
+    improper = sum(
+        f[f"beta[{line}]"].estimate <= 0 for f in by_threshold.values() for line in LINES
+    )
+    if not improper:
+        return ""
+    return (
+        f"That leaves out {counted(improper, 'improper line', 'improper lines')}, along which "
+        "sensitivity falls as false positives rise."
+    )
+
+
+def recomputed_table(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The lines that follow from a paper's printed estimates."""
+    lines = pd.concat(printed).rename(index=METHODS)
+    columns = {
+        **{("", name): lines[name] for name in "αβγ"},
+        ("Area", "All, or other care"): lines["AUC"].fillna(lines["AUC, other care"]),
+        ("Area", "Primary care"): lines["AUC, primary care"],
+        ("", "Assumed correlation"): lines["assumed correlation"],
+    }
+    return pd.DataFrame(columns).map(lambda value: number(value, 3))
+
+
+def recomputed_rates(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The MREM's rates in percent, a column for each threshold."""
+    rows: dict[tuple[str, str], dict[tuple[str, str], float]] = {}
+    for name, lines in printed.items():
+        rates = lines.loc["mrem"].filter(regex=r"^(specificity|sensitivity) \d")
+        for column, rate in rates.items():
+            measure, threshold, setting = re.split(r" (\d)", column)
+            rows.setdefault((name, measure.capitalize() + setting), {})["Threshold", threshold] = (
+                rate
+            )
+    return (
+        pd.DataFrame.from_dict(rows, orient="index")
+        .map(lambda rate: number(100 * rate, 1))
+        .loc[list(rows)]
+    )
+
+
+def notes_of(lines: SummaryLines, fit: ThresholdsResult) -> list[str]:
+    """Both models' notes. The tables say at which covariates they are, so those notes go."""
+    notes = named_notes({"bivariate model": lines, "MREM": fit})
+    return [note for note in notes if "Pooled values are for" not in note]
+
+
+def tests_sentence(tests: pd.DataFrame) -> str:
+    """The two likelihood-ratio tests."""
+
+    def result(term: str) -> str:
+        statistic, _, p = tests.loc[term]
+        return (
+            "did not converge"
+            if math.isnan(p)
+            else f"gives a statistic of {number(statistic)} ({p_value(p)})"
+        )
+
+    return (
+        f"The test that thresholds are unrelated to the intercept {result('cov_alpha_delta')}, and "
+        f"the test that all studies share one slope {result('random_slope')}."
+        + " So the slopes do differ, and a random slope deserves a look."
+        * bool(tests.p["random_slope"] < 0.05)
+    )
+
+
+def headline(fit: ThresholdsResult) -> str:
+    return (
+        f"an area under the summary curve of {number(fit['auc'].estimate)} "
+        f"({percent(fit.level, None)} CI {limits(fit['auc'])}), from {fit.studies} studies"
+    )
+
+
+def report_paragraph(fit: ThresholdsResult) -> str:
+    """Method and result, as they could stand in a manuscript."""
+    sensitivities = fit.tidy().estimate.filter(regex=r"^sensitivity\[")
+    ends = [
+        f"sensitivity {RateUnit()(sensitivities[term])} at specificity "
+        f"{RateUnit()(fit[term.replace('sensitivity', 'specificity')].estimate)}"
+        for term in (sensitivities.idxmin(), sensitivities.idxmax())
+    ]
+    return (
+        "We analysed all thresholds together with a multinomial model with normal random effects "
+        f"(Hamza et al. 2009), by maximum likelihood. It gave {headline(fit)}. Accuracy ran from "
+        f"{ends[0]} with the strictest threshold to {ends[1]} with the most lenient."
+    )
+
+
+def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """Each method's error in one sensitivity and in the area, by scenario."""
+    rows: dict[tuple[str, str], dict[tuple[str, str], str]] = {}
+    for tie, found in simulation.groupby("cov_alpha_delta", sort=False):
+        values = found.set_index(["method", "term", "statistic"])
+        for method, label in METHODS.items():
+            row = rows[f"Covariance of α and Δ: {number(tie)}", label] = {}
+            for heading, term, factor, decimals in (
+                ("Sensitivity (points)", "sensitivity", 100, 1),
+                ("Area", "auc", 1, 3),
+            ):
+                bias, mse = (values.loc[method, term, name] for name in ("bias", "mse"))
+                row[heading, "Bias"] = with_se(factor * bias.value, factor * bias.mcse, decimals)
+                row[heading, "Root MSE"] = number(factor * mse.value**0.5, decimals)
+            row["", "Improper (%)"] = number(100 * values.value[method, "fit", "improper"], 1)
+    return pd.DataFrame.from_dict(rows, orient="index")

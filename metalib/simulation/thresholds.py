@@ -1,0 +1,167 @@
+"""Synthetic studies with several thresholds: stand-ins for two tables, and a test of the MREM."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from metalib.engines.arrays import Array
+from metalib.engines.families import Binomial
+from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.ordered import TwoMultinomials
+from metalib.engines.ordered_likelihood import OrderedLikelihood
+from metalib.engines.structures import Unstructured
+from metalib.engines.threshold_structures import ThresholdStructure
+from metalib.models.inference import critical_value
+from metalib.models.roc_lines import area, line_slopes
+from metalib.simulation.bivariate import design
+from metalib.simulation.runner import Measures
+
+# Where the curves are compared, besides by their area.
+SPECIFICITY = 0.95
+
+
+@dataclass(frozen=True)
+class ThresholdsScenario:
+    """The MREM with compound symmetry. Group sizes are log-normal about the medians given."""
+
+    studies: int
+    alpha: float
+    beta: float
+    xi: tuple[float, ...]
+    var_alpha: float
+    cov_alpha_delta: float
+    var_delta: float
+    var_residual: float
+    diseased: int
+    healthy: int
+
+    @property
+    def cost(self) -> float:
+        return self.studies * 10 ** len(self.xi)
+
+    def groups(self, sets: int) -> Array:
+        return np.arange(sets)
+
+    def draw(self, generator: np.random.Generator, sets: int, shift: Array | float = 0) -> Array:
+        """Synthetic counts (sets, k, 2, J), with `shift` added to each study's intercept.
+
+        A study whose thresholds cross is drawn again.
+        """
+        shared = [[self.var_alpha, self.cov_alpha_delta], [self.cov_alpha_delta, self.var_delta]]
+        alpha, xi = np.empty((sets, self.studies)), np.zeros((sets, self.studies, len(self.xi)))
+        redraw = np.ones(alpha.shape, dtype=bool)
+        while count := int(redraw.sum()):
+            alpha[redraw], delta = generator.multivariate_normal([self.alpha, 0], shared, count).T
+            noise = generator.normal(0, np.sqrt(self.var_residual), (count, len(self.xi)))
+            xi[redraw] = np.array(self.xi) + delta[:, None] + noise
+            redraw[:] = (np.diff(xi) <= 0).any(-1)
+        cumulative = expit(np.stack([(alpha + shift)[..., None] + self.beta * xi, xi], axis=2))
+        sizes = np.array([self.diseased, self.healthy]) * generator.lognormal(
+            0, 0.5, (*alpha.shape, 1)
+        )
+        return generator.multinomial(
+            np.ceil(sizes).astype(int), np.diff(cumulative, prepend=0, append=1)
+        )
+
+    def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures:
+        """The MREM, and the five lines of a bivariate fit at the last threshold."""
+        counts, dimension = self.draw(generator, sets), 2 + len(self.xi)
+        structure = ThresholdStructure(dimension, (len(self.xi),))
+        fit = OrderedLikelihood(
+            TwoMultinomials(), counts, design(self.studies, dimension), structure
+        ).fit()
+        measures: Measures = {("mrem", "fit", "converged"): fit.converged}
+        alpha, beta = np.where(fit.converged, fit.coefficients.T[:2], np.nan)
+        lines, covariance = {"mrem": (alpha, beta)}, fit.coefficient_covariance[:, :2, :2]
+        nudge = 1e-5 * np.eye(2)[..., None]
+        slopes = (
+            logit(area(*(fit.coefficients.T[:2] + nudge).swapaxes(0, 1))) - logit(area(alpha, beta))
+        ) / 1e-5
+        errors = {
+            "alpha": (alpha - self.alpha, covariance[:, 0, 0]),
+            "beta": (beta - self.beta, covariance[:, 1, 1]),
+            "auc": (
+                logit(area(alpha, beta)) - logit(area(self.alpha, self.beta)),
+                np.einsum("ib,bij,jb->b", slopes, covariance, slopes),
+            ),
+        }
+        for term, (error, variance) in errors.items():
+            covered = error**2 <= critical_value(level) ** 2 * variance
+            measures["mrem", term, "coverage"] = np.where(fit.converged, covered, np.nan)
+
+        cells = np.stack([counts[..., :-1].sum(-1), counts.sum(-1)], axis=-1)
+        bivariate = MixedLikelihood(
+            Binomial(), cells, design(self.studies, 2), Unstructured(2)
+        ).fit()
+        between, (eta, xi) = bivariate.between, bivariate.coefficients.T
+        for line, slope in line_slopes(
+            between[:, 1, 1], between[:, 0, 1], between[:, 0, 0]
+        ).items():
+            slope = np.where(bivariate.converged & np.isfinite(slope), slope, np.nan)
+            lines[line] = eta - slope * xi, slope
+        for method, (alpha, beta) in lines.items():
+            error = np.where(beta > 0, area(alpha, beta), np.nan) - area(self.alpha, self.beta)
+            measures[method, "auc", "bias"], measures[method, "auc", "mse"] = error, error**2
+            sensitivity = np.where(beta > 0, expit(alpha - beta * logit(SPECIFICITY)), np.nan)
+            error = sensitivity - expit(self.alpha - self.beta * logit(SPECIFICITY))
+            measures[method, "sensitivity", "bias"] = error
+            measures[method, "sensitivity", "mse"] = error**2
+            measures[method, "fit", "improper"] = ~(beta > 0)
+        return measures
+
+    def population_lines(self) -> dict[str, tuple[float, float]]:
+        """The intercept and slope to which each bivariate line tends, with endless studies."""
+        var_xi = self.var_delta + self.var_residual
+        covariance = self.cov_alpha_delta + self.beta * var_xi
+        var_eta = self.var_alpha + self.beta * (covariance + self.cov_alpha_delta)
+        slopes = line_slopes(*np.array([var_xi, covariance, var_eta]))
+        return {
+            line: (self.alpha + (self.beta - float(slope)) * self.xi[-1], float(slope))
+            for line, slope in slopes.items()
+        }
+
+
+_BASE = ThresholdsScenario(20, 2.4, 0.8, (-3.0, -1.5), 0.4, 0.0, 0.5, 0.04, 100, 200)
+SCENARIOS = (_BASE, replace(_BASE, cov_alpha_delta=-0.25))
+
+# The MREM estimates of Hamza et al. 2009. The paper gives no study sizes; these are ours. Its
+# variance of Δ for FNAC is negative, so that and the covariance are taken as 0.
+_FNAC = ThresholdsScenario(
+    29, 2.368, 0.224, tuple(-logit([0.999, 0.928])), 0.363, 0, 0, 1.841, 200, 300
+)
+_CAGE = ThresholdsScenario(
+    10,
+    2.537,
+    0.795,
+    tuple(-logit([0.994, 0.976, 0.902, 0.742])),
+    0.392,
+    -0.217,
+    0.463,
+    0.036,
+    120,
+    450,
+)
+
+
+def synthetic_fnac(seed: int) -> pd.DataFrame:
+    """A synthetic stand-in for the 29 studies of fine-needle aspiration, in three categories."""
+    return as_table(_FNAC.draw(np.random.default_rng([seed, 29]), 1)[0], "FNAC")
+
+
+def synthetic_cage(seed: int) -> pd.DataFrame:
+    """A synthetic stand-in for the ten CAGE studies, half of them in primary care."""
+    primary_care = np.repeat([0, 1], 5)
+    counts = _CAGE.draw(np.random.default_rng([seed, 10]), 1, 0.207 * primary_care)[0]
+    return as_table(counts, "CAGE").assign(primary_care=primary_care)
+
+
+def as_table(counts: Array, name: str) -> pd.DataFrame:
+    columns = [
+        f"{group}_{j + 1}" for group in ("diseased", "healthy") for j in range(counts.shape[-1])
+    ]
+    table = pd.DataFrame(counts.reshape(len(counts), -1), columns=columns)
+    table.insert(0, "study", [f"Synthetic {number + 1}" for number in table.index])
+    table.attrs["source"] = f"the synthetic {name} studies"
+    return table
