@@ -68,7 +68,7 @@ def integrate_bounded(
 def _solve(matrices: Array, right: Array) -> Array:
     """NaN in one study, as when its mean thresholds cross, must not raise for all."""
     finite = np.isfinite(matrices.sum((-2, -1), keepdims=True))
-    usable = finite & (diagonals(matrices).min(-1)[:, None, None] > 0)
+    usable = finite & (diagonals(matrices).min(-1, initial=1)[:, None, None] > 0)
     identity = np.eye(matrices.shape[-1])
     steady = np.where(usable, matrices * (1 + 1e-13 * identity), identity)
     return np.where(usable, np.linalg.solve(steady, right), np.nan)

@@ -105,7 +105,9 @@ def test_the_score_and_hessian_against_numerical_derivatives(counts, form):
 
     assert score(at) == pytest.approx(approx_fprime(at, value, epsilon=1e-6), abs=1e-3)
     hessian = model.derivatives(at[None], np.arange(1), rule).hessian[0]
-    assert hessian == pytest.approx(approx_fprime(at, score, epsilon=0.01, centered=True), abs=2e-3)
+    # Short steps would magnify the integration error, so two long ones are extrapolated.
+    short, long = (approx_fprime(at, score, epsilon=h, centered=True) for h in (0.01, 0.02))
+    assert hessian == pytest.approx((4 * short - long) / 3, abs=2e-3)
 
 
 def test_a_lumped_category_is_the_smaller_model():
