@@ -1,5 +1,7 @@
 """A table before any meaning is given to it, whether it came from a file or a DataFrame."""
 
+import datetime
+import math
 import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -9,6 +11,18 @@ import pandas as pd
 
 # Text as typed ("" is blank), numbers that need no parsing, or categories in the user's order.
 Column: TypeAlias = list[str] | np.ndarray | pd.Categorical
+
+
+class Stored(str):
+    """The text of a number that was stored as a number, so that its point is a decimal point."""
+
+    __slots__ = ()
+
+
+class Percent(Stored):
+    """A stored fraction that a spreadsheet shows as a percentage."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -38,18 +52,20 @@ def column_of(values: pd.Series | pd.Index) -> Column:
         return values.array
     if values.dtype.kind in "iuf":
         return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    return [_text_of(value) for value in values.tolist()]
+    return [text_of(value) for value in values.tolist()]
 
 
 def texts_of(column: Column) -> list[str]:
-    return column if isinstance(column, list) else [_text_of(cell) for cell in column.tolist()]
+    return column if isinstance(column, list) else [text_of(cell) for cell in column.tolist()]
 
 
-def _text_of(value: Any) -> str:
+def text_of(value: Any) -> str:
     if isinstance(value, str):
         return value.strip()
     if pd.isna(value) is True:
         return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
+    if isinstance(value, float) and math.isfinite(value):
+        return Stored(int(value) if value.is_integer() else value)
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
     return str(value)

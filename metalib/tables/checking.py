@@ -13,7 +13,14 @@ from metalib.tables.covariates import covariates_of
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds import choose_kind
 from metalib.tables.kinds.base import Kind, Layout
-from metalib.tables.labels import continued_labels, label_position, typed_labels, unique_labels
+from metalib.tables.labels import (
+    continued_labels,
+    label_position,
+    labels_repeat,
+    typed_labels,
+    unique_labels,
+)
+from metalib.tables.layouts import choose_layout, long
 from metalib.tables.limits import MAX_STUDIES, TOO_MANY_STUDIES
 from metalib.tables.totals import note_suspected_total, total_rows
 
@@ -56,19 +63,32 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
     findings = Findings(
         str(frame.attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
     )
+    findings.reading = frame.attrs.get("reading")
     if len(frame) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
     return check_cells(_cells_of(frame), kind, findings)
 
 
 def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> StudyTable:
-    kind, layout = choose_kind(cells.names, kind_name, findings, _labels_repeat(cells))
+    """Check cells in any known layout, and give them in their kind's own."""
+    if other := choose_layout(cells, kind_name, findings):
+        table = _checked(cells, *other, findings)
+        cells, kind_name = _cells_of(table.frame), table.kind
+    kind, layout = choose_kind(cells.names, kind_name, findings, labels_repeat(cells))
+    return _checked(cells, kind, layout, findings)
+
+
+def _checked(cells: Cells, kind: Kind, layout: Layout, findings: Findings) -> StudyTable:
+    """Afterwards, `findings.lines` are those of the rows that were kept."""
+    for name, measure in layout.read_as:
+        findings.note_read_as(name, measure)
+    findings.notes += layout.notes
     if not cells.rows:
         findings.raise_problems()
         findings.refuse("It has a header but no studies. Add one row per study.")
     label_at, typed = typed_labels(cells, findings)
     findings.labels = (continued_labels if layout.several_rows else unique_labels)(typed, findings)
-    others = [at for at in range(len(cells.names)) if at != label_at]
+    others = [at for at in range(len(cells.names)) if at not in (label_at, layout.row_names)]
     others = [at for at in others if at not in layout.positions.values()]
     marks = _decimal_marks(cells, layout, others)
 
@@ -77,6 +97,7 @@ def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> Stud
     usable = ~total_rows(values, typed, cells, findings) & ~np.isinf(values[:, 0])
     measures = dict(zip(layout.positions, values.T, strict=True))
     rows = np.flatnonzero(kind.clean(measures, usable, layout, findings))
+    row_names = long.row_names(cells, kind, layout, rows, findings)
     covariates = covariates_of(cells, others, rows, ["study", *measures], marks, findings)
     findings.raise_problems()
     if not len(rows):
@@ -87,15 +108,14 @@ def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> Stud
     frame = pd.DataFrame(
         {"study": [findings.labels[row] for row in rows], **measures, **covariates}
     )
+    findings.lines = [findings.line(row) for row in rows.tolist()]
+    if row_names:
+        frame = long.widened(frame, row_names, list(covariates), findings)
     notes = tuple(dict.fromkeys(findings.notes))
     frame.attrs = {"kind": kind.name, "source": findings.source, "notes": list(notes)}
+    if findings.reading:
+        frame.attrs["reading"] = findings.reading
     return StudyTable(kind.name, frame, notes, findings.source, tuple(covariates), layout.outcomes)
-
-
-def _labels_repeat(cells: Cells) -> bool:
-    """Whether a good share of the rows continue a study, as in a table with a row per cut-off."""
-    labels = typed_labels(cells, Findings(""))[1] if cells.names else []
-    return any(labels) and len(set(labels) - {""}) <= 0.75 * len(labels)
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:

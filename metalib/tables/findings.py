@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from metalib.errors import InputError
 
-_MAX_PROBLEMS_SHOWN = 20
+_MAX_PROBLEMS_SHOWN = 100
 _MAX_ITEMS_SHOWN = 12
 _MAX_QUOTE_LENGTH = 60
 
@@ -32,10 +32,22 @@ class Findings:
         self.notes = list(notes)
         self.labels: Sequence[str] = ()
         self.lines: Sequence[int] | None = None
+        self.unit = "row"
+        self.reading: str | None = None
         self._problems: list[tuple[int, str]] = []
+        self._shared_notes: dict[str, tuple[int, list[str]]] = {}
 
     def note(self, text: str) -> None:
         self.notes.append(text)
+
+    def note_among(self, opening: str, item: str) -> None:
+        """Add an item to the one note that starts with `opening`."""
+        at, items = self._shared_notes.setdefault(opening, (len(self.notes), []))
+        items.append(item)
+        self.notes[at : at + 1] = [f"{opening}: {'; '.join(items)}."]
+
+    def note_read_as(self, column: str, meaning: str) -> None:
+        self.note_among("Columns read under another name", f"{quote(column)} as {meaning}")
 
     def study(self, row: int) -> str:
         """Name a study for a note: no line number, so that a second check repeats it exactly."""
@@ -45,8 +57,12 @@ class Findings:
         self._problems.append((line, text))
 
     def row_problem(self, row: int, column: str, text: str) -> None:
-        unit, number = ("row", row + 1) if self.lines is None else ("line", self.lines[row])
-        self.problem(f"{self.study(row)} ({unit} {number}), {column}: {text}", number)
+        number = self.line(row)
+        self.problem(f"{self.study(row)} ({self.unit} {number}), {column}: {text}", number)
+
+    def line(self, row: int) -> int:
+        """Where a row of the table is in the file, counted from 1."""
+        return row + 1 if self.lines is None else self.lines[row]
 
     def refuse(self, text: str) -> NoReturn:
         """Stop at a problem that makes further checks pointless."""

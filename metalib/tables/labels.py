@@ -43,8 +43,14 @@ def typed_labels(cells: Cells, findings: Findings) -> tuple[int | None, list[str
             for author, when in zip(labels, years, strict=True)
         ]
     elif name_key(name) != "study":
-        findings.note(f"Column {quote(name)} was read as the study labels.")
+        findings.note_read_as(name, "the study labels")
     return position, labels
+
+
+def labels_repeat(cells: Cells) -> bool:
+    """Whether a good share of the rows continue a study, as in a table with a row per cut-off."""
+    labels = typed_labels(cells, Findings(""))[1] if cells.names else []
+    return any(labels) and len(set(labels) - {""}) <= 0.75 * len(labels)
 
 
 def unique_labels(typed: list[str], findings: Findings) -> list[str]:
@@ -57,7 +63,9 @@ def unique_labels(typed: list[str], findings: Findings) -> list[str]:
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         findings.note(
             f"Repeated labels were numbered: {listing(repeated)}. Each row counts as an "
-            "independent study, so check that they do not share participants."
+            "independent study, so check that they do not share participants. If the rows are "
+            "one study's tests, cut-offs or outcomes, say which in a column named test, threshold "
+            "or outcome."
         )
     return made_unique(labels, "{} ({})")
 

@@ -7,12 +7,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from metalib.tables.cells import Percent, Stored
 from metalib.tables.findings import Findings, listing, quote
 
 _NOT_REPORTED = {
     *("", ".", "-", "--", "---", "na", "n/a", "n.a.", "nan", "<na>", "null"),
     *("nr", "n/r", "n.r.", "not reported", "not available", "missing"),
 }
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d")
 # Not NFKC, which would turn a footnote mark as in 12² into a digit.
 _PLAIN_SIGNS = str.maketrans("−–—‐‑‒－＋．，’\u00a0\u202f\u2009", "-------+.,'   ")
 
@@ -55,12 +57,13 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     >>> decimal_marks(["12", "1.234"]), decimal_marks(["0,5", "1.234"])
     (set(), {','})
     """
-    return {mark for text in set(texts) if len(found := _readings(text)) == 1 for mark in found}
+    typed = {text for text in texts if not isinstance(text, Stored)}
+    return {mark for text in typed if len(found := _readings(text)) == 1 for mark in found}
 
 
 def note_not_reported(texts: Iterable[str], column: str, findings: Findings) -> None:
     if words := sorted({text for text in texts if text and is_not_reported(text)}):
-        findings.note(f"In column {quote(column)}, {listing(words)} was read as not reported.")
+        findings.note_among("Read as not reported", f"{listing(words)} in {quote(column)}")
 
 
 def parse_column(
@@ -82,16 +85,19 @@ def parse_column(
     values = np.full(len(texts), np.inf)
     example = None
     for at, (row, text) in enumerate(texts.items()):
-        readings = _readings(text)
+        if isinstance(text, Percent) and counts:
+            findings.row_problem(
+                row,
+                f"column {quote(column)}",
+                f"it shows {100 * float(text):g}%. Give the number of people, not a percentage.",
+            )
+            continue
+        readings = {".": float(text)} if isinstance(text, Stored) else _readings(text)
         options = sorted(set(readings.values()))
         if not options and is_not_reported(text):
             values[at] = np.nan
         elif not options or math.isinf(options[0]):
-            findings.row_problem(
-                row,
-                f"column {quote(column)}",
-                f"{quote(text)} is not a number. Give the number alone, or leave the cell blank.",
-            )
+            findings.row_problem(row, f"column {quote(column)}", _not_a_number(text))
         elif len(options) == 1:
             values[at] = options[0]
         else:
@@ -108,10 +114,24 @@ def parse_column(
                 continue
             values[at] = value
         if example is None and math.isfinite(values[at]) and _is_unusual(text, values[at]):
-            example = f"{quote(text)} was read as {values[at]:.15g}"
+            example = f"{quote(text)} as {values[at]:.15g} in {quote(column)}"
     if example:
-        findings.note(f"Column {quote(column)} has decimal commas or thousands marks: {example}.")
+        findings.note_among("Decimal commas or thousands marks were read, such as", example)
+    if shown := next((text for text in texts.values() if isinstance(text, Percent)), None):
+        findings.note_among(
+            "Percentages were read as fractions, such as",
+            f"{100 * float(shown):g}% as {shown} in {quote(column)}",
+        )
     return values
+
+
+def _not_a_number(text: str) -> str:
+    if _DATE.fullmatch(text):
+        return (
+            f"{quote(text)} is a date, which a spreadsheet may have made of what was typed. "
+            "Format the cell as a number and type it again."
+        )
+    return f"{quote(text)} is not a number. Give the number alone, or leave the cell blank."
 
 
 def _settled_mark(text: str, marks: set[str], separator: str | None, counts: bool) -> str:

@@ -47,5 +47,5 @@ def _proportion(table: StudyTable, right: str, wrong: str) -> pd.DataFrame:
             notes.append(f"The covariate '{name}' was renamed '{new}'.")
         columns[new] = frame[name]
     part = pd.DataFrame(columns)[columns["total"] > 0].reset_index(drop=True)
-    part.attrs = {"kind": "proportions", "source": table.source, "notes": notes}
+    part.attrs = frame.attrs | {"kind": "proportions", "notes": notes}
     return part

@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
@@ -101,22 +101,3 @@ def test_saved_tables_come_back_the_same(read_text, rows, separator, thousands, 
         [row[at] for at in order] for row in [["Study", "Events", "Total"], *typed]
     )
     assert read_text(text.getvalue().encode(encoding)).to_numpy().tolist() == rows
-
-
-CELLS = st.sampled_from([*"0123456789" * 4, "", "NA", "-", "0,5", "1.234", "Total", "x", '"', ";"])
-HEADERS = ["study;events;n;x", "tp;fn;fp;tn", "author;year;a_se;b_se", ";a_estimate;a_se;"]
-
-
-@settings(max_examples=150)
-@given(st.sampled_from(HEADERS), st.lists(st.lists(CELLS, min_size=4, max_size=4), max_size=5))
-def test_messy_files_are_refused_or_pass_a_second_check_unchanged(read_text, header, rows):
-    try:
-        result = read_text("\n".join([header, *map(";".join, rows)]))
-    except InputError as error:
-        result = str(error)
-    if isinstance(result, str):
-        assert result.startswith("Cannot use studies.csv.")
-    else:
-        again = check(result, result.attrs["kind"])
-        assert_frame_equal(again.frame, result)
-        assert list(again.notes) == result.attrs["notes"]

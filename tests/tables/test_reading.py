@@ -5,7 +5,7 @@ import re
 import pytest
 
 from metalib import InputError
-from metalib.tables import load, read
+from metalib.tables import load, proportions_of, read
 
 PLAIN = "study,events,total\nMüller,3,20\nØrn,5,1204\n"
 ROWS = [["Müller", 3, 20], ["Ørn", 5, 1204]]
@@ -25,6 +25,9 @@ def notes(frame):
         *(PLAIN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n,,\n")),
         "sep=:\n" + PLAIN.replace(",", ":"),
         PLAIN.replace("total", "total,"),
+        PLAIN.replace(",", " "),
+        "  study  events  total \n Müller       3     20\n    Ørn       5   1204\n",
+        f"```csv\n{PLAIN}```\n",
         PLAIN.replace("1204", "1.204E+03").replace("20\n", "２０.0\n") + "\x1a",
         ' TOTAL ,"Study",Events (n)\n20,Müller,3\n1204,Ørn,5',
         "| study | events | total |\n|---|---|---|\n| Müller | 3 | 20 |\n| Ørn | 5 | 1204 |\n",
@@ -33,6 +36,7 @@ def notes(frame):
 def test_harmless_differences_need_no_note(read_text, content):
     frame = read_text(content)
     assert frame.to_numpy().tolist() == ROWS
+    assert frame.attrs.pop("reading").startswith("Read as UTF-")
     assert frame.attrs == {"kind": "proportions", "source": "studies.csv", "notes": []}
 
 
@@ -44,7 +48,10 @@ def test_harmless_differences_need_no_note(read_text, content):
         (PLAIN + "Source: our search\n", "Line 4 ('Source: our search') holds only text"),
         (PLAIN + "Source: our search,,\n", "'Source: our search' lacks"),
         (PLAIN.replace("total\n", "total\n,n,people\n"), "read as units"),
-        (PLAIN.replace("study,events,total", "Study ID,Cases,N"), "'N' was read as total"),
+        (
+            PLAIN.replace("study,events,total", "Study ID,Cases,N"),
+            "'Cases' as events; 'N' as total",
+        ),
         (PLAIN.replace("study", ""), "first column has no name"),
         (PLAIN + "Total,8,1224\n", "'Total' is a total"),
         (PLAIN + "Total (95% CI),,1224\n", "is a total"),
@@ -52,7 +59,7 @@ def test_harmless_differences_need_no_note(read_text, content):
         (PLAIN + ",8,1224\n", "'Row 3' is a total"),
         (PLAIN.replace("total\n", "total\nAll studies,8,1224\n"), "is a total"),
         (PLAIN.replace("20\n", "20\nSubtotal,3,20\n") + "Subtotal,5,1204\nSum,8,1224", "'Sum' is"),
-        (PLAIN + "C,NR,40\nD,–,–\n", "'NR', '–' was read as not reported"),
+        (PLAIN + "C,NR,40\nD,–,–\n", "not reported: 'NR', '–' in 'events'; '–' in"),
     ],
 )
 def test_what_is_interpreted_or_left_out_is_noted(read_text, content, note):
@@ -66,16 +73,20 @@ def test_what_is_interpreted_or_left_out_is_noted(read_text, content, note):
     [
         ("", "It is empty"),
         ("study,events,total\n", "no studies"),
-        ("study events total\nA 1 2\n", "No columns were found"),
+        ("some words\nand more\n", "No columns were found"),
+        ("study events total\nLi 2001 1 2\n", "quotes around any that holds a space"),
+        ("study events total site\nA 1 2 x\nB 2 x\n", "Line 3 ('B') has 3 cells"),
+        (PLAIN + "C,03-May,9\n", "'03-May' is a date"),
+        (",CT,,,MRI,\nstudy,events,n,study,events,n\nA,1,2,B,3,4", "could each be events"),
         ("a,b\n1,2\n", "The columns found are 'a', 'b'"),
         ("study,Events (%),total\nA,10,20\n", "no column 'events'"),
         ("study,events,Events,total\nA,1,2,3\n", "'events', 'Events' could each be events"),
         ("study,cases,deaths,n\nA,1,2,3\n", "'cases', 'deaths' could each be events"),
         ("study,study,events,total\nA,B,1,2\n", "'study' appears more than once"),
-        (b"PK\x03\x04rest", "a spreadsheet (xlsx, ods) or a zip archive, which cannot be read"),
+        (b"PK\x03\x04rest", "a damaged workbook, or another kind of archive"),
         (b"\xd0\xcf\x11\xe0rest", "Save the table as CSV"),
         (b"<stata_dta><header>", "a Stata file"),
-        (b"\x72\x02\x01\x00\x05\x00", "not a text file"),
+        (b"\x89PNG\r\n\x1a\n\x00", "not a text file"),
         (PLAIN.encode("utf-16")[:-1], "damaged"),
         ("X,1,2\n" + PLAIN, "Line 1 holds numbers but is above the header"),
         (PLAIN + "C,5,1,204\n", "Line 4 ('C') has 4 cells but the header has 3"),
@@ -116,12 +127,48 @@ def test_paths_that_cannot_be_read(tmp_path):
 
 def test_problems_come_together_in_line_order_and_capped(read_text):
     with pytest.raises(InputError) as error:
-        read_text("study,events,total\n\nA,9,2\nB,1\n" + "C,x,4\n" * 30)
+        read_text("study,events,total\n\nA,9,2\nB,1\n" + "C,x,4\n" * 110)
     lines = str(error.value).splitlines()
-    assert lines[0] == "Cannot use studies.csv. It has 32 problems:"
+    assert lines[0] == "Cannot use studies.csv. It has 112 problems:"
     assert lines[1].startswith("- Study 'A' (line 3), column 'events': 9 events exceed")
     assert lines[2].startswith("- Line 4 ('B')")
-    assert lines[21:] == ["- and 12 more."]
+    assert lines[101:] == ["- and 12 more."]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label"), [("cp1251", "Иванов"), ("shift_jis", "ポール"), ("cp1250", "Dvořák")]
+)
+def test_a_named_encoding(read_text, encoding, label):
+    frame = read_text(f"study;events;n\n{label};1;9".encode(encoding), encoding=encoding)
+    assert list(frame.study) == [label]
+    assert frame.attrs["reading"] == (
+        f"Read as {encoding} text separated by semicolons, with the header on line 1."
+    )
+
+
+def test_a_byte_order_mark_wins_over_a_named_encoding(read_text):
+    frame = read_text(PLAIN.encode("utf-8-sig"), encoding="cp1251")
+    assert frame.to_numpy().tolist() == ROWS
+    assert "cp1251 was not used" in notes(frame)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"encoding": "klingon"}, "no encoding 'klingon'"),
+        ({"encoding": "base64"}, "no encoding 'base64'"),
+        ({"encoding": "ascii"}, "It is not ascii text"),
+        ({"sheet": 1}, "has no sheets"),
+    ],
+)
+def test_options_that_do_not_fit(read_text, options, message):
+    with pytest.raises(InputError, match=message):
+        read_text(PLAIN, **options)
+
+
+def test_the_description_survives_checking_and_splitting():
+    frame = load("pet")
+    assert proportions_of(frame)["sensitivity"].attrs["reading"] == frame.attrs["reading"]
 
 
 def test_one_stray_byte_does_not_spoil_other_labels(read_text):
@@ -135,6 +182,8 @@ def test_one_stray_byte_does_not_spoil_other_labels(read_text):
     [
         ('study,events,n\n002,1,9\nNA,2,9\n1.50,1,9\n"A, B",1,9', ["002", "NA", "1.50", "A, B"]),
         ("events,total\n1,9\n2,9", ["1", "2"]),
+        ("study    events  n\nLi 2001  1       9\nWu 2002  2       9", ["Li 2001", "Wu 2002"]),
+        ('"study" "events" "n"\n"1" "Li 2001" 1 9\n"2" "Wu" 2 9', ["Li 2001", "Wu"]),
         ("author,year,events,n\nLi,2001,1,9\nLi 2002,2002,2,9", ["Li 2001", "Li 2002"]),
         ("study,events,n\nA,1,9\nA,2,9\nA (2),1,9\n,1,9", ["A", "A (3)", "A (2)", "Row 4"]),
         ("study,events,n\nA,1,9\nTOTAL (2015),2,9", ["A", "TOTAL (2015)"]),

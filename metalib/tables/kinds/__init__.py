@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from metalib.errors import InputError
 from metalib.tables.findings import Findings, listing
 from metalib.tables.kinds import accuracy, outcomes, proportions, thresholds
-from metalib.tables.kinds.base import Kind, Layout
+from metalib.tables.kinds.base import MAP_THEM, Kind, Layout
 
 # The earlier kind wins when two recognise equally many columns.
 _KINDS = {
@@ -14,9 +14,8 @@ _KINDS = {
 KINDS = tuple(_KINDS)
 
 
-def recognised_columns(names: Sequence[str]) -> int:
-    """How many of the names the best-fitting kind knows."""
-    return max(len(kind.match(names).positions) for kind in _KINDS.values())
+def match_kinds(names: Sequence[str]) -> dict[str, Layout]:
+    return {name: kind.match(names) for name, kind in _KINDS.items()}
 
 
 def choose_kind(
@@ -25,7 +24,7 @@ def choose_kind(
     """Match the columns to the wanted kind or, without one, to the kind that knows most of them."""
     if wanted is not None and wanted not in KINDS:
         raise InputError(f"There is no kind of table {wanted!r}. Choose from: {', '.join(KINDS)}.")
-    layouts = {name: kind.match(names) for name, kind in _KINDS.items()}
+    layouts = match_kinds(names)
     for name, layout in layouts.items():
         # With one row per study, a column of cut-offs is only a covariate.
         if layout.several_rows and wanted != name and (layout.problems or not labels_repeat):
@@ -33,10 +32,10 @@ def choose_kind(
     best = max(layouts, key=lambda name: len(layouts[name].positions))
     chosen = wanted or best
     kind, layout = _KINDS[chosen], layouts[chosen]
-    found = f"The columns found are {listing(filter(None, names)) or 'none'}."
+    found = f"The columns found are {listing(filter(None, names)) or 'none'}. {MAP_THEM}"
 
     # Beside tp, fn, fp and tn, columns such as "cases" and "n" describe the sample.
-    doubtful = layout.problems or (layout.by_synonym and best == "accuracy")
+    doubtful = layout.problems or (layout.read_as and best == "accuracy")
     if chosen != best and doubtful and not layouts[best].problems:
         findings.refuse(
             f"Its columns are those of the kind {best}, not {chosen}, which needs {kind.needs}. "
@@ -51,7 +50,6 @@ def choose_kind(
             findings.problem(problem)
         findings.refuse(f"{layout.problems[-1]} {found}")
 
-    findings.notes += layout.notes
     for other in KINDS:
         if (
             wanted is None

@@ -10,6 +10,7 @@ from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.limits import MAX_COUNT
 
 Measures = dict[str, np.ndarray]
+MAP_THEM = 'The option columns can rename them, as in -p columns "NAME=name in the file,…".'
 
 
 @dataclass
@@ -20,11 +21,14 @@ class Layout:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     outcomes: tuple[str, ...] = ()
-    by_synonym: bool = False
+    read_as: list[tuple[str, str]] = field(default_factory=list)
+    """Each column that was found by a synonym, and its measure."""
     several_rows: bool = False
     """Whether rows with one label belong to one study."""
     measurements: set[str] = field(default_factory=set)
     """Measures that are not counts, in a kind whose others are."""
+    row_names: int | None = None
+    """The position of the column that says which outcome or test a row holds."""
 
     def assign(self, measure: str, positions: list[int], names: Sequence[str]) -> None:
         self.positions[measure] = positions[0]
@@ -34,8 +38,7 @@ class Layout:
                 f"Name the right one {quote(measure)}, and delete or rename the rest."
             )
         elif name_key(names[positions[0]]) != name_key(measure):
-            self.by_synonym = True
-            self.notes.append(f"Column {quote(names[positions[0]])} was read as {measure}.")
+            self.read_as.append((names[positions[0]], measure))
 
 
 @dataclass(frozen=True)

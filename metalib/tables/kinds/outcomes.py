@@ -40,6 +40,11 @@ def _match(names: Sequence[str]) -> Layout:
                     f"There is no column '{outcome}_{part}'. Add it or, if {quote(outcome)} "
                     "is not an outcome, rename its other column."
                 )
+    if len(parts) == 1 and (bare := [word for word in words if word.casefold() in spelling]):
+        layout.notes.append(
+            f"The table was read as standard errors only. If {listing(bare)} are the estimates, "
+            f"name them like {quote(f'{bare[0]}_estimate')}."
+        )
     if not layout.outcomes:
         layout.problems.append("No column is named like A_se.")
     elif len(layout.outcomes) > MAX_OUTCOMES:

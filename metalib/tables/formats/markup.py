@@ -1,0 +1,99 @@
+"""What a sheet shows besides its values: merged and hidden cells, and formulas without a result."""
+
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass, field
+from typing import Any
+
+from metalib.tables.findings import Findings, quote
+from metalib.tables.formats.header import Row
+from metalib.tables.numbers import is_number
+
+_MAX_CELLS_NAMED = 12
+
+
+@dataclass
+class Markup:
+    merged: list[Any] = field(default_factory=list)
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: list[range] = field(default_factory=list)
+    uncalculated: list[tuple[int, str]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, sheet: Any, awaits_calculation: bool) -> "Markup":
+        """Scan the sheet's XML: openpyxl gives these only by holding every sheet in memory."""
+        from openpyxl.worksheet.cell_range import CellRange
+        from openpyxl.xml.functions import iterparse
+
+        markup, line = cls(), 0
+        formulas: list[tuple[int, str, str | None]] = []
+        with sheet._get_source() as source:
+            for _, element in iterparse(source):
+                tag = element.tag.rpartition("}")[2]
+                hidden = element.get("hidden") in ("1", "true")
+                if tag == "row":
+                    line = int(element.get("r", line + 1))
+                    if hidden:
+                        markup.hidden_rows.add(line)
+                    formulas += [
+                        (line, cell.get("r", f"in row {line}"), _result(cell))
+                        for cell in element
+                        if cell.find("{*}f") is not None
+                    ]
+                    element.clear()
+                elif tag == "col" and hidden:
+                    span = range(int(element.get("min")) - 1, int(element.get("max")))
+                    markup.hidden_columns.append(span)
+                elif tag == "mergeCell":
+                    markup.merged.append(CellRange(element.get("ref")))
+        # Some programs store 0 for every formula and leave the sums to the spreadsheet.
+        stand_ins = awaits_calculation and all(result in ("0", None) for *_, result in formulas)
+        markup.uncalculated = [
+            (row, cell) for row, cell, result in formulas if result is None or stand_ins
+        ]
+        return markup
+
+    def refuse_uncalculated(self, first_row: int, findings: Findings) -> None:
+        if cells := [cell for row, cell in self.uncalculated if row >= first_row]:
+            more = len(cells) - _MAX_CELLS_NAMED
+            findings.refuse(
+                f"Formulas have no saved result: {', '.join(cells[:_MAX_CELLS_NAMED])}"
+                f"{f' and {more} more' if more > 0 else ''}. Open the workbook in Excel or "
+                "LibreOffice, let it calculate, and save it."
+            )
+
+    def apply(self, body: list[Row], names: list[str], findings: Findings) -> None:
+        """Fill cells that are merged down, and point out what the sheet hides."""
+        lines = [row.line for row in body]
+        for cells in self.merged:
+            _fill_merged(cells, body, lines, findings)
+        if hidden := [str(line) for line in lines if line in self.hidden_rows]:
+            findings.note(
+                f"Hidden or filtered rows were read like the others: {', '.join(hidden)}. "
+                "Delete them to leave them out."
+            )
+        for at, name in enumerate(names):
+            if name and any(at in span for span in self.hidden_columns):
+                findings.note_among("Hidden columns were read like the others", quote(name))
+
+
+def _result(cell: Any) -> str | None:
+    """A formula's saved result. Only one that gives text can be empty."""
+    return cell.findtext("{*}v") or ("" if cell.get("t") in ("str", "inlineStr") else None)
+
+
+def _fill_merged(cells: Any, body: list[Row], lines: list[int], findings: Findings) -> None:
+    left, top, right, bottom = cells.bounds
+    rows = body[bisect_left(lines, top) : bisect_right(lines, bottom)]
+    if not rows or rows[0].line != top or left > len(rows[0].cells):
+        return
+    text = rows[0].cells[left - 1]
+    if right > left and is_number(text):
+        findings.problem(
+            f"Cells {cells} are merged, so it is unclear which column {text} belongs to. "
+            "Unmerge them and fill in each.",
+            top,
+        )
+    elif text and len(rows) > 1:
+        for row in rows[1:]:
+            row.cells[left - 1] = text
+        findings.note_among("Merged cells were read as the same value in each row", str(cells))

@@ -1,0 +1,83 @@
+"""Whatever a file holds, it gives an InputError or a table that passes a second check unchanged."""
+
+import io
+
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from metalib import InputError
+from metalib.tables import KINDS, check, template
+
+HEADERS = [
+    *("study events n x", "tp fn fp tn", "author year a_se b_se", " a_estimate a_se "),
+    *("study yi vi sei", "study outcome yi vi corr", "study outcome yi vi v1i v2i"),
+    *("b1 b2 V11 V22 V12", "y1 se1 y2 v2 rho", "study threshold tp fn fp tn"),
+    "diseased_1 diseased_2 healthy_1 healthy_2",
+]
+ODD = ["", "NA", "-", "0", "-1", "0,5", "0.5", "1.234", "1e308", "1e-320", "Total", "x", '"', ";"]
+CELLS = st.sampled_from([*"1234" * 20, *ODD])
+
+
+@st.composite
+def grids(draw):
+    names = draw(st.sampled_from(HEADERS)).split(" ")
+    row = st.lists(CELLS, min_size=len(names), max_size=len(names))
+    return [names, *draw(st.lists(row, max_size=5))]
+
+
+def assert_refused_or_valid(read_text, content, **options):
+    try:
+        result = read_text(content, **options)
+    except InputError as error:
+        result = str(error)
+    if isinstance(result, str):
+        assert result.startswith("Cannot use studies.csv.")
+    else:
+        again = check(result, result.attrs["kind"])
+        assert_frame_equal(again.frame, result)
+        assert list(again.notes) == result.attrs["notes"]
+
+
+@settings(max_examples=300)
+@given(grids(), st.sampled_from(";\t "), st.sampled_from([None] * 20 + list(KINDS)))
+def test_messy_text(read_text, grid, separator, kind):
+    assert_refused_or_valid(read_text, "\n".join(map(separator.join, grid)), kind=kind)
+
+
+@given(grids())
+def test_messy_sheets(read_text, grid):
+    cells = [[int(cell) if cell.isdigit() else cell for cell in row] for row in grid]
+    pd.DataFrame(cells).to_excel(content := io.BytesIO(), header=False, index=False)
+    assert_refused_or_valid(read_text, content.getvalue())
+
+
+def saved_as(kind, form):
+    frame, content = pd.read_csv(io.StringIO(template(kind))), io.BytesIO()
+    if form == "csv":
+        frame.to_csv(content, index=False)
+    elif form == "xlsx":
+        frame.to_excel(content, index=False)
+    else:
+        frame.to_stata(content, write_index=False, version=form)
+    return content.getvalue()
+
+
+@settings(max_examples=100)
+@given(
+    st.sampled_from(KINDS),
+    st.sampled_from(["csv", "xlsx", 114, 118]),
+    st.floats(0, 1),
+    st.binary(min_size=1, max_size=4),
+)
+def test_damaged_files(read_text, kind, form, place, damage):
+    content = saved_as(kind, form)
+    at = int(place * len(content))
+    assert_refused_or_valid(read_text, content[:at] + damage + content[at + len(damage) :])
+
+
+@settings(max_examples=100)
+@given(st.lists(st.sampled_from(["tp", "fn", "study", "x", "=", "=", ",", "{", '"', " "])))
+def test_messy_column_maps(read_text, parts):
+    assert_refused_or_valid(read_text, "study,tp,fn,fp,tn,x\nA,1,2,3,4,5", columns="".join(parts))
