@@ -15,6 +15,7 @@ from metalib.errors import InputError, MetalibError
 
 # The function that fits each kind of table's default model.
 _FITS = {kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes", "thresholds")}
+_READING = ("sheet", "columns", "encoding")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,13 +56,27 @@ def _parser() -> argparse.ArgumentParser:
     )
     build.add_argument("--force", action="store_true", help="rebuild even if nothing has changed")
 
+    analyze = commands.add_parser("analyze", help="write a review-ready report on your own table")
+    analyze.set_defaults(run=_analyze)
+    analyze.add_argument(
+        "--out", type=Path, default=".", metavar="DIR", help="default: this folder"
+    )
+
     fit = commands.add_parser("fit", help="fit the default model to a table and print it")
     fit.set_defaults(run=_fit)
-    fit.add_argument("file", type=Path, metavar="FILE", help="a table with one row per study")
-    fit.add_argument("--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}")
     fit.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
-    for command, what in ((build, "a notebook parameter"), (fit, "an option of the fit")):
+    template = commands.add_parser("template", help="print an example table to fill in")
+    template.set_defaults(run=_template)
+    template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}")
+
+    for command in (analyze, fit):
+        command.add_argument("file", type=Path, metavar="FILE", help="CSV, text, xlsx or dta")
+        command.add_argument(
+            "--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}"
+        )
+    parameter = "a notebook parameter"
+    for command, what in ((build, parameter), (analyze, parameter), (fit, "an option of the fit")):
         command.add_argument(
             "-p",
             dest="pairs",
@@ -97,13 +112,35 @@ def _build(options: argparse.Namespace) -> None:
         print(page)
 
 
+def _analyze(options: argparse.Namespace) -> None:
+    from metalib.publishing.analyze import analyze
+
+    given = _given(options.pairs)
+    table = metalib.read(options.file, options.kind, **_reading(given))
+    kind = table.attrs["kind"]
+    alone = kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1
+    leave_out = ["borrowing"] if alone else []
+    for path in analyze(options.file, kind, out=options.out, parameters=given, leave_out=leave_out):
+        print(path)
+
+
+def _template(options: argparse.Namespace) -> None:
+    from metalib.tables import template
+
+    print(template(options.kind), end="")
+
+
+def _reading(given: dict[str, str]) -> dict[str, str]:
+    return {key: given[key] for key in _READING if key in given}
+
+
 def _fit(options: argparse.Namespace) -> None:
     from metalib.publishing.parameters import Parameter, assign
 
     given = _given(options.pairs)
     # One side of an accuracy table is a table of proportions.
     one_side = "measure" in given and options.kind in (None, "proportions")
-    table = metalib.read(options.file, "accuracy" if one_side else options.kind)
+    table = metalib.read(options.file, "accuracy" if one_side else options.kind, **_reading(given))
     kind = "proportions" if one_side else table.attrs["kind"]
     fit = getattr(metalib, _FITS[kind])
     if kind == "outcomes" and ("primary" in given or table.filter(regex="_estimate$").empty):
@@ -113,8 +150,15 @@ def _fit(options: argparse.Namespace) -> None:
         for name, option in inspect.signature(fit).parameters.items()
         if option.kind is option.KEYWORD_ONLY
     }
-    result = fit(table, **assign(given, {kind: accepted})[kind])
-    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if options.json else result)
+    accepted |= {name: Parameter(name, frozenset({"str"}), None) for name in _READING}
+    values = assign(given, {kind: accepted})[kind]
+    result = fit(table, **{name: values[name] for name in given if name not in _READING})
+    reading = f"{options.file.name}: {table.attrs['reading']}"
+    if options.json:
+        print(reading, file=sys.stderr)
+        print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+    else:
+        print(f"{reading}\n\n{result}")
 
 
 def _type_names(annotation: type) -> frozenset[str]:

@@ -10,14 +10,24 @@
 #     name: python3
 # ---
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # # Several thresholds: one point per study cannot draw a curve
 #
 # A summary ROC curve fitted through one point per study rests on an assumption that the data cannot
 # check. When studies report two or more thresholds, the curve can be estimated in earnest.
 
+# %% [markdown] tags=["review"]
+# # Meta-analysis of a test with several thresholds
+#
+# One summary ROC curve from all thresholds, and the accuracy to expect at each of them.
+
 # %% tags=["parameters"]
-data: str | None = None  # a table with several thresholds; None for the Wells and FeNO studies
+data: str | None = None  # a table of your own; None for the bundled one
+sheet: str | None = None  # of a workbook, by name or number
+columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
+encoding: str | None = None  # of a text file, if the guess is wrong
+covariate: str | None = None  # a column for subgroups or a meta-regression
+formula: str | None = None  # several covariates at once, as in "year + setting"
 thresholds: str | None = None  # the cut-offs of `data` to use, such as "10,20,30"
 fnac: str | None = None  # the paper's FNAC studies; None for a synthetic stand-in
 cage: str | None = None  # the paper's CAGE studies; None for a synthetic stand-in
@@ -27,6 +37,7 @@ seed: int = 2009
 quick: bool = False
 
 # %%
+from functools import partial
 from pathlib import Path
 
 import metalib
@@ -34,37 +45,47 @@ from metalib.models.options import check_level
 from metalib.models.threshold_choices import fit_each_covariance, lines_at_each_threshold
 from metalib.plots import thresholds as plots
 from metalib.publishing import page
-from metalib.replication import hamza2009
-from metalib.replication.ledger import count
 from metalib.reporting import thresholds as report
 from metalib.reporting.numbers import joined, limits, number, percent, with_se
 from metalib.resources import DATA
-from metalib.simulation import check_seed, replications_for, simulate, statistic
-from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage, synthetic_fnac
+from metalib.review import Quantity, Review, sections
+from metalib.tables import at_threshold
 
 check_level(level)
-check_seed(seed)
-replications = replications_for(replications, quick)
 confidence = percent(level, None)
 sources = {"The Wells score": DATA / "wells.csv", "Exhaled nitric oxide": DATA / "feno.csv"}
 if data:
     sources = {"The test": Path(data).expanduser()}
-tables = {name: metalib.read(path, "thresholds") for name, path in sources.items()}
+tables = {
+    name: metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
+    for name, path in sources.items()
+}
 curves = {
     name: metalib.fit_thresholds(table, thresholds=thresholds, level=level)
     for name, table in tables.items()
 }
 fits = dict(curves)
+teaching = False
+
+# %% tags=["paper"]
+from metalib.replication import hamza2009
+from metalib.replication.ledger import count
+from metalib.simulation import check_seed, replications_for, simulate, statistic
+from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage, synthetic_fnac
+
+check_seed(seed)
+replications = replications_for(replications, quick)
 
 # %% tags=["paper"]
 given = {
     name: Path(path).expanduser() for name, path in {"FNAC": fnac, "CAGE": cage}.items() if path
 }
 sources |= given
+teaching = True
 examples = {"FNAC": synthetic_fnac(seed), "CAGE": synthetic_cage(seed)}
 examples |= {name: metalib.read(path, "thresholds") for name, path in given.items()}
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## The question
 #
 # Many tests give more than a yes or a no: a score, a concentration, a grade. Each threshold turns
@@ -75,7 +96,7 @@ examples |= {name: metalib.read(path, "thresholds") for name, path in given.item
 # ROC curve is then nearly a straight line, $\eta = \alpha + \beta\xi$. The usual bivariate
 # analysis takes one threshold from each study, and so sees one point of each line.
 
-# %%
+# %% tags=["paper"]
 page.figure(
     plots.one_point_is_not_enough(),
     "idea",
@@ -86,7 +107,7 @@ page.figure(
     "in one panel and steep in the other.",
 )
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## Five lines through one cloud
 #
 # The bivariate model describes the cloud of points in @fig:idea by its variances $\sigma_\xi^2$
@@ -104,18 +125,20 @@ page.figure(
 # D on S regresses the difference $\eta - \xi$ on the sum. Each line is the studies' true average
 # curve under one particular correlation between how good a study's curve is and where on it the
 # study chose to operate. We call that the line's *assumed correlation*.
-#
+
+# %% [markdown]
 # ## A model for all thresholds
 #
-# Two points fix a line. The multivariate random-effects model (MREM) gives study $i$ a line of its
-# own, and a position on it for each threshold $j$:
+# The multivariate random-effects model (MREM) gives study $i$ a line of its own, of logit
+# sensitivity $\eta$ against logit false-positive rate $\xi$, and a place on it for each
+# threshold $j$:
 #
 # $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
 #
 # The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
 # thresholds together, and $\delta_{ij}$ moves each on its own. All three are normal, and
-# $\alpha_i$ may be correlated with $\Delta_i$: the correlation that the five lines must assume is
-# now estimated. Given these, the counts in the categories are multinomial, so an empty cell needs
+# $\alpha_i$ may be correlated with $\Delta_i$. That correlation is estimated, not assumed.
+# Given these, the counts in the categories are multinomial, so an empty cell needs
 # no correction.
 
 # %% [markdown] tags=["paper"]
@@ -167,7 +190,7 @@ page.table(
     "The MREM's printed specificities (%), and the sensitivities (%) that follow from them.",
 )
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## The analysis of real studies
 
 # %% tags=["paper"]
@@ -179,12 +202,19 @@ if data is None:
         In both, threshold 1 is the strictest.
     """)
 
+# %% [markdown] tags=["review"]
+# ## The summary curve
+
 # %%
 for at, (name, fit) in enumerate(curves.items()):
-    by_threshold = lines_at_each_threshold(tables[name], thresholds=thresholds, level=level)
+    by_threshold = (
+        lines_at_each_threshold(tables[name], thresholds=thresholds, level=level)
+        if teaching
+        else {}
+    )
     points = fit.study_points().swaplevel()
     page.say(f"### {name}")
-    page.notes(fit.notes)
+    sections.reading(tables[name], fit.notes)
     page.say(f"""
         The MREM gives {report.headline(fit)} (@fig:curve-{at}). Its slope is
         {with_se(*fit["beta"][:2])}, where 1 would make the curve symmetric.
@@ -228,11 +258,50 @@ for at, (name, fit) in enumerate(curves.items()):
         note="""A lower Akaike information criterion (AIC) is better. Compound is the model above.
         Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
     )
-    page.say(f"> **How to report it.** {report.report_paragraph(fit)}")
+    if teaching:
+        paragraphs = report.methods_paragraph(fit), report.results_paragraph(fit)
+        page.say(f"> **How to report it.** {' '.join(paragraphs)}")
 
 # %%
 page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
 page.table(report.parameters_table(curves), "parameters", "MREM estimates, with standard errors.")
+
+# %% [markdown] tags=["review"]
+# ## The studies at each threshold
+
+# %% tags=["review"]
+table = tables[name]
+for threshold in fit.thresholds[""]:
+    page.figure(
+        plots.threshold_forest(fit, at_threshold(table, threshold, thresholds), threshold),
+        f"forest-{threshold}",
+        f"""Threshold {report.threshold_name(fit, threshold)}: the studies with exact {confidence}
+        intervals, and the model's summary.""",
+        alt=f"Paired forest plots of sensitivity and specificity at threshold {threshold}.",
+    )
+
+# %% [markdown] tags=["review"]
+# ## Subgroups and meta-regression
+
+# %% tags=["review"]
+review = Review(
+    table,
+    fit,
+    partial(metalib.fit_thresholds, thresholds=thresholds, level=level),
+    [Quantity.plain("Area under the curve", "auc", fit), Quantity.plain("Slope β", "beta", fit)],
+    most_refits={2: 30, 3: 15, 4: 10}.get(len(fit.thresholds[""]), 3),
+)
+explained = sections.covariates(review, covariate, formula)
+
+# %% [markdown] tags=["review"]
+# ## Does one study drive the result?
+
+# %% tags=["review"]
+robust = sections.influence(review)
+
+# %% tags=["review"]
+sections.manuscript(report.methods_paragraph(fit), report.results_paragraph(fit), explained, robust)
+page.record({"MREM": fit.to_dict()}, data={"studies": sources[name]})
 
 # %% [markdown] tags=["paper"]
 # ## The paper's two analyses, step by step
@@ -364,7 +433,7 @@ if ledger and missing:
         paper's other printed numbers, within their rounding. The fits are unchecked.
     """)
 
-# %%
+# %% tags=["paper"]
 page.record(
     fits={label: fit.to_dict() for label, fit in fits.items()},
     ledger=ledger,
@@ -391,7 +460,7 @@ page.record(
 # - The nitric oxide counts are from Schneider and colleagues (2017): the ten groups of patients
 #   for which all three cut-offs are reported.
 
-# %% tags=["summary"]
+# %% tags=["summary", "paper"]
 page.say("\n".join(f"- **{name}** has {report.headline(fit)}." for name, fit in curves.items()))
 
 # %% tags=["summary", "paper"]
@@ -407,3 +476,11 @@ if unchecked := count(ledger, verdict="no_data"):
         We do not have the paper's {joined(missing)} counts, so {unchecked} of its numbers cannot be
         checked, and we show its analyses on synthetic stand-ins.
     """)
+
+# %% tags=["summary", "review"]
+page.say(f"""
+    - **Result.** The test has {report.headline(fit)}. @tab:thresholds-0 gives each threshold.
+    - **Evidence.** {report.evidence_sentence(fit)}
+    - **Heterogeneity.** {report.heterogeneity_sentence(fit)}
+""")
+sections.model_used({"thresholds": fit})

@@ -10,15 +10,25 @@
 #     name: python3
 # ---
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # # Borrowing of strength: which study is worth chasing?
 #
 # A joint analysis lets secondary outcomes sharpen the estimate of a primary one, sometimes a lot
 # and often hardly at all. Standard errors and correlations are enough to tell which, and to find
 # the studies that make the difference.
 
+# %% [markdown] tags=["review"]
+# # Meta-analysis of effect estimates
+#
+# The pooled value of each outcome, how much it varies, and which studies it rests on.
+
 # %% tags=["parameters"]
-data: str | None = None  # a table of two or more outcomes; None for the hypertension trials
+data: str | None = None  # a table of your own; None for the bundled one
+sheet: str | None = None  # of a workbook, by name or number
+columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
+encoding: str | None = None  # of a text file, if the guess is wrong
+covariate: str | None = None  # a column for subgroups or a meta-regression
+formula: str | None = None  # several covariates at once, as in "year + setting"
 primary: str | None = None  # the outcome of interest; None for the first
 method: str | None = None  # "common", "DL", "REML" or "ML"; None for REML if there are estimates
 correlation: float | None = None  # for within-study correlations that the table lacks
@@ -28,6 +38,7 @@ seed: int = 2018
 quick: bool = False
 
 # %%
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -36,32 +47,47 @@ import metalib
 from metalib.models.options import check_level
 from metalib.models.outcomes import fit_separately
 from metalib.plots import borrowing as plots
-from metalib.plots.outcomes import outcome_forest
+from metalib.plots.outcomes import correlation_sensitivity, outcome_forest
 from metalib.publishing import page
-from metalib.replication import copas2018
-from metalib.replication.ledger import count
 from metalib.reporting import borrowing as report
 from metalib.reporting import outcomes as outcome_report
 from metalib.reporting.numbers import number, percent
 from metalib.resources import DATA
+from metalib.review import Quantity, Review, refit_outcomes, sections
+from metalib.tables import check
+
+check_level(level)
+source = Path(data).expanduser() if data else DATA / "hypertension.csv"
+table = metalib.read(source, "outcomes", sheet=sheet, columns=columns, encoding=encoding)
+has_estimates = any(column.endswith("_estimate") for column in table)
+method = method or ("REML" if has_estimates else "common")
+names = report.display_names(check(table, "outcomes").outcomes)
+confidence = percent(level, None)
+fits = {}
+if has_estimates:
+    fit_all = partial(metalib.fit_outcomes, method=method, correlation=correlation, level=level)
+    pooled = (
+        {"Separate": fit_separately(table, method=method, level=level)} if len(names) > 1 else {}
+    )
+    joint = pooled["Joint" if pooled else "Pooled"] = fit_all(table)
+    fits |= reversed(pooled.items())
+
+# %% tags=["borrowing"]
+main = metalib.borrowing_of_strength(table, primary=primary, method=method, correlation=correlation)
+each = {outcome: main.with_primary(outcome) for outcome in main.outcomes}
+name = page.text(names[main.primary])
+fits["borrowing"] = main
+
+# %% tags=["paper"]
+from metalib.replication import copas2018
+from metalib.replication.ledger import count
 from metalib.simulation import check_seed, replications_for
 from metalib.simulation.borrowing import estimated_borrowing, synthetic_pain_trials
 
-check_level(level)
 check_seed(seed)
 replications = replications_for(replications, quick)
-source = Path(data).expanduser() if data else DATA / "hypertension.csv"
-table = metalib.read(source, "outcomes")
-has_estimates = any(column.endswith("_estimate") for column in table)
-method = method or ("REML" if has_estimates else "common")
-main = metalib.borrowing_of_strength(table, primary=primary, method=method, correlation=correlation)
-each = {outcome: main.with_primary(outcome) for outcome in main.outcomes}
-names = report.display_names(main.outcomes)
-name = page.text(names[main.primary])
-confidence = percent(level, None)
-fits = {"borrowing": main}
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## The question
 #
 # Trials measure several outcomes on the same patients, so the errors of their estimates are
@@ -79,47 +105,73 @@ page.say(f"""
     standard errors and correlations, but not the estimates. {ending}
 """)
 
+# %% [markdown] tags=["review"]
+# ## The studies
+
+# %% tags=["review"]
+evidence = outcome_report.evidence_sentence(table, names)
+page.say(page.text(evidence))
+
 # %%
+sections.reading(table, next(iter(fits.values())).notes)
+
+# %% tags=["borrowing"]
 pair = [main.primary, next(outcome for outcome in main.outcomes if outcome != main.primary)]
 widths = "" if has_estimates else " The table has no estimates, so only their widths are shown."
-page.notes(main.notes)
 page.figure(
     plots.intervals_by_correlation(table, pair, names, level),
     "intervals",
     f"Each study's {confidence} intervals, in order of within-study correlation.{widths}",
     alt="Two panels of horizontal intervals, a row for each study and a panel for each outcome.",
 )
+
+# %% tags=["paper"]
 page.say("Nothing in @fig:intervals says at a glance whether a joint analysis will help.")
 
 # %%
 if has_estimates:
     page.say("## The pooled estimates")
-    pooled = {
-        "Separate": fit_separately(table, method=method, level=level),
-        "Joint": metalib.fit_outcomes(table, method=method, correlation=correlation, level=level),
-    }
-    fits |= pooled
     page.table(
         outcome_report.pooled_table(pooled, names),
         "pooled",
-        f"Each outcome pooled on its own, and all of them jointly ({main.method}).",
+        f"Pooled values ({joint.method}). A joint fit uses all outcomes, and a separate fit one.",
         note="$\\tau$ is the between-study standard deviation.",
     )
-    for at, outcome in enumerate(main.outcomes):
+    for at, outcome in enumerate(names):
         page.figure(
             outcome_forest(pooled, outcome, names[outcome]),
             f"forest-{at}",
             f"The studies that report {page.text(names[outcome])}, with {confidence} intervals.",
-            alt=f"Forest plot of {names[outcome]}, with the separate and the joint pooled value.",
+            alt=f"Forest plot of {names[outcome]}, with its pooled value.",
         )
-    if pooled["Joint"].model != "common effect":
+    if len(names) > 1 and joint.model != "common effect":
         page.table(
-            outcome_report.between_table(pooled["Joint"], names),
+            outcome_report.between_table(joint, names),
             "between",
             "Between studies: variances on the diagonal, covariances above it, correlations below.",
         )
 
-# %% [markdown]
+# %% tags=["review"]
+explained = robust = ""
+if has_estimates:
+    observed = joint.study_estimates().estimate
+    means = [
+        Quantity.plain(f"Value of {n}", f"mean[{o}]", joint, observed[o]) for o, n in names.items()
+    ]
+    refit = partial(refit_outcomes, method=method, correlation=correlation, level=level)
+    review = Review(table, joint, refit, means, most_refits=40 if len(names) < 5 else 10)
+    page.say("## Subgroups and meta-regression")
+    explained = sections.covariates(review, covariate, formula)
+    page.say("## Does one study drive the result?")
+    robust = sections.influence(review)
+elif covariate or formula:
+    page.notes(["The table has no estimates, so there is nothing for a covariate to explain."])
+methods = outcome_report.methods_paragraph(joint) if has_estimates else ""
+findings = [
+    outcome_report.pooled_sentence(joint, o, page.text(names[o])) for o in names if has_estimates
+]
+
+# %% [markdown] tags=["borrowing"]
 # ## How much is borrowed
 #
 # Write $V_i$ for the covariance matrix of study $i$'s estimates; with random effects it includes
@@ -134,7 +186,7 @@ if has_estimates:
 # outcome, the others are worth as much as $n(1 - E)/E$ more of them. No estimate enters these
 # formulas, so they can be used before any result is known.
 
-# %%
+# %% tags=["borrowing"]
 page.table(
     report.efficiency_table({names[outcome]: found for outcome, found in each.items()}),
     "efficiency",
@@ -148,7 +200,7 @@ page.say(
     + " Borrowing need not be mutual."
 )
 
-# %% [markdown]
+# %% [markdown] tags=["borrowing"]
 # ## Who lends
 #
 # A study's share of the precision is $T_i = [\Omega V_i^{-1} \Omega]_{11} / \Omega_{11}$, its
@@ -156,7 +208,7 @@ page.say(
 # what its other outcomes lend, and $R_i = B_i / T_i$ is the lent fraction. The $T_i$ add up to 1,
 # and the $B_i$ to $1 - E$.
 
-# %%
+# %% tags=["borrowing"]
 page.table(
     report.studies_table(table, main),
     "studies",
@@ -164,7 +216,7 @@ page.table(
     folded=main.studies > 25,
 )
 
-# %% [markdown]
+# %% [markdown] tags=["borrowing"]
 # A strong correlation is not enough to make a study lend. If all studies had the same $V_i$, up to
 # their size, there would be no borrowing at all, however strong the correlation. What counts is
 # being *unusual*. For two outcomes with standard errors $\sigma_i$ and $\nu_i$ and correlation
@@ -176,7 +228,7 @@ page.table(
 #
 # which is what $w_i$ would be if the study were like the rest. Then $B_i = (w_i - \hat w_i)^2$.
 
-# %%
+# %% tags=["borrowing"]
 extra = "" if len(each) == 2 else " With more than two outcomes, that is only part of $B_i$."
 page.figure(
     plots.borrowing_plots(list(each.values()), list(names.values())),
@@ -204,7 +256,7 @@ if share:
         $V_{{i,12}} / V_{{i,11}} = \\Omega_{{12}} / \\Omega_{{11}}$. Its size plays no part in that.
     """)
 
-# %%
+# %% tags=["paper"]
 if len(each) == 2:
     page.figure(
         plots.ratio_contours(main, names),
@@ -215,13 +267,12 @@ if len(each) == 2:
         "valley along which a study lends nothing.",
     )
     page.say(f"""
-        @fig:contours is a map for any study, past or planned. To lend much, a study must measure
-        the other outcome far more precisely than {name}, or have a stronger correlation than its
-        standard errors would suggest. Here
+        @fig:contours is a map for any study, past or planned. A study lends if its correlation is
+        far, in either direction, from what the ratio of its standard errors would suggest. Here
         {(main.contributions().ratio > 0.1).sum()} of {main.studies} studies have $R$ above 0.1.
     """)
 
-# %%
+# %% tags=["paper"]
 page.say(f"""
     > **How to report it.** We measured borrowing of strength as Copas and colleagues (2018)
     > describe ({main.method}). Compared with pooling {name} alone, the joint analysis
@@ -262,14 +313,14 @@ page.say(f"""
     study lends depends on the company that it keeps.
 """)
 
-# %% [markdown]
+# %% [markdown] tags=["borrowing"]
 # ## Which study to chase
 #
 # $T_i$ is roughly the rise in variance if study $i$ were lost, or the fall if another like it were
 # added. That is a large-sample approximation, so we give the exact change beside it. All of these
 # hold the between-study covariance fixed.
 
-# %%
+# %% tags=["borrowing"]
 page.table(
     report.gains_table(main.leave_one_out(), "Rise in variance"),
     "leave-one-out",
@@ -317,14 +368,14 @@ page.say(f"""
     would deliver {percent(large.exact, 0)}.
 """)
 
-# %% [markdown]
+# %% [markdown] tags=["borrowing"]
 # ## When the correlations are unknown
 #
 # Within-study correlations are seldom published. A sensible first step is to give all studies the
 # same one, and to vary it. For two outcomes, borrowing then comes down to a simple regression: a
 # study lends if its primary outcome is more or less precise than its other outcome would predict.
 
-# %%
+# %% tags=["borrowing"]
 page.figure(
     plots.unknown_correlation(main, names),
     "unknown",
@@ -340,6 +391,21 @@ page.say(f"""
     This is a guide and not a bound: correlations that differ between studies can make them lend
     more, or less.
 """)
+
+# %% tags=["review", "borrowing"]
+methods += " We measured borrowing of strength as Copas and colleagues (2018) describe."
+findings.append(f"For {name}, the joint analysis {report.gain_phrase(main)}.")
+if has_estimates and any("was assumed" in note for note in joint.notes):
+    page.figure(
+        correlation_sensitivity(joint, names),
+        "assumed",
+        f"The pooled values and {confidence} intervals over a range of assumed correlations.",
+        alt="Each pooled value, with a band, against the assumed within-study correlation.",
+    )
+
+# %% tags=["review"]
+sections.manuscript(methods, " ".join([page.text(evidence), *findings]), explained, robust)
+page.record({label: fit.to_dict() for label, fit in fits.items()}, data={"studies": source})
 
 # %% [markdown] tags=["paper"]
 # ## Three outcomes: a synthetic example
@@ -419,7 +485,7 @@ if ledger:
         of the printed ones can give. A printed number in that range counts as reproduced.
     """)
 
-# %%
+# %% tags=["paper"]
 page.record(
     fits={label: fit.to_dict() for label, fit in fits.items()},
     ledger=ledger,
@@ -428,7 +494,7 @@ page.record(
     used={"replications": replications, "method": method, "primary": main.primary},
 )
 
-# %% [markdown]
+# %% [markdown] tags=["borrowing"]
 # ## Methods and sources
 #
 # Within-study covariances are taken as known, and unreported outcomes as missing at random. If
@@ -445,7 +511,7 @@ page.record(
 # @fig:plot holds its Figures 2 and 3, and @fig:shares its Figure 4; @fig:missing-plot and
 # @fig:missing-shares hold its Figures 5 and 6. The contour plot is its Figure 7.
 
-# %% tags=["summary"]
+# %% tags=["summary", "paper"]
 page.say(
     "\n".join(
         f"- **For {page.text(names[outcome])},** a joint analysis {report.gain_phrase(found)}."
@@ -467,3 +533,7 @@ page.say(f"""
 """)
 if count(ledger, verdict="no_data"):
     page.say("The trials' own estimates are not available, so we do not pool them.")
+
+# %% tags=["summary", "review"]
+page.say("\n".join(f"- {finding}" for finding in [*findings, page.text(evidence)]))
+sections.model_used({"outcomes": next(iter(fits.values()))})

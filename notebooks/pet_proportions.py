@@ -10,14 +10,24 @@
 #     name: python3
 # ---
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # # Pooling proportions: count them, don't approximate them
 #
 # The usual way to pool sensitivities, prevalences or event rates pulls the answer towards 50%.
 # This report shows why, by how much, and what to fit instead.
 
+# %% [markdown] tags=["review"]
+# # Meta-analysis of a proportion
+#
+# The pooled proportion, how much it varies between studies, and how firm the result is.
+
 # %% tags=["parameters"]
-data: str | None = None  # a table of proportions or of test accuracy; None for the PET studies
+data: str | None = None  # a table of your own; None for the bundled one
+sheet: str | None = None  # of a workbook, by name or number
+columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
+encoding: str | None = None  # of a text file, if the guess is wrong
+covariate: str | None = None  # a column for subgroups or a meta-regression
+formula: str | None = None  # several covariates at once, as in "year + setting"
 level: float = 0.95
 replications: int = 1000
 seed: int = 2008
@@ -28,31 +38,37 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from scipy.special import expit
 
 import metalib
 from metalib.models.options import check_level
 from metalib.plots import proportions as plots
-from metalib.plots import proportions_simulation as simulation_plots
 from metalib.publishing import page
-from metalib.replication import hamza2008
-from metalib.replication.ledger import count
 from metalib.reporting import proportions as report
-from metalib.reporting import proportions_simulation as simulation_report
 from metalib.reporting.numbers import joined, named_notes, number, percent
 from metalib.resources import DATA
-from metalib.simulation import check_seed, replications_for, simulate, statistic
-from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
+from metalib.review import Quantity, Review, sections
 from metalib.tables import proportions_of
 
 check_level(level)
-check_seed(seed)
-replications = replications_for(replications, quick)
 source = Path(data).expanduser() if data else DATA / "pet.csv"
-sides = proportions_of(metalib.read(source))
+studies = metalib.read(source, sheet=sheet, columns=columns, encoding=encoding)
+sides = proportions_of(studies)
 confidence = percent(level, None)
 
-# %% [markdown]
+# %% tags=["paper"]
+from scipy.special import expit
+
+from metalib.plots import proportions_simulation as simulation_plots
+from metalib.replication import hamza2008
+from metalib.replication.ledger import count
+from metalib.reporting import proportions_simulation as simulation_report
+from metalib.simulation import check_seed, replications_for, simulate, statistic
+from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
+
+check_seed(seed)
+replications = replications_for(replications, quick)
+
+# %% [markdown] tags=["paper"]
 # ## The question
 #
 # Several studies each report how many of their participants had some event. What is the
@@ -67,7 +83,7 @@ page.say(f"""
     {f"the studies in {page.text(source.name)}" if data else "the same studies"}.
 """)
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## Two models
 #
 # Both models agree about how studies differ. Study $i$ has a true proportion $p_i$, and its logit
@@ -102,7 +118,7 @@ page.say(f"""
 # study that is lucky gets a high logit *and* a large variance, so it is given less say than a
 # study that is unlucky. The errors no longer cancel.
 
-# %%
+# %% tags=["paper"]
 size, rate = 25, 0.9
 page.figure(
     plots.why_biased(size, rate),
@@ -139,7 +155,7 @@ modelled = [measure for measure, fit in exact.items() if fit.modelled]
 
 # %%
 page.say(" ".join(report.studies_sentence(fit, measure) for measure, fit in exact.items()))
-page.notes(named_notes(exact))
+sections.reading(studies, named_notes(exact))
 for measure, fit in exact.items():
     page.figure(
         plots.proportions_forest({"binomial": fit, "normal": wald[measure]["normal"]}, measure),
@@ -156,7 +172,45 @@ for measure, fit in exact.items():
 # pulls hardest where the study itself says least. A small study with a perfect score is more
 # likely to have been lucky than to be perfect.
 
-# %%
+# %% [markdown] tags=["review"]
+# ## How much do the studies differ?
+#
+# The confidence interval is for the typical study. The prediction interval is for the true
+# proportion in a new one, and is the better guide to heterogeneity. The normal approximation in
+# the forest plot is there for comparison with other software; it is biased towards 50%.
+
+# %% tags=["review"]
+fit = exact["proportion"]
+page.table(report.summary_table(fit), "estimates", "The pooled proportion and its heterogeneity.")
+page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
+
+# %% [markdown] tags=["review"]
+# ## Subgroups and meta-regression
+
+# %% tags=["review"]
+observed = fit.study_estimates().proportion
+review = Review(
+    studies,
+    wald["proportion"]["binomial"],
+    partial(metalib.fit_proportions, level=level, interval="wald"),
+    [Quantity.rate("Proportion", "proportion", fit, observed)],
+    most_refits=60,
+)
+explained = sections.covariates(review, covariate, formula)
+
+# %% [markdown] tags=["review"]
+# ## Does one study drive the result?
+
+# %% tags=["review"]
+robust = sections.influence(review)
+
+# %% tags=["review"]
+results = f"{report.evidence_sentence(fit)} {report.pooled_sentence(fit, 'proportion')}"
+sections.manuscript(report.methods_sentence(exact), results, explained, robust)
+fits = {"Main": fit, "Normal approximation": wald["proportion"]["normal"]}
+page.record({label: found.to_dict() for label, found in fits.items()}, data={"studies": source})
+
+# %% tags=["paper"]
 as_in_paper = "" if data else ", as in the paper's Table 3"
 page.table(
     report.estimates_table(wald, profile),
@@ -169,11 +223,11 @@ page.table(
 )
 page.say(" ".join(report.contrast_sentence(wald[measure], measure) for measure in modelled))
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # The approximation also comes in several variants, and the analyst has to choose among them
 # (@tab:variants). The binomial model has no such choices to make.
 
-# %%
+# %% tags=["paper"]
 variants = {
     "Binomial model": {"interval": "wald"},
     "Normal, REML, ½ to all studies": {"model": "normal", "correct": "all"},
@@ -194,11 +248,11 @@ page.table(
     note="DL: DerSimonian and Laird's moment estimator.",
 )
 
-# %%
+# %% tags=["paper"]
 sentences = " ".join(report.pooled_sentence(fit, measure) for measure, fit in exact.items())
 page.say(f"> **How to report it.** {report.methods_sentence(exact)} {sentences}")
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## Intervals from the profile likelihood
 #
 # A Wald interval is the estimate plus and minus a multiple of its standard error. It assumes that
@@ -211,7 +265,7 @@ page.say(f"> **How to report it.** {report.methods_sentence(exact)} {sentences}"
 # The interval holds every value at which $D$ stays below the $\chi^2_1$ quantile. It can be
 # lopsided, it allows for not knowing $\tau^2$, and it exists even when $\tau^2$ is estimated at 0.
 
-# %%
+# %% tags=["paper"]
 if modelled:
     page.figure(
         plots.profile_likelihoods({measure: profile[measure] for measure in modelled}),
@@ -224,14 +278,14 @@ if modelled:
     )
     page.say(" ".join(report.at_zero_sentence(profile[measure], measure) for measure in modelled))
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## How many quadrature nodes are enough?
 #
 # The binomial model's integral is replaced by a weighted sum over a few points, the *nodes*,
 # placed where each study's likelihood is concentrated. A single node is the Laplace
 # approximation, the default of much software. metalib adds nodes until the estimates stop moving.
 
-# %%
+# %% tags=["paper"]
 if modelled:
     by_nodes = {
         measure: {nodes: fit_variant(sides[measure], nodes=nodes) for nodes in range(1, 21)}
@@ -409,7 +463,7 @@ if len(zero_rules):
         "Coverages (%) of $\\tau^2$ in synthetic data that differ from the paper's.",
     )
 
-# %%
+# %% tags=["paper"]
 fits = {
     f"{measure}, {model}, {interval}": fit.to_dict()
     for interval, by_measure in {"Wald": wald, "profile": profile}.items()
@@ -447,7 +501,7 @@ page.record(
 #   Matchar DB, Samsa GP, Rutschmann OT. *Radiology* 2004;231:73–80. Study numbers are the paper's.
 # - The skewed distribution is that of Fernández C, Steel MFJ. *J Am Stat Assoc* 1998;93:359–71.
 
-# %% tags=["summary"]
+# %% tags=["summary", "paper"]
 subject = "" if data else " of PET for Alzheimer's disease"
 findings = [
     f"- **{measure.capitalize()}{subject}.** {report.headline(fit, wald[measure]['normal'])}"
@@ -470,3 +524,10 @@ if ledger:
         {count(ledger, "Table 3", "reproduced")}, and {count(ledger, "Table 2", "within_noise")} of
         its {count(ledger, "Table 2")} simulated coverages agree with ours within noise.
     """)
+
+# %% tags=["summary", "review"]
+page.say(f"""
+    - **Result.** {report.pooled_sentence(fit, "proportion")}
+    - **Evidence.** {report.evidence_sentence(fit)}
+""")
+sections.model_used(exact)

@@ -10,16 +10,27 @@
 #     name: python3
 # ---
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # # Two outcomes at once, and the correlation that lands on −1
 #
 # Sensitivity and specificity, or a marker and the outcome it stands in for, are best pooled
 # together. The correlation between them is then often estimated at exactly ±1. This report shows
 # why that happens, and why it is no reason to give up.
 
+# %% [markdown] tags=["review"]
+# # Meta-analysis of a test's accuracy
+#
+# Sensitivity and specificity pooled together, and what they mean for people who take the test.
+
 # %% tags=["parameters"]
-data: str | None = None  # a table of tp, fn, fp and tn; None for the telomerase studies
+data: str | None = None  # a table of your own; None for the bundled one
+sheet: str | None = None  # of a workbook, by name or number
+columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
+encoding: str | None = None  # of a text file, if the guess is wrong
+covariate: str | None = None  # a column for subgroups or a meta-regression
+formula: str | None = None  # several covariates at once, as in "year + setting"
 cd4: str | None = None  # the CD4 trials; None for a synthetic stand-in
+prevalence: str | None = None  # for the table per 1,000 people, as in "5%,20%"
 level: float = 0.95
 replications: int = 1000
 seed: int = 2007
@@ -31,26 +42,20 @@ from functools import partial
 from pathlib import Path
 
 import metalib
+from metalib.models import clinical
 from metalib.models.options import check_level
-from metalib.models.outcomes import fit_separately
 from metalib.plots import accuracy as plots
-from metalib.plots import bivariate_simulation as simulation_plots
-from metalib.plots import outcomes as outcome_plots
 from metalib.publishing import page
-from metalib.replication import riley2007
-from metalib.replication.ledger import count
 from metalib.reporting import accuracy as report
-from metalib.reporting import bivariate_simulation as simulation_report
-from metalib.reporting import outcomes as outcome_report
 from metalib.reporting.numbers import limits, number, percent, with_interval, with_se
 from metalib.resources import DATA
-from metalib.simulation import bivariate, check_seed, replications_for, simulate, statistic
+from metalib.review import Quantity, Review, quadas, sections
 
 check_level(level)
-check_seed(seed)
-replications = replications_for(replications, quick)
 sources = {"studies": Path(data).expanduser() if data else DATA / "telomerase.csv"}
-studies = metalib.read(sources["studies"], "accuracy")
+studies = metalib.read(
+    sources["studies"], "accuracy", sheet=sheet, columns=columns, encoding=encoding
+)
 confidence = percent(level, None)
 fit_studies = partial(metalib.fit_accuracy, studies, level=level)
 fits = {
@@ -63,11 +68,24 @@ best = fits["Binomial, joint"]
 has_rho = not math.isnan(best["rho"].estimate)
 
 # %% tags=["paper"]
+from metalib.models.outcomes import fit_separately
+from metalib.plots import bivariate_simulation as simulation_plots
+from metalib.plots import outcomes as outcome_plots
+from metalib.replication import riley2007
+from metalib.replication.ledger import count
+from metalib.reporting import bivariate_simulation as simulation_report
+from metalib.reporting import outcomes as outcome_report
+from metalib.simulation import bivariate, check_seed, replications_for, simulate, statistic
+
+check_seed(seed)
+replications = replications_for(replications, quick)
+
+# %% tags=["paper"]
 if cd4:
     sources["CD4 trials"] = Path(cd4).expanduser()
 trials = riley2007.read_cd4(sources["CD4 trials"]) if cd4 else bivariate.synthetic_cd4(seed)
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## The question
 #
 # A study of a diagnostic test reports two things: the sensitivity, among people who have the
@@ -84,15 +102,19 @@ page.say(f"""
     We rerun their analyses and simulations, {ending}.
 """)
 
+# %% [markdown] tags=["review"]
+# ## The studies
+
 # %%
 page.say(f"Here, {report.studies_sentence(best)} (@fig:forest and @tab:studies).")
+sections.reading(studies, best.notes)
 page.figure(
     plots.coupled_forest(best),
     "forest",
     f"""The studies in order of sensitivity, with exact {confidence} intervals. Squares grow with
     the number of people. Diamonds are the binomial model's pooled estimates, and pale bars its
     prediction intervals for a new study.""",
-    alt=f"Paired forest plots. The pooled values are {report.pooled_phrase(best)}.",
+    alt=f"Paired forest plots. Pooling gives {report.pooled_phrase(best)}.",
 )
 page.table(
     report.studies_table(fits["Normal, joint"]),
@@ -101,6 +123,20 @@ page.table(
     note="For the logits only, one half is added to all four cells of a study with an empty cell.",
     folded=best.studies > 20,
 )
+
+# %% tags=["review"]
+judged, doubts = quadas.judgements(studies)
+if judged.size or doubts:
+    page.say("### Risk of bias and applicability")
+    page.notes(doubts)
+if judged.size:
+    page.figure(
+        quadas.summary_bars(judged),
+        "quadas",
+        "QUADAS-2 judgements across the studies.",
+        alt="Stacked bars of low, unclear and high judgements in each domain.",
+    )
+    page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
 
 # %% [markdown]
 # ## The bivariate model
@@ -119,7 +155,6 @@ page.table(
 # **binomial** model uses the counts themselves, and is the better choice for proportions.
 
 # %%
-page.notes(best.notes)
 page.table(
     report.models_table(fits),
     "models",
@@ -158,7 +193,7 @@ page.figure(
     "roc",
     """The studies in the ROC plane, with the binomial model's summary. Circles grow with the
     number of people. The curve is drawn only over the specificities that were observed.""",
-    alt=f"Sensitivity against one minus specificity. The summary is {report.pooled_phrase(best)}.",
+    alt=f"Sensitivity against one minus specificity. The summary has {report.pooled_phrase(best)}.",
     cover=True,
 )
 page.table(
@@ -168,9 +203,81 @@ page.table(
     note="""A likelihood ratio multiplies the odds of disease once the result is known. A dash
     marks what these studies leave undefined.""",
 )
-page.say(f"> **How to report it.** {report.report_paragraph(best)}")
+methods, results = report.methods_paragraph(best), report.results_paragraph(best)
 
-# %% [markdown]
+# %% tags=["paper"]
+page.say(f"> **How to report it.** {methods} {results}")
+
+# %% [markdown] tags=["review"]
+# ## What it means for patients
+#
+# How far a result can be trusted depends on how common the disease is among the people tested.
+# The figures below take the summary sensitivity and specificity to hold at every prevalence.
+
+# %% tags=["review"]
+page.table(
+    report.per_thousand_table(best, clinical.prevalences_of(prevalence, best)),
+    "per-thousand",
+    f"Of 1,000 people tested, with {confidence} confidence intervals.",
+    note=""
+    if prevalence
+    else "The prevalences include the studies' median. Choose others with `-p prevalence 1%,10%`.",
+)
+page.figure(
+    plots.predictive_curves(best),
+    "predictive",
+    f"Predictive values across prevalence, with {confidence} confidence bands where they exist.",
+    alt="The positive predictive value rises with prevalence, and the negative one falls.",
+)
+
+# %% [markdown] tags=["review"]
+# ## Subgroups and meta-regression
+
+# %% tags=["review"]
+observed = best.study_estimates().proportion
+rates = [Quantity.rate(m.capitalize(), m, best, observed[m]) for m in observed.index.unique(0)]
+review = Review(
+    studies, best, partial(metalib.fit_accuracy, level=level, rho_interval="wald"), rates
+)
+explained = sections.covariates(review, covariate, formula)
+
+# %% [markdown] tags=["review"]
+# ## Does one study drive the result?
+
+# %% tags=["review"]
+robust = sections.influence(review)
+
+# %% [markdown] tags=["review"]
+# ## Are small studies different?
+
+# %% tags=["review"]
+funnel = clinical.deeks_test(best)
+page.say(report.funnel_sentence(funnel))
+if not funnel.reason:
+    page.figure(
+        plots.funnel(funnel),
+        "funnel",
+        """Deeks's funnel plot. A tilted line means that accuracy varies with size. Publication
+        bias is only one possible cause. The test is weak, and is read at the 10% level.""",
+        alt="Diagnostic odds ratios against study size, with a regression line.",
+    )
+    methods += " We used Deeks's test for funnel-plot asymmetry."
+    results += f" {report.funnel_sentence(funnel)}"
+sections.manuscript(methods, results, explained, robust)
+
+# %% [markdown] tags=["review"]
+# ## Parameters for Review Manager
+
+# %% tags=["review"]
+page.table(
+    report.revman_table(best),
+    "revman",
+    "What RevMan asks for under externally calculated parameters.",
+    note=f"The number of studies is {best.studies}.",
+)
+page.record({label: fit.to_dict() for label, fit in reversed(fits.items())}, data=sources)
+
+# %% [markdown] tags=["paper"]
 # ## Why the correlation lands on ±1
 #
 # The estimates scatter for two reasons: the studies really differ, and each is measured with
@@ -184,7 +291,7 @@ page.say(f"> **How to report it.** {report.report_paragraph(best)}")
 # and points on a line have a correlation of ±1. It is the two-dimensional form of the familiar
 # $\hat\tau^2 = 0$.
 
-# %%
+# %% tags=["paper"]
 few, true_rho, drawn = 10, 0.5, 20_000
 implied = bivariate.implied_correlations(few, true_rho, drawn, seed)
 page.figure(
@@ -204,7 +311,7 @@ page.say(f"""
     profile likelihood.
 """)
 
-# %%
+# %% tags=["paper"]
 if has_rho:
     page.figure(
         outcome_plots.rho_profiles({"binomial": best, "normal": fits["Normal, joint"]}),
@@ -346,12 +453,14 @@ page.say(f"""
 """)
 
 # %% tags=["paper"]
-methods = {"separate": "Separate", "joint": "Joint"}
-coverage_error = 100 * simulation.query("statistic == 'coverage' and method in @methods").mcse.max()
+compared = {"separate": "Separate", "joint": "Joint"}
+coverage_error = (
+    100 * simulation.query("statistic == 'coverage' and method in @compared").mcse.max()
+)
 about_means = f"""SE is the average standard error. Cover is the coverage (%) of {confidence}
     intervals from a $t$ distribution on one less than the number of studies with that outcome."""
 page.table(
-    simulation_report.performance_table(everything, methods, simulation_report.MEANS),
+    simulation_report.performance_table(everything, compared, simulation_report.MEANS),
     "means",
     "The pooled means in synthetic data: the paper's Table 4, for every scenario.",
     note=f"""{about_means} Its Monte Carlo standard error is at most {number(coverage_error, 1)}.
@@ -360,7 +469,7 @@ page.table(
     folded=True,
 )
 page.table(
-    simulation_report.performance_table(everything, methods, simulation_report.SPREADS),
+    simulation_report.performance_table(everything, compared, simulation_report.SPREADS),
     "spreads",
     "The between-study variances and correlation in the same synthetic data.",
     folded=True,
@@ -420,7 +529,7 @@ page.table(
 comparable = data is None and level == 0.95
 ledger = riley2007.ledger(everything, counts, trials if cd4 else None) if comparable else []
 
-# %%
+# %% tags=["paper"]
 page.record(
     fits={name: fit.to_dict() for name, fit in fits.items()},
     ledger=ledger,
@@ -457,7 +566,7 @@ page.say(f"""
     that converged, so we compare them with our fits that are off the boundary.
 """)
 
-# %% tags=["summary"]
+# %% tags=["summary", "paper"]
 subject = "The test" if data else "Telomerase for bladder cancer"
 page.say(f"- **{subject}** has {report.pooled_phrase(best)}, across {best.studies} studies.")
 
@@ -479,3 +588,11 @@ if ledger:
         {count(ledger, verdict="differs")} printed numbers differ from ours. The ledger traces all
         but {unsettled} to a cause. {stand_in}
     """)
+
+# %% tags=["summary", "review"]
+page.say(f"""
+    - **Result.** The test has {report.pooled_phrase(best)}.
+    - **Evidence.** In all, {report.studies_sentence(best)}.
+    - **Heterogeneity.** {report.heterogeneity_sentence(best)}
+""")
+sections.model_used({"accuracy": best})

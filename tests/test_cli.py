@@ -48,8 +48,8 @@ def test_bad_input_is_one_message_and_status_2(hard, monkeypatch, capsys, argume
 
 
 def test_a_failed_fit_is_status_1(tmp_path, capsys):
-    (tmp_path / "extremes.csv").write_text("events,total\n0,5\n9,9\n")
-    assert main(["fit", str(tmp_path / "extremes.csv")]) == 1
+    (tmp_path / "extremes.csv").write_text("events,total,arm\n0,5,a\n0,7,a\n3,9,b\n5,9,b\n")
+    assert main(["fit", str(tmp_path / "extremes.csv"), "-p", "formula", "arm"]) == 1
     assert "extremes.csv" in capsys.readouterr().err
 
 

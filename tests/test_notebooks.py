@@ -59,7 +59,7 @@ def test_an_accuracy_table_without_false_positives_gets_a_report(hard, tmp_path)
     data = hard / "accuracy_no_false_positives.csv"
     record, page = build("telomerase_cd4_brma", tmp_path, data=data, replications=10)
     assert record["ledger"] == []
-    assert "No study has a false positive" in page
+    assert "specificity is 100% in every study" in page
 
 
 @pytest.mark.parametrize("table", ["outcomes_scales_far_apart", "synthetic"])

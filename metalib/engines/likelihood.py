@@ -103,3 +103,17 @@ def shrunken_estimates(likelihood: Likelihood, fit: Fit) -> tuple[Array, Array]:
     sensitivity = kept @ likelihood.design
     covariance = kept @ between + sensitivity @ fit.coefficient_covariance[:, None] @ sensitivity.mT
     return means + (between @ gradient[..., None])[..., 0], covariance
+
+
+def cooks_distances(likelihood: Likelihood, fit: Fit) -> Array:
+    """How far (sets, k) one Newton step moves the coefficients when a study is left out.
+
+    The distance is in the metric of their information, with the between-study covariance held.
+    """
+    gradient, hessian = likelihood.study_scores(fit)
+    design = orthonormalise(likelihood.design)[0]
+    own, pull = -design.mT @ hessian @ design, design.mT @ gradient[..., None]
+    total = own.sum(1, keepdims=True)
+    # A study that alone informs a coefficient leaves a singular matrix, and moves it without end.
+    step = np.linalg.solve(total * (1 + 1e-9) - own, pull)
+    return (step.mT @ total @ step)[..., 0, 0]

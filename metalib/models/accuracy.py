@@ -9,34 +9,26 @@ import pandas as pd
 from scipy.special import expit, log_expit, logit
 
 from metalib.engines.arrays import Array
-from metalib.engines.families import Binomial
-from metalib.engines.likelihood import Likelihood
-from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
-from metalib.engines.structures import Diagonal, Unstructured
+from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
 from metalib.models import counts
-from metalib.models.covariates import check_estimable, covariates_of
+from metalib.models.accuracy_counts import MEASURES, AccuracyCounts, correct_and_total
+from metalib.models.covariates import covariates_of
 from metalib.models.inference import (
-    as_logit,
     as_rate,
     as_ratio,
     convergence_of,
     exact_limits,
-    pooled_exactly,
     variance_estimate,
     wald,
     with_errors_from,
 )
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult, findings
-from metalib.models.options import check_level, choose, yes_or_no
+from metalib.models.options import check_level, choose, rates_of, yes_or_no
 from metalib.models.result import Convergence, Estimate
 from metalib.tables import check
-
-MEASURES = ("sensitivity", "specificity")
-_GROUPS = {"sensitivity": "diseased", "specificity": "healthy"}
-_ERRORS = {"sensitivity": "false negative", "specificity": "false positive"}
 
 # Logarithms, from the two mean logits.
 _RATIOS: dict[str, Callable[[Array], float]] = {
@@ -62,9 +54,14 @@ class AccuracyResult(JointResult):
 
     _frame: pd.DataFrame
 
+    @property
+    def counts(self) -> pd.DataFrame:
+        """The two-by-two tables that were analysed."""
+        return self._frame[["study", "tp", "fn", "fp", "tn"]].copy()
+
     def study_estimates(self) -> pd.DataFrame:
         """By measure and study: counts, the rate with exact limits, and its shrunken value."""
-        events, totals = _counts(self._frame)
+        events, totals = correct_and_total(self._frame)
         shrunken = np.full((3, *events.shape), np.nan)
         if self.outcomes:
             shrunken[..., [MEASURES.index(m) for m in self.outcomes]] = expit(self._shrunken())
@@ -97,6 +94,7 @@ class AccuracyResult(JointResult):
 
         logit sensitivity = Λ exp(−β/2) − exp(−β) logit specificity (Stat Med 2001, 20:2865).
         """
+        specificities = rates_of("specificities", specificities)
         accuracy, shape = self["hsroc_lambda"].estimate, self["hsroc_beta"].estimate
         logits = accuracy * math.exp(-shape / 2) - math.exp(-shape) * logit(specificities)
         return pd.Series(
@@ -160,60 +158,39 @@ def fit_accuracy(
 
     checked = check(table, "accuracy")
     covariates = covariates_of(checked, formula)
-    events, totals = _counts(covariates.frame)
-    labels, source = covariates.frame.study, checked.source
-    estimates, notes = _unmodelled(events, totals, level)
-    sides = [at for at, measure in enumerate(MEASURES) if measure not in estimates]
+    problem = AccuracyCounts(covariates, checked.source, model, method, correction, correct, nodes)
+    reasons = problem.reasons_against_modelling()
+    sides = [at for at, measure in enumerate(MEASURES) if not reasons[measure]]
     if covariates.columns and not sides:
-        raise InputError(
-            f"{source}: {' '.join(notes)} Leave out the formula: it has nothing to fit."
-        )
+        raise InputError(f"{checked.source}: {reasons['sensitivity']}. Leave out the formula.")
+    found, simplified = problem.fit(sides, joint) if sides else (None, [])
+    if found is None:
+        reasons = {measure: reason or counts.NOT_CONVERGED for measure, reason in reasons.items()}
+    estimates, exact_notes = problem.exact_terms(reasons, level)
+    simplified += exact_notes
+
     fitted, convergence, description = None, Convergence(), "common proportions"
-    if sides:
-        for at in sides:
-            check_estimable(covariates.matrix[totals[:, at] > 0], covariates.names, source)
-        both = int((totals > 0).all(1).sum())
-        if joint and len(sides) == 2 and both < len(covariates.names) + 2:
-            joint = False
-            notes.append(
-                f"Too few studies report both measures ({both}) to estimate their correlation, so "
-                "the simpler model with separate sensitivity and specificity was fitted."
-            )
-        joint = joint and len(sides) == 2
-        structure = (Unstructured if joint else Diagonal)(len(sides))
-        design = covariates.for_outcomes(len(sides))
-        likelihood: Likelihood
-        if model == "binomial":
-            for at in sides:
-                counts.check_maximum_exists(
-                    events[:, at], totals[:, at], covariates.matrix, labels, source, MEASURES[at]
-                )
-            cells = np.stack([events, totals], axis=-1)[None, :, sides]
-            likelihood = MixedLikelihood(Binomial(), cells, design, structure, nodes=nodes)
-        else:
-            logits, variances, added = counts.logits_with_note(
-                events[:, sides], totals[:, sides], labels, source, correction, correct
-            )
-            within = variances[None, ..., None] * np.eye(len(sides))
-            likelihood = NormalLikelihood(logits[None], within, design, structure, method == "REML")
-            notes += added
-        fit = with_errors_from(se, likelihood.fit())
-        convergence = convergence_of(fit, source, "Try joint=False, or fewer covariates.")
+    notes: list[str] = []
+    if found is not None:
+        likelihood, fit, notes = found
+        convergence = convergence_of(fit, checked.source, "Try fewer covariates.")
+        names, reported = tuple(MEASURES[at] for at in sides), problem.totals[:, sides] > 0
         fitted = JointModel(
             likelihood,
-            fit,
-            tuple(MEASURES[at] for at in sides),
+            with_errors_from(se, fit),
+            names,
             covariates,
             covariates.average,
-            totals[:, sides] > 0,
+            reported,
             level,
-            use_t=interval == "t",
+            interval == "t",
         )
+        joint = isinstance(likelihood.structure, Unstructured)
         estimates |= _pooled(fitted) | fitted.coefficients()
-        estimates |= {f"tau2_{name}": fitted.tau2(at) for at, name in enumerate(fitted.names)}
+        estimates |= {f"tau2_{name}": fitted.tau2(at) for at, name in enumerate(names)}
         estimates |= {"rho": fitted.rho(0, 1, rho_interval)} if joint else {}
         notes += counts.fixed_nodes_note(nodes, convergence.integration_error)
-        notes += findings(fitted, range(len(sides)))
+        notes += findings(fitted, range(len(sides))) + _curve_notes(fitted)
         description = f"{'bivariate' if joint else 'separate'} {model}"
     return AccuracyResult(
         kind="accuracy",
@@ -221,43 +198,16 @@ def fit_accuracy(
         method=method if fitted else "exact",
         scale="logit",
         level=level,
-        studies=len(labels),
+        studies=len(covariates.frame),
         estimates=dict.fromkeys(_TERMS, Estimate()) | estimates,
         log_likelihood=float(fitted.fit.log_likelihood[0]) if fitted else math.nan,
         convergence=convergence,
         definitions=_definitions(interval, rho_interval),
-        notes=(*checked.notes, *covariates.notes, *notes),
+        notes=(*checked.notes, *covariates.notes, *simplified, *notes),
+        simplified=tuple(simplified),
         _joint=fitted,
         _frame=covariates.frame,
     )
-
-
-def _counts(frame: pd.DataFrame) -> tuple[Array, Array]:
-    """Correct results and group sizes, each (k, 2)."""
-    events = frame[["tp", "tn"]].to_numpy(dtype=float)
-    return events, events + frame[["fn", "fp"]].to_numpy(dtype=float)
-
-
-def _unmodelled(
-    events: Array, totals: Array, level: float
-) -> tuple[dict[str, Estimate], list[str]]:
-    """The terms of each measure whose variation between studies cannot be seen, and why not."""
-    estimates, notes = {}, []
-    for measure, right, size in zip(MEASURES, events.T, totals.T, strict=True):
-        if not size.any():
-            estimates[measure] = Estimate()
-            notes.append(f"No study has {_GROUPS[measure]} participants, so there is no {measure}.")
-        elif (size > 0).sum() == 1 or right.sum() in (0, size.sum()):
-            rate = estimates[measure] = pooled_exactly(right, size, level)
-            estimates[f"logit_{measure}"] = as_logit(rate)
-            why = {1.0: f"No study has a {_ERRORS[measure]}", 0.0: f"Every {measure} is 0"}
-            notes.append(
-                f"{why.get(rate.estimate, f'Only one study informs the {measure}')}, so the "
-                f"{measure} is not modelled. Its interval is the exact one for all "
-                f"{size.sum():,.0f} {_GROUPS[measure]} participants together, and allows for no "
-                "variation between studies. Terms that need both measures are undefined."
-            )
-    return estimates, notes
 
 
 def _pooled(model: JointModel) -> dict[str, Estimate]:
@@ -271,7 +221,7 @@ def _pooled(model: JointModel) -> dict[str, Estimate]:
     for name, logarithm in _RATIOS.items():
         found = model.delta(lambda means, _: logarithm(means))  # noqa: B023
         terms[name] = as_ratio(wald(*found, model.level, model.df()))
-    for at, name in enumerate(_HSROC if np.diag(model.between).all() else ()):
+    for at, name in enumerate(_HSROC if _traces_a_curve(model) else ()):
         estimate, se = model.delta(lambda means, between: _hsroc(means, between)[at])  # noqa: B023
         terms[f"hsroc_{name}"] = (
             variance_estimate(estimate, se, model.level)
@@ -279,6 +229,24 @@ def _pooled(model: JointModel) -> dict[str, Estimate]:
             else wald(estimate, se, model.level, model.df())
         )
     return terms
+
+
+def _traces_a_curve(model: JointModel) -> bool:
+    """The curve's shape is the ratio of the two τ, which means nothing if either is next to 0."""
+    return all(model.tau2(at).upper > 0 for at in range(2))
+
+
+def _curve_notes(model: JointModel) -> list[str]:
+    if len(model.names) < 2:
+        return []
+    if not _traces_a_curve(model):
+        return ["There is no HSROC curve, since a τ² is 0 or cannot be told from 0."]
+    if model.between[0, 1] > 0:
+        return [
+            "Sensitivity and specificity rise together across these studies, which a difference "
+            "of thresholds would not cause. The HSROC curve does not describe their scatter."
+        ]
+    return []
 
 
 def _hsroc(means: Array, between: Array) -> tuple[float, ...]:

@@ -79,21 +79,42 @@ def fixed_nodes_note(nodes: int | None, error: float) -> list[str]:
     ]
 
 
+NOT_CONVERGED = "The random-effects model did not converge"
+
+
+def why_not_modelled(events: Array, totals: Array, rate: str, model: str) -> str:
+    """Why the variation of one rate between studies cannot be estimated; empty if it can."""
+    events, totals = events[totals > 0], totals[totals > 0]
+    if events.sum() in (0, totals.sum()):
+        share = "100%" if events.any() else "0%"
+        return f"The {rate} is {share} in every study, so it has no finite logit"
+    if len(events) == 1:
+        return f"Only one study informs the {rate}"
+    if model == "binomial" and ((events == 0) | (events == totals)).all():
+        return (
+            f"The {rate} is 0% in some studies and 100% in all the others, so τ² has no finite "
+            "estimate and the studies are better reported one by one"
+        )
+    return ""
+
+
+def exact_note(reason: str, totals: Array, people: str = "participants") -> str:
+    return (
+        f"{reason}. The interval is the exact one for all {totals.sum():,.0f} {people} together, "
+        "and allows for no variation between studies."
+    )
+
+
 def check_maximum_exists(
     events: Array, totals: Array, covariates: Array, labels: pd.Series, source: str, rate: str
 ) -> None:
-    """Refuse counts whose binomial likelihood keeps rising as τ² or a coefficient grows.
+    """Refuse counts whose binomial likelihood keeps rising as a coefficient grows.
 
     An optimiser would stop somewhere on the slope and report that point with an enormous SE.
     """
     present = totals > 0
     events, totals, labels = events[present], totals[present], labels[present]
     side = (events == totals).astype(float) - (events == 0)
-    if side.all():
-        raise FitError(
-            f"{source}: the {rate} is 0% or 100% in every study, so the between-study variance "
-            "has no finite estimate. Report the studies one by one."
-        )
     if covariates.shape[1] == 1 and np.ptp(covariates) == 0:
         return
     # Separation: a direction that moves only studies at 0% or 100%, each further outwards.

@@ -1,6 +1,7 @@
 """A covariate formula → a design matrix. A formula names columns and runs no code."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,6 +54,13 @@ class Covariates:
             if str(term) != "1" and not any(set(term.factors) < set(o.factors) for o in terms)
         }
 
+    def row_at(self, values: Mapping[str, object]) -> Array:
+        """The design row for one value of each covariate."""
+        if unknown := set(values) - set(self.columns):
+            raise InputError(f"{sorted(unknown)[0]!r} is not in the formula of this fit.")
+        check_single_values(values)
+        return self.rows_for(pd.DataFrame([dict(values)]))[0]
+
     def rows_for(self, values: pd.DataFrame) -> Array:
         """Design rows for other values of the covariates."""
         if self._spec is None:
@@ -69,8 +77,16 @@ class Covariates:
         return np.asarray(self._spec.get_model_matrix(_coded(values, levels), context={}), float)
 
 
+def check_single_values(values: Mapping[str, object]) -> None:
+    for name, value in values.items():
+        if not pd.api.types.is_scalar(value):
+            raise InputError(f"Give one value of {name!r}, not {value!r}.")
+
+
 def covariates_of(table: StudyTable, formula: str | None) -> Covariates:
     """Apply a formula such as "year + C(setting)". Studies with a blank in it are left out."""
+    if not isinstance(formula, str | None):
+        raise InputError(f"A formula is text, such as 'year + setting', not {formula!r}.")
     if formula is None or formula.strip(" ~") in ("", "1"):
         return Covariates(table.frame, np.ones((len(table.frame), 1)))
     parsed, columns = _parse(formula, table)

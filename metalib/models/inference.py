@@ -40,9 +40,14 @@ def log_wald_limits(
 
 
 def variance_estimate(estimate: float, se: float, level: float) -> Estimate:
-    """A variance with its log-scale Wald interval. At 0 it has neither that nor an SE."""
+    """A variance with its log-scale Wald interval.
+
+    At 0 it has neither that nor an SE. Near 0 the interval would span millions, and is left out.
+    """
     if estimate == 0:
         return Estimate(0.0)
+    if se > 3.5 * estimate:
+        return Estimate(float(estimate), float(se))
     return Estimate(float(estimate), float(se), *map(float, log_wald_limits(estimate, se, level)))
 
 

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 from scipy.linalg import block_diag
 
 from metalib.engines.arrays import Array, correlations
 from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.profiles import Profile, profile_of_correlation
-from metalib.engines.structures import Diagonal, Embedded, Structure, Unstructured
+from metalib.engines.structures import (
+    CompoundSymmetric,
+    Diagonal,
+    Embedded,
+    Structure,
+    Unstructured,
+)
 from metalib.errors import InputError
 from metalib.models.covariates import Covariates
 from metalib.models.delta import Delta
@@ -96,7 +101,7 @@ class JointModel:
 
     def rho(self, first: int, second: int, interval: str) -> Estimate:
         """A between-study correlation, with a profile interval or one on Fisher's z scale."""
-        if not self.overlap(first, second):
+        if not self.informs_rho(first, second):
             return Estimate()
         estimate, se = self.delta(lambda _, between: correlations(between)[first, second])
         found = Estimate(estimate)
@@ -181,10 +186,11 @@ class JointModel:
                 tests[term, name] = _statistic(full, self.likelihood.shifted(design, no_offset)), df
         return tests
 
-    def at(self, values: dict[str, object]) -> "JointModel":
-        if unknown := set(values) - set(self.covariates.columns):
-            raise InputError(f"{sorted(unknown)[0]!r} is not in the formula of this fit.")
-        return replace(self, row=self.covariates.rows_for(pd.DataFrame([values]))[0])
+    def informs_rho(self, first: int, second: int) -> bool:
+        """Whether enough studies report both outcomes; under compound symmetry, any two."""
+        shared = isinstance(self.likelihood.structure, CompoundSymmetric)
+        both = self.reported.sum(1) > 1 if shared else self.reported[:, [first, second]].all(1)
+        return bool(both.sum() >= len(self.row) + 2)
 
     def overlap(self, first: int, second: int) -> bool:
         return bool(self.reported[:, [first, second]].all(1).any())

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Self
 
@@ -13,7 +13,7 @@ from scipy import stats
 
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.borrowing import precisions
-from metalib.engines.likelihood import shrunken_estimates
+from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
 from metalib.errors import InputError
 from metalib.models.inference import critical_value, wald
 from metalib.models.joint import JointModel
@@ -48,7 +48,7 @@ class JointResult(Result, ABC):
 
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms and regions at these values of the covariates."""
-        model = self._model.at(dict(covariates))
+        model = replace(self._model, row=self._model.covariates.row_at(covariates))
         return self._moved(covariates, self._pooled(model), _joint=model)
 
     def derive(self, function: Callable[[pd.Series], float]) -> Estimate:
@@ -78,7 +78,7 @@ class JointResult(Result, ABC):
         held = (
             np.sin(np.linspace(-1, 1, 41) * np.pi / 2)
             if values is None
-            else np.array(values, float)
+            else np.array(values, float, ndmin=1)
         )
         if not (np.abs(held) <= 1).all():
             raise InputError("A correlation lies between -1 and 1. Give values in that range.")
@@ -100,6 +100,10 @@ class JointResult(Result, ABC):
     @abstractmethod
     def _pooled(self, model: JointModel) -> dict[str, Estimate]:
         """The terms that depend on where the covariates are set."""
+
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
+        model = self._joint
+        return (model.likelihood, model.fit, list(model.covariates.frame.study)) if model else None
 
     def _within_study(self) -> tuple[WithinStudy, float | None]:
         """The within-study covariances that the fit implies, and any assumed correlation."""
@@ -126,6 +130,8 @@ class JointResult(Result, ABC):
 
     def _region(self, pair: Sequence[str] | None, prediction: bool) -> pd.DataFrame:
         chosen = self._pair(pair)
+        if prediction and not self._model.likelihood.structure.size:
+            raise InputError("A common-effect model makes no predictions. Fit random effects.")
         outline = self._model.region(chosen, prediction)
         return pd.DataFrame(outline, columns=[self.outcomes[at] for at in chosen])
 
@@ -149,7 +155,7 @@ def findings(model: JointModel, random: Sequence[int]) -> list[str]:
     if extreme := [
         f"{rho[a, b]:.0f} for {model.names[a]} and {model.names[b]}".replace("-", "−")
         for a, b in combinations(random, 2)
-        if abs(abs(rho[a, b]) - 1) < 1e-10
+        if abs(abs(rho[a, b]) - 1) < 1e-10 and model.informs_rho(a, b)
     ]:
         notes.append(
             f"The between-study correlation is estimated at its boundary: {listed(extreme, 4)}. "

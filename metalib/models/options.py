@@ -3,6 +3,10 @@
 from collections.abc import Iterable
 from numbers import Real
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from metalib.engines.arrays import Array
 from metalib.errors import InputError
 
 
@@ -16,6 +20,14 @@ def choose(name: str, value: object, choices: Iterable[str]) -> str:
 
 def yes_or_no(name: str, value: object) -> bool:
     return choose(name, value, ("true", "false")) == "true"
+
+
+def rates_of(name: str, values: ArrayLike) -> Array:
+    """One or more fractions, as an array."""
+    rates = np.atleast_1d(np.asarray(values, dtype=float))
+    if not ((rates > 0) & (rates < 1)).all():
+        raise InputError(f"Give {name} as fractions, above 0 and below 1.")
+    return rates
 
 
 def check_level(level: float) -> None:

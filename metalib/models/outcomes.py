@@ -38,6 +38,9 @@ _STRUCTURES: dict[str, type[Structure]] = {
     "unconstrained": Unconstrained,
 }
 _MODEL_NAMES = {"compound": "compound symmetric", "none": "common effect"}
+_STEPS_DOWN = dict.fromkeys(("unstructured", "compound"), ("diagonal", "none")) | {
+    "diagonal": ("none",)
+}
 _TRIAL_CORRELATIONS = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 
 
@@ -82,7 +85,7 @@ class OutcomesResult(JointResult):
         model = self._model
         target, others = model.index(outcome), [model.index(name) for name in given]
         if isinstance(model.likelihood.structure, Unconstrained | Homogeneous) or not all(
-            model.overlap(*pair) for pair in combinations([target, *others], 2)
+            model.informs_rho(*pair) for pair in combinations([target, *others], 2)
         ):
             raise InputError("This fit has no valid between-study covariance of these outcomes.")
         return model.conditional(target, others, values, spread**2)
@@ -176,7 +179,7 @@ def fit_outcomes(
         source = f"{checked.source}, outcome {name}"
         check_estimable(covariates.matrix[reported], covariates.names, source, spare=0)
     spare = within.reported.sum(0) - len(covariates.names)
-    form, random, notes = _supported(form, spare, within.outcomes)
+    form, random, simplified = _supported(form, spare, within)
     likelihood = NormalLikelihood(
         within.estimates[None],
         within.covariances(correlation)[None],
@@ -184,8 +187,19 @@ def fit_outcomes(
         _structure(form, len(spare), random),
         restricted=method == "REML" and form != "none",
     )
-    notes += within.assumption_note(correlation)
-    fit = with_errors_from(se, _estimate(likelihood, method))
+    notes = within.assumption_note(correlation)
+    fit = _estimate(likelihood, method)
+    for simpler in _STEPS_DOWN.get(form, ()):
+        if not fit.converged[0]:
+            simplified.append(f"The {form} model did not converge, so a simpler one was fitted.")
+            form, random = simpler, () if simpler == "none" else random
+            structure, restricted = (
+                _structure(form, len(spare), random),
+                likelihood.restricted and bool(random),
+            )
+            likelihood = replace(likelihood, structure=structure, restricted=restricted)
+            fit = likelihood.fit()
+    fit = with_errors_from(se, fit)
     convergence = convergence_of(fit, checked.source, "Try a simpler covariance.", random)
     model = JointModel(
         likelihood,
@@ -212,6 +226,7 @@ def fit_outcomes(
         log_likelihood=math.nan if method == "DL" else float(fit.log_likelihood[0]),
         convergence=convergence,
         definitions=_definitions(interval, se, rho_interval),
+        simplified=tuple(simplified),
         _joint=model,
         _within=within,
         _likelihood=likelihood,
@@ -221,7 +236,7 @@ def fit_outcomes(
     if correlation is None and within.unknown.any():
         notes += _sensitivity_note(result)
     notes += _cautions(model, form, random) + findings(model, random)
-    return replace(result, notes=(*checked.notes, *covariates.notes, *notes))
+    return replace(result, notes=(*checked.notes, *covariates.notes, *simplified, *notes))
 
 
 def fit_separately(
@@ -237,7 +252,7 @@ def fit_separately(
 
 
 def _supported(
-    form: str, spare: Array, names: tuple[str, ...]
+    form: str, spare: Array, within: WithinStudy
 ) -> tuple[str, tuple[int, ...], list[str]]:
     """The covariance that this many studies can support, and the outcomes that it covers."""
     if form == "none":
@@ -246,16 +261,18 @@ def _supported(
         at for at, n in enumerate(spare) if n > 0 or (form == "compound" and spare.any())
     )
     notes = []
-    if fixed := [name for at, name in enumerate(names) if at not in random]:
+    if fixed := [name for at, name in enumerate(within.outcomes) if at not in random]:
         notes.append(
             f"Too few studies report {listed(fixed, 12)} to estimate τ², so a common effect was "
             "fitted there. Its interval allows for no variation between studies."
         )
         form = "unstructured" if form == "unconstrained" else form
-    if len(random) > 1 and spare.max() < 2 and form != "diagonal":
+    coefficients = (within.reported.sum(0) - spare)[0]
+    together = (within.reported[:, random].sum(1) > 1).sum()
+    if len(random) > 1 and together < coefficients + 2 and form != "diagonal":
         notes.append(
-            "There are too few studies to estimate a between-study correlation, so the simpler "
-            "model with a diagonal covariance was fitted."
+            "Too few studies report outcomes together to estimate a between-study correlation, so "
+            "the simpler model with a diagonal covariance was fitted."
         )
         form = "diagonal"
     return form if random else "none", random, notes
@@ -270,7 +287,7 @@ def _structure(form: str, count: int, random: tuple[int, ...]) -> Structure:
 
 def _estimate(likelihood: NormalLikelihood, method: str) -> Fit:
     structure = likelihood.structure
-    if method == "DL":
+    if method == "DL" and structure.size:
         covariates = likelihood.design[:, 0, : likelihood.design.shape[-1] // structure.dimension]
         moments = truncated_moments(likelihood.estimates, likelihood.covariances, covariates)
         allowed = structure.covariance(np.ones(structure.size)) != 0
@@ -345,10 +362,10 @@ def _cautions(model: JointModel, form: str, random: tuple[int, ...]) -> list[str
     apart = [
         f"{model.names[a]} and {model.names[b]}"
         for a, b in combinations(random, 2)
-        if not model.overlap(a, b)
+        if not model.informs_rho(a, b)
     ]
     if apart and form != "diagonal":
-        notes.append(f"No study reports both {listed(apart, 6)}, so their ρ is not given.")
+        notes.append(f"Too few studies report both {listed(apart, 6)} for their ρ to be given.")
     return notes
 
 

@@ -1,7 +1,9 @@
 """Random-effects meta-analysis of one proportion per study."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -111,10 +113,21 @@ class ProportionsResult(Result):
 
     def predict(self, covariates: pd.DataFrame) -> pd.DataFrame:
         """The pooled proportion, with its SE and interval, at each row of covariate values."""
-        fitted = self._require_model("predictions")
+        fitted, covariates = self._require_model("predictions"), pd.DataFrame(covariates)
         rows = self._covariates.rows_for(covariates)
-        rates = [as_rate(fitted.contrast(row, self.level, self.interval)) for row in rows]
+        rates = [_bounded_rate(fitted.contrast(row, self.level, self.interval)) for row in rows]
         return pd.DataFrame(rates, index=covariates.index)
+
+    def at(self, covariates: Mapping[str, object]) -> Self:
+        fitted, row = self._require_model("covariates"), self._covariates.row_at(covariates)
+        mean = fitted.contrast(row, self.level, self.interval)
+        return self._moved(covariates, _pooled(mean, self["tau2"], self._covariates, self.level))
+
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
+        fitted = self._fitted
+        return (
+            (fitted.likelihood, fitted.fit, list(self._covariates.frame.study)) if fitted else None
+        )
 
     def profile(self, term: str, values: Array | list[float] | None = None) -> pd.Series:
         """Twice the drop in log-likelihood at values of "logit_mean" or "tau2".
@@ -128,7 +141,7 @@ class ProportionsResult(Result):
         if values is None:
             lower, upper = profile.limits(1 - (1 - self.level) / 4)[0]
             values = np.linspace(lower, upper, 81) if is_mean else np.linspace(0, upper, 81) ** 2
-        values = np.asarray(values, dtype=float)
+        values = np.atleast_1d(np.asarray(values, dtype=float))
         if not is_mean and (values < 0).any():
             raise InputError("tau2 cannot be negative. Give values of 0 or more.")
         held = values if is_mean else np.sqrt(values)
@@ -188,8 +201,8 @@ def fit_proportions(
     checked = _proportions_table(table, measure)
     covariates = covariates_of(checked, formula)
     events, totals = covariates.frame[["events", "total"]].to_numpy(dtype=float).T
-    if len(events) == 1 or events.sum() in (0, totals.sum()):
-        return _exact_result(checked, events, totals, level, formula)
+    if reason := counts.why_not_modelled(events, totals, measure or "proportion", model):
+        return _exact_result(checked, reason, level, formula)
 
     labels, design = covariates.frame.study, covariates.for_outcomes(1)
     if model == "binomial":
@@ -203,6 +216,8 @@ def fit_proportions(
             events[:, None], totals[:, None], labels, checked.source, correction, correct
         )
         fitted = _fit_normal(logits, variances, design, method)
+    if not fitted.fit.converged[0] and not covariates.columns:
+        return _exact_result(checked, counts.NOT_CONVERGED, level, formula)
     convergence = convergence_of(fitted.fit, checked.source, _ADVICE)
     estimates = _estimates(fitted, covariates, level, interval)
     return ProportionsResult(
@@ -258,44 +273,49 @@ def _fit_normal(logits: Array, variances: Array, design: Array, method: str) -> 
     return _Fitted(likelihood, fit, se, variances.T)
 
 
-def _estimates(
-    fitted: _Fitted, covariates: Covariates, level: float, interval: str
+def _bounded_rate(logit: Estimate) -> Estimate:
+    """Where a profile limit was not found, the proportion's interval runs to 0 or 1."""
+    rate = as_rate(logit)
+    return rate._replace(lower=float(np.fmax(rate.lower, 0)), upper=float(np.fmin(rate.upper, 1)))
+
+
+def _pooled(
+    mean: Estimate, tau2: Estimate, covariates: Covariates, level: float
 ) -> dict[str, Estimate]:
-    mean, tau2 = fitted.contrast(covariates.average, level, interval), fitted.tau2(level, interval)
     studies, size = covariates.matrix.shape
     new_study = wald(
         mean.estimate, math.sqrt(tau2.estimate + mean.se**2), level, studies - size - 1
     )
+    prediction = as_rate(new_study)._replace(se=math.nan)
+    return {"logit_mean": mean, "proportion": _bounded_rate(mean), "prediction": prediction}
+
+
+def _estimates(
+    fitted: _Fitted, covariates: Covariates, level: float, interval: str
+) -> dict[str, Estimate]:
+    mean, tau2 = fitted.contrast(covariates.average, level, interval), fitted.tau2(level, interval)
     within = typical_variance(fitted.variances, covariates.matrix).item()
     i2 = Estimate(*(1 - within / (value + within) for value in tau2))
-    estimates = {
-        "logit_mean": mean,
-        "proportion": as_rate(mean),
-        "prediction": as_rate(new_study)._replace(se=math.nan),
+    estimates = _pooled(mean, tau2, covariates, level) | {
         "tau2": tau2,
         "i2": i2._replace(se=math.nan),
     }
     if covariates.columns:
-        for name, row in zip(covariates.names, np.eye(size), strict=True):
+        for name, row in zip(covariates.names, np.eye(len(covariates.names)), strict=True):
             estimates[f"coefficient[{name}]"] = fitted.contrast(row, level, interval)
     return estimates
 
 
 def _exact_result(
-    table: StudyTable, events: Array, totals: Array, level: float, formula: str | None
+    table: StudyTable, reason: str, level: float, formula: str | None
 ) -> ProportionsResult:
-    """For tables in which variation between studies cannot be seen."""
-    rate = pooled_exactly(events, totals, level)
-    if 0 < rate.estimate < 1:
-        note = "One study is not a meta-analysis: this is its own proportion and exact interval."
-    else:
-        note = (
-            f"{'No' if rate.estimate == 0 else 'Every'} participant had the event, so the logit is "
-            f"not finite and τ² cannot be estimated. The interval is the exact one for all "
-            f"{totals.sum():,.0f} participants together, and assumes one common proportion."
+    """For tables in which the variation between studies cannot be estimated."""
+    events, totals = table.frame[["events", "total"]].to_numpy(dtype=float).T
+    if covariates_of(table, formula).columns:
+        raise InputError(
+            f"{table.source}: {reason}. Leave out the formula, which has nothing to fit."
         )
-    if formula:
-        raise InputError(f"{table.source}: {note} Leave out the formula, which has nothing to fit.")
+    rate, note = pooled_exactly(events, totals, level), counts.exact_note(reason, totals)
     undefined = dict.fromkeys(("prediction", "tau2", "i2"), Estimate())
     return ProportionsResult(
         kind="proportions",
@@ -307,6 +327,7 @@ def _exact_result(
         estimates={"logit_mean": as_logit(rate), "proportion": rate, **undefined},
         definitions=("The interval is Clopper and Pearson's.",),
         notes=(*table.notes, note),
+        simplified=(note,),
         interval="exact",
         _covariates=covariates_of(table, None),
     )
@@ -339,7 +360,9 @@ def _cautions(estimates: dict[str, Estimate], interval: str) -> list[str]:
         notes.append("There are too few studies for a prediction interval.")
     if interval == "profile":
         notes += [
-            f"A profile limit of {term} could not be found: the data barely bound it."
+            f"A profile limit of {term} could not be found, as the data barely bound it."
+            + " The proportion's interval runs to the end of the scale there."
+            * (term == "logit_mean")
             for term, found in estimates.items()
             if term not in ("proportion", "prediction", "i2")
             and math.isnan(found.lower + found.upper)

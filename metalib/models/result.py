@@ -2,12 +2,15 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
+
+from metalib.engines.likelihood import Fit, Likelihood, cooks_distances
+from metalib.errors import InputError
 
 
 class Estimate(NamedTuple):
@@ -62,11 +65,38 @@ class Result:
     """What the terms and intervals mean."""
     notes: tuple[str, ...] = ()
     """What was left out, changed or simplified for these data."""
+    simplified: tuple[str, ...] = ()
+    """Those of the notes that say why a simpler model than the one asked for was fitted."""
 
     def __getitem__(self, term: str) -> Estimate:
         if term not in self.estimates:
             raise KeyError(f"no term {term!r}; this fit has {', '.join(self.estimates)}")
         return self.estimates[term]
+
+    def influence(self) -> pd.Series:
+        """By study, Cook's distance of the coefficients, with the between-study covariance held.
+
+        It is empty if no model was fitted.
+        """
+        if (core := self._core()) is None:
+            return pd.Series(dtype=float, name="influence")
+        likelihood, fit, labels = core
+        return pd.Series(
+            cooks_distances(likelihood, fit)[0], pd.Index(labels, name="study"), name="influence"
+        )
+
+    @property
+    def coefficient_count(self) -> int:
+        """How many means and regression coefficients were fitted."""
+        return 0 if (core := self._core()) is None else core[1].coefficients.size
+
+    def at(self, covariates: Mapping[str, object]) -> Self:
+        """The same fit, with its pooled terms at these values of the covariates."""
+        raise InputError("This result has no covariates to set.")
+
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
+        """The engine's likelihood and fit, and the studies' labels."""
+        return None
 
     def tidy(self) -> pd.DataFrame:
         """One row per term: estimate, se, lower and upper."""
@@ -133,7 +163,7 @@ def _digits(value: float) -> str:
     """Four decimals, or more where four would round a small rate to 0 or a large one to 1."""
     if math.isnan(value):
         return "-"
-    if 0 < abs(value) < 0.01:
+    if 0 < abs(value) < 0.01 or abs(value) >= 1e9:
         return f"{value:#.3g}"
     if 0.999 < value < 1:
         return f"{value:.{min(2 - math.floor(math.log10(1 - value)), 12)}f}"

@@ -11,6 +11,7 @@ from metalib.errors import InputError
 from metalib.models.accuracy import AccuracyResult
 from metalib.models.delta import Delta
 from metalib.models.inference import as_rate, wald
+from metalib.models.options import rates_of
 from metalib.models.result import Estimate, Result
 
 LINES = {
@@ -81,6 +82,7 @@ class SummaryLines(Result):
     def curve(self, line: str, specificities: Array | list[float]) -> pd.Series:
         """The sensitivity along one of the lines."""
         alpha, beta = (self[f"{term}[{line}]"].estimate for term in ("alpha", "beta"))
+        specificities = rates_of("specificities", specificities)
         index = pd.Index(specificities, name="specificity")
         return pd.Series(expit(alpha - beta * logit(specificities)), index, name="sensitivity")
 
@@ -96,6 +98,8 @@ def summary_lines(fit: AccuracyResult) -> SummaryLines:
     >>> summary_lines(fit)["assumed_correlation[eta_on_xi]"].estimate
     0.0
     """
+    if not isinstance(fit, AccuracyResult):
+        raise InputError("The summary lines are drawn from a result of fit_accuracy. Fit it first.")
     if "bivariate" not in fit.model:
         raise InputError(f"The summary lines need a bivariate fit, and this one is {fit.model}.")
     model = fit._model
@@ -104,7 +108,9 @@ def summary_lines(fit: AccuracyResult) -> SummaryLines:
     varies = bool(np.diag(model.between).all())
     rows = dict(zip(model.covariates.names, np.eye(len(model.row)), strict=True))
     shifts = {
-        name: replace(model, row=row).nearby[0] for name, row in rows.items() if name != "Intercept"
+        name: replace(model, row=row).nearby[0]
+        for name, row in rows.items()
+        if name != "Intercept" and "Intercept" in rows
     }
     estimates, improper = {}, []
     for line, slope in line_slopes(*moments).items():
@@ -120,7 +126,17 @@ def summary_lines(fit: AccuracyResult) -> SummaryLines:
         assumed = float(assumed_correlation(slope, *moments)[0])
         estimates[f"assumed_correlation[{line}]"] = Estimate(round(assumed, 12) + 0.0)
         improper += [LINES[line]] if slope[0] <= 0 else []
-    notes = list(fit.notes)
+    notes = [note for note in fit.notes if "HSROC" not in note]
+    if abs(fit["rho"].estimate) == 1:
+        # On the boundary the delta method sees no uncertainty in ρ, on which four slopes depend.
+        free_of_rho = "[rutter_gatsonis"
+        estimates = {
+            t: e if free_of_rho in t else Estimate(e.estimate) for t, e in estimates.items()
+        }
+        notes.append(
+            "Where the lines coincide, it is only because the correlation is on its boundary. The "
+            "four lines that depend on it have no valid standard errors there."
+        )
     if not varies:
         notes.append("A between-study variance is 0, so the studies trace no line.")
     if improper:

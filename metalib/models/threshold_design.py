@@ -8,7 +8,12 @@ from scipy.linalg import block_diag
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
-from metalib.models.covariates import Covariates, check_estimable, covariates_of
+from metalib.models.covariates import (
+    Covariates,
+    check_estimable,
+    check_single_values,
+    covariates_of,
+)
 from metalib.models.options import listed
 from metalib.tables.cutoffs import Cutoffs
 
@@ -38,6 +43,7 @@ class ThresholdDesign:
     groups: tuple[Group, ...]
     covariates: dict[str, Covariates]
     notes: tuple[str, ...]
+    grouped_by: str | None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -89,11 +95,11 @@ def design_of(
                 f"groups cannot be {groups!r}. Covariates in {table.source}: "
                 f"{listed(table.covariates, 30) or 'none'}."
             )
-        if formulas["alpha"] is None:
-            formulas = formulas | {"alpha": f"C(`{groups}`)"}
-            notes.append(
-                f"Each {groups} has thresholds and an intercept of its own, and one slope."
-            )
+        if groups not in covariates_of(table, formulas["alpha"]).columns:
+            others = (formulas["alpha"] or "1").strip().removeprefix("~")
+            others = f"`{others}`" if others in table.covariates else others
+            formulas = formulas | {"alpha": f"C(`{groups}`) + {others}"}
+            notes.append(f"Each {groups} has thresholds and an intercept of its own.")
     kept = np.ones(len(table.frame), dtype=bool)
     for formula in [*formulas.values(), groups and f"C(`{groups}`)"]:
         found = covariates_of(table, formula)
@@ -134,7 +140,9 @@ def design_of(
                 "empty in every study."
             )
         found_groups.append(Group(name, np.asarray(rows), thresholds))
-    design = ThresholdDesign(cutoffs, tuple(found_groups), covariates, tuple(dict.fromkeys(notes)))
+    design = ThresholdDesign(
+        cutoffs, tuple(found_groups), covariates, tuple(dict.fromkeys(notes)), groups
+    )
     _check_identified(design)
     return design
 
@@ -174,6 +182,7 @@ def covariate_rows(
     design: ThresholdDesign, members: Array, given: dict[str, object]
 ) -> dict[str, Array]:
     """Each part's design row, averaged over these studies with the `given` values put in."""
+    check_single_values(given)
     frame: pd.DataFrame = design.cutoffs.studies.frame.iloc[members].assign(**given)
     return {
         part: (covariates.rows_for(frame) if given else covariates.matrix[members]).mean(0)

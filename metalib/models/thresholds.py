@@ -1,10 +1,10 @@
 """The multivariate random-effects model (MREM) of a test with several thresholds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import Self
 
 import numpy as np
@@ -13,11 +13,12 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array, correlations
-from metalib.engines.likelihood import Fit, shrunken_estimates
+from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.threshold_structures import FORMS, ThresholdStructure
 from metalib.errors import FitError, InputError
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.delta import Delta
 from metalib.models.inference import (
     as_rate,
@@ -27,14 +28,14 @@ from metalib.models.inference import (
     variance_estimate,
     wald,
 )
-from metalib.models.options import check_level, choose, listed, yes_or_no
+from metalib.models.options import check_level, choose, listed, rates_of, yes_or_no
 from metalib.models.result import Estimate, Result
 from metalib.models.roc_lines import area, area_estimate
 from metalib.models.threshold_design import Group, ThresholdDesign, covariate_rows, design_of
 from metalib.tables import check
 from metalib.tables.cutoffs import cutoffs_of
 
-_ADVICE = "Try fewer thresholds, the compound covariance, or a fixed slope."
+_ADVICE = "Try fewer thresholds, or analyse one of them as accuracy."
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,17 @@ class _Fitted:
     def means(self, group: Group | None) -> Array:
         """α, β and the thresholds at each of the Delta's points; for None, of all studies."""
         members = np.arange(len(self.likelihood.design)) if group is None else group.members
-        rows = covariate_rows(self.design, members, self.given)
+        # A group's own terms stay its own, whichever group the overall ones are set to.
+        given = {
+            k: v for k, v in self.given.items() if group is None or k != self.design.grouped_by
+        }
+        rows = covariate_rows(self.design, members, given)
         return self.delta.coefficients @ self.design.rows(group or self.design.groups[0], rows).T
 
     def wald(self, values: Array) -> Estimate:
-        return wald(*Delta.scalar(values), self.level)
+        estimate, se = Delta.scalar(values)
+        # A covariance beside a variance of 0 has no first-order error.
+        return wald(estimate, se, self.level) if se > 1e-9 else Estimate(estimate)
 
     def variance(self, values: Array) -> Estimate:
         return variance_estimate(*Delta.scalar(values), self.level)
@@ -82,7 +89,22 @@ class _Fitted:
             ):
                 for number, column in zip(group.thresholds, values.T, strict=True):
                     terms[group.term(name, number)] = transform(self.wald(column))
+        for term, odds_ratio in self.unobserved():
+            terms[term], terms[odds_ratio] = Estimate(terms[term].estimate), Estimate()
         return terms
+
+    def unobserved(self) -> list[tuple[str, str]]:
+        """The rates that are 0% or 100% in every study, each with its odds ratio's term."""
+        cutoffs, found = self.design.cutoffs, []
+        for group in self.design.groups:
+            for number, (at, rate) in product(group.thresholds, enumerate(MEASURES)):
+                positive = cutoffs.positives[group.members, at, number - 1]
+                if 0 in (
+                    np.nansum(positive),
+                    np.nansum(cutoffs.totals[group.members, at] - positive),
+                ):
+                    found.append((group.term(rate, number), group.term("dor", number)))
+        return found
 
     def spread(self) -> dict[str, Estimate]:
         structure = self.likelihood.structure
@@ -137,6 +159,12 @@ class ThresholdsResult(Result):
         return {group.name: group.thresholds for group in self._fitted.design.groups}
 
     @property
+    def participants(self) -> tuple[int, int]:
+        """With and without the disease."""
+        diseased, healthy = self._fitted.design.cutoffs.totals.sum(0)
+        return int(diseased), int(healthy)
+
+    @property
     def parameters(self) -> int:
         """How many were estimated."""
         return self._fitted.fit.covariance.shape[-1]
@@ -161,11 +189,8 @@ class ThresholdsResult(Result):
 
         The prediction band is for a new study's own curve, from a t distribution.
         """
-        specificities = (
-            expit(np.linspace(8, -8, 161)) if specificities is None else np.array(specificities)
-        )
-        if not ((specificities > 0) & (specificities < 1)).all():
-            raise InputError("Give specificities as fractions, above 0 and below 1.")
+        specificities = expit(np.linspace(8, -8, 161)) if specificities is None else specificities
+        specificities = rates_of("specificities", specificities)
         groups = {found.name: found for found in self._fitted.design.groups}
         chosen = None if group is None else groups[choose("group", group, groups)]
         xi, means = -logit(specificities), self._fitted.means(chosen)
@@ -220,6 +245,10 @@ class ThresholdsResult(Result):
             rows[name] = {"statistic": statistic, "df": df, "p": p}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
 
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]]:
+        fitted = self._fitted
+        return fitted.likelihood, fitted.fit, list(fitted.design.cutoffs.studies.frame.study)
+
 
 def fit_thresholds(
     table: pd.DataFrame,
@@ -273,13 +302,22 @@ def fit_thresholds(
     likelihood = OrderedLikelihood(
         TwoMultinomials(), design.counts()[None], design.matrix(), structure
     )
-    fit = likelihood.fit()
+    fit, simplified = likelihood.fit(), []
+    plainest = replace(structure, form="compound", random_slope=False, correlated=False)
+    if not fit.converged[0] and structure != plainest:
+        structure, form, random_slope = plainest, "compound", False
+        likelihood = likelihood.with_structure(plainest)
+        fit = likelihood.fit()
+        simplified.append(
+            "The model did not converge, so a simpler one was fitted: compound symmetry, one "
+            "slope, and thresholds unrelated to the intercept."
+        )
     varying = [row for row in range(structure.dimension) if row != 1 or random_slope]
     convergence = convergence_of(fit, source, _ADVICE, varying)
     fitted = _Fitted(design, likelihood, fit, level, {})
     estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
     _check_order(design, estimates)
-    notes = [*cutoffs.studies.notes, *design.notes, *_cautions(fitted, estimates)]
+    notes = [*cutoffs.studies.notes, *design.notes, *simplified, *_cautions(fitted, estimates)]
     return ThresholdsResult(
         kind="thresholds",
         model="MREM"
@@ -299,6 +337,7 @@ def fit_thresholds(
             "scale for odds ratios (dor) and variances.",
         ),
         notes=tuple(notes),
+        simplified=tuple(simplified),
         _fitted=fitted,
     )
 
@@ -335,6 +374,12 @@ def _cautions(fitted: _Fitted, estimates: dict[str, Estimate]) -> list[str]:
                 f"The correlation of intercept and thresholds{where} is estimated at its boundary, "
                 f"{'1' if tie > 0 else '−1'}, as is common with few studies."
             )
+    if unobserved := [term for term, _ in fitted.unobserved()]:
+        notes.append(
+            f"Every study observed 0% or 100% for {listed(unobserved)}, so the model only "
+            "extrapolates there, and gives no interval. The slope and area rest on the other "
+            "thresholds; if only one is left, do not report them."
+        )
     if (error := fitted.fit.integration_error[0]) > 2e-3:
         notes.append(
             f"The integral is approximate: its last refinement moved an estimate or the "

@@ -1,48 +1,65 @@
 """Figures for a meta-analysis of test accuracy."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 from metalib.models.accuracy import MEASURES, AccuracyResult
+from metalib.models.accuracy_counts import correct_and_total
+from metalib.models.clinical import FunnelTest, predictive_values
+from metalib.models.inference import exact_limits
 from metalib.plots.forest import Panel, Pooled, forest
-from metalib.plots.style import BLUE, GREEN, INK, panels, roc_axes, styled
+from metalib.plots.style import BLUE, GREEN, INK, panels, plain_log_ticks, roc_axes, styled
 from metalib.reporting.numbers import RateUnit, percent
 
 
 def coupled_forest(fit: AccuracyResult) -> Figure:
-    """Sensitivity and specificity side by side, with the studies in order of sensitivity."""
-    studies = fit.study_estimates()
-    order = studies.loc["sensitivity"].proportion.sort_values(ascending=False, kind="stable").index
-    diseased, healthy = (studies.loc[measure].loc[order] for measure in MEASURES)
-    table = {
-        "TP": diseased.events,
-        "FN": diseased.total - diseased.events,
-        "FP": healthy.total - healthy.events,
-        "TN": healthy.events,
+    """Sensitivity and specificity side by side, with the pooled values and predictions."""
+    summaries = {
+        "Pooled": [Pooled(fit[measure]) for measure in MEASURES],
+        "New study": [
+            Pooled(fit[f"prediction_{measure}"]._replace(estimate=np.nan), prediction=True)
+            for measure in MEASURES
+        ],
     }
-    counts = {name: [*(f"{n:,}" for n in cells), "", ""] for name, cells in table.items()}
-    unit = RateUnit(decimals=0)
-    drawn: list[Panel] = []
-    for measure in MEASURES:
-        rows = studies.loc[measure].loc[order]
-        observed = rows[["proportion", "lower", "upper"]].to_numpy()
-        pooled, new = fit[measure], fit[f"prediction_{measure}"]._replace(estimate=np.nan)
-        cells = [unit.cell(*row) for row in [*observed, *((e[0], *e[2:]) for e in (pooled, new))]]
+    return counts_forest(fit.counts, summaries, fit.level)
+
+
+def counts_forest(
+    table: pd.DataFrame, summaries: Mapping[str, Sequence[Pooled]], level: float
+) -> Figure:
+    """Two-by-two tables in order of sensitivity, above a pair of summaries for each label."""
+    table = table.sort_values("tp", key=lambda tp: -tp / (tp + table.fn), kind="stable")
+    events, totals = correct_and_total(table)
+    rates = np.stack(
+        [events / np.where(totals > 0, totals, np.nan), *exact_limits(events, totals, level)]
+    )
+    blanks = [""] * len(summaries)
+    counts = {
+        name.upper(): [*(f"{n:,.0f}" for n in table[name]), *blanks]
+        for name in ("tp", "fn", "fp", "tn")
+    }
+    unit, drawn = RateUnit(decimals=0), []
+    for at, measure in enumerate(MEASURES):
+        observed, pooled = rates[..., at].T, [pair[at] for pair in summaries.values()]
+        rows = [*observed, *((row.estimate.estimate, *row.estimate[2:]) for row in pooled)]
         drawn.append(
             Panel(
                 f"{measure.capitalize()} (%)",
                 100 * observed,
-                [Pooled(pooled.times(100)), Pooled(new.times(100), prediction=True)],
-                weights=rows.total.to_numpy(),
-                before={} if drawn else counts,
-                after={f"% ({percent(fit.level, None)} CI)": cells},
+                [row._replace(estimate=row.estimate.times(100)) for row in pooled],
+                weights=totals[:, at],
+                before={} if at else counts,
+                after={f"% ({percent(level, None)} CI)": [unit.cell(*row) for row in rows]},
                 limits=(0, 100),
-                reference=100 * pooled.estimate,
+                reference=100 * pooled[0].estimate.estimate,
             )
         )
-    return forest(list(order), ["Pooled", "New study"], drawn)
+    return forest(list(table.study), list(summaries), drawn)
 
 
 @styled
@@ -89,3 +106,32 @@ def _region(axes: Axes, logits: np.ndarray, label: str, filled: bool) -> None:
         axes.fill(x, y, color=BLUE, alpha=0.22, linewidth=0, label=label)
     else:
         axes.plot(x, y, color=BLUE, linestyle="--", linewidth=1.1, label=label)
+
+
+@styled
+def predictive_curves(fit: AccuracyResult) -> Figure:
+    """The chance that a positive and a negative result are right, against the prevalence."""
+    figure, grid = panels(1, 2, 3.1, sharey=True)
+    values = 100 * predictive_values(fit, np.linspace(0.002, 0.998, 200))
+    titles = {"ppv": "A  Positive predictive value", "npv": "B  Negative predictive value"}
+    for axes, (name, title) in zip(grid[0], titles.items(), strict=True):
+        x, band = 100 * values.index, (values[f"{name}_lower"], values[f"{name}_upper"])
+        axes.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0)
+        axes.plot(x, values[name], color=BLUE, clip_on=False)
+        axes.set(title=title, xlabel="Prevalence (%)", xlim=(0, 100), ylim=(0, 100))
+    grid[0, 0].set_ylabel("Results that are right (%)")
+    return figure
+
+
+@styled
+def funnel(test: FunnelTest) -> Figure:
+    """Deeks's funnel plot, with the largest studies at the top, and its regression line."""
+    figure, grid = panels(1, 1, 3.3)
+    axes, smallness = grid[0, 0], test.points.ess**-0.5
+    axes.plot(np.exp(test.points.log_dor), smallness, "o", color=INK, mfc="none", mew=0.8)
+    ends = np.array([smallness.min(), smallness.max()])
+    axes.plot(np.exp(test.intercept + test.slope * ends), ends, "--", color=BLUE)
+    axes.set(xscale="log", xlabel="Diagnostic odds ratio", ylabel="1 / √(effective sample size)")
+    axes.set_ylim(1.08 * ends[1], 0)
+    plain_log_ticks(axes.xaxis)
+    return figure

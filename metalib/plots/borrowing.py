@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from metalib.models.borrowing import BorrowingResult
 from metalib.models.inference import critical_value
@@ -21,6 +20,7 @@ from metalib.plots.style import (
     legend_below,
     panel_grid,
     panels,
+    plain_log_ticks,
     reference_line,
     styled,
 )
@@ -142,9 +142,7 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     axes.plot(centre, rho, "X", color=BLUE, markersize=8, mec="white", label="Average design")
     axes.set(xlim=across[[0, -1]], ylim=(lowest, 0.99), ylabel="Correlation")
     axes.set_xlabel(f"SE of {names[result.primary]} / SE of {names[other]}")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
+    plain_log_ticks(axes.xaxis)
     figure.colorbar(shades, label="Lent fraction R", format="{x:g}", aspect=25, pad=0.02)
     named = result.contributions().loc[designs.index].nlargest(_MOST_LABELS, "borrowed").index
     label_points(axes, ratios[named], designs.correlation[named], named)

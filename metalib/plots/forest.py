@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from metalib.engines.arrays import Array
 from metalib.models.result import Estimate
-from metalib.plots.labels import shortened
+from metalib.plots.labels import shortened, width_of
 from metalib.plots.style import BLUE, INK, MUTED, ORANGE, RULE, WIDTH, reference_line, styled
 
 # Beyond this, rows are sorted and drawn without their labels.
@@ -45,7 +45,12 @@ class Panel:
 
 
 @styled
-def forest(labels: Sequence[str], pooled_labels: Sequence[str], panels: Sequence[Panel]) -> Figure:
+def forest(
+    labels: Sequence[str],
+    pooled_labels: Sequence[str],
+    panels: Sequence[Panel],
+    heading: str = "Study",
+) -> Figure:
     """Draw panels side by side against one column of study labels."""
     count = len(labels)
     labelled = count <= MAX_LABELLED
@@ -58,12 +63,12 @@ def forest(labels: Sequence[str], pooled_labels: Sequence[str], panels: Sequence
 
     names = [*map(shortened, labels), *pooled_labels]
     columns: list[Panel | tuple[str, Sequence[str]]] = [
-        ("Study" if labelled else f"{count:,} studies, in order", names)
+        (shortened(heading) if labelled else f"{count:,} studies, in order", names)
     ]
     for panel in panels:
         columns += [*panel.before.items(), panel, *panel.after.items()]
     text_widths = [
-        0 if isinstance(c, Panel) else _CHARACTER * max(map(len, [c[0], *c[1][shown]])) + 0.13
+        0 if isinstance(c, Panel) else _CHARACTER * max(map(width_of, [c[0], *c[1][shown]])) + 0.13
         for c in columns
     ]
     plot_width = max((WIDTH - sum(text_widths)) / len(panels), 1.4)

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator
 from scipy.special import expit
 
-from metalib.plots.style import INK, MODEL_STYLE, panels, reference_line, styled
+from metalib.plots.style import INK, MODEL_STYLE, panels, plain_log_ticks, reference_line, styled
 from metalib.reporting.proportions import MODEL_NAME
 
 _MARKERS = ("o", "s", "^")
@@ -56,9 +55,7 @@ def _grid(rows: Sequence[tuple[str, pd.DataFrame, float | None]]) -> Figure:
         row[0].set_ylabel(label)
         if target is None:
             row[0].set_yscale("log")
-            row[0].yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-            row[0].yaxis.set_major_formatter("{x:g}")
-            row[0].minorticks_off()
+            plain_log_ticks(row[0].yaxis)
     grid[0, 0].set_xscale("log")
     grid[0, 0].set_xticks(studies, map(str, studies))
     grid[0, 0].minorticks_off()

@@ -1,5 +1,6 @@
 """One look for every figure."""
 
+import re
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec
@@ -8,7 +9,10 @@ import matplotlib as mpl
 import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.ticker import LogLocator, NullLocator
 
 from metalib.engines.arrays import Array
 
@@ -22,6 +26,13 @@ MODEL_STYLE: dict[str, dict[str, Any]] = {
     "normal": {"color": RED, "linestyle": (0, (4, 1.6))},
 }
 
+# DejaVu Sans ships with matplotlib, so figures are alike everywhere. These fill in other scripts.
+_OTHER_SCRIPTS = re.compile(
+    r"Noto Sans (CJK ..|Devanagari|Thai|Bengali|Tamil)|Microsoft YaHei|Malgun Gothic|Yu Gothic"
+    r"|Nirmala UI|Leelawadee UI|PingFang SC|Hiragino Sans|Arial Unicode MS|WenQuanYi .*Hei"
+)
+_FALLBACK_FONTS = sorted(filter(_OTHER_SCRIPTS.fullmatch, fontManager.get_font_names()))
+
 _SETTINGS: dict[Any, Any] = {
     **sns.axes_style("ticks"),
     **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
@@ -30,7 +41,7 @@ _SETTINGS: dict[Any, Any] = {
     **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3),
     **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 8.5),
     **dict.fromkeys(["font.size", "axes.labelsize", "legend.fontsize", "figure.labelsize"], 9),
-    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures are alike everywhere
+    "font.family": ["DejaVu Sans", *_FALLBACK_FONTS, "sans-serif"],
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
@@ -99,3 +110,11 @@ def square_root_axis(axes: Axes) -> None:
     ticks = [float(f"{largest * share**2:.1g}") for share in (0, 0.15, 0.33, 0.55, 0.8)]
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.set_xlim(0, largest)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a log scale with ordinary numbers."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:,g}")

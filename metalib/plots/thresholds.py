@@ -8,8 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.roc_lines import LINES
 from metalib.models.thresholds import ThresholdsResult
+from metalib.plots.accuracy import counts_forest
+from metalib.plots.forest import Pooled
 from metalib.plots.style import (
     BLUE,
     GREEN,
@@ -124,3 +127,9 @@ def one_point_is_not_enough() -> Figure:
         axes.set(title=title, xlabel="ξ = logit(1 − specificity)", xlim=(-3.9, 0.2), ylim=(-0.5, 3))
     grid[0, 0].set_ylabel("η = logit sensitivity")
     return figure
+
+
+def threshold_forest(fit: ThresholdsResult, table: pd.DataFrame, threshold: int) -> Figure:
+    """The two-by-two tables at one threshold, above the MREM's summary of it."""
+    summary = [Pooled(fit[f"{measure}[{threshold}]"]) for measure in MEASURES]
+    return counts_forest(table, {"Pooled": summary}, fit.level)

@@ -7,6 +7,8 @@ from typing import Any
 Block = dict[str, Any]
 
 MIME_TYPE = "application/vnd.metalib.block+json"
+# Names the folder in which a notebook also saves its figures as files.
+EXPORT_VARIABLE = "METALIB_EXPORTS"
 # Ends on a letter or digit, so that a reference can be followed by a dash or a full stop.
 NAME_PATTERN = r"[A-Za-z0-9]+(?:[-_][A-Za-z0-9]+)*"
 

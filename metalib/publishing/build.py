@@ -12,7 +12,7 @@ from metalib.publishing.article import arrange
 from metalib.publishing.execute import execute
 from metalib.publishing.files import check_writable, write_whole
 from metalib.publishing.index import index_html, pages_in
-from metalib.publishing.notebooks import check_markdown, read_notebooks
+from metalib.publishing.notebooks import check_markdown, read_notebooks, without_tags
 from metalib.publishing.parameters import assign, declared, without_folders
 from metalib.publishing.render import report_html, report_json
 
@@ -43,7 +43,8 @@ def build(
     out = Path(out)
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}.")
-    sources = read_notebooks(names, Path(notebooks))
+    found = read_notebooks(names, Path(notebooks))
+    sources = {name: without_tags(source, {"review"}) for name, source in found.items()}
     values = assign(parameters, {name: declared(name, source) for name, source in sources.items()})
     targets = [out / f"{name}.{suffix}" for name in sources for suffix in ("html", "json")]
     check_writable([*targets, out / "index.html"])

@@ -21,6 +21,7 @@ from papermill.parameterize import parameterize_notebook
 from metalib import progress
 from metalib.errors import FitError, InputError, MetalibError
 from metalib.publishing.bars import Bars
+from metalib.publishing.blocks import EXPORT_VARIABLE
 from metalib.publishing.kernel import KERNEL_NAME, kernel_environment, kernel_manager
 from metalib.publishing.notebooks import failure, sections
 
@@ -30,9 +31,15 @@ _LOG.addHandler(logging.NullHandler())
 
 
 def execute(
-    name: str, source: NotebookNode, parameters: Mapping[str, object], jobs: int | None = None
+    name: str,
+    source: NotebookNode,
+    parameters: Mapping[str, object],
+    jobs: int | None = None,
+    exports: Path | None = None,
 ) -> NotebookNode:
     """Run a copy of a notebook in the current directory, and return it with its outputs.
+
+    Its figures are also saved in the folder `exports`, if one is given.
 
     >>> from nbformat.v4 import new_code_cell, new_notebook
     >>> execute("sum", new_notebook(cells=[new_code_cell("1 + 1")]), {}).cells[0].outputs[0].data
@@ -44,7 +51,9 @@ def execute(
             notebook, dict(parameters), kernel_name=KERNEL_NAME, language="python"
         )
     with tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as scratch:
-        _Client(name, notebook, Path(scratch)).run(jobs)
+        environment = kernel_environment(Path(scratch), jobs)
+        environment[EXPORT_VARIABLE] = str(exports or "")
+        _Client(name, notebook, Path(scratch)).run(environment)
     return notebook
 
 
@@ -68,10 +77,9 @@ class _Client(PapermillNotebookClient):
         self._section: str | None = None
         self._bars = Bars(name, len(notebook.cells))
 
-    def run(self, jobs: int | None) -> None:
+    def run(self, environment: dict[str, str]) -> None:
         complete = False
         log = self._scratch / "kernel.log"
-        environment = kernel_environment(self._scratch, jobs)
         try:
             self.nb_man.notebook_start()
             with log.open("wb") as file:

@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 
 from metalib.errors import InputError
@@ -28,18 +28,20 @@ def is_ours(path: Path) -> bool:
         return False
 
 
-def check_writable(paths: Iterable[Path]) -> None:
+def check_writable(paths: Iterable[Path], untouched: Container[Path] = ()) -> None:
     """Refuse paths that cannot be written, or that hold a file which metalib did not write.
+
+    Files without our mark may be replaced if they are known to be `untouched`.
 
     >>> check_writable([Path(__file__)])  # doctest: +ELLIPSIS
     Traceback (most recent call last):
     metalib.errors.InputError: ...files.py was not written by metalib, ...
     """
     for path in paths:
-        if os.path.lexists(path) and not is_ours(path):
+        if os.path.lexists(path) and path not in untouched and not is_ours(path):
             raise InputError(
-                f"{path} was not written by metalib, so it will not be overwritten. "
-                "Move it, or choose another folder with --out."
+                f"{path} was not written by metalib, or has been edited, so it will not be "
+                "overwritten. Move it, or choose another folder with --out."
             )
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
@@ -48,7 +50,11 @@ def check_writable(paths: Iterable[Path]) -> None:
             )
 
 
-def write_whole(contents: Mapping[Path, str]) -> None:
+def as_bytes(content: str | bytes) -> bytes:
+    return content.encode("utf-8", errors="replace") if isinstance(content, str) else content
+
+
+def write_whole(contents: Mapping[Path, str | bytes], untouched: Container[Path] = ()) -> None:
     """Write every file beside its place, and only then move them all in.
 
     >>> import tempfile
@@ -58,13 +64,13 @@ def write_whole(contents: Mapping[Path, str]) -> None:
     ['a.html']
     """
     # A file may have appeared while the notebook ran.
-    check_writable(contents)
+    check_writable(contents, untouched)
     drafts: dict[Path, Path] = {}
     try:
-        for path, text in contents.items():
+        for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             drafts[path] = path.with_name(f".{uuid.uuid4().hex}.part")
-            drafts[path].write_bytes(text.encode("utf-8", errors="replace"))
+            drafts[path].write_bytes(as_bytes(content))
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:

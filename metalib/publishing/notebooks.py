@@ -1,22 +1,26 @@
 """Finding and reading the notebooks' sources."""
 
+import ast
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import jupytext
+import nbformat
 from nbformat import NotebookNode
 
 from metalib.errors import FitError, InputError
 from metalib.publishing.prose import Prose, headings_in
 
-# Each report builds on the ones before it.
-_ORDER = (
-    "pet_proportions",
-    "telomerase_cd4_brma",
-    "hypertension_borrowing",
-    "fnac_cage_mrem",
-    "trisomy_paired_tests",
-)
+# The notebook for each kind of table. Each report builds on the ones before it.
+NOTEBOOK_OF = {
+    "proportions": "pet_proportions",
+    "accuracy": "telomerase_cd4_brma",
+    "outcomes": "hypertension_borrowing",
+    "thresholds": "fnac_cage_mrem",
+    "paired": "trisomy_paired_tests",
+}
+_ORDER = tuple(NOTEBOOK_OF.values())
 
 
 def reading_order(names: Iterable[str]) -> list[str]:
@@ -46,6 +50,36 @@ def read_notebooks(names: Sequence[str], folder: Path) -> dict[str, NotebookNode
         name: jupytext.reads((folder / f"{name}.py").read_text("utf-8-sig"), fmt="py:percent")
         for name in names or available
     }
+
+
+def without_tags(notebook: NotebookNode, tags: set[str]) -> NotebookNode:
+    """A copy without the cells that have any of these tags, or the parameters that only they read.
+
+    >>> from nbformat.v4 import new_code_cell, new_notebook
+    >>> cell = new_code_cell("1", metadata={"tags": ["paper"]})
+    >>> without_tags(new_notebook(cells=[cell]), {"paper"}).cells
+    []
+    """
+    cells = [cell for cell in notebook.cells if tags.isdisjoint(cell.metadata.get("tags", []))]
+    kept = nbformat.from_dict({**notebook, "cells": cells})
+    idle = _names_read(notebook) - _names_read(kept)
+    for cell in kept.cells:
+        if "parameters" in cell.metadata.get("tags", []):
+            lines = cell.source.splitlines()
+            cell.source = "\n".join(line for line in lines if line.partition(":")[0] not in idle)
+    return kept
+
+
+def _names_read(notebook: NotebookNode) -> set[str]:
+    names = set()
+    for cell in notebook.cells:
+        # A cell that is not plain Python is left for the kernel to run or refuse.
+        with suppress(SyntaxError):
+            nodes = ast.walk(ast.parse(cell.source if cell.cell_type == "code" else ""))
+            names |= {
+                n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Load)
+            }
+    return names
 
 
 def sections(notebook: NotebookNode) -> list[str]:

@@ -7,6 +7,7 @@ and sets, and plain HTML for JupyterLab.
 from __future__ import annotations
 
 import hashlib
+import os
 import re
 import string
 import textwrap
@@ -53,8 +54,17 @@ def figure(fig: Figure, name: str, caption: str, alt: str, cover: bool = False) 
 
     if not alt.strip():
         raise ValueError(f"The figure {name!r} needs alt text.")
-    block = _captioned("figure", name, caption) | {"alt": " ".join(alt.split()), "cover": cover}
-    _show(block | embed(fig), plain=f"Figure: {caption}")
+    block: blocks.Block = _captioned("figure", name, caption) | {
+        "alt": " ".join(alt.split()),
+        "cover": cover,
+    }
+    folder = os.environ.get(blocks.EXPORT_VARIABLE)
+    block |= embed(fig, Path(folder, name) if folder else None)
+    if folder and block["lacks_letters"]:
+        block["caption"] += (
+            " No font on this computer has all its letters, so use the SVG, not the PNG."
+        )
+    _show(block, plain=f"Figure: {caption}")
 
 
 def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: bool = False) -> None:
@@ -66,10 +76,11 @@ def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: boo
        Rate
     0  0.25
     """
-    from metalib.publishing.tables import table_html
+    from metalib.publishing.tables import table_grid, table_html
 
     block = _captioned("table", name, caption) | {
         "html": table_html(frame),
+        "grid": table_grid(frame),
         "rows": len(frame),
         "note": textwrap.dedent(note).strip(),
         "folded": folded,
@@ -90,9 +101,9 @@ def notes(notes: Iterable[str]) -> None:
 
 def record(
     fits: Mapping[str, dict],
-    ledger: Sequence[dict],
-    seeds: Mapping[str, int],
-    data: Mapping[str, Path],
+    ledger: Sequence[dict] = (),
+    seeds: Mapping[str, int] = {},
+    data: Mapping[str, Path] = {},
     used: Mapping[str, object] = {},
 ) -> None:
     """Hand over the results for NAME.json, and show the ledger here. Call it once.

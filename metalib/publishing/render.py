@@ -15,8 +15,10 @@ from metalib.publishing.typeset import template, typeset
 _PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "matplotlib", "seaborn")
 
 
-def report_html(article: Article, parameters: Mapping[str, object]) -> str:
-    """Set the whole page.
+def report_html(
+    article: Article, parameters: Mapping[str, object], companions: Mapping[str, str] | None = None
+) -> str:
+    """Set the whole page. A review has `companions`, the checksums of its files, and no ledger.
 
     >>> "<title>Rates</title>" in report_html(Article("Rates", "", "", [], [], {}, None), {})
     True
@@ -24,8 +26,12 @@ def report_html(article: Article, parameters: Mapping[str, object]) -> str:
     prose = Prose(article.labels)
     # Set in page order, which is the order of the contents and of equation numbers.
     summary_heading = prose.add_heading(2, article.summary_heading) if article.summary else None
-    summary = [typeset(block, prose) for block in article.summary]
-    body = [typeset(block, prose) for block in article.body]
+    # A review's code is in the notebook beside it.
+    hidden = () if companions is None else ("code", "record")
+    summary, body = (
+        [typeset(block, prose) for block in blocks if block["kind"] not in hidden]
+        for blocks in (article.summary, article.body)
+    )
     closing_heading = prose.add_heading(2, "How this report was made")
     # The index reads this back from the page, so it can list reports that were built earlier.
     card = {
@@ -36,6 +42,7 @@ def report_html(article: Article, parameters: Mapping[str, object]) -> str:
     }
     return template("report.html").render(
         card=card,
+        companions=companions,
         summary_heading=summary_heading,
         summary=summary,
         body=body,

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import groupby
+from typing import Any
 
 import pandas as pd
 
@@ -42,6 +43,27 @@ def table_html(frame: pd.DataFrame) -> str:
             lines.append(f"<tr>{stub}{_cells('td', row, styles)}</tr>")
         lines.append("</tbody>")
     return "\n".join([*lines, "</table>"])
+
+
+def table_grid(frame: pd.DataFrame) -> dict[str, Any]:
+    """The same table as rows of text, and how many of its columns are labels.
+
+    >>> table_grid(pd.DataFrame({"Rate": ["0.25"]}, index=["A"]))
+    {'header': [['', 'Rate']], 'rows': [['A', '0.25']], 'labels': 1}
+    """
+    index, depth = frame.index, frame.columns.nlevels
+    count = 0 if isinstance(index, pd.RangeIndex) and index.name is None else index.nlevels
+    stubs = [("",) * (depth - 1) + (_text(name),) for name in index.names[:count]]
+    paths = [*stubs, *(_levels(label, depth) for label in frame.columns)]
+    rows = [
+        [*_levels(label, index.nlevels)[:count], *map(_text, row)]
+        for label, row in zip(index, frame.to_numpy(dtype=object), strict=True)
+    ]
+    return {
+        "header": [list(row) for row in zip(*paths, strict=True)],
+        "rows": rows,
+        "labels": count,
+    }
 
 
 def _header(columns: pd.Index, stub_names: list[str], styles: list[str]) -> Iterator[str]:

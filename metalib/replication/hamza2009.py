@@ -270,12 +270,12 @@ def _cause(key: Key, claim: Computed, real: dict[str, Analysis], printed: Printe
         padded = Printed(printed.value, 10 * printed.unit)
         if round(printed.value / printed.unit) % 10 == 0 and Computed(claim.value).agrees(padded):
             return (
-                "It agrees to two decimals; the printed third decimal, a zero, looks like padding."
+                "It agrees to within 0.01. The printed third decimal, a zero, looks like padding."
             )
         if name not in real or _agrees_with_printed_inputs(key, claim):
             return (
                 "Cause not established; a misprint is likely. Rounding is ruled out, and the same "
-                "three inputs give the other four correlations to two decimals."
+                "three inputs give the other four correlations to within 0.01."
             )
     if row == "FNAC, MREM" and name in real and real[name].mrem.convergence.boundary:
         return (

@@ -1,15 +1,17 @@
 """Tables and sentences for a meta-analysis of test accuracy."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from metalib.models.accuracy import MEASURES, AccuracyResult
+from metalib.models.clinical import FunnelTest, predictive_values, revman_parameters
 from metalib.models.result import Estimate
 from metalib.reporting.numbers import (
     RateUnit,
     counted,
+    interval_table,
     joined,
     limits,
     number,
@@ -67,42 +69,54 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
         "var_threshold": "Variance of threshold",
     }.items():
         rows["HSROC parameters", name] = fit[f"hsroc_{term}"], 2
-    interval = f"{percent(fit.level, None)} interval"
-    cells = {
-        key: {"Estimate": number(found.estimate, decimals), interval: limits(found, decimals)}
-        for key, (found, decimals) in rows.items()
-    }
-    return pd.DataFrame.from_dict(cells, orient="index")
+    return interval_table(rows, fit.level)
+
+
+def people_tested(studies: int, diseased: int, healthy: int) -> str:
+    return (
+        f"{counted(studies, 'study', 'studies')} tested {diseased:,} people with the disease and "
+        f"{healthy:,} without it"
+    )
 
 
 def studies_sentence(fit: AccuracyResult) -> str:
-    people = fit.study_estimates().groupby("measure").total.sum()
-    return (
-        f"{counted(fit.studies, 'study', 'studies')} tested {people['sensitivity']:,} people with "
-        f"the disease and {people['specificity']:,} without it"
-    )
+    tp, fn, fp, tn = map(int, fit.counts.drop(columns="study").sum())
+    return people_tested(fit.studies, tp + fn, fp + tn)
 
 
 def pooled_phrase(fit: AccuracyResult) -> str:
     """Both measures with their intervals."""
     return joined(
-        f"{measure} {RateUnit.suiting(fit[measure].estimate).sentence(fit[measure], fit.level)}"
+        f"a {measure} of {RateUnit.suiting(max(fit[measure].estimate, 0.5)).sentence(fit[measure], fit.level)}"
         for measure in MEASURES
         if not math.isnan(fit[measure].estimate)
     )
 
 
-def report_paragraph(fit: AccuracyResult) -> str:
-    """Method and result, as they could stand in a manuscript."""
+def methods_paragraph(fit: AccuracyResult) -> str:
+    """The method, as it could stand in a manuscript."""
     if not fit.outcomes:
         return (
-            f"No random-effects model could be fitted. Exact intervals gave {pooled_phrase(fit)}."
+            "No random-effects model could be fitted, so we give exact intervals for pooled counts."
         )
     model = "a bivariate binomial model" if "bivariate" in fit.model else "separate binomial models"
-    text = (
+    exact = [measure for measure in MEASURES if measure not in fit.outcomes]
+    if exact:
+        model = f"a binomial model of the {fit.outcomes[0]}"
+    return (
         f"We fitted {model} with normal random effects on the logit scale, by maximum likelihood "
-        f"with adaptive quadrature. This gave a summary {pooled_phrase(fit)}."
+        f"with adaptive quadrature, and give {percent(fit.level, None)} Wald intervals."
+        + "".join(
+            f" The {m} has an exact interval for the pooled counts."
+            for m in exact
+            if fit[m].upper > 0
+        )
     )
+
+
+def results_paragraph(fit: AccuracyResult) -> str:
+    """The result, as it could stand in a manuscript."""
+    text = f"In all, {studies_sentence(fit)}. Pooling gave {pooled_phrase(fit)}."
     if not math.isnan(fit["dor"].estimate):
         text += (
             f" The likelihood ratio was {with_interval(fit['lr_positive'], 1)} for a positive test "
@@ -114,7 +128,7 @@ def report_paragraph(fit: AccuracyResult) -> str:
             f" The between-study correlation was {number(fit['rho'].estimate)}{edge} (profile "
             f"interval {limits(fit['rho'])})."
         )
-    return text
+    return f"{text} {heterogeneity_sentence(fit)}"
 
 
 def correlation_sentence(fit: AccuracyResult) -> str:
@@ -125,3 +139,56 @@ def correlation_sentence(fit: AccuracyResult) -> str:
         f"compatible with anything from {limits(fit['rho'])}. Against separate analyses, the "
         f"likelihood-ratio statistic is {number(statistic)} ({p_value(p)})."
     )
+
+
+def per_thousand_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.DataFrame:
+    """What would happen to 1,000 people at each prevalence."""
+    columns = {}
+    for prevalence, values in predictive_values(fit, prevalences).iterrows():
+        cells: dict[str, str] = {}
+        for measure, share, right, wrong in (
+            ("sensitivity", prevalence, "True positives", "False negatives (missed)"),
+            ("specificity", 1 - prevalence, "True negatives", "False positives (false alarms)"),
+        ):
+            people = 1000 * share
+            found = fit[measure].times(people)
+            rest = Estimate(
+                people - found.estimate, math.nan, people - found.upper, people - found.lower
+            )
+            decimals = 0 if people >= 20 else 1
+            cells |= {right: with_interval(found, decimals), wrong: with_interval(rest, decimals)}
+        for name, label in {"ppv": "Positive", "npv": "Negative"}.items():
+            rates = values[[name, f"{name}_lower", f"{name}_upper"]]
+            cells[f"{label} predictive value (%)"] = RateUnit().cell(*rates)
+        columns["Prevalence", percent(prevalence, None)] = pd.Series(cells)
+    return pd.DataFrame(columns)
+
+
+def revman_table(fit: AccuracyResult) -> pd.DataFrame:
+    rows = {
+        (group, name): number(value, 4).replace("−", "-")
+        for group, parameters in revman_parameters(fit).items()
+        for name, value in parameters.items()
+    }
+    return pd.Series(rows, name="Value").to_frame()
+
+
+def funnel_sentence(test: FunnelTest) -> str:
+    if test.reason:
+        return f"Deeks's test of funnel-plot asymmetry does not apply: {test.reason}."
+    verdict = "gave no evidence that accuracy depends on study size"
+    if test.p < 0.1:
+        direction = "higher" if test.slope > 0 else "lower"
+        verdict = f"suggested that smaller studies report {direction} accuracy"
+    return f"Deeks's test {verdict} ({p_value(test.p)})."
+
+
+def heterogeneity_sentence(fit: AccuracyResult) -> str:
+    parts = [
+        f"a {measure} of {RateUnit().span(fit[f'prediction_{measure}'])}"
+        for measure in MEASURES
+        if not math.isnan(fit[f"prediction_{measure}"].lower)
+    ]
+    if not parts:
+        return "These studies do not allow a prediction interval."
+    return f"For a new study, the {percent(fit.level, None)} prediction was {joined(parts)}."

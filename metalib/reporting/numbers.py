@@ -3,6 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
 
 from metalib.models.result import Estimate, Result
 
@@ -54,6 +57,16 @@ def with_interval(found: Estimate, decimals: int = 2) -> str:
     if span == UNDEFINED:
         return text
     return f"({span})" if text == UNDEFINED else f"{text} ({span})"
+
+
+def interval_table(rows: Mapping[Any, tuple[Estimate, int]], level: float) -> pd.DataFrame:
+    """Estimates and their intervals, each to its own number of decimals."""
+    interval = f"{percent(level, None)} interval"
+    cells = {
+        key: {"Estimate": number(found.estimate, decimals), interval: limits(found, decimals)}
+        for key, (found, decimals) in rows.items()
+    }
+    return pd.DataFrame.from_dict(cells, orient="index")
 
 
 def p_value(p: float) -> str:

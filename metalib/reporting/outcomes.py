@@ -1,5 +1,6 @@
 """Tables for a meta-analysis of several outcomes."""
 
+import math
 from collections.abc import Mapping
 from itertools import combinations
 
@@ -7,7 +8,15 @@ import pandas as pd
 
 from metalib.models.outcomes import OutcomesResult
 from metalib.models.result import Estimate
-from metalib.reporting.numbers import decimals_for, limits, number, percent, with_se
+from metalib.reporting.numbers import (
+    counted,
+    decimals_for,
+    joined,
+    limits,
+    number,
+    percent,
+    with_se,
+)
 
 
 def models_table(fits: Mapping[str, OutcomesResult], names: Mapping[str, str]) -> pd.DataFrame:
@@ -46,3 +55,55 @@ def between_table(fit: OutcomesResult, names: Mapping[str, str]) -> pd.DataFrame
     for first, second in combinations(fit.outcomes, 2):
         cells.loc[second, first] = number(fit[f"rho[{first},{second}]"].estimate)
     return cells.rename(index=names, columns=names)
+
+
+def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str]) -> str:
+    """How many studies, and if the table says so how many people. Plain text."""
+    sizes = table.filter(regex="(?i)^(participants|patients|n|sample.?size)$").select_dtypes(
+        "number"
+    )
+    people = (
+        f" of {sizes.iloc[:, 0].sum():,.0f} participants"
+        if sizes.size and sizes.notna().all(axis=None)
+        else ""
+    )
+    counts = {name: table[f"{outcome}_se"].count() for outcome, name in names.items()}
+    sentence = f"The table has {counted(len(table), 'study', 'studies')}{people}"
+    if set(counts.values()) == {len(table)}:
+        return f"{sentence}."
+    return f"{sentence}: {joined(f'{count} with {name}' for name, count in counts.items())}."
+
+
+def methods_paragraph(fit: OutcomesResult) -> str:
+    """The method, as it could stand in a manuscript."""
+    several = len(fit.outcomes) > 1
+    how = {
+        "REML": "restricted maximum likelihood",
+        "ML": "maximum likelihood",
+        "DL": "DerSimonian and Laird's method",
+    }
+    model = "a common-effect model"
+    if fit.method in how:
+        form = f" (between-study covariance: {fit.model})" * several
+        model = f"a random-effects model{form}, fitted by {how[fit.method]}"
+    assumed = [note for note in fit.notes if note.startswith("Within-study correlations are not")]
+    return (
+        f"We pooled the {'outcomes jointly' if several else 'estimates'} with {model}, and give "
+        f"{percent(fit.level, None)} Wald intervals."
+        + "".join(
+            f" Unknown within-study correlations were set to {n.split()[-3]}." for n in assumed
+        )
+    )
+
+
+def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
+    mean, new_study = (
+        fit[f"mean[{outcome}]"],
+        fit.estimates.get(f"prediction[{outcome}]", Estimate()),
+    )
+    decimals, level = decimals_for(mean.se), percent(fit.level, None)
+    interval = f"{level} CI {limits(mean, decimals)}"
+    sentence = f"The pooled value of {name} was {number(mean.estimate, decimals)} ({interval})"
+    if math.isnan(new_study.lower):
+        return f"{sentence}."
+    return f"{sentence}, with a prediction interval of {limits(new_study, decimals)}."

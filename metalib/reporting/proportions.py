@@ -5,7 +5,15 @@ import math
 import pandas as pd
 
 from metalib.models.proportions import ProportionsResult
-from metalib.reporting.numbers import RateUnit, counted, limits, number, percent, with_se
+from metalib.reporting.numbers import (
+    RateUnit,
+    counted,
+    interval_table,
+    limits,
+    number,
+    percent,
+    with_se,
+)
 
 MODEL_NAME = {"binomial": "Binomial model", "normal": "Normal approximation"}
 
@@ -67,6 +75,40 @@ def studies_sentence(fit: ProportionsResult, measure: str) -> str:
     return sentence + (f", {extreme} of which observed 0% or 100%." if extreme else ".")
 
 
+def evidence_sentence(fit: ProportionsResult) -> str:
+    events, people = fit.study_estimates()[["events", "total"]].sum()
+    return (
+        f"In all, {counted(fit.studies, 'study', 'studies')} reported "
+        f"{counted(events, 'event', 'events')} among {people:,} participants."
+    )
+
+
+def summary_table(fit: ProportionsResult) -> pd.DataFrame:
+    """The pooled proportion and the measures of heterogeneity."""
+    unit = rate_unit(fit)
+    rows = {
+        f"Pooled proportion ({unit.name})": (fit["proportion"].times(unit.factor), unit.decimals),
+        f"Prediction for a new study ({unit.name})": (
+            fit["prediction"].times(unit.factor),
+            unit.decimals,
+        ),
+        "τ², on the logit scale": (fit["tau2"], 2),
+        "I² (%)": (fit["i2"].times(100), 0),
+    }
+    return interval_table(rows, fit.level)
+
+
+def studies_table(fit: ProportionsResult) -> pd.DataFrame:
+    unit, studies = rate_unit(fit), fit.study_estimates()
+    columns = {name.capitalize(): studies[name].map("{:,}".format) for name in ("events", "total")}
+    for heading, names in {
+        "Observed": ["proportion", "lower", "upper"],
+        "Shrunken": ["shrunken", "shrunken_lower", "shrunken_upper"],
+    }.items():
+        columns[f"{heading} ({unit.name})"] = [unit.cell(*row) for row in studies[names].to_numpy()]
+    return pd.DataFrame(columns).rename_axis("Study")
+
+
 def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
     """The binomial model's answer beside the approximation's."""
     unit = rate_unit(exact)
@@ -82,7 +124,7 @@ def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
 def methods_sentence(fits: dict[str, ProportionsResult]) -> str:
     """The method, as it could stand in a manuscript."""
     if not any(fit.modelled for fit in fits.values()):
-        return "No random-effects model could be fitted."
+        return "No random-effects model could be fitted, so we give an exact interval."
     return (
         "We pooled proportions with a binomial model with normal random effects on the logit "
         "scale, fitted by maximum likelihood, and give profile-likelihood intervals."

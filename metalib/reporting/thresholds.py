@@ -9,6 +9,7 @@ import pandas as pd
 from metalib.models.result import Estimate
 from metalib.models.roc_lines import LINES, SummaryLines
 from metalib.models.thresholds import ThresholdsResult
+from metalib.reporting.accuracy import people_tested
 from metalib.reporting.numbers import (
     RateUnit,
     counted,
@@ -40,7 +41,7 @@ def thresholds_table(fit: ThresholdsResult) -> pd.DataFrame:
     for group, numbers in fit.thresholds.items():
         for j in numbers:
             index = f"{group},{j}" if group else str(j)
-            label = index + (f" (cut-off {fit.cutoffs[j]:g})" if fit.cutoffs else "")
+            label = f"{group} {threshold_name(fit, j)}".strip()
             rows[label] = {
                 "Sensitivity (%)": with_interval(fit[f"sensitivity[{index}]"].times(100), 1),
                 "Specificity (%)": with_interval(fit[f"specificity[{index}]"].times(100), 1),
@@ -187,12 +188,42 @@ def tests_sentence(tests: pd.DataFrame) -> str:
 def headline(fit: ThresholdsResult) -> str:
     return (
         f"an area under the summary curve of {number(fit['auc'].estimate)} "
-        f"({percent(fit.level, None)} CI {limits(fit['auc'])}), from {fit.studies} studies"
+        f"({percent(fit.level, None)} CI {limits(fit['auc'])})"
     )
 
 
-def report_paragraph(fit: ThresholdsResult) -> str:
-    """Method and result, as they could stand in a manuscript."""
+def evidence_sentence(fit: ThresholdsResult) -> str:
+    diseased, healthy = fit.participants
+    return f"In all, {people_tested(fit.studies, diseased, healthy)}."
+
+
+def heterogeneity_sentence(fit: ThresholdsResult) -> str:
+    """The prediction band, at the middle threshold's specificity."""
+    specificities = fit.tidy().estimate.filter(regex=r"^specificity\[")
+    specificity = specificities.iloc[len(specificities) // 2]
+    band = fit.curve(specificity).iloc[0]
+    span = RateUnit().span(Estimate(lower=band.prediction_lower, upper=band.prediction_upper))
+    return (
+        f"At a specificity of {percent(specificity)}, the {percent(fit.level, None)} prediction "
+        f"interval for a new study's sensitivity was {span}."
+    )
+
+
+def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
+    return f"{threshold} (cut-off {fit.cutoffs[threshold]:g})" if fit.cutoffs else str(threshold)
+
+
+def methods_paragraph(fit: ThresholdsResult) -> str:
+    """The method, as it could stand in a manuscript."""
+    return (
+        "We analysed all thresholds together with a multinomial model with normal random effects "
+        f"(Hamza et al. 2009), by maximum likelihood, and give {percent(fit.level, None)} Wald "
+        "intervals."
+    )
+
+
+def results_paragraph(fit: ThresholdsResult) -> str:
+    """The result, as it could stand in a manuscript."""
     sensitivities = fit.tidy().estimate.filter(regex=r"^sensitivity\[")
     ends = [
         f"sensitivity {RateUnit()(sensitivities[term])} at specificity "
@@ -200,9 +231,9 @@ def report_paragraph(fit: ThresholdsResult) -> str:
         for term in (sensitivities.idxmin(), sensitivities.idxmax())
     ]
     return (
-        "We analysed all thresholds together with a multinomial model with normal random effects "
-        f"(Hamza et al. 2009), by maximum likelihood. It gave {headline(fit)}. Accuracy ran from "
-        f"{ends[0]} with the strictest threshold to {ends[1]} with the most lenient."
+        f"{evidence_sentence(fit)} The model gave {headline(fit)}. Accuracy ran from {ends[0]} "
+        f"with the strictest threshold to {ends[1]} with the most lenient. "
+        f"{heterogeneity_sentence(fit)}"
     )
 
 

@@ -100,14 +100,11 @@ def test_the_score_and_hessian_against_numerical_derivatives(counts, form):
             counts, model.structure.covariance(point[4:]), means=transform @ point[:4]
         )
 
-    def score(point):
-        return model.derivatives(point[None], np.arange(1), rule).gradient[0]
-
-    assert score(at) == pytest.approx(approx_fprime(at, value, epsilon=1e-6), abs=1e-3)
-    hessian = model.derivatives(at[None], np.arange(1), rule).hessian[0]
-    # Short steps would magnify the integration error, so two long ones are extrapolated.
-    short, long = (approx_fprime(at, score, epsilon=h, centered=True) for h in (0.01, 0.02))
-    assert hessian == pytest.approx((4 * short - long) / 3, abs=2e-3)
+    _, (score,), (hessian,) = model.derivatives(at[None], np.arange(1), rule)
+    assert score == pytest.approx(approx_fprime(at, value, epsilon=1e-6), abs=1e-3)
+    for step in 1e-4 * np.random.default_rng(1).normal(size=(4, len(at))):
+        bend = value(at + step) - 2 * value(at) + value(at - step)
+        assert step @ hessian @ step == pytest.approx(bend, rel=2e-3, abs=0)
 
 
 def test_a_lumped_category_is_the_smaller_model():

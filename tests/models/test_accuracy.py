@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import metalib
 from metalib import FitError, InputError, fit_accuracy, fit_outcomes, fit_proportions
+from metalib.engines.mixed import MixedLikelihood
 
 TELOMERASE = metalib.load("telomerase")
 
@@ -95,7 +96,7 @@ def test_no_false_positives(hard):
     assert parameters(fit)[0:3:2] == pytest.approx([1.1556, 0.1119], abs=1e-4)
     assert fit["specificity"]._replace(se=0) == pytest.approx((1, 0, 0.025 ** (1 / 286), 1))
     assert fit.to_dict()["estimates"]["lr_positive"]["estimate"] is None
-    assert "No study has a false positive" in fit.notes[0]
+    assert "specificity is 100% in every study" in fit.notes[0]
 
 
 def test_no_heterogeneity_gives_the_common_effect_errors(hard):
@@ -165,3 +166,32 @@ def test_a_subgroup_without_errors_is_named():
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
         fit_accuracy(pd.DataFrame(TELOMERASE), **options)
+
+
+def test_a_variance_next_to_zero_gets_no_absurd_limits_or_curve():
+    rows = [[33, 8, 11, 114], [31, 4, 12, 92], [21, 2, 15, 123], [22, 3, 8, 77], [12, 0, 10, 88]]
+    rows += [[10, 3, 25, 121], [8, 2, 8, 106], [15, 3, 9, 93]]
+    fit = quick(pd.DataFrame(rows, columns=["tp", "fn", "fp", "tn"]))
+    assert fit["tau2_sensitivity"].estimate > 0
+    assert fit.tidy().upper.max() < 1000
+    assert "no HSROC curve" in fit.notes[-1]
+
+
+def test_a_measure_at_both_extremes_steps_down_to_an_exact_interval():
+    fit = quick(TELOMERASE.assign(fn=[5] + [0] * 9, tp=[0] + [9] * 9))
+    assert fit["sensitivity"][2:] == pytest.approx(stats.binomtest(81, 86).proportion_ci())
+    assert "0% in some studies and 100% in all the others" in fit.simplified[0]
+
+
+def test_a_joint_fit_that_fails_steps_down(monkeypatch):
+    fit = MixedLikelihood.fit
+
+    def failing(self, *arguments):
+        found = fit(self, *arguments)
+        found.converged[:] = self.structure.size < 3
+        return found
+
+    monkeypatch.setattr(MixedLikelihood, "fit", failing)
+    found = fit_accuracy(TELOMERASE)
+    assert found.model == "separate binomial"
+    assert found.simplified[0].startswith("The joint model did not converge")

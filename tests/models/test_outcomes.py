@@ -223,13 +223,23 @@ def test_few_studies_step_down_with_a_note():
     assert "Too few studies report b" in fit.notes[0]
 
 
-def test_outcomes_that_never_meet_have_no_correlation():
-    apart = TWO.copy()
-    apart.loc[:5, ["a_estimate", "a_se"]] = apart.loc[6:, ["b_estimate", "b_se"]] = np.nan
-    fit = fit_outcomes(apart)
-    assert math.isnan(fit["rho[a,b]"].estimate)
-    assert "No study reports both a and b" in fit.notes[0]
-    assert not any("±1" in note or "boundary: " in note for note in fit.notes)
+@pytest.mark.parametrize("method", ["REML", "DL"])
+@pytest.mark.parametrize("shared", [0, 1])
+def test_outcomes_that_hardly_meet_have_no_correlation(method, shared):
+    apart = THREE.copy()
+    apart.loc[:11, ["a_estimate", "a_se"]] = apart.loc[12 + shared :, ["b_estimate", "b_se"]] = (
+        np.nan
+    )
+    three = fit_outcomes(apart, method=method)
+    assert "Too few studies report both a and b" in three.notes[0]
+    two = fit_outcomes(apart.drop(columns=apart.filter(regex="^c_|_c$")), method=method)
+    assert two.model == "diagonal"
+    assert math.isnan(three["rho[a,b]"].estimate + two["rho[a,b]"].estimate)
+
+
+def test_a_common_effect_has_no_prediction_region():
+    with pytest.raises(InputError, match="no predictions"):
+        fit_outcomes(TWO, method="common").prediction_region()
 
 
 @pytest.mark.parametrize(

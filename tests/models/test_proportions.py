@@ -110,7 +110,7 @@ def test_no_events_give_zero_with_an_exact_limit(hard, model):
         "upper": upper,
     }
     assert found["estimates"]["logit_mean"]["estimate"] is None
-    assert "No participant had the event" in found["notes"][0]
+    assert "0% in every study" in found["notes"][0]
     mirrored = fit_proportions(studies.assign(events=studies.total), model=model)
     assert 1 - mirrored["proportion"].lower == upper
 
@@ -118,7 +118,7 @@ def test_no_events_give_zero_with_an_exact_limit(hard, model):
 def test_one_study_gets_its_exact_interval():
     fit = fit_proportions(table([7], [20]))
     assert fit["proportion"][2:] == pytest.approx(stats.binomtest(7, 20).proportion_ci())
-    assert "One study" in fit.notes[-1]
+    assert "Only one study" in fit.notes[-1]
     with pytest.raises(InputError, match="exact interval only"):
         fit.profile("tau2")
 
@@ -247,8 +247,9 @@ def test_a_zero_cell_needs_a_correction():
 
 
 def test_likelihoods_without_a_maximum_are_not_reported():
-    with pytest.raises(FitError, match="0% or 100% in every study"):
-        fit_proportions(table([0, 12, 0], [10, 12, 30]))
+    extremes = fit_proportions(table([0, 12, 0], [10, 12, 30]))
+    assert (extremes.method, extremes["proportion"].estimate) == ("exact", 12 / 52)
+    assert "no finite estimate" in extremes.simplified[0]
     separated = table([0, 0, 5, 9], [10, 12, 30, 25], study=list("ABCD"), group=list("xxyy"))
     with pytest.raises(FitError, match=r"\(A, B\)"):
         fit_proportions(separated, formula="group")

@@ -240,3 +240,32 @@ def test_an_improper_line_gets_a_warning_and_no_area():
     assert lines["beta[eta_on_xi]"].estimate < 0
     assert math.isnan(lines["auc[eta_on_xi]"].estimate)
     assert lines.notes[-1].startswith("Improper curves: η on ξ, ξ on η")
+
+
+def test_groups_keep_their_own_curves_under_covariates():
+    poor = drawn(2, alpha=0.0).assign(test="B")
+    both = pd.concat([drawn(1).assign(test="A"), poor], ignore_index=True).drop(columns="study")
+    fit = fit_thresholds(both.assign(year=np.arange(40) % 7), groups="test", formula="year")
+    assert fit["auc[A]"].lower > 0.8 > 0.6 > fit["auc[B]"].upper
+    as_first = fit.at({"test": "A"})
+    assert as_first["sensitivity[B,1]"] == pytest.approx(fit["sensitivity[B,1]"])
+    assert as_first["auc"].estimate == pytest.approx(fit["auc[A]"].estimate, abs=0.01)
+
+
+def test_a_study_with_a_single_threshold_counts(wells):
+    fit = fit_thresholds(as_long(WELLS, (2, 1)).drop(index=0))
+    assert fit.studies == 11
+    assert fit["alpha"].estimate == pytest.approx(wells["alpha"].estimate, abs=0.1)
+
+
+def test_a_rate_that_no_study_observed_has_no_interval():
+    fit = fit_thresholds(WELLS.assign(healthy_1=0, healthy_2=WELLS.healthy_1 + WELLS.healthy_2))
+    assert math.isnan(fit["specificity[1]"].lower + fit["dor[1]"].estimate)
+    assert any("only extrapolates" in note for note in fit.notes)
+
+
+def test_lines_that_depend_on_a_boundary_correlation_have_no_errors():
+    lines = summary_lines(fit_accuracy(metalib.load("telomerase"), rho_interval="wald"))
+    assert math.isnan(lines["beta[xi_on_eta]"].se)
+    assert lines["beta[rutter_gatsonis]"].se > 0
+    assert "boundary" in lines.notes[-1]

@@ -1,0 +1,156 @@
+"""One model refitted to parts of a table, or with a covariate."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import pandas as pd
+from scipy import stats
+
+from metalib.errors import InputError, MetalibError
+from metalib.models.options import listed
+from metalib.models.outcomes import OutcomesResult, fit_outcomes
+from metalib.models.result import Estimate, Result
+from metalib.reporting.numbers import RateUnit, decimals_for
+from metalib.tables import check
+
+MAX_SUBGROUPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A term that a reviewer follows from fit to fit, and how to show it."""
+
+    name: str
+    term: str
+    factor: float = 1
+    decimals: int = 2
+    observed: Mapping[str, float] = field(default_factory=dict)
+    """Each study's own value, where it has one."""
+    unit: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @classmethod
+    def rate(
+        cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
+    ) -> "Quantity":
+        unit = RateUnit.suiting(abs(fit[term].estimate) or fit[term].upper)
+        return cls(name, term, unit.factor, unit.decimals, observed, unit.name)
+
+    @classmethod
+    def plain(
+        cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
+    ) -> "Quantity":
+        return cls(name, term, 1, decimals_for(fit[term].se), observed)
+
+    def of(self, fit: Result | None) -> Estimate:
+        found = fit.estimates.get(self.term, Estimate()) if fit else Estimate()
+        return found.times(self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """A table, its main fit, and how to fit it again.
+
+    `refit(table, formula=...)` fits the main model, by ML when it is given a formula.
+    """
+
+    table: pd.DataFrame
+    main: Result
+    refit: Callable[..., Result]
+    quantities: Sequence[Quantity]
+    most_refits: int = 40
+    """How many studies are left out in turn; slower models afford fewer."""
+
+    def attempt(self, rows: pd.Series) -> Result | str:
+        """The fit to some rows, or why there is none."""
+        try:
+            return self.refit(self.table[rows])
+        except MetalibError as error:
+            return str(error)
+
+    def leave_one_out(self) -> dict[str, Result | str]:
+        """The fit without each study; or, beyond `most_refits`, the most influential."""
+        influence = self.main.influence()
+        chosen = influence.nlargest(self.most_refits).index
+        return {
+            study: self.attempt(self.table.study != study)
+            for study in influence.index
+            if study in chosen
+        }
+
+    def column(self, covariate: str) -> str:
+        """The covariate's own spelling."""
+        names = {name.casefold(): name for name in covariates_in(self.table)}
+        if covariate.strip().casefold() not in names:
+            raise InputError(
+                f"{self.table.attrs.get('source', 'The table')} has no covariate {covariate!r}. "
+                f"Its covariates are: {listed(names.values(), 30) or 'none'}."
+            )
+        return names[covariate.strip().casefold()]
+
+    def is_grouping(self, column: str) -> bool:
+        values = self.table[column]
+        return not pd.api.types.is_numeric_dtype(values) or values.nunique() <= 2
+
+    def subgroups(self, column: str) -> dict[str, Result | str]:
+        """A fit of its own, with its own heterogeneity, for each value of a covariate."""
+        values = self.table[column]
+        if values.nunique() > MAX_SUBGROUPS:
+            raise InputError(
+                f"{column} has {values.nunique()} different values, and at most {MAX_SUBGROUPS} "
+                "subgroups are shown. Merge some of them, or make every cell a number."
+            )
+        fits = {
+            f"{value:g}" if isinstance(value, float) else str(value): self.attempt(values == value)
+            for value in values.dropna().drop_duplicates().sort_values()
+        }
+        return fits | ({"Not reported": self.attempt(values.isna())} if values.isna().any() else {})
+
+    def regression(self, formula: str) -> tuple[Result, float, int, float]:
+        """The fit with covariates, and their likelihood-ratio statistic, df and p.
+
+        The test is NaN if the fits with and without them had to be different models.
+        """
+        larger = self.refit(self.table, formula=formula)
+        smaller = self.refit(
+            self.table[self.table.study.isin(larger.influence().index)], formula="1"
+        )
+        df = larger.coefficient_count - smaller.coefficient_count
+        statistic = max(2 * (larger.log_likelihood - smaller.log_likelihood), 0)
+        statistic = statistic if larger.model == smaller.model and df > 0 else math.nan
+        return larger, statistic, df, float(stats.chi2.sf(statistic, df))
+
+
+def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
+    return check(table, table.attrs.get("kind")).covariates
+
+
+def refit_outcomes(
+    table: pd.DataFrame,
+    *,
+    method: str,
+    correlation: float | None,
+    level: float,
+    formula: str | None = None,
+) -> OutcomesResult:
+    """`fit_outcomes` for part of a table, which may lack an outcome or any unknown correlation."""
+    outcomes = [column.removesuffix("_se") for column in table.filter(regex="_se$")]
+    absent = [outcome for outcome in outcomes if table[f"{outcome}_se"].isna().all()]
+    unused = [f"{outcome}_{part}" for outcome in absent for part in ("estimate", "se")]
+    part = table.drop(columns=unused)
+    for first, second in combinations(outcomes, 2):
+        name = f"corr_{first}_{second}"
+        if first in absent or second in absent:
+            part = part.drop(columns=name, errors="ignore")
+        else:
+            part[name] = (
+                part[name].fillna(correlation or 0.0) if name in part else correlation or 0.0
+            )
+    # Only full likelihoods of different means can be compared.
+    method = "ML" if formula and method.lower() != "common" else method
+    return fit_outcomes(part, method=method, formula=formula, level=level, rho_interval="wald")

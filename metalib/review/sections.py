@@ -1,0 +1,201 @@
+"""The sections that all five notebooks share. Each function writes to the page."""
+
+import math
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+
+import pandas as pd
+
+from metalib.errors import FitError, InputError
+from metalib.models.result import Estimate, Result
+from metalib.publishing import page
+from metalib.reporting.numbers import (
+    capitalised,
+    counted,
+    decimals_for,
+    joined,
+    limits,
+    number,
+    p_value,
+    percent,
+    with_interval,
+    with_se,
+)
+from metalib.review.figures import refits_forest, regression_lines
+from metalib.review.refits import Review, covariates_in
+
+# Fewer studies than this for each coefficient make a meta-regression fragile.
+_STUDIES_PER_COEFFICIENT = 10
+
+
+def reading(table: pd.DataFrame, notes: Iterable[str]) -> None:
+    """How the file was read, and all that was left out or changed."""
+    source, kind = table.attrs["source"], table.attrs["kind"]
+    how = page.text(table.attrs.get("reading", ""))
+    page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
+    page.notes(notes)
+
+
+def model_used(fits: Mapping[str, Result]) -> None:
+    """For the summary: which model gave the numbers and, if it is not the usual one, why."""
+    for name, fit in fits.items():
+        which = f" for {page.text(name)}" if len(fits) > 1 else ""
+        reasons = " ".join(map(page.text, fit.simplified))
+        page.say(f"- **Model{which}:** {page.text(fit.model)} ({fit.method}). {reasons}")
+    if any("left out" in note.lower() for fit in fits.values() for note in fit.notes):
+        page.say("- **Part of the file was left out.** The notes below say what and why.")
+
+
+def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
+    """Two paragraphs to adapt, with what `covariates` and `influence` returned."""
+    methods += " We explored heterogeneity by meta-regression." * bool(explained)
+    methods += " We checked influence by leaving out one study at a time." * bool(robust)
+    page.say(f"""
+        ## Text for a manuscript
+
+        > **Methods.** {methods} Analyses used metalib {version("metalib")}.
+
+        > **Results.** {results} {explained} {robust}
+    """)
+
+
+def influence(review: Review, name: str = "influence") -> str:
+    """Leave each study out in turn. Returns a sentence for the results."""
+    if review.main.studies < 3 or not len(review.main.influence()):
+        page.say("These studies are too few, or too uniform, for leaving one out to say anything.")
+        return ""
+    fits = review.leave_one_out()
+    if not any(isinstance(fit, Result) for fit in fits.values()):
+        page.say("The model cannot be fitted with any study left out.")
+        return ""
+    which = "each study"
+    if len(fits) < review.main.studies:
+        which = (
+            f"each of the {len(fits)} studies that a one-step approximation found most influential"
+        )
+    ranges = []
+    for quantity in review.quantities:
+        values = pd.Series(
+            {s: quantity.of(f).estimate for s, f in fits.items() if isinstance(f, Result)}
+        ).dropna()
+        if len(values):
+            furthest = (values - quantity.of(review.main).estimate).abs().idxmax()
+            span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
+            name_of = page.text(_lowered(quantity.name))
+            unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
+            ranges.append(f"{name_of} from {span}{unit} (moved most by {_study(furthest)})")
+    sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
+    page.say(f"{sentence} @fig:{name} shows every refit.")
+    _refits(review, fits, name, "Without", "The pooled values with one study left out", folded=True)
+    return sentence
+
+
+def covariates(
+    review: Review, covariate: str | None, formula: str | None, name: str = "covariates"
+) -> str:
+    """Subgroups and meta-regression. Returns a sentence for the results."""
+    column = review.column(covariate) if covariate else None
+    if not (column or formula):
+        if names := covariates_in(review.table):
+            page.say(f"""
+                No covariate was named. For subgroups or a meta-regression, add `-p covariate NAME`
+                with one of: {page.text(", ".join(names))}.
+            """)
+        else:
+            page.say("The table has no covariates. Any further column can serve as one.")
+        return ""
+    if column and review.is_grouping(column):
+        page.say(f"@fig:{name}-groups pools each subgroup of {page.text(column)} on its own.")
+        caption = f"The subgroups of {page.text(column)}, each with its own heterogeneity"
+        _refits(review, review.subgroups(column), f"{name}-groups", column, caption, folded=False)
+    named = page.text(formula or column)
+    try:
+        fit, statistic, df, p = review.regression(formula or f"`{column}`")
+    except (FitError, InputError) as error:
+        if formula and isinstance(error, InputError):
+            raise
+        page.notes([f"No meta-regression was fitted. {error}"])
+        return ""
+    sentence = (
+        f"A meta-regression on {named} was fitted, but its likelihood-ratio test is not available."
+    )
+    if not math.isnan(p):
+        sentence = (
+            f"In a meta-regression on {named}, the likelihood-ratio statistic was "
+            f"{number(statistic)} on {counted(df, 'degree', 'degrees')} of freedom ({p_value(p)})."
+        )
+    fragile = " With so few studies, treat it as exploratory." * (
+        fit.studies < _STUDIES_PER_COEFFICIENT * df
+    )
+    page.say(f"{sentence}{fragile} It compares studies, not people, and so cannot show a cause.")
+    shown = ("Pooled values are for", "Likelihood-ratio test")
+    page.notes(n for n in fit.notes if n not in review.main.notes and not n.startswith(shown))
+    page.table(
+        _coefficients(fit),
+        name,
+        f"Meta-regression on {named}, by maximum likelihood, in {fit.studies} studies.",
+        note="" if fit.scale == "as given" else "Coefficients are on the logit scale.",
+    )
+    if column and not formula and not review.is_grouping(column):
+        page.figure(
+            regression_lines(review, fit, column),
+            name,
+            f"The fitted values against {named}, with {percent(fit.level, None)} confidence bands.",
+            alt=f"Regression lines against {column}, with the studies as points.",
+        )
+    return sentence
+
+
+def _refits(
+    review: Review,
+    fits: Mapping[str, Result | str],
+    name: str,
+    heading: str,
+    caption: str,
+    folded: bool,
+) -> None:
+    caption = f"{caption}, with {percent(review.main.level, None)} Wald intervals."
+    page.figure(
+        refits_forest(review, fits, capitalised(heading)),
+        name,
+        caption,
+        alt="One interval for each refit, above a diamond for all studies together.",
+    )
+    rows = {}
+    for label, found in fits.items():
+        fit = found if isinstance(found, Result) else None
+        rows[label] = {"Studies": str(fit.studies) if fit else "no fit"} | {
+            quantity.label: with_interval(quantity.of(fit), quantity.decimals)
+            for quantity in review.quantities
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(capitalised(heading))
+    page.table(table, name, caption, folded=folded)
+    reasons: dict[str, list[str]] = {}
+    for label, found in fits.items():
+        for reason in found.simplified if isinstance(found, Result) else [found]:
+            if reason not in review.main.simplified:
+                reasons.setdefault(reason, []).append(label)
+    page.notes(
+        f"{capitalised(heading)} {joined(labels)}: {reason}" for reason, labels in reasons.items()
+    )
+
+
+def _coefficients(fit: Result) -> pd.DataFrame:
+    rows = {}
+    for term, found in fit.estimates.items():
+        if term.startswith("coefficient["):
+            label = term.removeprefix("coefficient[")[:-1].replace("[T.", " = ").removesuffix("]")
+            decimals = decimals_for(found.se)
+            rows[label.replace(",", ": ", 1)] = {
+                "Coefficient (SE)": with_se(*found[:2], decimals),
+                f"{percent(fit.level, None)} CI": limits(found, decimals),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _lowered(label: str) -> str:
+    return label[0].lower() + label[1:] if label[1:2].islower() else label
+
+
+def _study(label: str) -> str:
+    return f"study {label}" if label.isdigit() else page.text(label)
