@@ -213,7 +213,8 @@ for at, (name, fit) in enumerate(curves.items()):
         else {}
     )
     points = fit.study_points().swaplevel()
-    page.say(f"### {name}")
+    if teaching:
+        page.say(f"### {name}")
     sections.reading(tables[name], fit.notes)
     page.say(f"""
         The MREM gives {report.headline(fit)} (@fig:curve-{at}). Its slope is
@@ -289,7 +290,7 @@ review = Review(
     fit,
     partial(metalib.fit_thresholds, thresholds=thresholds, level=level),
     [Quantity.plain("Area under the curve", "auc", fit), Quantity.plain("Slope β", "beta", fit)],
-    most_refits={2: 30, 3: 15, 4: 10}.get(len(fit.thresholds[""]), 3),
+    most_refits={2: 30, 3: 20, 4: 10}.get(len(fit.thresholds[""]), 3),
 )
 explained = sections.covariates(review, covariate, formula)
 

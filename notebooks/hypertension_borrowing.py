@@ -115,7 +115,7 @@ page.say(page.text(evidence))
 # %%
 sections.reading(table, next(iter(fits.values())).notes)
 
-# %% tags=["borrowing"]
+# %% tags=["paper"]
 pair = [main.primary, next(outcome for outcome in main.outcomes if outcome != main.primary)]
 widths = "" if has_estimates else " The table has no estimates, so only their widths are shown."
 page.figure(
@@ -124,8 +124,6 @@ page.figure(
     f"Each study's {confidence} intervals, in order of within-study correlation.{widths}",
     alt="Two panels of horizontal intervals, a row for each study and a panel for each outcome.",
 )
-
-# %% tags=["paper"]
 page.say("Nothing in @fig:intervals says at a glance whether a joint analysis will help.")
 
 # %%
@@ -394,7 +392,9 @@ page.say(f"""
 
 # %% tags=["review", "borrowing"]
 methods += " We measured borrowing of strength as Copas and colleagues (2018) describe."
-findings.append(f"For {name}, the joint analysis {report.gain_phrase(main)}.")
+findings.append(
+    f"For {helped}, which gains most, the joint analysis {report.gain_phrase(most_helped)}."
+)
 if has_estimates and any("was assumed" in note for note in joint.notes):
     page.figure(
         correlation_sensitivity(joint, names),

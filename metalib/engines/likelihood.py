@@ -105,15 +105,14 @@ def shrunken_estimates(likelihood: Likelihood, fit: Fit) -> tuple[Array, Array]:
     return means + (between @ gradient[..., None])[..., 0], covariance
 
 
-def cooks_distances(likelihood: Likelihood, fit: Fit) -> Array:
-    """How far (sets, k) one Newton step moves the coefficients when a study is left out.
+def largest_shifts(likelihood: Likelihood, fit: Fit) -> Array:
+    """The most standard errors (sets, k) that any coefficient moves when a study is left out.
 
-    The distance is in the metric of their information, with the between-study covariance held.
+    It is one Newton step, with the between-study covariance held (DFBETAS).
     """
     gradient, hessian = likelihood.study_scores(fit)
-    design = orthonormalise(likelihood.design)[0]
+    design, transform = orthonormalise(likelihood.design)
     own, pull = -design.mT @ hessian @ design, design.mT @ gradient[..., None]
-    total = own.sum(1, keepdims=True)
-    # A study that alone informs a coefficient leaves a singular matrix, and moves it without end.
-    step = np.linalg.solve(total * (1 + 1e-9) - own, pull)
-    return (step.mT @ total @ step)[..., 0, 0]
+    # A study that alone informs a coefficient would leave a singular matrix.
+    step = np.linalg.solve(own.sum(1, keepdims=True) * (1 + 1e-9) - own, pull)
+    return (np.abs(step[..., 0] @ transform.T) / fit.coefficient_se[:, None]).max(-1)

@@ -92,7 +92,7 @@ def covariates_of(table: StudyTable, formula: str | None) -> Covariates:
     parsed, columns = _parse(formula, table)
     blank = table.frame[list(columns)].isna()
     notes = [
-        f"Left out for not reporting {column}: {listed(table.frame.study[blank[column]], 50)}."
+        f"Left out for not reporting {column}: {', '.join(table.frame.study[blank[column]])}."
         for column in columns
         if blank[column].any()
     ]

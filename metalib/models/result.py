@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from metalib.engines.likelihood import Fit, Likelihood, cooks_distances
+from metalib.engines.likelihood import Fit, Likelihood, largest_shifts
 from metalib.errors import InputError
 
 
@@ -74,7 +74,7 @@ class Result:
         return self.estimates[term]
 
     def influence(self) -> pd.Series:
-        """By study, Cook's distance of the coefficients, with the between-study covariance held.
+        """By study, roughly how many standard errors a coefficient moves at most without it.
 
         It is empty if no model was fitted.
         """
@@ -82,7 +82,7 @@ class Result:
             return pd.Series(dtype=float, name="influence")
         likelihood, fit, labels = core
         return pd.Series(
-            cooks_distances(likelihood, fit)[0], pd.Index(labels, name="study"), name="influence"
+            largest_shifts(likelihood, fit)[0], pd.Index(labels, name="study"), name="influence"
         )
 
     @property

@@ -86,9 +86,11 @@ def studies_sentence(fit: AccuracyResult) -> str:
 
 def pooled_phrase(fit: AccuracyResult) -> str:
     """Both measures with their intervals."""
+    # Percent throughout, with more decimals near 100.
+    units = {m: RateUnit.suiting(max(fit[m].estimate, 0.5)) for m in MEASURES}
     return joined(
-        f"a {measure} of {RateUnit.suiting(max(fit[measure].estimate, 0.5)).sentence(fit[measure], fit.level)}"
-        for measure in MEASURES
+        f"a {measure} of {unit.sentence(fit[measure], fit.level)}"
+        for measure, unit in units.items()
         if not math.isnan(fit[measure].estimate)
     )
 

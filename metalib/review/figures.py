@@ -38,9 +38,11 @@ def regression_lines(review: Review, fit: Result, column: str) -> Figure:
     values = review.table.groupby("study", sort=False)[column].first().dropna()
     across = np.linspace(values.min(), values.max(), 25)
     along = [fit.at({column: value}) for value in across]
-    figure, grid = panel_grid(len(review.quantities), 3.0)
-    for axes, quantity in zip(grid, review.quantities, strict=True):
-        line = pd.DataFrame(map(quantity.of, along))
+    lines = {quantity: pd.DataFrame(map(quantity.of, along)) for quantity in review.quantities}
+    # A quantity that the model does not let vary would only show a flat line.
+    lines = {q: line for q, line in lines.items() if line.estimate.round(12).nunique() > 1} or lines
+    figure, grid = panel_grid(len(lines), 3.0)
+    for axes, (quantity, line) in zip(grid, lines.items(), strict=True):
         axes.fill_between(across, line.lower, line.upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(across, line.estimate, color=BLUE)
         observed = pd.Series(quantity.observed, dtype=float).reindex(values.index)

@@ -26,6 +26,18 @@ from metalib.review.refits import Review, covariates_in
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
 _STUDIES_PER_COEFFICIENT = 10
+_MODELS = {
+    "binomial": "binomial with random effects",
+    "unstructured": "multivariate random effects",
+    "diagonal": "random effects, uncorrelated between outcomes",
+    "MREM": "multivariate random effects for all thresholds",
+}
+_METHODS = {
+    "ML": "maximum likelihood",
+    "REML": "restricted maximum likelihood",
+    "DL": "DerSimonian and Laird's method",
+    "exact": "exact intervals",
+}
 
 
 def reading(table: pd.DataFrame, notes: Iterable[str]) -> None:
@@ -41,7 +53,10 @@ def model_used(fits: Mapping[str, Result]) -> None:
     for name, fit in fits.items():
         which = f" for {page.text(name)}" if len(fits) > 1 else ""
         reasons = " ".join(map(page.text, fit.simplified))
-        page.say(f"- **Model{which}:** {page.text(fit.model)} ({fit.method}). {reasons}")
+        page.say(f"- **Model{which}:** {_described(fit)}. {reasons}")
+    assumed = (note for fit in fits.values() for note in fit.notes if note.endswith("was assumed."))
+    for note in dict.fromkeys(assumed):
+        page.say(f"- **Assumption.** {page.text(note)}")
     if any("left out" in note.lower() for fit in fits.values() for note in fit.notes):
         page.say("- **Part of the file was left out.** The notes below say what and why.")
 
@@ -68,11 +83,10 @@ def influence(review: Review, name: str = "influence") -> str:
     if not any(isinstance(fit, Result) for fit in fits.values()):
         page.say("The model cannot be fitted with any study left out.")
         return ""
-    which = "each study"
+    which, chosen = "each study", ""
     if len(fits) < review.main.studies:
-        which = (
-            f"each of the {len(fits)} studies that a one-step approximation found most influential"
-        )
+        which = f"each of the {len(fits)} most influential studies"
+        chosen = " A one-step approximation picked those studies; the refits are exact."
     ranges = []
     for quantity in review.quantities:
         values = pd.Series(
@@ -85,7 +99,7 @@ def influence(review: Review, name: str = "influence") -> str:
             unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
             ranges.append(f"{name_of} from {span}{unit} (moved most by {_study(furthest)})")
     sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
-    page.say(f"{sentence} @fig:{name} shows every refit.")
+    page.say(f"{sentence} @fig:{name} shows every refit.{chosen}")
     _refits(review, fits, name, "Without", "The pooled values with one study left out", folded=True)
     return sentence
 
@@ -134,7 +148,8 @@ def covariates(
         _coefficients(fit),
         name,
         f"Meta-regression on {named}, by maximum likelihood, in {fit.studies} studies.",
-        note="" if fit.scale == "as given" else "Coefficients are on the logit scale.",
+        note="An intercept is for the first group, or for a covariate of 0."
+        + " Coefficients are on the logit scale." * (fit.scale != "as given"),
     )
     if column and not formula and not review.is_grouping(column):
         page.figure(
@@ -180,6 +195,17 @@ def _refits(
     )
 
 
+def _described(fit: Result) -> str:
+    model = _MODELS.get(fit.model, fit.model)
+    if (
+        fit.kind == "outcomes"
+        and fit.model == "unstructured"
+        and "rho[" not in "".join(fit.estimates)
+    ):
+        model = "random effects"
+    return f"{page.text(model)}, by {_METHODS.get(fit.method, fit.method)}"
+
+
 def _coefficients(fit: Result) -> pd.DataFrame:
     rows = {}
     for term, found in fit.estimates.items():
@@ -198,4 +224,4 @@ def _lowered(label: str) -> str:
 
 
 def _study(label: str) -> str:
-    return f"study {label}" if label.isdigit() else page.text(label)
+    return ("" if any(map(str.isalpha, label)) else "study ") + page.text(label)

@@ -1,0 +1,105 @@
+"""`metalib analyze`, as a reviewer would run it."""
+
+import json
+import re
+import shutil
+
+import nbformat
+import openpyxl
+import pandas as pd
+import pytest
+from PIL import Image
+
+from metalib.cli import main
+from metalib.tables import KINDS
+
+LABELS = ["<b>bold</b>", "$5 to $10", "=A1", "Иванов 2020", "王 2019", "@fig:forest *x*"]
+
+
+def analyze(file, *arguments):
+    assert main(["analyze", str(file), "--out", str(file.parent), *arguments]) == 0
+    page = file.with_suffix(".html").read_text(encoding="utf-8")
+    assert 'class="stderr"' not in page
+    text = re.sub(r"(?s)<(style|script).*?</\1>|<[^>]*>", "", page)
+    assert not re.search(r"\bnan\b", text)
+    return json.loads(file.with_suffix(".json").read_text(encoding="utf-8")), page, text
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_template_gives_a_review_in_which_labels_stay_text(kind, tmp_path, capsys):
+    assert main(["template", kind]) == 0
+    file = tmp_path / "my studies.csv"
+    file.write_text(capsys.readouterr().out, encoding="utf-8")
+    table = pd.read_csv(file)
+    table.loc[: len(LABELS) - 1, "study"] = LABELS[: len(table)]
+    table.assign(
+        site=["<i>north</i>", "=south"] * (len(table) // 2) + ["=south"] * (len(table) % 2)
+    ).to_csv(file, index=False)
+    record, page, text = analyze(file, "-p", "covariate", "site")
+
+    assert (record["format"], record["ledger"], record["parameters"]["data"]) == (1, [], file.name)
+    assert next(iter(record["fits"].values()))["kind"] == kind
+    for expected in (
+        "Text for a manuscript",
+        "Does one study drive",
+        "subgroup of site",
+        "$5 to $10",
+    ):
+        assert expected in text
+    assert not re.search(r"ledger|simulat|the paper|synthetic", text, re.IGNORECASE)
+    assert "<b>bold" not in page
+    assert "<i>north" not in page
+    assert str(tmp_path) not in page
+
+    figures = tmp_path / "my studies_figures"
+    assert len([*figures.glob("*.svg")]) == len([*figures.glob("*.png")]) == page.count("<img ")
+    assert Image.open(next(figures.glob("*.png"))).info["dpi"] == pytest.approx((300, 300), abs=0.1)
+    book = openpyxl.load_workbook(tmp_path / "my studies_tables.xlsx")
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert {cell.data_type for cell in cells if cell.value in ("=A1", "=south")} == {"s"}
+    assert not any(cell.data_type == "f" for cell in cells)
+    notebook = nbformat.read(file.with_suffix(".ipynb"), as_version=4)
+    nbformat.validate(notebook)
+    assert any(cell.get("outputs") for cell in notebook.cells)
+
+
+def test_a_rerun_replaces_our_files_but_never_the_users_edits(hard, tmp_path, capsys):
+    file = tmp_path / "rare.csv"
+    shutil.copy(hard / "proportions_all_zero.csv", file)
+    text = analyze(file)[2]
+    assert "common proportion, by exact intervals. The proportion is 0% in every study" in text
+    assert analyze(file, "-p", "level", "0.9")[0]["parameters"]["level"] == 0.9
+    notebook = file.with_suffix(".ipynb")
+    notebook.write_text(notebook.read_text("utf-8") + " ", "utf-8")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert main(["analyze", str(file), "--out", str(tmp_path)]) == 2
+    assert "rare.ipynb" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_a_stepped_down_accuracy_model_is_named_in_the_summary(hard, tmp_path):
+    file = tmp_path / "perfect.csv"
+    shutil.copy(hard / "accuracy_no_false_positives.csv", file)
+    text = analyze(file)[2]
+    summary = text[text.index("Result.") : text.index("Here, ")]
+    assert "The specificity is 100% in every study" in summary
+    assert "does not apply: it needs at least 10 studies" in text
+
+
+def test_one_outcome_is_reviewed_without_borrowing(tmp_path):
+    file = tmp_path / "one.csv"
+    file.write_text("study,yi,vi\nA,0.1,0.04\nB,0.5,0.09\nC,0.9,0.02\nD,0.3,0.05\n")
+    text = analyze(file)[2]
+    assert "random effects, by restricted" in text
+    assert "borrow" not in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["-p", "seed", "1"], "covariate"), (["-p", "covariate", "age"], "no covariate 'age'")],
+)
+def test_a_refusal_writes_nothing(hard, tmp_path, capsys, arguments, message):
+    file = hard / "proportions_empty_study.csv"
+    assert main(["analyze", str(file), "--out", str(tmp_path), *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert not [*tmp_path.iterdir()]
