@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from metalib.errors import InputError
 from metalib.tables.findings import Findings, listing
-from metalib.tables.kinds import accuracy, outcomes, proportions, thresholds
+from metalib.tables.kinds import accuracy, outcomes, paired, proportions, thresholds
 from metalib.tables.kinds.base import MAP_THEM, Kind, Layout
 
 # The earlier kind wins when two recognise equally many columns.
 _KINDS = {
-    kind.name: kind for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND, thresholds.KIND)
+    kind.name: kind
+    for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND, thresholds.KIND, paired.KIND)
 }
 KINDS = tuple(_KINDS)
 

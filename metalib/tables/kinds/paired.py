@@ -1,0 +1,181 @@
+"""Two to four tests per study: a two-by-two table for each, and how many were positive on two."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out, valid_counts
+from metalib.tables.limits import MAX_TESTS
+
+_CELLS = ("tp", "fn", "fp", "tn")
+# Each group's cells of positive and of negative results.
+GROUPS = {"diseased": ("tp", "fn"), "healthy": ("fp", "tn")}
+_COUNT = re.compile(r"(?P<test>.+?)[_.-]+\(?(?P<cell>tp|fn|fp|tn)\)?(?:_\(n\))?", re.IGNORECASE)
+_JOINT = re.compile(r"(?:(?P<pair>.+)_)?both")
+
+
+def joint_column(tests: Sequence[str], first: str, second: str, cell: str) -> str:
+    """The name of the column that counts those positive on two tests.
+
+    >>> joint_column("AB", "A", "B", "tp"), joint_column("ABC", "A", "C", "fp")
+    ('both_tp', 'A_C_both_fp')
+    """
+    return f"both_{cell}" if len(tests) == 2 else f"{first}_{second}_both_{cell}"
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[_.-]+", "_", text.casefold())
+
+
+def _match(names: Sequence[str]) -> Layout:
+    spelling: dict[str, str] = {}
+    found: dict[str, list[int]] = defaultdict(list)
+    joints = []
+    for at, name in enumerate(names):
+        if match := _COUNT.fullmatch("_".join(name.split())):
+            test, cell = _key(match["test"]), match["cell"].lower()
+            if joint := _JOINT.fullmatch(test):
+                joints.append((at, joint["pair"], cell))
+            else:
+                found[f"{spelling.setdefault(test, match['test'])}_{cell}"].append(at)
+
+    tests = tuple(spelling.values())
+    layout = Layout(outcomes=tests)
+    if len(tests) < 2 and not joints:
+        # One test's columns, such as "n_tp", are for another kind to recognise.
+        layout.problems.append("It needs the columns of two tests, named like A_tp and B_tp.")
+        return layout
+    if not 2 <= len(tests) <= MAX_TESTS:
+        layout.positions = {measure: positions[0] for measure, positions in found.items()}
+        layout.problems.append(
+            f"It needs the columns of 2 to {MAX_TESTS} tests, and has those of {len(tests)} "
+            f"({listing(tests)}). Add or delete some."
+        )
+        return layout
+    for test, cell in product(tests, _CELLS):
+        if positions := found.get(f"{test}_{cell}"):
+            layout.assign(f"{test}_{cell}", positions, names)
+        else:
+            layout.problems.append(
+                f"There is no column {quote(f'{test}_{cell}')}. Add it or, if {quote(test)} is "
+                "not a test, rename its other columns."
+            )
+    _match_joint_counts(names, joints, layout)
+    return layout
+
+
+def _match_joint_counts(
+    names: Sequence[str], joints: list[tuple[int, str | None, str]], layout: Layout
+) -> None:
+    tests, found = layout.outcomes, defaultdict(list)
+    for at, pair, cell in joints:
+        options = [
+            (a, b)
+            for a, b in combinations(tests, 2)
+            if pair in (None, _key(f"{a}_{b}"), _key(f"{b}_{a}"))
+        ]
+        if len(options) == 1 and cell in ("tp", "fp"):
+            found[joint_column(tests, *options[0], cell)].append(at)
+        else:
+            # Kept as a covariate, a mistyped name would lose the pairing unnoticed.
+            example = joint_column(tests, tests[0], tests[1], "tp")
+            layout.problems.append(
+                f"Column {quote(names[at])} is not the true or false positives of one pair of "
+                f"the tests {listing(tests)}. Name it like {quote(example)}, or delete it."
+            )
+    for name, positions in found.items():
+        layout.assign(name, positions, names)
+    taken = {at for at, _, _ in joints} | set(layout.positions.values())
+    if alike := [n for at, n in enumerate(names) if at not in taken and "both" in n.casefold()]:
+        layout.notes.append(f"{listing(alike)}: read as a covariate, and not as a joint count.")
+
+
+def _clean(
+    measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
+) -> np.ndarray:
+    usable, tests = valid_counts(measures, usable, findings), layout.outcomes
+    totals = {}
+    for test, (group, cells) in product(tests, GROUPS.items()):
+        columns = [f"{test}_{cell}" for cell in cells]
+        for blank, given in (columns, columns[::-1]):
+            half_blank = np.isnan(measures[blank]) & ~np.isnan(measures[given])
+            for row in np.flatnonzero(usable & half_blank).tolist():
+                findings.row_problem(
+                    row,
+                    f"column {quote(blank)}",
+                    f"it is blank but {quote(given)} is given. Enter the count (0 if none), or "
+                    f"leave both blank if the test is not reported for {group} participants.",
+                )
+            usable = usable & ~half_blank
+        totals[test, group] = np.nan_to_num(measures[columns[0]] + measures[columns[1]])
+    for test in tests:
+        if usable.all() and not any(totals[test, group].any() for group in GROUPS):
+            findings.problem(f"No study reports {quote(test)}. Fill in or delete its columns.")
+    for group, (cell, _) in GROUPS.items():
+        sizes = {test: totals[test, group] for test in tests}
+        possible = _check_pairs(measures, usable, sizes, cell, findings)
+        _check_triples(measures, possible, sizes, cell, findings)
+    anybody = np.any([total > 0 for total in totals.values()], axis=0)
+    leave_out(usable & ~anybody, "reports no participants", findings)
+    return usable & anybody
+
+
+def _check_pairs(
+    measures: Measures, usable: np.ndarray, sizes: Measures, cell: str, findings: Findings
+) -> np.ndarray:
+    """Refuse joint counts that their margins rule out, and return the other rows."""
+    possible = usable.copy()
+    for a, b in combinations(sizes, 2):
+        column = joint_column(list(sizes), a, b, cell)
+        both = measures.get(column, np.full(len(usable), np.nan))
+        first, second = (np.nan_to_num(measures[f"{test}_{cell}"]) for test in (a, b))
+        least, most = np.maximum(first + second - sizes[a], 0), np.minimum(first, second)
+        unequal = ~np.isnan(both) & (sizes[a] != sizes[b])
+        wrong = usable & (unequal | (both < least) | (both > most))
+        for row in np.flatnonzero(wrong).tolist():
+            findings.row_problem(
+                row,
+                f"column {quote(column)}",
+                f"a joint count needs the same people on both tests, but {quote(a)} has "
+                f"{sizes[a][row]:.0f} and {quote(b)} has {sizes[b][row]:.0f}. Give the counts of "
+                "those who had both, or leave it blank."
+                if unequal[row]
+                else f"{both[row]:.0f} cannot be positive on both tests when {first[row]:.0f} and "
+                f"{second[row]:.0f} of {sizes[a][row]:.0f} are positive on each. Give "
+                f"{least[row]:.0f} to {most[row]:.0f}, or leave it blank.",
+            )
+        possible &= ~wrong
+    return possible
+
+
+def _check_triples(
+    measures: Measures, usable: np.ndarray, sizes: Measures, cell: str, findings: Findings
+) -> None:
+    """Three joint counts must leave room for some number who are positive on all three tests."""
+    for triple in combinations(sizes, 3):
+        columns = [joint_column(list(sizes), a, b, cell) for a, b in combinations(triple, 2)]
+        if not set(columns) <= set(measures):
+            continue
+        a, b, c = (measures[f"{test}_{cell}"] for test in triple)
+        ab, ac, bc = (measures[column] for column in columns)
+        least = np.max([0 * a, ab + ac - a, ab + bc - b, ac + bc - c], axis=0)
+        most = np.min([ab, ac, bc, sizes[triple[0]] - a - b - c + ab + ac + bc], axis=0)
+        for row in np.flatnonzero(usable & (least > most)).tolist():
+            findings.row_problem(
+                row,
+                f"columns {listing(columns)}",
+                "no group of people can have all three joint counts. Check them against the study.",
+            )
+
+
+KIND = Kind(
+    name="paired",
+    needs="A_tp, A_fn, A_fp and A_tn for each test A",
+    counts=True,
+    match=_match,
+    clean=_clean,
+)
