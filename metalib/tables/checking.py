@@ -1,6 +1,6 @@
 """From cells to a checked study table. Files and DataFrames take the same path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -87,16 +87,21 @@ def _checked(cells: Cells, kind: Kind, layout: Layout, findings: Findings) -> St
         findings.raise_problems()
         findings.refuse("It has a header but no studies. Add one row per study.")
     label_at, typed = typed_labels(cells, findings)
+    if _has_units_row(cells, layout, typed, findings):
+        findings.lines = [findings.line(row) for row in range(1, cells.rows)]
+        cells, typed = replace(cells, columns=[column[1:] for column in cells.columns]), typed[1:]
     findings.labels = (continued_labels if layout.several_rows else unique_labels)(typed, findings)
     others = [at for at in range(len(cells.names)) if at not in (label_at, layout.row_names)]
     others = [at for at in others if at not in layout.positions.values()]
     marks = _decimal_marks(cells, layout, others)
 
-    values = _measure_values(cells, kind, layout, typed, marks, findings)
+    values = _measure_values(cells, kind, layout, marks, findings)
     values[np.isinf(values).any(axis=1)] = np.inf
     usable = ~total_rows(values, typed, cells, findings) & ~np.isinf(values[:, 0])
     measures = dict(zip(layout.positions, values.T, strict=True))
-    rows = np.flatnonzero(kind.clean(measures, usable, layout, findings))
+    # Sums over refused rows, which hold infinity, are never used.
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = np.flatnonzero(kind.clean(measures, usable, layout, findings))
     row_names = long.row_names(cells, kind, layout, rows, findings)
     covariates = covariates_of(cells, others, rows, ["study", *measures], marks, findings)
     findings.raise_problems()
@@ -150,11 +155,10 @@ def _decimal_marks(cells: Cells, layout: Layout, others: list[int]) -> set[str]:
 
 
 def _measure_values(
-    cells: Cells, kind: Kind, layout: Layout, labels: list[str], marks: set[str], findings: Findings
+    cells: Cells, kind: Kind, layout: Layout, marks: set[str], findings: Findings
 ) -> np.ndarray:
     """One column per measure. Infinity marks a cell that has been refused."""
     values = np.full((cells.rows, len(layout.positions)), np.nan)
-    first = int(_has_units_row(cells, layout, labels, findings))
     for into, (measure, at) in enumerate(layout.positions.items()):
         name, column = cells.names[at], cells.columns[at]
         if isinstance(column, np.ndarray):
@@ -164,8 +168,8 @@ def _measure_values(
                     row, f"column {quote(name)}", "it is infinite. Correct it, or leave it blank."
                 )
         else:
-            texts = dict(enumerate(texts_of(column)[first:], first))
-            values[first:, into] = numbers.parse_column(
+            texts = dict(enumerate(texts_of(column)))
+            values[:, into] = numbers.parse_column(
                 texts,
                 name,
                 findings,
@@ -183,5 +187,7 @@ def _has_units_row(cells: Cells, layout: Layout, labels: list[str], findings: Fi
     texts = [texts_of(cells.columns[at][:1])[0] for at in layout.positions.values()]
     if not any(texts) or any(character.isdigit() for character in "".join(texts)):
         return False
-    findings.note(f"The row under the header was read as units: {listing(filter(None, texts))}.")
+    findings.note(
+        f"The row under the header was read as units and left out: {listing(filter(None, texts))}."
+    )
     return True

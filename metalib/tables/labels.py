@@ -15,6 +15,7 @@ _LABEL = (
     *("trial", "trialname", "trialid", "étude", "etude", "studie", "estudio"),
     *("studyno", "studynumber", "citation", "paper", "label", "name", "id", "cohort"),
 )
+_NUMBERED = "so studies are numbered by their row, and each row counts as an independent study."
 
 
 def label_position(names: Sequence[str]) -> int | None:
@@ -29,11 +30,13 @@ def typed_labels(cells: Cells, findings: Findings) -> tuple[int | None, list[str
         findings.note("The first column has no name and was read as the study labels.")
         return 0, texts_of(cells.columns[0])
     if position is None:
-        findings.note("There is no 'study' column, so studies are numbered by their row.")
+        findings.note(f"There is no 'study' column, {_NUMBERED}")
         return None, [""] * cells.rows
     name, labels = cells.names[position], texts_of(cells.columns[position])
     if sum(name_key(other) == name_key(name) for other in cells.names) > 1:
         findings.problem(f"Column {quote(name)} appears more than once. Delete or rename one.")
+    if not any(labels):
+        findings.note(f"Column {quote(name)} is blank, {_NUMBERED}")
     year = _first_of(_YEAR, cells.names)
     if name_key(name) in _AUTHOR and year is not None:
         findings.note(f"Study labels were made from {listing([name, cells.names[year]])}.")
@@ -50,7 +53,7 @@ def typed_labels(cells: Cells, findings: Findings) -> tuple[int | None, list[str
 def labels_repeat(cells: Cells) -> bool:
     """Whether a good share of the rows continue a study, as in a table with a row per cut-off."""
     labels = typed_labels(cells, Findings(""))[1] if cells.names else []
-    return any(labels) and len(set(labels) - {""}) <= 0.75 * len(labels)
+    return any(labels) and len(set(map(_plain, labels)) - {""}) <= 0.75 * len(labels)
 
 
 def unique_labels(typed: list[str], findings: Findings) -> list[str]:
@@ -78,10 +81,22 @@ def continued_labels(typed: list[str], findings: Findings) -> list[str]:
         )
     if not all(typed):
         findings.note("Rows without a label were taken to continue the study above them.")
-    labels = typed[:1]
-    for label in typed[1:]:
-        labels.append(label or labels[-1])
+    labels: list[str] = []
+    spellings: dict[str, str] = {}
+    for label in typed:
+        # A slip such as "li 2001" would split one study in two.
+        labels.append(spellings.setdefault(_plain(label), label) if label else labels[-1])
+    for label in dict.fromkeys(typed):
+        if label and label != (first := spellings[_plain(label)]):
+            findings.note_among(
+                "Labels that differ in case or spacing were taken as one study",
+                f"{quote(label)} as {quote(first)}",
+            )
     return labels
+
+
+def _plain(label: str) -> str:
+    return "".join(label.casefold().split())
 
 
 def made_unique(texts: list[str], form: str) -> list[str]:

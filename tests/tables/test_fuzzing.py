@@ -15,6 +15,8 @@ HEADERS = [
     *("study yi vi sei", "study outcome yi vi corr", "study outcome yi vi v1i v2i"),
     *("b1 b2 V11 V22 V12", "y1 se1 y2 v2 rho", "study threshold tp fn fp tn"),
     "diseased_1 diseased_2 healthy_1 healthy_2",
+    *("study test tp fn fp tn", "TP1 FN1 FP1 TN1 TP2 FN2 FP2 TN2 both_tp"),
+    "ill_00 ill_01 ill_10 ill_11 well_00 well_01 well_10 well_11",
 ]
 ODD = ["", "NA", "-", "0", "-1", "0,5", "0.5", "1.234", "1e308", "1e-320", "Total", "x", '"', ";"]
 CELLS = st.sampled_from([*"1234" * 20, *ODD])

@@ -86,7 +86,7 @@ def test_what_is_interpreted_or_left_out_is_noted(read_text, content, note):
         (b"PK\x03\x04rest", "a damaged workbook, or another kind of archive"),
         (b"\xd0\xcf\x11\xe0rest", "Save the table as CSV"),
         (b"<stata_dta><header>", "a Stata file"),
-        (b"\x89PNG\r\n\x1a\n\x00", "not a text file"),
+        (b"\x89PNG\r\n\x1a\n\x00", "not a text file: line 2 holds the control character U+001A"),
         (PLAIN.encode("utf-16")[:-1], "damaged"),
         ("X,1,2\n" + PLAIN, "Line 1 holds numbers but is above the header"),
         (PLAIN + "C,5,1,204\n", "Line 4 ('C') has 4 cells but the header has 3"),
@@ -192,6 +192,12 @@ def test_one_stray_byte_does_not_spoil_other_labels(read_text):
 )
 def test_labels(read_text, text, labels):
     assert list(read_text(text).study) == labels
+
+
+def test_a_blank_label_column_is_noted(read_text):
+    assert "'study' is blank" in notes(
+        read_text("study,cutoff,tp,fn,fp,tn\n,1,9,1,5,5\n,2,7,3,2,8")
+    )
 
 
 def test_a_sum_under_another_name_is_kept_and_pointed_out(read_text):

@@ -64,8 +64,12 @@ def decode(content: bytes, encoding: str | None, findings: Findings) -> tuple[st
         text, name = _decode_unmarked(content, findings)
     # Old Windows programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    if _CONTROL_CHARACTER.search(text):
-        findings.refuse(f"It is not a text file. {_SAVE_AS_CSV}")
+    if control := _CONTROL_CHARACTER.search(text):
+        line = len(text[: control.end()].splitlines())
+        findings.refuse(
+            f"It is not a text file: line {line} holds the control character "
+            f"U+{ord(control[0]):04X}. {_SAVE_AS_CSV}"
+        )
     return text, name
 
 

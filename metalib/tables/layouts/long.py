@@ -8,11 +8,11 @@ import pandas as pd
 from metalib.tables.cells import Cells, name_key, texts_of
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds.base import Kind, Layout, Measures
-from metalib.tables.limits import MAX_OUTCOMES
+from metalib.tables.limits import MAX_OUTCOMES, MAX_TESTS
 from metalib.tables.numbers import is_not_reported
 
-# What a row holds, and how many of those a table may have.
-_PARTS = {"outcomes": ("outcome", MAX_OUTCOMES)}
+# What a row holds, and the fewest and most of those that a table may have.
+_PARTS = {"outcomes": ("outcome", 1, MAX_OUTCOMES), "paired": ("test", 2, MAX_TESTS)}
 _CORRELATION = "correlation with row "
 
 
@@ -61,7 +61,7 @@ def row_names(
     if layout.row_names is None:
         return []
     column, typed = cells.names[layout.row_names], texts_of(cells.columns[layout.row_names])
-    part, limit = _PARTS[kind.name]
+    part, fewest, limit = _PARTS[kind.name]
     spellings: dict[str, str] = {}
     names, seen = [], set()
     for row in rows.tolist():
@@ -87,6 +87,8 @@ def row_names(
             f"Column {quote(column)} names {len(spellings)} {part}s and the limit is {limit}. "
             "Delete the rows of some."
         )
+    if 0 < len(spellings) < fewest:
+        findings.refuse(f"Column {quote(column)} names only one {part}. Analyse it as accuracy.")
     findings.note(
         f"The table has a row per study and {part} ({listing(spellings.values())}). "
         "Rows with the same label were joined into one study."
