@@ -1,0 +1,1 @@
+"""MCMC on plain arrays. `density` and `sampler` import JAX, so import them only when needed."""

@@ -1,0 +1,70 @@
+"""Seeded chains of NumPyro's No-U-Turn sampler, compiled once for each shape of problem."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from metalib.bayes import density
+from metalib.bayes.problem import Priors, Problem
+from metalib.engines.arrays import Array
+from metalib.progress import track
+
+CHAINS = 4
+_ACCEPTANCE, _DEPTH = 0.85, 7
+
+
+class Draws(NamedTuple):
+    """Each field starts with the axes (chains, draws)."""
+
+    coefficients: Array
+    between: Array
+    diverged: Array
+    steps: Array
+
+
+def sample(problem: Problem, priors: Priors, draws: int, warmup: int, seed: int) -> Draws:
+    """The draws after warm-up. They depend on the seed, and not on the number of workers."""
+    with jax.enable_x64():
+        keys = jax.random.split(jax.random.PRNGKey(seed), CHAINS)
+        compiled = _chain.lower(keys[0], problem, priors, draws, warmup).compile()
+
+    def run(key: jax.Array) -> Draws:
+        # The setting holds for one thread only, and leaves the user's own JAX code alone.
+        with jax.enable_x64():
+            return Draws(*map(np.asarray, compiled(key, problem, priors)))
+
+    workers = int(os.environ.get("METALIB_JOBS") or os.cpu_count() or 1)
+    with ThreadPoolExecutor(workers) as pool:
+        chains = list(track(pool.map(run, keys), CHAINS, "sampling"))
+    return Draws(*(np.stack(field)[:, warmup:] for field in zip(*chains, strict=True)))
+
+
+@partial(jax.jit, static_argnames=("draws", "warmup"))
+def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup: int) -> Draws:
+    def potential(position: jax.Array) -> jax.Array:
+        return -density.evaluate(position, problem, priors).log_density
+
+    start, step = hmc(potential, algo="NUTS")
+    placing, moving = jax.random.split(key)
+    position = jax.random.uniform(placing, (density.size(problem),), minval=-1, maxval=1)
+    state = start(
+        position,
+        warmup,
+        step_size=0.1,
+        target_accept_prob=_ACCEPTANCE,
+        max_tree_depth=_DEPTH,
+        rng_key=moving,
+    )
+
+    def advance(state: Any, _: None) -> tuple[Any, Draws]:
+        state = step(state)
+        point = density.evaluate(state.z, problem, priors)
+        return state, Draws(point.coefficients, point.between, state.diverging, state.num_steps)
+
+    return jax.lax.scan(advance, state, length=warmup + draws)[1]
