@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from metalib.models.accuracy import fit_accuracy
     from metalib.models.borrowing import borrowing_of_strength
     from metalib.models.outcomes import fit_outcomes
+    from metalib.models.paired import fit_paired
     from metalib.models.proportions import fit_proportions
     from metalib.models.roc_lines import summary_lines
     from metalib.models.thresholds import fit_thresholds
@@ -21,6 +22,7 @@ __all__ = [
     "borrowing_of_strength",
     "fit_accuracy",
     "fit_outcomes",
+    "fit_paired",
     "fit_proportions",
     "fit_thresholds",
     "load",
@@ -33,6 +35,7 @@ _HOMES = {
     "borrowing_of_strength": "metalib.models.borrowing",
     "fit_accuracy": "metalib.models.accuracy",
     "fit_outcomes": "metalib.models.outcomes",
+    "fit_paired": "metalib.models.paired",
     "fit_proportions": "metalib.models.proportions",
     "fit_thresholds": "metalib.models.thresholds",
     "summary_lines": "metalib.models.roc_lines",

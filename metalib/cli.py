@@ -14,7 +14,9 @@ import metalib
 from metalib.errors import InputError, MetalibError
 
 # The function that fits each kind of table's default model.
-_FITS = {kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes", "thresholds")}
+_FITS = {
+    kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes", "thresholds", "paired")
+}
 _READING = ("sheet", "columns", "encoding")
 
 

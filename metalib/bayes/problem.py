@@ -10,8 +10,8 @@ from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 
 SMALLEST_TAU = 1e-4
-# Array sizes are rounded up to these, so that tables of similar size share one compilation.
-_STUDIES_STEP, _TERMS_STEP = 16, 32
+# Array sizes are rounded up to this, so that tables of similar size share one compilation.
+_STEP = 32
 
 # From the logits (first, second, both) of each group to the order in which they are drawn: the
 # four margins less their joint logit, which must be positive, and then the two joint logits.
@@ -19,7 +19,7 @@ TO_GAPS = np.kron(np.eye(2), [[1, 0, -1], [0, 1, -1], [0, 0, 1]])[[0, 1, 3, 4, 2
 
 
 class Priors(NamedTuple):
-    """By default those of Trikalinos et al., Methods for the joint meta-analysis of multiple tests."""
+    """By default, those of Trikalinos et al.'s report on the joint analysis of several tests."""
 
     mean_sd: float = 1000.0
     tau_max: float = 5.0
@@ -72,13 +72,13 @@ def multinomial_problem(events: Array, totals: Array, crossed: Array, covariates
         first, second, np.where(known, both, np.nan), total
     )
     if len(coefficients) > 1:
-        coefficients = _padded(coefficients, _TERMS_STEP, -np.inf)
+        coefficients = _padded(coefficients, -np.inf)
     apart = ~np.repeat(crossed, 3, axis=0)
     return Problem(
         events * apart, totals * apart, covariates, logits, precision, crossed, tables, coefficients
     )
 
 
-def _padded(array: Array, step: int = _STUDIES_STEP, value: float = 0) -> Array:
-    widths = [(0, -len(array) % step)] + [(0, 0)] * (array.ndim - 1)
+def _padded(array: Array, value: float = 0) -> Array:
+    widths = [(0, -len(array) % _STEP)] + [(0, 0)] * (array.ndim - 1)
     return np.pad(array, widths, constant_values=value)

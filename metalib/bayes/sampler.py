@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
 
 from metalib.bayes import density
 from metalib.bayes.problem import Priors, Problem
@@ -17,6 +18,8 @@ from metalib.progress import track
 
 CHAINS = 4
 _ACCEPTANCE, _DEPTH = 0.85, 7
+# XLA's library for large arrays makes each gradient here three times slower.
+_SMALL_ARRAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class Draws(NamedTuple):
@@ -25,16 +28,21 @@ class Draws(NamedTuple):
     coefficients: Array
     between: Array
     diverged: Array
-    steps: Array
 
 
-def sample(problem: Problem, priors: Priors, draws: int, warmup: int, seed: int) -> Draws:
+def sample(
+    problem: Problem, priors: Priors, draws: int, warmup: int, seed: tuple[int, int]
+) -> Draws:
     """The draws after warm-up. They depend on the seed, and not on the number of workers."""
     with jax.enable_x64():
-        keys = jax.random.split(jax.random.PRNGKey(seed), CHAINS)
-        compiled = _chain.lower(keys[0], problem, priors, draws, warmup).compile()
+        keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
+        lowered = _chain.lower(keys[0], problem, priors, draws, warmup)
+        try:
+            compiled = lowered.compile(_SMALL_ARRAYS)
+        except jax.errors.JaxRuntimeError:  # another version of XLA, without that option
+            compiled = lowered.compile()
 
-    def run(key: jax.Array) -> Draws:
+    def run(key: Array) -> Draws:
         # The setting holds for one thread only, and leaves the user's own JAX code alone.
         with jax.enable_x64():
             return Draws(*map(np.asarray, compiled(key, problem, priors)))
@@ -54,7 +62,8 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
     placing, moving = jax.random.split(key)
     position = jax.random.uniform(placing, (density.size(problem),), minval=-1, maxval=1)
     state = start(
-        position,
+        # A true gradient for the first step of warm-up would have to be compiled a second time.
+        ParamInfo(position, potential(position), jnp.zeros_like(position)),
         warmup,
         step_size=0.1,
         target_accept_prob=_ACCEPTANCE,
@@ -65,6 +74,6 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
     def advance(state: Any, _: None) -> tuple[Any, Draws]:
         state = step(state)
         point = density.evaluate(state.z, problem, priors)
-        return state, Draws(point.coefficients, point.between, state.diverging, state.num_steps)
+        return state, Draws(point.coefficients, point.between, state.diverging)
 
     return jax.lax.scan(advance, state, length=warmup + draws)[1]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,14 @@ from metalib.models.inference import (
 )
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult, findings
-from metalib.models.options import check_level, choose, rates_of, yes_or_no
+from metalib.models.options import check_level, choose, rates_of, refuse_unused, yes_or_no
+from metalib.models.posterior import Posterior
 from metalib.models.result import Convergence, Estimate
+from metalib.models.sampling import Sampling
 from metalib.tables import check
 
 # Logarithms, from the two mean logits.
-_RATIOS: dict[str, Callable[[Array], float]] = {
+_RATIOS: dict[str, Callable[[Array], Any]] = {
     "lr_positive": lambda means: log_expit(means[0]) - log_expit(-means[1]),
     "lr_negative": lambda means: log_expit(-means[0]) - log_expit(means[1]),
     "dor": lambda means: means[0] + means[1],
@@ -45,6 +48,10 @@ _TERMS = (
     *(f"tau2_{measure}" for measure in MEASURES),
     "rho",
     *(f"hsroc_{name}" for name in _HSROC),
+)
+_TERMS_DEFINED = (
+    "prediction is the range for the true rate in a new study. lr is a likelihood ratio, dor "
+    "the diagnostic odds ratio, and hsroc the same fit in Rutter and Gatsonis's parameters."
 )
 
 
@@ -63,7 +70,7 @@ class AccuracyResult(JointResult):
         """By measure and study: counts, the rate with exact limits, and its shrunken value."""
         events, totals = correct_and_total(self._frame)
         shrunken = np.full((3, *events.shape), np.nan)
-        if self.outcomes:
+        if self._joint:
             shrunken[..., [MEASURES.index(m) for m in self.outcomes]] = expit(self._shrunken())
         rates = events / np.where(totals > 0, totals, np.nan)
         values = np.stack(
@@ -101,8 +108,8 @@ class AccuracyResult(JointResult):
             expit(logits), pd.Index(specificities, name="specificity"), name="sensitivity"
         )
 
-    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
-        return _pooled(model)
+    def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
+        return _sampled(model) if isinstance(model, Posterior) else _pooled(model)
 
 
 def fit_accuracy(
@@ -113,12 +120,17 @@ def fit_accuracy(
     method: str | None = None,
     formula: str | None = None,
     level: float = 0.95,
-    interval: str = "wald",
+    interval: str | None = None,
     se: str | None = None,
-    rho_interval: str = "profile",
+    rho_interval: str | None = None,
     correction: float | None = None,
     correct: str | None = None,
     nodes: int | None = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    prior_mean_sd: float | None = None,
+    prior_tau_max: float | None = None,
+    prior_correlation: str | None = None,
 ) -> AccuracyResult:
     """Pool sensitivity and specificity, whose logits are jointly normal between studies.
 
@@ -130,15 +142,16 @@ def fit_accuracy(
         table: columns `study`, `tp`, `fn`, `fp` and `tn`; any others are covariates.
         model: "binomial" (exact), or "normal" (the approximation on the logit scale).
         joint: False fits the two measures separately, with ρ = 0.
-        method: "ML"; for the normal model also "REML" (its default).
+        method: "ML" or "Bayes"; for the normal model "REML" (its default) or "ML".
         formula: covariates, each with a coefficient for each measure.
         level: the confidence level.
-        interval: "wald" for normal quantiles, or "t" on the studies less the coefficients.
+        interval: "wald" (the default), or "t" on the studies less the coefficients.
         se: for the normal model, "least_squares" (the default) or "observed" information.
-        rho_interval: "profile" or "wald".
+        rho_interval: "profile" (the default) or "wald".
         correction: what the normal model adds to all four cells; 0.5 by default.
         correct: where it adds it: "zeros" (studies with a zero cell; the default) or "all".
         nodes: a fixed number of quadrature nodes per measure, in place of as many as are needed.
+        seed, draws, prior_mean_sd, prior_tau_max, prior_correlation: for Bayes; see `Sampling`.
 
     >>> import metalib
     >>> fit = fit_accuracy(metalib.load("telomerase"))
@@ -146,12 +159,17 @@ def fit_accuracy(
     (0.767, -1.0)
     """
     model = choose("model", model, ("binomial", "normal"))
-    methods = ("ML",) if model == "binomial" else ("REML", "ML")
+    methods = ("ML", "Bayes") if model == "binomial" else ("REML", "ML")
     method = choose(f"The {model} model's method", method or methods[0], methods)
+    sampling = Sampling.of(method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation)
+    if sampling:
+        refuse_unused(
+            "a Bayesian fit", interval=interval, se=se, rho_interval=rho_interval, nodes=nodes
+        )
     errors = ("observed",) if model == "binomial" else ("least_squares", "observed")
     se = choose(f"The {model} model's se", se or errors[0], errors)
-    interval = choose("interval", interval, ("wald", "t"))
-    rho_interval = choose("rho_interval", rho_interval, ("profile", "wald"))
+    interval = choose("interval", interval or "wald", ("wald", "t"))
+    rho_interval = choose("rho_interval", rho_interval or "profile", ("profile", "wald"))
     joint = yes_or_no("joint", joint)
     check_level(level)
     counts.check_options(model, correction, correct, nodes)
@@ -163,15 +181,24 @@ def fit_accuracy(
     sides = [at for at, measure in enumerate(MEASURES) if not reasons[measure]]
     if covariates.columns and not sides:
         raise InputError(f"{checked.source}: {reasons['sensitivity']}. Leave out the formula.")
-    found, simplified = problem.fit(sides, joint) if sides else (None, [])
-    if found is None:
+    found, posterior, simplified = None, None, list[str]()
+    if sides and sampling:
+        posterior, joint, simplified = problem.sample(sides, joint, sampling, level)
+    elif sides:
+        found, simplified = problem.fit(sides, joint)
+    if found is None and posterior is None:
         reasons = {measure: reason or counts.NOT_CONVERGED for measure, reason in reasons.items()}
     estimates, exact_notes = problem.exact_terms(reasons, level)
     simplified += exact_notes
 
     fitted, convergence, description = None, Convergence(), "common proportions"
     notes: list[str] = []
-    if found is not None:
+    if posterior is not None:
+        estimates |= _sampled(posterior) | posterior.coefficients()
+        estimates |= {f"tau2_{name}": posterior.tau2(at) for at, name in enumerate(posterior.names)}
+        estimates |= {"rho": posterior.rho(0, 1)} if joint else {}
+        convergence, notes = Convergence(converged=posterior.adequate), posterior.notes()
+    elif found is not None:
         likelihood, fit, notes = found
         convergence = convergence_of(fit, checked.source, "Try fewer covariates.")
         names, reported = tuple(MEASURES[at] for at in sides), problem.totals[:, sides] > 0
@@ -191,21 +218,26 @@ def fit_accuracy(
         estimates |= {"rho": fitted.rho(0, 1, rho_interval)} if joint else {}
         notes += counts.fixed_nodes_note(nodes, convergence.integration_error)
         notes += findings(fitted, range(len(sides))) + _curve_notes(fitted)
+    if fitted or posterior:
         description = f"{'bivariate' if joint else 'separate'} {model}"
     return AccuracyResult(
         kind="accuracy",
         model=description,
-        method=method if fitted else "exact",
+        method=method if fitted or posterior else "exact",
         scale="logit",
         level=level,
         studies=len(covariates.frame),
         estimates=dict.fromkeys(_TERMS, Estimate()) | estimates,
         log_likelihood=float(fitted.fit.log_likelihood[0]) if fitted else math.nan,
         convergence=convergence,
-        definitions=_definitions(interval, rho_interval),
+        definitions=(
+            sampling.definition() if sampling and sides else _intervals(interval, rho_interval),
+            _TERMS_DEFINED,
+        ),
         notes=(*checked.notes, *covariates.notes, *simplified, *notes),
         simplified=tuple(simplified),
         _joint=fitted,
+        posterior=posterior,
         _frame=covariates.frame,
     )
 
@@ -228,6 +260,22 @@ def _pooled(model: JointModel) -> dict[str, Estimate]:
             if name.startswith("var")
             else wald(estimate, se, model.level, model.df())
         )
+    return terms
+
+
+def _sampled(posterior: Posterior) -> dict[str, Estimate]:
+    terms, means = {}, posterior.mean_draws
+    for at, name in enumerate(posterior.names):
+        terms[f"logit_{name}"] = posterior.summary(means[at])
+        terms[name] = posterior.summary(expit(means[at]))
+        terms[f"prediction_{name}"] = as_rate(posterior.prediction(at))
+    if len(posterior.names) < 2:
+        return terms
+    for name, logarithm in _RATIOS.items():
+        terms[name] = posterior.summary(np.exp(logarithm(means)))
+    draws = map(_hsroc, means.reshape(2, -1).T, posterior.between_draws.reshape(-1, 2, 2))
+    for name, values in zip(_HSROC, np.array(list(draws)).T, strict=True):
+        terms[f"hsroc_{name}"] = posterior.summary(values)
     return terms
 
 
@@ -260,11 +308,9 @@ def _hsroc(means: Array, between: Array) -> tuple[float, ...]:
     return first + second, (first - second) / 2, 2 * math.log(root), *variances
 
 
-def _definitions(interval: str, rho_interval: str) -> tuple[str, ...]:
+def _intervals(interval: str, rho_interval: str) -> str:
     return (
         f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}, on the "
         "logit scale for rates and the log scale for ratios and variances. That of rho is "
-        f"{'from the profile likelihood' if rho_interval == 'profile' else 'on the z scale'}.",
-        "prediction is the range for the true rate in a new study. lr is a likelihood ratio, dor "
-        "the diagnostic odds ratio, and hsroc the same fit in Rutter and Gatsonis's parameters.",
+        f"{'from the profile likelihood' if rho_interval == 'profile' else 'on the z scale'}."
     )

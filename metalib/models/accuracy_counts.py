@@ -14,7 +14,9 @@ from metalib.engines.structures import Diagonal, Structure, Unstructured
 from metalib.models import counts
 from metalib.models.covariates import Covariates, check_estimable
 from metalib.models.inference import as_logit, pooled_exactly
+from metalib.models.posterior import Posterior
 from metalib.models.result import Estimate
+from metalib.models.sampling import Sampling
 
 MEASURES = ("sensitivity", "specificity")
 _GROUPS = {"sensitivity": "diseased", "specificity": "healthy"}
@@ -72,6 +74,29 @@ class AccuracyCounts:
         self, sides: list[int], joint: bool
     ) -> tuple[tuple[Likelihood, Fit, list[str]] | None, list[str]]:
         """The fit of these measures with its notes, or None; and why it is simpler than asked."""
+        joint, simplified = self._supported(sides, joint)
+        if joint:
+            if (found := self._fit(sides, Unstructured(2)))[1].converged[0]:
+                return found, []
+            simplified.append(f"The joint model did not converge, {_SEPARATE}")
+        found = self._fit(sides, Diagonal(len(sides)))
+        # With covariates, pooling everyone would not answer the question; the caller refuses.
+        return (
+            (found, simplified) if found[1].converged[0] or self.covariates.columns else (None, [])
+        )
+
+    def sample(
+        self, sides: list[int], joint: bool, sampling: Sampling, level: float
+    ) -> tuple[Posterior, bool, list[str]]:
+        """The posterior of these measures, whether it is joint, and why not if that was asked."""
+        joint, simplified = self._supported(sides, joint)
+        events, totals = (part[:, sides] for part in correct_and_total(self.covariates.frame))
+        names, blocks = tuple(MEASURES[at] for at in sides), np.arange(len(sides)) * (not joint)
+        found = sampling.binomial(events, totals, blocks, names, self.covariates, level)
+        return found, joint, simplified
+
+    def _supported(self, sides: list[int], joint: bool) -> tuple[bool, list[str]]:
+        """Whether to fit a correlation, and why not. Refuses what has no estimate at all."""
         events, totals = correct_and_total(self.covariates.frame)
         matrix, labels = self.covariates.matrix, self.covariates.frame.study
         for at in sides:
@@ -80,22 +105,13 @@ class AccuracyCounts:
                 counts.check_maximum_exists(
                     events[:, at], totals[:, at], matrix, labels, self.source, MEASURES[at]
                 )
-        simplified, both = [], int((totals > 0).all(1).sum())
-        if joint and len(sides) == 2:
-            if both < matrix.shape[1] + 2:
-                simplified.append(
-                    f"Too few studies report both measures ({both}) to estimate their correlation, "
-                    f"{_SEPARATE}"
-                )
-            elif (found := self._fit(sides, Unstructured(2)))[1].converged[0]:
-                return found, []
-            else:
-                simplified.append(f"The joint model did not converge, {_SEPARATE}")
-        found = self._fit(sides, Diagonal(len(sides)))
-        # With covariates, pooling everyone would not answer the question; the caller refuses.
-        return (
-            (found, simplified) if found[1].converged[0] or self.covariates.columns else (None, [])
-        )
+        both = int((totals > 0).all(1).sum())
+        if joint and len(sides) == 2 and both < matrix.shape[1] + 2:
+            return False, [
+                f"Too few studies report both measures ({both}) to estimate their correlation, "
+                f"{_SEPARATE}"
+            ]
+        return joint and len(sides) == 2, []
 
     def _fit(self, sides: list[int], structure: Structure) -> tuple[Likelihood, Fit, list[str]]:
         events, totals = (part[:, sides] for part in correct_and_total(self.covariates.frame))

@@ -1,4 +1,4 @@
-"""What the results of `fit_outcomes` and `fit_accuracy` can both do."""
+"""What the results of `fit_outcomes`, `fit_accuracy` and `fit_paired` can all do."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,6 +18,7 @@ from metalib.errors import InputError
 from metalib.models.inference import critical_value, wald
 from metalib.models.joint import JointModel
 from metalib.models.options import listed
+from metalib.models.posterior import Posterior
 from metalib.models.result import Estimate, Result
 from metalib.models.within_study import WithinStudy
 
@@ -27,38 +28,48 @@ class JointResult(Result, ABC):
     """Several pooled values with their covariances. For test accuracy they are logits."""
 
     _joint: JointModel | None
+    posterior: Posterior | None = None
+    """The draws and their diagnostics, if the method is Bayes."""
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The names of what was modelled."""
-        return () if self._joint is None else self._joint.names
+        fitted = self.posterior or self._joint
+        return () if fitted is None else fitted.names
 
     @property
     def means(self) -> pd.Series:
-        return pd.Series(self._model.means, index=self.outcomes, name="mean")
+        return pd.Series(self._fitted.means, index=self.outcomes, name="mean")
 
     @property
     def mean_covariance(self) -> pd.DataFrame:
-        return pd.DataFrame(self._model.mean_covariance, self.outcomes, self.outcomes)
+        return pd.DataFrame(self._fitted.mean_covariance, self.outcomes, self.outcomes)
 
     @property
     def between(self) -> pd.DataFrame:
         """The between-study covariance."""
-        return pd.DataFrame(self._model.between, self.outcomes, self.outcomes, copy=True)
+        return pd.DataFrame(self._fitted.between, self.outcomes, self.outcomes, copy=True)
 
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms and regions at these values of the covariates."""
+        if self.posterior:
+            draws = replace(self.posterior, row=self.posterior.covariates.row_at(covariates))
+            return self._moved(covariates, self._pooled(draws), posterior=draws)
         model = replace(self._model, row=self._model.covariates.row_at(covariates))
         return self._moved(covariates, self._pooled(model), _joint=model)
 
     def derive(self, function: Callable[[pd.Series], float]) -> Estimate:
-        """Any smooth function of the pooled values, with a delta-method SE and interval.
+        """Any smooth function of the pooled values, with a delta-method or credible interval.
 
         >>> import metalib
         >>> fit = metalib.fit_accuracy(metalib.load("telomerase"), rho_interval="wald")
         >>> round(fit.derive(lambda means: means["sensitivity"] + means["specificity"]).se, 3)
         0.529
         """
+        if self.posterior:
+            draws = self.posterior.mean_draws.reshape(len(self.outcomes), -1).T
+            rows = pd.DataFrame(draws, columns=self.outcomes)
+            return self.posterior.summary(rows.apply(function, axis=1).to_numpy())
         model = self._model
         found = model.delta(lambda means, _: function(pd.Series(means, index=self.outcomes)))
         return wald(*found, self.level, model.df())
@@ -98,7 +109,7 @@ class JointResult(Result, ABC):
         return pd.DataFrame(rows, columns=columns).set_index(["term", "outcome"])
 
     @abstractmethod
-    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
+    def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
         """The terms that depend on where the covariates are set."""
 
     def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
@@ -116,8 +127,18 @@ class JointResult(Result, ABC):
             labels, model.names, None, errors, within / outer(errors), "The fit"
         ), None
 
+    def _heading(self) -> str:
+        warning = "" if self.convergence.converged else ". The sampling FELL SHORT: see the notes"
+        return super()._heading() + warning
+
+    @property
+    def _fitted(self) -> JointModel | Posterior:
+        return self.posterior or self._model
+
     @property
     def _model(self) -> JointModel:
+        if self.posterior:
+            raise InputError("This needs a fit by ML or REML. A Bayesian fit has `posterior`.")
         if self._joint is None:
             raise InputError("These studies have exact intervals only, and no fitted model.")
         return self._joint

@@ -31,6 +31,7 @@ class Convergence:
     """How the maximum was reached. A fit that does not converge raises FitError instead."""
 
     converged: bool = True
+    """False only for MCMC that fell short of its targets, whose numbers carry a warning."""
     iterations: int = 0
     boundary: bool = False
     """Whether a variance is estimated at 0 or a correlation at ±1."""
