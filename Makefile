@@ -19,6 +19,7 @@ lint: $(INSTALLED)
 benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/against_r.py $(ARGS)
 	$(BIN)/python tests/benchmarks/thresholds.py
+	$(BIN)/python tests/benchmarks/paired.py
 
 install: $(INSTALLED)
 

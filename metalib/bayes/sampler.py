@@ -17,7 +17,7 @@ from metalib.engines.arrays import Array
 from metalib.progress import track
 
 CHAINS = 4
-_ACCEPTANCE, _DEPTH = 0.85, 7
+_ACCEPTANCE, _DEPTH = 0.9, 7
 # XLA's library for large arrays makes each gradient here three times slower.
 _SMALL_ARRAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 

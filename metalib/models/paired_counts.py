@@ -123,7 +123,7 @@ class PairedCounts:
         return crossed, [
             *self.note_on(summed, "An unreported joint count was summed over its possible values"),
             *self.note_on(
-                uneven, "The two tests have different totals, and were taken as independent"
+                uneven, "Having different totals, the two tests were taken as independent"
             ),
         ]
 
@@ -145,7 +145,7 @@ class PairedCounts:
             "the healthy": healthy & ~diseased,
         }
         named = [f"{k} of {listed(self.labels[v], 30)}" for k, v in parts.items() if v.any()]
-        return [f"{text}: in {'; in '.join(named)}."] if named else []
+        return [f"{text} in {'; and in '.join(named)}."] if named else []
 
     def coverage_notes(self) -> list[str]:
         """Which studies lack a test or a group, or gave their tests to different people."""
@@ -153,7 +153,7 @@ class PairedCounts:
         for at, test in enumerate(self.tests):
             notes += self.note_on(
                 ~reported[..., at],
-                f"Results of {test} are not given, and count as missing at random",
+                f"No results are given for {test} (taken as missing at random)",
             )
         if self.parallel.any():
             notes.append(

@@ -63,8 +63,8 @@ class Approximation:
         overlaps, totals = overlaps + added[..., None] * share, totals + 2 * added
         notes = counts.note_on(
             corrected,
-            f"For an empty cell, {correction:g} was added to each test's positives and negatives, "
-            f"which is {correction / 2:g} to each cell of a cross-classification",
+            f"For an empty cell, {correction:g} was added to each test's positives and negatives "
+            f"({correction / 2:g} to each cell of a cross-classification)",
         )
 
         rate = diagonals(overlaps) / totals
@@ -78,9 +78,7 @@ class Approximation:
         if self.ridge is not None:
             ridged = empty & ~corrected & self._named(counts, (empty & ~corrected).any(1))[:, None]
             covariances = covariances + self.ridge * ridged[..., None, None] * np.eye(size)
-            notes += counts.note_on(
-                ridged, f"A ridge of {self.ridge:g} was added to the variances, lowering the weight"
-            )
+            notes += counts.note_on(ridged, f"A ridge of {self.ridge:g} was added to the variances")
             notes += counts.note_on(empty & ~corrected & ~ridged, "An empty cell was left as it is")
 
         whole = np.einsum("kgij,gh->kgihj", np.nan_to_num(covariances), np.eye(2))
@@ -128,7 +126,7 @@ class Approximation:
         imputed *= np.exp(-np.abs(np.log(sizes[..., None] / sizes[..., None, :])) / 2)
         notes += counts.note_on(
             counts.uneven & used,
-            "The test with the smaller total was taken as done in a subset of the same people",
+            "The test with the smaller total was taken as done on a subset of the same people",
         )
         linked = np.where(identity, 1, np.nan_to_num(observed))
         linked[..., :tests, :tests] = np.where(unknown, imputed, linked[..., :tests, :tests])

@@ -1,0 +1,162 @@
+"""Figures for the joint meta-analysis of several tests."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy.special import expit
+
+from metalib.engines.arrays import Array
+from metalib.engines.families import empirical_logits
+from metalib.errors import InputError
+from metalib.models.accuracy import MEASURES
+from metalib.models.inference import critical_value
+from metalib.models.joint_result import JointResult
+from metalib.models.paired_result import PairedResult
+from metalib.plots.labels import shortened
+from metalib.plots.style import (
+    BLUE,
+    GREEN,
+    INK,
+    MUTED,
+    ORANGE,
+    PURPLE,
+    RED,
+    RULE,
+    legend_below,
+    panel_grid,
+    panels,
+    reference_line,
+    styled,
+)
+from metalib.reporting.numbers import capitalised, number
+from metalib.reporting.paired import label
+
+_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
+
+
+@styled
+def roc_planes(fit: PairedResult) -> Figure:
+    """Each test's studies in the ROC plane, then all together with each study's tests joined."""
+    observed = 100 * fit.study_estimates().proportion
+    y, x = (np.array([observed[f"{m}[{test}]"] for test in fit.tests]) for m in MEASURES)
+    x = 100 - x
+    figure, axes = panel_grid(len(fit.tests) + 1, 2.7)
+    for study_x, study_y in zip(x.T, y.T, strict=True):
+        shown = ~np.isnan(study_x + study_y)
+        axes[-1].plot(study_x[shown], study_y[shown], color=MUTED, linewidth=0.7)
+    for at, test in enumerate(fit.tests):
+        style = {"marker": _MARKERS[at], "color": _COLOURS[at], "linestyle": "", "clip_on": False}
+        for panel in (axes[at], axes[-1]):
+            panel.plot(x[at], y[at], mfc="none", mew=1.1, **style)
+        axes[at].set_title(shortened(capitalised(test)))
+    axes[-1].set_title("Together")
+    widest = min(100, 10 * np.ceil(np.nan_to_num(x).max() / 10 + 0.01))
+    for panel in axes:
+        panel.set(xlim=(0, widest), ylim=(0, 100), xlabel="100 − specificity (%)")
+    for panel in axes[:: 2 if len(axes) == 4 else 3]:
+        panel.set_ylabel("Sensitivity (%)")
+    return figure
+
+
+@styled
+def logit_pairs(fit: PairedResult) -> Figure:
+    """The first two tests' observed logits of a positive result, each against each."""
+    rates = [rate for rate in fit.counts.rates(joint=False) if rate.test in (0, 1)]
+    events, totals = fit.counts.binomials(rates, positive=True)
+    added = 0.5 * ((events == 0) | (events == totals))
+    logits = np.where(totals > 0, empirical_logits(events, totals, added)[0], np.nan)
+    names = [
+        f"Logit {'FPR' if r.group else 'TPR'}, {shortened(fit.tests[r.test or 0])}" for r in rates
+    ]
+    complete = (totals > 0).all(1)
+    figure, axes = panel_grid(6, 2.45)
+    for panel, (i, j) in zip(axes, combinations(range(4), 2), strict=True):
+        panel.plot(*logits[complete][:, [j, i]].T, "o", color=BLUE, mfc="none", mew=1.1)
+        panel.plot(*logits[~complete][:, [j, i]].T, "x", color=ORANGE, mew=1.1)
+        panel.set(xlabel=names[j], ylabel=names[i])
+        panel.set_aspect("equal", adjustable="datalim")
+    return figure
+
+
+@styled
+def ellipse_and_rectangle(joint: PairedResult, apart: PairedResult, test: str) -> Figure:
+    """The region that one test's two intervals bound, fitted together and fitted `apart`."""
+    figure, grid = panels(1, 2, 3.3, sharex=True, sharey=True)
+    names, flip = [f"{measure}[{test}]" for measure in MEASURES[::-1]], np.array([-1, 1])
+    titles = ("A  Bivariate analysis", "B  Two univariate analyses")
+    for axes, fit, title in zip(grid[0], (joint, apart), titles, strict=True):
+        centre = fit.means[names].to_numpy() * flip
+        covariance = fit.mean_covariance.loc[names, names].to_numpy() * np.outer(flip, flip)
+        margin = critical_value(fit.level) * np.sqrt(np.diag(covariance))
+        fill = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
+        if fit is joint:
+            angles = np.linspace(0, 2 * np.pi, 200)
+            circle = critical_value(fit.level) * np.array([np.cos(angles), np.sin(angles)])
+            axes.fill(*(centre[:, None] + np.linalg.cholesky(covariance) @ circle), **fill)
+        else:
+            axes.add_patch(Rectangle(centre - margin, *2 * margin, **fill))
+        for side in (-1, 1):
+            axes.axvline(centre[0] + side * margin[0], color=RED, linewidth=0.8, linestyle="--")
+            axes.axhline(centre[1] + side * margin[1], color=RED, linewidth=0.8, linestyle="--")
+        axes.plot(*centre, "o", color=INK)
+        axes.margins(0.15)
+        axes.set(title=title, xlabel="Mean logit false-positive rate", aspect="equal")
+    grid[0, 0].set_ylabel("Mean logit true-positive rate")
+    return figure
+
+
+@styled
+def pairing_gain(separate: PairedResult, joint: PairedResult) -> Figure:
+    """The first two tests' rates and their difference, with each interval's width."""
+    a, b = joint.tests[:2]
+    figure, grid = panels(2, 2, 3.7, height_ratios=[2, 1])
+    fits = {"Each test on its own": (separate, MUTED, "s"), "Both together": (joint, BLUE, "o")}
+    for column, measure in zip(grid.T, MEASURES, strict=True):
+        rows = [f"{measure}[{a}]", f"{measure}[{b}]"], [f"{measure}_difference[{a},{b}]"]
+        for axes, terms in zip(column, rows, strict=True):
+            for shift, (name, (fit, colour, marker)) in zip(
+                (-0.17, 0.17), fits.items(), strict=True
+            ):
+                centre, _, lower, upper = 100 * np.array([fit[term] for term in terms]).T
+                places = np.arange(len(terms)) + shift
+                axes.hlines(places, lower, upper, color=colour, linewidth=2)
+                axes.plot(centre, places, marker, color=colour, label=name)
+                for place, width in zip(places, upper - lower, strict=True):
+                    where = {"transform": axes.get_yaxis_transform(), "va": "center", "ha": "right"}
+                    axes.text(1.15, place, number(width, 1), size=8.5, color=colour, **where)
+            names = (
+                [shortened(capitalised(test)) for test in (a, b)] if terms[1:] else ["Difference"]
+            )
+            axes.set_yticks(
+                range(len(terms)), names if measure == MEASURES[0] else [""] * len(terms)
+            )
+            axes.set_ylim(len(terms) - 0.5, -0.5)
+            axes.tick_params(axis="y", length=0)
+            axes.spines["left"].set_color(RULE)
+        column[0].set_title(f"{measure.capitalize()} (%)")
+        column[0].text(1.15, 1, "Width", transform=column[0].transAxes, ha="right", size=8.5)
+        column[1].set_xlabel("First minus second (percentage points)")
+        reference_line(column[1], x=0)
+    legend_below(figure, grid[0, 0])
+    return figure
+
+
+@styled
+def traces(fits: Mapping[str, JointResult]) -> Figure:
+    """Every chain's draws of every pooled rate, with a column for each Bayesian fit."""
+    rows = max(len(fit.outcomes) for fit in fits.values())
+    figure, grid = panels(rows, len(fits), 0.6 + 1.0 * rows, sharex=True)
+    for column, (heading, fit) in zip(grid.T, fits.items(), strict=True):
+        if fit.posterior is None:
+            raise InputError("Trace plots need a fit whose method is Bayes.")
+        rates: Array = 100 * expit(fit.posterior.mean_draws)
+        for axes, name, chains in zip(column, fit.outcomes, rates, strict=False):
+            for chain, colour in zip(chains, _COLOURS, strict=True):
+                axes.plot(chain, color=colour, linewidth=0.4, alpha=0.75, rasterized=True)
+            axes.set_title(f"{label(name)} (%)", size=8.5, pad=2)
+            axes.margins(x=0)
+        column[-1].set_xlabel(f"Draw after warm-up: {heading}")
+    return figure

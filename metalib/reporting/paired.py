@@ -1,0 +1,180 @@
+"""Tables and sentences for the joint meta-analysis of several tests."""
+
+import math
+from collections.abc import Mapping
+from itertools import combinations
+
+import pandas as pd
+
+from metalib.engines import cross_tables
+from metalib.models.accuracy import MEASURES
+from metalib.models.joint_result import JointResult
+from metalib.models.paired_result import PairedResult
+from metalib.reporting.numbers import (
+    UNDEFINED,
+    RateUnit,
+    capitalised,
+    joined,
+    limits,
+    number,
+    percent,
+    with_interval,
+)
+
+_JOINT = {"joint_tpr": "Both positive, diseased", "joint_fpr": "Both positive, healthy"}
+SHORT = "† The sampling fell short of its targets, so the row is provisional."
+
+
+def label(rate: str) -> str:
+    """A rate's name in words.
+
+    >>> label("sensitivity[CT]")
+    'Sensitivity, CT'
+    """
+    return _JOINT.get(rate) or capitalised(rate.replace("[", ", ", 1).removesuffix("]"))
+
+
+def marked(name: str, fit: JointResult) -> str:
+    """A row's name, with a dagger if its numbers are provisional."""
+    return name if fit.convergence.converged else f"{name} †"
+
+
+def warning(fits: Mapping[str, JointResult] | Mapping[tuple[int, str], JointResult]) -> str:
+    """The note for the dagger, if any row has one."""
+    return "" if all(fit.convergence.converged for fit in fits.values()) else SHORT
+
+
+def studies_table(fit: PairedResult, rows: slice = slice(None)) -> pd.DataFrame:
+    """Positives out of those tested and, where it is known, the cross-classification."""
+    counts, columns = fit.counts, {}
+    for group, heading in enumerate(("Diseased", "Healthy")):
+        for at, test in enumerate(counts.tests):
+            pairs = zip(counts.positives[:, group, at], counts.totals[:, group, at], strict=True)
+            columns[heading, capitalised(test)] = [
+                f"{x:,.0f}/{n:,.0f}" if n else UNDEFINED for x, n in pairs
+            ]
+        if len(counts.tests) == 2:
+            cells = cross_tables.cells(*counts.first_pair)[..., group]
+            for name, cell in zip(("++", "+−", "−+", "−−"), cells, strict=True):
+                columns[heading, name] = [number(count, 0) for count in cell]
+        else:
+            for (i, a), (j, b) in combinations(enumerate(counts.tests), 2):
+                both = counts.overlaps[:, group, i, j]
+                columns[heading, f"{a} and {b}"] = [number(count, 0) for count in both]
+    table = pd.DataFrame(columns, index=counts.labels.rename("Study"))[rows]
+    return table.loc[:, (table != UNDEFINED).any()]
+
+
+def summary_table(fit: PairedResult) -> pd.DataFrame:
+    """Each test's rates, then every comparison on four scales."""
+    rows: dict[tuple[str, str], tuple[str, float, int]] = {}
+    for test in fit.tests:
+        rows["Pooled rates (%)", capitalised(test)] = f"{{}}[{test}]", 100, 1
+    for a, b in combinations(fit.tests, 2):
+        heading = f"{capitalised(a)} against {b}"
+        rows[heading, "Difference (points)"] = f"{{}}_difference[{a},{b}]", 100, 1
+        rows[heading, "Difference in logits"] = f"logit_{{}}_difference[{a},{b}]", 1, 2
+        rows[heading, "Odds ratio"] = f"{{}}_odds_ratio[{a},{b}]", 1, 2
+        rows[heading, "Ratio"] = f"{{}}_ratio[{a},{b}]", 1, 3
+    cells = {
+        key: {
+            m.capitalize(): with_interval(fit[term.replace("{}", m, 1)].times(factor), decimals)
+            for m in MEASURES
+        }
+        for key, (term, factor, decimals) in rows.items()
+    }
+    return pd.DataFrame.from_dict(cells, orient="index")
+
+
+def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
+    """The first two tests' rates and their difference, by several fits."""
+    rows = {}
+    for measure in MEASURES:
+        for name, fit in fits.items():
+            a, b = fit.tests[:2]
+            terms = {capitalised(test): f"{measure}[{test}]" for test in (a, b)}
+            terms[f"{capitalised(a)} − {b}"] = f"{measure}_difference[{a},{b}]"
+            rows[f"{measure.capitalize()} (%)", marked(name, fit)] = {
+                heading: with_interval(fit[term].times(100), 1) for heading, term in terms.items()
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def simultaneous_table(fit: PairedResult) -> pd.DataFrame:
+    """Every difference in percentage points, with its three kinds of interval."""
+    kinds = {"Individual": "individual", "Bonferroni": "Bonferroni", "Scheffé": "Scheffe"}
+    intervals = {heading: fit.intervals(kind) for heading, kind in kinds.items()}
+    rows = {}
+    for measure in MEASURES:
+        for a, b in combinations(fit.tests, 2):
+            if (term := f"{measure}_difference[{a},{b}]") in intervals["Individual"]:
+                rows[f"{measure.capitalize()}, {a} − {b}"] = {
+                    "Difference": number(100 * fit[term].estimate, 1),
+                    **{k: limits(found[term].times(100), 1) for k, found in intervals.items()},
+                }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def sampling_table(fits: Mapping[str, JointResult]) -> pd.DataFrame:
+    """The worst diagnostics among each Bayesian fit's pooled rates."""
+    rows = {
+        marked(name, fit): {
+            "Draws": f"{fit.posterior.diverged.size:,}",
+            "Largest R-hat": number(fit.posterior.diagnostics.rhat.max(), 3),
+            "Fewest effective draws": number(fit.posterior.diagnostics.effective.min(), 0),
+            "Divergent": f"{fit.posterior.diverged.sum():,}",
+        }
+        for name, fit in fits.items()
+        if fit.posterior
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def width_ratio(joint: PairedResult, separate: PairedResult, term: str) -> float:
+    """The width of a term's interval in the joint analysis, over that in separate ones."""
+    return (joint[term].upper - joint[term].lower) / (separate[term].upper - separate[term].lower)
+
+
+def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
+    """How pairing changes the intervals of the first two tests. Empty if they cannot be compared."""
+    a, b = joint.tests[:2]
+    differences = {m: width_ratio(joint, separate, f"{m}_difference[{a},{b}]") for m in MEASURES}
+    found = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
+    if not found:
+        return ""
+    own = [width_ratio(joint, separate, f"{m}[{test}]") for m in found for test in (a, b)]
+    return (
+        "The interval of the difference is "
+        f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in found.items())} in the "
+        "joint analysis as in separate ones. The intervals of the tests' own rates are "
+        f"{percent(min(own), 0)} to {percent(max(own), 0)} as wide."
+    )
+
+
+def report_paragraph(fit: PairedResult) -> str:
+    """Method and result as plain text, as they could stand in a manuscript."""
+    method = "No random-effects model could be fitted, so the intervals are exact ones."
+    if fit.outcomes:
+        how = "restricted maximum likelihood" if fit.method == "REML" else "maximum likelihood"
+        method = (
+            f"We analysed the tests jointly, with normal random effects on the logit scale "
+            f"({fit.model} model, {how})."
+        )
+    return f"{method} {' '.join(filter(None, (comparison_sentence(fit, m) for m in MEASURES)))}"
+
+
+def comparison_sentence(fit: PairedResult, measure: str) -> str:
+    """One measure of every test, and the differences, as plain text."""
+    rates = [
+        f"{RateUnit.suiting(found.estimate).sentence(found, fit.level)} for {test}"
+        for test in fit.tests
+        if not math.isnan((found := fit[f"{measure}[{test}]"]).estimate)
+    ]
+    differences = [
+        f"{a} minus {b} was {number(100 * found.estimate, 1)} points ({limits(found.times(100), 1)})"
+        for a, b in combinations(fit.tests, 2)
+        if not math.isnan((found := fit[f"{measure}_difference[{a},{b}]"]).estimate)
+    ]
+    if not rates:
+        return ""
+    return "; ".join([f"{measure.capitalize()} was {joined(rates)}", *differences]) + "."

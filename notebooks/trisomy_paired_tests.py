@@ -1,0 +1,537 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Two tests in the same people
+#
+# When studies give two tests to the same people, the tests' errors are linked. Pooling them
+# together changes each test's accuracy little, but it sharpens the answer to the question that
+# matters: which test is better, and by how much?
+
+# %% tags=["parameters"]
+data: str | None = None  # a table of two to four tests; None for the trisomy 21 studies
+level: float = 0.95
+bayes: bool = True  # False leaves out the models that need MCMC
+seed: int = 2013
+quick: bool = False
+
+# %%
+from functools import partial
+from pathlib import Path
+
+import metalib
+from metalib.models import sampling
+from metalib.models.options import check_level
+from metalib.plots import paired as plots
+from metalib.publishing import page
+from metalib.replication import trikalinos2013 as paper
+from metalib.replication.ledger import count
+from metalib.reporting import paired as report
+from metalib.reporting import trisomy as paper_report
+from metalib.reporting.numbers import counted, joined, number, percent, with_interval
+from metalib.resources import DATA
+from metalib.simulation import check_seed
+
+check_level(level)
+check_seed(seed)
+confidence = percent(level, None)
+sources = {"studies": Path(data).expanduser() if data else DATA / "trisomy.csv"}
+studies = metalib.read(sources["studies"], "paired")
+fit_studies = partial(metalib.fit_paired, studies, level=level)
+best = fit_studies()
+separate = fit_studies(covariance="separate")
+fits = {"Joint": best, "Separate": separate}
+first, second = map(page.text, best.tests[:2])
+
+sampled = bayes and sampling.available()
+mcmc = {"seed": seed, "draws": sampling.QUICK_DRAWS if quick else sampling.DRAWS}
+drawn, whose = best, ""
+
+# %% tags=["paper"]
+example = data is None
+if example:
+    sources["completed counts"] = DATA / "trisomy_completed.csv"
+    completed = metalib.read(sources["completed counts"])
+    few, every = paper.PAIRED_STUDIES, paper.ALL_STUDIES
+    rows = paper.analyses(completed, level, mcmc if sampled else None)
+    drawn, whose = rows[every, "a"], " The counts are those that the authors completed."
+
+# %% [markdown]
+# ## The question
+#
+# The usual way to compare two tests is to pool each on its own and subtract. That treats the two
+# results as if they came from different people in different studies. They seldom do. A study with
+# advanced cases flatters both tests, and a patient whom one test misses is often missed by the
+# other. What the tests share cancels out of their difference, but only if the model knows about it.
+
+# %% tags=["paper"]
+if example:
+    page.say("""
+        Trikalinos and colleagues (2013) built such models, and tried them on two ultrasound signs
+        of trisomy 21 in the second trimester: a short humerus and a short femur.
+
+        > **Not for clinical decisions.** The authors chose these studies to illustrate a method,
+        > and warn against acting on the results. Prenatal screening does not rest on one isolated
+        > sign. The same caution holds for everything on this page.
+    """)
+
+# %% [markdown]
+# ## The studies
+
+# %%
+complete = (best.counts.totals > 0).any(1).all(1)
+crossed = best.counts.known.any((1, 2, 3))
+page.say(f"""
+    Of {counted(best.studies, "study", "studies")}, {complete.sum()} reported every test, and
+    {crossed.sum()} said how many people were positive on two of them (@tab:studies). @fig:roc
+    shows each study's true-positive rate (TPR, the sensitivity) and false-positive rate (FPR, one
+    minus the specificity). @fig:logits shows how the rates of {first} and {second} move together
+    from study to study.
+""")
+key = f"+− counts those positive on {first} and negative on {second}, and so on."
+page.table(
+    report.studies_table(best),
+    "studies",
+    "Positive results out of those tested, as the studies report them.",
+    note=f"{key if len(best.tests) == 2 else ''} A dash marks what is not reported.",
+    folded=best.studies > 40,
+)
+
+# %% tags=["paper"]
+if example:
+    changed = studies.study[(studies.humerus_tp - completed.humerus_tp).abs() > 0]
+    filled = int((studies.isna() & completed.notna()).sum(axis=None))
+    page.say(f"""
+        @tab:studies holds the paper's Tables 1 and 2, but they are not what its authors analysed.
+        Their public research files fill in {filled} unreported joint counts, give the humerus
+        the femur's total where fewer healthy fetuses had it measured, and have other counts of
+        short humeri among the affected in {joined(changed)} (@tab:completed). Only these
+        *completed* counts give the printed results. **The filled-in counts are not observations.**
+    """)
+    page.table(
+        report.studies_table(rows[few, "a"]),
+        "completed",
+        f"The {few} paired studies as the authors completed them. The other studies are unchanged.",
+    )
+
+# %%
+page.figure(
+    plots.roc_planes(drawn),
+    "roc",
+    f"The studies in the ROC plane. A line joins the tests of one study.{whose}",
+    alt="Sensitivity against one minus specificity, for each test and for all tests together.",
+)
+page.figure(
+    plots.logit_pairs(drawn),
+    "logits",
+    f"""Observed logits of a positive result. Circles are studies with all four rates, and crosses
+    the others. A rate of 0 or 100% has one half added to its counts.{whose}""",
+    alt="Six scatter plots, one for each pair among two true-positive and two false-positive rates.",
+)
+
+# %% tags=["paper"]
+if example:
+    ranks = paper.rank_correlations(rows[every, "a"])
+    page.table(
+        paper_report.correlations_table(rows[few, "a"]),
+        "ranks",
+        f"Spearman correlations of the observed rates in the {few} paired studies (the paper's "
+        "Table 7).",
+        note=f"""JTPR and JFPR are the shares positive on both tests, among the affected and the
+        healthy. In all {every} studies, the femur's TPR and FPR have a correlation of
+        {number(ranks.loc["TPR femur", "FPR femur"])}. @fig:roc and @fig:logits are the paper's
+        Figures 1 and 2.""",
+    )
+
+# %% [markdown]
+# ## A joint model
+#
+# The tests are linked at two levels. *Between* studies, each study's true logits, a sensitivity
+# and a specificity for every test, are drawn together:
+#
+# $$\theta_i \sim N(\mu, \Sigma).$$
+#
+# *Within* a study, the diseased fall into four cells: positive on both tests, on the first only,
+# on the second only, or on neither. So do the healthy. The two rates $p_A$ and $p_B$ fix the
+# margins of that table, and one more number fixes its inside. There are two ways to go on.
+#
+# The **multinomial** model uses the counts themselves. Our default for two tests takes the extra
+# number to be an odds ratio, one for the diseased and one for the healthy:
+#
+# $$\psi = \frac{p_{++}\,p_{--}}{p_{+-}\,p_{-+}}.$$
+#
+# Any two rates and any $\psi$ give four valid probabilities, so the model can be fitted by maximum
+# likelihood. Where a study gives only the margins, we add up the probabilities of all the tables
+# that it could have had. Nothing is filled in.
+#
+# The **normal** model, the default from three tests on, takes the observed logits to be normal
+# around the true ones. Among $n$ people, their covariance is
+#
+# $$\operatorname{cov}(\operatorname{logit} \hat p_A, \operatorname{logit} \hat p_B) \approx
+#   \frac{p_{++} - p_A\,p_B}{n\,p_A (1 - p_A)\,p_B (1 - p_B)}.$$
+#
+# With two tests it also pools the logit of $p_{++}$, the joint rate. It needs a correction for
+# empty cells, and a guess at the correlation where a study gives only the margins.
+
+# %% tags=["paper"]
+if example:
+    page.say(f"""
+        ## The paper's six analyses
+
+        The paper pools each test separately (rows a and b), and then both jointly, with the
+        pairing inside each study (c and e) and without it (d and f). Rows a, c and d use the normal
+        model, by restricted maximum likelihood. Rows b, e and f use the counts, and are Bayesian.
+        All four joint rows give the joint rate a random effect of its own, which makes six.
+
+        An empty cell can make a study's covariance singular. The authors added
+        {paper.RIDGE["ridge"]} to the variances among the affected in
+        {paper.RIDGE["ridge_studies"].replace(";", " and")}, which the report does not mention. We
+        use this *ridge* in rows c and d, and nowhere else.
+
+        ### Each test's accuracy
+    """)
+    if not sampled:
+        why = sampling.MISSING if bayes else "The parameter bayes is false."
+        page.notes([f"Rows b, e and f are missing from this build. {why}"])
+    short = report.warning(rows)
+    intervals = f"{confidence} confidence intervals, or credible intervals in rows b, e and f."
+    for rate, name in (("TPR", "True"), ("FPR", "False")):
+        columns = {"Humerus": f"{rate} humerus", "Femur": f"{rate} femur", "Both": f"J{rate}"}
+        page.table(
+            paper_report.rows_table(rows, columns, 1),
+            rate.lower(),
+            f"{name}-positive rates (%), from the completed counts (the paper's Table 8).",
+            note=f"{intervals} {short}",
+        )
+    columns = {name: f"SE logit {name}" for name in paper.RATES if not name.startswith("J")}
+    page.table(
+        paper_report.rows_table(rows, columns, 3),
+        "errors",
+        "Standard errors or posterior SDs of the mean logits (the paper's Table 9).",
+        note=f"Row a's are from the observed information, and c's and d's by least squares. {short}",
+        folded=True,
+    )
+
+# %% tags=["paper"]
+if example:
+    term = "sensitivity_difference[humerus,femur]"
+    narrowed = {row: report.width_ratio(rows[few, row], rows[few, "a"], term) for row in "cd"}
+    humerus = [fit["sensitivity[humerus]"].estimate for fit in rows.values()]
+    page.say(f"""
+        The choice of analysis hardly matters to either test: the humerus detects between
+        {percent(min(humerus))} and {percent(max(humerus))} of affected pregnancies in every row of
+        @tab:tpr.
+
+        ### The difference between the tests
+
+        It matters more to their difference (@tab:differences). In the paired studies, the interval
+        for the difference in TPR is {percent(narrowed["d"], 0)}
+        as wide in row d as in row a, from the link between studies alone. With the link inside them
+        too, in row c, it is {percent(narrowed["c"], 0)}
+        as wide.
+    """)
+    columns = {"TPR": "TPR difference", "SE (TPR)": "SE TPR difference"}
+    columns |= {"FPR": "FPR difference", "SE (FPR)": "SE FPR difference"}
+    page.table(
+        paper_report.rows_table(rows, columns, 1),
+        "differences",
+        "Humerus minus femur, in percentage points (the paper's Table 10).",
+        note=f"{intervals} {short}",
+    )
+    for rate in ("TPR", "FPR"):
+        columns = {"Difference in logits": f"logit {rate} difference"}
+        columns |= {"SE": f"SE logit {rate} difference", "Odds ratio": f"{rate} odds ratio"}
+        page.table(
+            paper_report.rows_table(rows, columns, 2),
+            f"relative-{rate.lower()}",
+            f"The humerus's {rate} against the femur's, on the logit scale (the paper's Table 11).",
+            note=short,
+            folded=True,
+        )
+
+# %% tags=["paper"]
+if example:
+    apart = metalib.fit_paired(
+        completed[:few], model="normal", covariance="diagonal", pairing=False, level=level
+    )
+    page.say("""
+        ### Why only the difference gains
+
+        An interval is the shadow that a confidence region casts on one axis. Two regions can cast
+        the same shadows and yet differ greatly in size (@fig:regions). A joint analysis makes the
+        region thin in the direction of a difference, which the axes do not show. Its volume, over
+        all four mean logits, measures the whole gain (@tab:volumes).
+    """)
+    page.figure(
+        plots.ellipse_and_rectangle(rows[few, "a"], apart, "humerus"),
+        "regions",
+        f"""The humerus alone (the paper's Figures 3 and 4). Dashed lines are the individual
+        {confidence} intervals. Neither shaded region holds both means with {confidence}
+        confidence; that would need a larger one.""",
+        alt="A tilted ellipse and a rectangle, which span nearly the same intervals on both axes.",
+    )
+    page.table(
+        paper_report.volumes_table(rows),
+        "volumes",
+        "Volumes of the four-dimensional regions (the paper's Table 12).",
+        note=r"""The volume is $\tfrac{1}{2}\pi^2 z^4 \sqrt{|C|}$, where $C$ is the covariance of
+        the four mean logits. The paper's table leaves out the constant.""",
+    )
+
+# %% tags=["paper"]
+if example:
+    structured = metalib.fit_paired(
+        completed[:few], covariance="structured", level=level, **paper.ROWS["c"]
+    )
+    unridged = metalib.fit_paired(completed, level=level, **paper.ROWS["c"] | {"ridge": 1e-9})
+    lost = 2 * (rows[few, "c"].log_likelihood - structured.log_likelihood)
+    page.say(f"""
+        ### Variation between studies
+
+        Six random effects have 21 variances and correlations, which is a lot to ask of {few}
+        studies (@tab:spreads-{few} and @tab:spreads-{every}). The paper proposes a *structured*
+        covariance that treats the two tests alike and has 13, but could not get it to converge. We
+        write it in terms of the tests' average and their difference, where every value of the
+        parameters is valid, and it converges. Twice the restricted log-likelihood falls by only
+        {number(lost, 1)}, and the difference in TPR is
+        {with_interval(structured["sensitivity_difference[humerus,femur]"].times(100), 1)} points.
+
+        Rows c and d for all {every} studies do not match the paper, and we have not found why. It
+        is not the ridge: row c's TPR for the humerus is
+        {percent(rows[every, "c"]["sensitivity[humerus]"].estimate)} with it and
+        {percent(unridged["sensitivity[humerus]"].estimate)} without, and neither is the printed one.
+    """)
+    for size, table in ((few, 13), (every, 14)):
+        page.table(
+            paper_report.spreads_table(rows, size),
+            f"spreads-{size}",
+            f"Between-study SDs and correlations of the logits in {size} studies, by analysis (the "
+            f"paper's Table {table}).",
+            note=short,
+            folded=True,
+        )
+
+# %% tags=["paper"]
+uniform = {}
+if example and sampled:
+    row_b = partial(metalib.fit_paired, level=level, **paper.ROWS["b"], **mcmc)
+    uniform = {n: row_b(completed[:n], prior_correlation="uniform") for n in (few, every)}
+    femur = [
+        paper.quantities(fit)["ρ TPR femur with FPR femur"].found.estimate
+        for fit in (rows[few, "b"], uniform[few])
+    ]
+    page.say(f"""
+        ### Can the sampling be trusted?
+
+        Row e is hard to sample. No cell probability may be negative, and several studies sit right
+        on that edge. We draw each study's logits in coordinates that cannot cross it, scaled by a
+        normal approximation to their posterior. The aim is an R-hat of at most 1.01 and 400
+        effective draws for every pooled rate (@tab:sampling). Chains that agree look like one band
+        of noise (@fig:traces). A divergent draw is a step that the sampler could not follow; we
+        accept up to 1% of them.
+
+        The priors are the paper's. They matter to the correlations: with {few} studies, row b puts
+        that of the femur's two rates at {number(femur[0])} under the stated prior, and at
+        {number(femur[1])} under a uniform one, which is what the paper's figure appears to use.
+        Row b's TPR for the humerus is below the printed one, and the printed counts take it lower
+        still, to {percent(row_b(studies[:few])["sensitivity[humerus]"].estimate)}.
+    """)
+    page.table(
+        report.sampling_table(
+            {f"{paper_report.ROWS[r]}, {n} studies": f for (n, r), f in rows.items()}
+        ),
+        "sampling",
+        "Diagnostics of the Bayesian fits, over four chains.",
+        note=short,
+    )
+    page.figure(
+        plots.traces({f"{n} studies": rows[n, "e"] for n in (few, every)}),
+        "traces",
+        "Row e's draws of each pooled rate, with a colour for each chain.",
+        alt="Twelve trace plots, each with four overlapping chains.",
+    )
+
+# %% tags=["paper"]
+if example:
+    fit_few = partial(metalib.fit_paired, level=level)
+    versions = {
+        f"{model.capitalize()}, {name}": fit_few(table[:few], model=model)
+        for model in ("normal", "multinomial")
+        for name, table in (("completed", completed), ("printed", studies))
+    }
+    gaps = [fit["sensitivity_difference[humerus,femur]"] for fit in versions.values()]
+    page.say(f"""
+        ## What the filling-in changes
+
+        Filled-in counts are analysed as if someone had counted them. @tab:filling refits the {few}
+        paired studies from the printed counts alone, with no ridge and no MCMC. Under our default
+        model, the difference in sensitivity moves from {with_interval(gaps[2].times(100), 1)} to
+        {with_interval(gaps[3].times(100), 1)} points. Under the normal model it moves from
+        {with_interval(gaps[0].times(100), 1)} to {with_interval(gaps[1].times(100), 1)}. That model
+        has to impute correlations and correct empty cells, so we give it less weight.
+
+        The rest of this report uses the printed counts of all {every} studies.
+    """)
+    page.table(
+        report.models_table(versions),
+        "filling",
+        f"The {few} paired studies, from the completed and from the printed counts.",
+        note=f"""{confidence} intervals. The normal model is fitted by restricted maximum
+        likelihood, and the multinomial one by maximum likelihood.""",
+    )
+
+# %% [markdown]
+# ## The comparison, with nothing filled in
+
+# %%
+page.table(
+    report.summary_table(best),
+    "summary",
+    f"The joint analysis, with {confidence} intervals.",
+    note=f"The model is the {best.model} one, by {best.method}. A dash marks what is undefined.",
+)
+page.say(f"> **How to report it.** {page.text(report.report_paragraph(best))}")
+page.notes(best.notes)
+
+# %%
+gain = report.widths_sentence(best, separate)
+if gain:
+    page.say(f"""
+        ### What pairing buys
+
+        @fig:pairing sets the joint analysis beside one bivariate analysis of each test. {gain} The
+        variance of a difference is the sum of the two variances less twice their covariance, and
+        separate analyses take that covariance to be zero.
+    """)
+    page.figure(
+        plots.pairing_gain(separate, best),
+        "pairing",
+        f"""The rates of {first} and {second} and their difference, with {confidence} intervals,
+        when each test is pooled on its own and when they are pooled together.""",
+        alt=f"Intervals from separate and from joint analyses. {gain}",
+        cover=True,
+    )
+    page.say("""
+        ### Several questions at once
+
+        Each interval so far holds on its own. A reader who scans them all for one that excludes
+        zero needs wider ones (@tab:simultaneous). Bonferroni's cover the tests' rates and their
+        differences together. Scheffé's cover any comparison at all, even one chosen afterwards.
+    """)
+    page.table(
+        report.simultaneous_table(best),
+        "simultaneous",
+        f"Differences in percentage points, with {confidence} intervals of three kinds.",
+    )
+
+# %%
+others = {"Structured covariance": {"covariance": "structured"}, "t intervals": {"interval": "t"}}
+if len(best.tests) == 2:
+    others["Normal approximation"] = {"model": "normal"}
+    if data and sampled:
+        others["Bayesian"] = {"method": "Bayes", **mcmc}
+remarks = [sampling.MISSING] if data and bayes and not sampled and len(best.tests) == 2 else []
+for name, options in others.items():
+    try:
+        fits[name] = fit_studies(**options)
+    except metalib.MetalibError as error:
+        remarks.append(f"{name}: not fitted. {error}")
+page.say("""
+    ### Other models
+
+    A conclusion is safer if it survives a change of model (@tab:models). The structured covariance
+    gives all tests the same variances and correlations between studies. The $t$ intervals allow
+    for the number of studies, and hold their level better when there are few.
+""")
+page.table(
+    report.models_table(fits),
+    "models",
+    f"The same studies under other models, with {confidence} intervals.",
+    note=report.warning(fits),
+)
+remarks += [
+    f"{name}: {note}" for name in fits for note in fits[name].notes if note not in best.notes
+]
+page.notes(remarks)
+if "Bayesian" in fits:
+    page.say(page.text(fits["Bayesian"].definitions[0]))
+    page.figure(
+        plots.traces({"Bayesian model": fits["Bayesian"]}),
+        "chains",
+        "The draws of each pooled rate. Chains that agree look like one band of noise.",
+        alt="Trace plots of the pooled rates, each with four chains.",
+    )
+
+# %% tags=["paper"]
+ledger = paper.ledger(rows, uniform) if example and level == 0.95 else []
+if example:
+    fits |= {f"{n} studies, row {row}": fit for (n, row), fit in rows.items()}
+    fits |= {f"{few} studies, row c, structured": structured}
+    fits |= {f"{few} studies, {name.lower()}": fit for name, fit in versions.items()}
+    page.say("## The paper's numbers and ours")
+
+# %%
+page.record(
+    fits={name: fit.to_dict() for name, fit in fits.items()},
+    ledger=[] if data else ledger,
+    seeds={"MCMC": seed} if any(fit.posterior for fit in fits.values()) else {},
+    data=sources,
+)
+
+# %% [markdown]
+# ## Methods and sources
+#
+# The multinomial model is fitted by maximum likelihood, with adaptive quadrature over the four
+# random effects. Its odds ratios are taken to be the same in every study. The normal model is
+# fitted by restricted maximum likelihood. Both start from several places, and their intervals are
+# Wald intervals, with the delta method for comparisons. A test that a study does not report is
+# taken to be missing at random. Bayesian fits use NumPyro's No-U-Turn sampler, and report
+# posterior medians with central intervals.
+#
+# - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
+# - Trikalinos TA, Hoaglin DC, Small KM, Schmid CH. *Evaluating Practices and Developing Tools for
+#   Comparative Effectiveness Reviews of Diagnostic Test Accuracy: Methods for the Joint
+#   Meta-Analysis of Multiple Tests.* Agency for Healthcare Research and Quality, 2013.
+
+# %% tags=["paper"]
+if example:
+    page.say(f"""
+        The printed counts are from that report's Tables 1 and 2, and the completed ones from its
+        first author's public research files (ttrikalin/m\\_dx\\_tests). The ledger takes each of
+        the paper's sampled figures to rest on {paper.PAPER_EFFECTIVE_DRAWS} effective draws.
+    """)
+
+# %% tags=["summary"]
+sentences = (
+    report.comparison_sentence(best, measure) for measure in ("sensitivity", "specificity")
+)
+findings = [page.text(sentence) for sentence in sentences if sentence]
+findings += [f"**What pairing buys.** {gain}"] if gain else []
+page.say("\n".join(f"- {finding}" for finding in findings))
+
+# %% tags=["summary", "paper"]
+if example:
+    page.say("""
+        - **The paper's results come from counts that it does not print.** Its authors filled in
+          what the studies left out. The figures above use the printed counts only, in a multinomial
+          model that needs no MCMC.
+        - **The example illustrates a method, and is not for clinical decisions.**
+    """)
+    if not sampled:
+        page.say("This build ran no MCMC, so the paper's three Bayesian analyses are missing.")
+if ledger:
+    open_cases = [entry for entry in ledger if entry["note"].startswith("Cause not established")]
+    in_all = sum(entry["row"].startswith(f"{every} studies") for entry in open_cases)
+    page.say(f"""
+        {count(ledger, verdict="differs")} printed numbers differ from ours. For {len(open_cases)}
+        the cause is not established; {in_all} of those are in the analyses of all {every} studies.
+    """)
