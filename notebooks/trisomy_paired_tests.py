@@ -89,6 +89,7 @@ if example:
 
 # %%
 complete = (best.counts.totals > 0).any(1).all(1)
+several = (best.counts.totals > 0).any(1).sum(1) > 1
 crossed = best.counts.known.any((1, 2, 3))
 page.say(f"""
     Of {counted(best.studies, "study", "studies")}, {complete.sum()} reported every test, and
@@ -99,19 +100,26 @@ page.say(f"""
 """)
 key = f"+− counts those positive on {first} and negative on {second}, and so on."
 page.table(
-    report.studies_table(best),
+    report.studies_table(best, several if several.any() else ~several),
     "studies",
     "Positive results out of those tested, as the studies report them.",
     note=f"{key if len(best.tests) == 2 else ''} A dash marks what is not reported.",
-    folded=best.studies > 40,
+    folded=several.sum() > 30,
 )
+if several.any() and not several.all():
+    page.table(
+        report.studies_table(best, ~several),
+        "single",
+        "The studies that report one test only.",
+        folded=(~several).sum() > 10,
+    )
 
 # %% tags=["paper"]
 if example:
     changed = studies.study[(studies.humerus_tp - completed.humerus_tp).abs() > 0]
     filled = int((studies.isna() & completed.notna()).sum(axis=None))
     page.say(f"""
-        @tab:studies holds the paper's Tables 1 and 2, but they are not what its authors analysed.
+        Those are the paper's Tables 1 and 2, but they are not what its authors analysed.
         Their public research files fill in {filled} unreported joint counts, give the humerus
         the femur's total where fewer healthy fetuses had it measured, and have other counts of
         short humeri among the affected in {joined(changed)} (@tab:completed). Only these
@@ -127,7 +135,8 @@ if example:
 page.figure(
     plots.roc_planes(drawn),
     "roc",
-    f"The studies in the ROC plane. A line joins the tests of one study.{whose}",
+    f"The studies in the ROC plane. In the last panel, which has its own scale, a line joins the "
+    f"tests of one study.{whose}",
     alt="Sensitivity against one minus specificity, for each test and for all tests together.",
 )
 page.figure(
@@ -135,7 +144,7 @@ page.figure(
     "logits",
     f"""Observed logits of a positive result. Circles are studies with all four rates, and crosses
     the others. A rate of 0 or 100% has one half added to its counts.{whose}""",
-    alt="Six scatter plots, one for each pair among two true-positive and two false-positive rates.",
+    alt="Six scatter plots, one for each pair among the two tests' true and false positive rates.",
 )
 
 # %% tags=["paper"]
@@ -195,7 +204,7 @@ if example:
         An empty cell can make a study's covariance singular. The authors added
         {paper.RIDGE["ridge"]} to the variances among the affected in
         {paper.RIDGE["ridge_studies"].replace(";", " and")}, which the report does not mention. We
-        use this *ridge* in rows c and d, and nowhere else.
+        use this *ridge* in rows c and d, but not by default.
 
         ### Each test's accuracy
     """)
@@ -217,7 +226,7 @@ if example:
         paper_report.rows_table(rows, columns, 3),
         "errors",
         "Standard errors or posterior SDs of the mean logits (the paper's Table 9).",
-        note=f"Row a's are from the observed information, and c's and d's by least squares. {short}",
+        note=f"Row a uses the observed information, and rows c and d least squares. {short}",
         folded=True,
     )
 
@@ -264,7 +273,7 @@ if example:
         completed[:few], model="normal", covariance="diagonal", pairing=False, level=level
     )
     page.say("""
-        ### Why only the difference gains
+        ### Why the difference gains most
 
         An interval is the shadow that a confidence region casts on one axis. Two regions can cast
         the same shadows and yet differ greatly in size (@fig:regions). A joint analysis makes the
@@ -283,7 +292,7 @@ if example:
         paper_report.volumes_table(rows),
         "volumes",
         "Volumes of the four-dimensional regions (the paper's Table 12).",
-        note=r"""The volume is $\tfrac{1}{2}\pi^2 z^4 \sqrt{|C|}$, where $C$ is the covariance of
+        note=r"""The volume is $(\pi^2/2)\,z^4 (\det C)^{1/2}$, where $C$ is the covariance of
         the four mean logits. The paper's table leaves out the constant.""",
     )
 
@@ -308,7 +317,7 @@ if example:
         Rows c and d for all {every} studies do not match the paper, and we have not found why. It
         is not the ridge: row c's TPR for the humerus is
         {percent(rows[every, "c"]["sensitivity[humerus]"].estimate)} with it and
-        {percent(unridged["sensitivity[humerus]"].estimate)} without, and neither is the printed one.
+        {percent(unridged["sensitivity[humerus]"].estimate)} without; neither is the printed one.
     """)
     for size, table in ((few, 13), (every, 14)):
         page.table(
@@ -368,6 +377,8 @@ if example:
         for model in ("normal", "multinomial")
         for name, table in (("completed", completed), ("printed", studies))
     }
+    ridged = fit_few(studies[:few], model="normal", ridge=paper.RIDGE["ridge"])
+    damped = ridged["sensitivity_difference[humerus,femur]"]
     gaps = [fit["sensitivity_difference[humerus,femur]"] for fit in versions.values()]
     page.say(f"""
         ## What the filling-in changes
@@ -376,8 +387,12 @@ if example:
         paired studies from the printed counts alone, with no ridge and no MCMC. Under our default
         model, the difference in sensitivity moves from {with_interval(gaps[2].times(100), 1)} to
         {with_interval(gaps[3].times(100), 1)} points. Under the normal model it moves from
-        {with_interval(gaps[0].times(100), 1)} to {with_interval(gaps[1].times(100), 1)}. That model
-        has to impute correlations and correct empty cells, so we give it less weight.
+        {with_interval(gaps[0].times(100), 1)} to {with_interval(gaps[1].times(100), 1)}.
+
+        **Do not trust that last interval.** In several small studies no affected fetus had a short
+        humerus without a short femur. The normal approximation reads such an empty cell as a very
+        precise result, and lets those studies dominate. Lowering their weight with a ridge gives
+        {with_interval(damped.times(100), 1)}. The multinomial model needs no such device.
 
         The rest of this report uses the printed counts of all {every} studies.
     """)
@@ -390,7 +405,10 @@ if example:
     )
 
 # %% [markdown]
-# ## The comparison, with nothing filled in
+# ## The comparison
+#
+# @tab:summary gives each test's accuracy in a typical study, and compares the tests on four scales.
+# A difference in percentage points is the easiest to act on.
 
 # %%
 page.table(
@@ -498,9 +516,8 @@ page.record(
 # posterior medians with central intervals.
 #
 # - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
-# - Trikalinos TA, Hoaglin DC, Small KM, Schmid CH. *Evaluating Practices and Developing Tools for
-#   Comparative Effectiveness Reviews of Diagnostic Test Accuracy: Methods for the Joint
-#   Meta-Analysis of Multiple Tests.* Agency for Healthcare Research and Quality, 2013.
+# - Trikalinos TA, et al. *Methods for the Joint Meta-Analysis of Multiple Tests.* Agency for
+#   Healthcare Research and Quality, 2013.
 
 # %% tags=["paper"]
 if example:

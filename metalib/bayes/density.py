@@ -7,15 +7,17 @@ only a change of variables: the density has the exact likelihood and the Jacobia
 Studies are on the last axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.nn import log_sigmoid, logsumexp, sigmoid, softplus
 
 from metalib.bayes.problem import SMALLEST_TAU, TO_GAPS, Priors, Problem
+
+# JAX's or NumPy's: the formulas mix traced values with constants.
+Array: TypeAlias = Any
 
 _TINY = 1e-30
 # A bound further off than this many standard deviations is taken to be here.
@@ -111,7 +113,8 @@ def _kept_valid(free: Array, location: Array, scale: Array, crossed: Array) -> t
     Given those before it, each coordinate has one bound. The four gaps are positive. With gaps a
     and b, nobody is negative on both tests once the joint odds reach 1 / (√((eᵃ−1)(eᵇ−1)) − 1).
     """
-    effects, gaps, log_jacobian = [], [], jnp.zeros(())
+    gaps: list[Array] = []
+    effects, log_jacobian = [], jnp.zeros(())
     for at, group in enumerate((0, 0, 1, 1, 0, 1)):
         side, bound = 1, jnp.zeros(())
         if at >= 4:

@@ -2,7 +2,8 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,11 @@ from metalib.progress import track
 
 CHAINS = 4
 _ACCEPTANCE, _DEPTH = 0.9, 7
-# XLA's library for large arrays makes each gradient here three times slower.
-_SMALL_ARRAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA's defaults suit large arrays. Here they triple a gradient's time and double the compiler's.
+_SMALL_ARRAYS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 class Draws(NamedTuple):
@@ -37,10 +41,7 @@ def sample(
     with jax.enable_x64():
         keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
         lowered = _chain.lower(keys[0], problem, priors, draws, warmup)
-        try:
-            compiled = lowered.compile(_SMALL_ARRAYS)
-        except jax.errors.JaxRuntimeError:  # another version of XLA, without that option
-            compiled = lowered.compile()
+        compiled = lowered.compile(_known_options())
 
     def run(key: Array) -> Draws:
         # The setting holds for one thread only, and leaves the user's own JAX code alone.
@@ -53,8 +54,19 @@ def sample(
     return Draws(*(np.stack(field)[:, warmup:] for field in zip(*chains, strict=True)))
 
 
+@cache
+def _known_options() -> dict[str, Any]:
+    """Those of the compiler's options that this version of XLA has."""
+    known = {}
+    for name, value in _SMALL_ARRAYS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative).lower(1.0).compile({name: value})
+            known[name] = value
+    return known
+
+
 @partial(jax.jit, static_argnames=("draws", "warmup"))
-def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup: int) -> Draws:
+def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup: int) -> Any:
     def potential(position: jax.Array) -> jax.Array:
         return -density.evaluate(position, problem, priors).log_density
 
@@ -71,9 +83,9 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
         rng_key=moving,
     )
 
-    def advance(state: Any, _: None) -> tuple[Any, Draws]:
+    def advance(state: Any, _: None) -> tuple[Any, Any]:
         state = step(state)
         point = density.evaluate(state.z, problem, priors)
-        return state, Draws(point.coefficients, point.between, state.diverging)
+        return state, (point.coefficients, point.between, state.diverging)
 
     return jax.lax.scan(advance, state, length=warmup + draws)[1]

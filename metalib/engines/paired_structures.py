@@ -17,8 +17,9 @@ class Blocks(Structure):
     labels: tuple[int, ...]
 
     @cached_property
-    def _entries(self) -> tuple[Array, ...]:
-        return np.nonzero(np.tril(np.equal.outer(self.labels, self.labels)))
+    def _entries(self) -> tuple[Array, Array]:
+        rows, columns = np.nonzero(np.tril(np.equal.outer(self.labels, self.labels)))
+        return rows, columns
 
     def factor(self, parameters: Array) -> Array:
         factor = np.zeros((*parameters.shape[:-1], self.dimension, self.dimension))

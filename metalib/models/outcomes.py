@@ -27,6 +27,7 @@ from metalib.models.inference import convergence_of, critical_value, with_errors
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult, findings
 from metalib.models.options import check_level, choose, listed, refuse_unused
+from metalib.models.posterior import Posterior
 from metalib.models.result import Estimate
 from metalib.models.within_study import WithinStudy
 from metalib.tables import check
@@ -115,7 +116,8 @@ class OutcomesResult(JointResult):
     def _within_study(self) -> tuple[WithinStudy, float | None]:
         return self._within, self._correlation
 
-    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
+    def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
+        assert isinstance(model, JointModel)
         return _pooled(model, self._likelihood)
 
 

@@ -138,7 +138,7 @@ class PairedCounts:
 
     def note_on(self, where: Array, text: str) -> list[str]:
         """A note that lists the studies marked in (k, 2, ...) by group, if there are any."""
-        diseased, healthy = where.reshape(len(where), 2, -1).any(-1).T
+        diseased, healthy = (where[:, at].reshape(len(where), -1).any(-1) for at in (0, 1))
         parts = {
             "both groups": diseased & healthy,
             "the diseased": diseased & ~healthy,

@@ -66,6 +66,12 @@ class Approximation:
             f"For an empty cell, {correction:g} was added to each test's positives and negatives "
             f"({correction / 2:g} to each cell of a cross-classification)",
         )
+        if self.pairing and (empty & corrected).any():
+            notes.append(
+                "Under the normal approximation a study with an empty cell can look far more "
+                "precise than it is, which biases a difference and narrows its interval. Check "
+                "any difference against the multinomial model of those two tests."
+            )
 
         rate = diagonals(overlaps) / totals
         errors = 1 / np.sqrt(totals * rate * (1 - rate))

@@ -39,22 +39,25 @@ _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 
 @styled
 def roc_planes(fit: PairedResult) -> Figure:
-    """Each test's studies in the ROC plane, then all together with each study's tests joined."""
+    """Each test's studies in the ROC plane, then those of several tests, joined by lines."""
     observed = 100 * fit.study_estimates().proportion
     y, x = (np.array([observed[f"{m}[{test}]"] for test in fit.tests]) for m in MEASURES)
     x = 100 - x
     figure, axes = panel_grid(len(fit.tests) + 1, 2.7)
-    for study_x, study_y in zip(x.T, y.T, strict=True):
-        shown = ~np.isnan(study_x + study_y)
-        axes[-1].plot(study_x[shown], study_y[shown], color=MUTED, linewidth=0.7)
+    shown = ~np.isnan(x + y)
+    paired = shown.sum(0) > 1
+    for study in np.flatnonzero(paired):
+        at = shown[:, study]
+        axes[-1].plot(x[at, study], y[at, study], color=MUTED, linewidth=0.7)
     for at, test in enumerate(fit.tests):
         style = {"marker": _MARKERS[at], "color": _COLOURS[at], "linestyle": "", "clip_on": False}
-        for panel in (axes[at], axes[-1]):
-            panel.plot(x[at], y[at], mfc="none", mew=1.1, **style)
+        axes[at].plot(x[at], y[at], mfc="white", mew=1.1, **style)
+        axes[-1].plot(x[at, paired], y[at, paired], mfc="white", mew=1.1, **style)
         axes[at].set_title(shortened(capitalised(test)))
-    axes[-1].set_title("Together")
-    widest = min(100, 10 * np.ceil(np.nan_to_num(x).max() / 10 + 0.01))
+    axes[-1].set_title("Studies of several tests")
     for panel in axes:
+        largest = np.nan_to_num(x[:, paired] if panel is axes[-1] else x).max(initial=0)
+        widest = min(100, 10 * np.ceil(largest / 10 + 0.01))
         panel.set(xlim=(0, widest), ylim=(0, 100), xlabel="100 − specificity (%)")
     for panel in axes[:: 2 if len(axes) == 4 else 3]:
         panel.set_ylabel("Sensitivity (%)")
@@ -138,8 +141,9 @@ def pairing_gain(separate: PairedResult, joint: PairedResult) -> Figure:
             axes.spines["left"].set_color(RULE)
         column[0].set_title(f"{measure.capitalize()} (%)")
         column[0].text(1.15, 1, "Width", transform=column[0].transAxes, ha="right", size=8.5)
-        column[1].set_xlabel("First minus second (percentage points)")
+        column[1].set_xlabel("Difference (percentage points)")
         reference_line(column[1], x=0)
+    figure.get_layout_engine().set(wspace=0.1)  # type: ignore[union-attr, call-arg]
     legend_below(figure, grid[0, 0])
     return figure
 

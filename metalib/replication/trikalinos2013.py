@@ -61,7 +61,7 @@ class Quantity(NamedTuple):
     draws: Array | None
 
 
-def analyses(completed: pd.DataFrame, level: float, sampling: dict[str, int] | None) -> Analyses:
+def analyses(completed: pd.DataFrame, level: float, sampling: dict[str, Any] | None) -> Analyses:
     """Rows a to f for the paired studies and for all. Without `sampling`, only a, c and d."""
     return {
         (studies, row): fit_paired(completed[:studies], level=level, **options, **more)
@@ -207,13 +207,13 @@ def _ruled_out(entry: Entry, fits: Analyses) -> str:
     if row in "cd" and entry["table"] == "Table 10":
         return (
             "Cause not established. Ruled out: another fit, since the rates and the difference in "
-            "logits agree with Tables 8, 9 and 11, and the delta method turns those into our figure."
+            "logits agree with Tables 8, 9 and 11, and the delta method turns those into ours."
         )
     if row == "b" and "TPR" in column and "TPR femur" not in column:
         return (
-            "Cause not established, and it concerns only the humerus in affected pregnancies. Ruled "
-            "out: sampling error; a uniform prior on the correlation; and the printed counts, which "
-            "give a lower rate still."
+            "Cause not established, and it concerns only the humerus in affected pregnancies. "
+            "Ruled out: sampling error; a uniform prior on the correlation; and the printed "
+            "counts, which give a lower rate still."
         )
     if row in "ef" and not (entry["table"] == "Table 8" and "," not in column):
         return (

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, product
 
 import pandas as pd
 
 from metalib.engines import cross_tables
+from metalib.engines.arrays import Array
 from metalib.models.accuracy import MEASURES
 from metalib.models.joint_result import JointResult
 from metalib.models.paired_result import PairedResult
@@ -44,7 +45,7 @@ def warning(fits: Mapping[str, JointResult] | Mapping[tuple[int, str], JointResu
     return "" if all(fit.convergence.converged for fit in fits.values()) else SHORT
 
 
-def studies_table(fit: PairedResult, rows: slice = slice(None)) -> pd.DataFrame:
+def studies_table(fit: PairedResult, rows: Array | slice = slice(None)) -> pd.DataFrame:
     """Positives out of those tested and, where it is known, the cross-classification."""
     counts, columns = fit.counts, {}
     for group, heading in enumerate(("Diseased", "Healthy")):
@@ -55,7 +56,8 @@ def studies_table(fit: PairedResult, rows: slice = slice(None)) -> pd.DataFrame:
             ]
         if len(counts.tests) == 2:
             cells = cross_tables.cells(*counts.first_pair)[..., group]
-            for name, cell in zip(("++", "+−", "−+", "−−"), cells, strict=True):
+            # The word joiner keeps a heading's two signs on one line.
+            for name, cell in zip(map("\u2060".join, product("+−", repeat=2)), cells, strict=True):
                 columns[heading, name] = [number(count, 0) for count in cell]
         else:
             for (i, a), (j, b) in combinations(enumerate(counts.tests), 2):
@@ -136,7 +138,7 @@ def width_ratio(joint: PairedResult, separate: PairedResult, term: str) -> float
 
 
 def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
-    """How pairing changes the intervals of the first two tests. Empty if they cannot be compared."""
+    """How pairing changes the intervals of the first two tests. Empty without a comparison."""
     a, b = joint.tests[:2]
     differences = {m: width_ratio(joint, separate, f"{m}_difference[{a},{b}]") for m in MEASURES}
     found = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
@@ -171,7 +173,7 @@ def comparison_sentence(fit: PairedResult, measure: str) -> str:
         if not math.isnan((found := fit[f"{measure}[{test}]"]).estimate)
     ]
     differences = [
-        f"{a} minus {b} was {number(100 * found.estimate, 1)} points ({limits(found.times(100), 1)})"
+        f"{a} minus {b} was {with_interval(found.times(100), 1)} percentage points"
         for a, b in combinations(fit.tests, 2)
         if not math.isnan((found := fit[f"{measure}_difference[{a},{b}]"]).estimate)
     ]
