@@ -104,14 +104,14 @@ page.table(
     "studies",
     "Positive results out of those tested, as the studies report them.",
     note=f"{key if len(best.tests) == 2 else ''} A dash marks what is not reported.",
-    folded=several.sum() > 30,
+    folded=several.tolist().count(True) > 30,
 )
 if several.any() and not several.all():
     page.table(
         report.studies_table(best, ~several),
         "single",
         "The studies that report one test only.",
-        folded=(~several).sum() > 10,
+        folded=several.tolist().count(False) > 10,
     )
 
 # %% tags=["paper"]

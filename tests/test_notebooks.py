@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 
+import metalib
 from metalib.cli import main
 from metalib.resources import NOTEBOOKS
 from metalib.simulation.borrowing import synthetic_pain_trials
@@ -23,6 +24,15 @@ def numbers(fit):
     return pd.DataFrame(fit["estimates"], dtype=float).unstack().to_dict()
 
 
+def assert_same_posterior(quick, full):
+    """One posterior SD is four Monte Carlo errors of a median from 25 effective draws."""
+    assert (quick["converged"], full["converged"]) == (False, True)
+    for term, found in full["estimates"].items():
+        if term.startswith("logit_"):
+            expected = pytest.approx(found["estimate"], abs=found["se"])
+            assert quick["estimates"][term]["estimate"] == expected
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_quick_build_agrees_with_the_committed_report(name, tmp_path):
     record, page = build(name, tmp_path)
@@ -31,6 +41,9 @@ def test_a_quick_build_agrees_with_the_committed_report(name, tmp_path):
     assert len(record["ledger"]) == len(committed["ledger"])
     assert list(record["fits"]) == list(committed["fits"])
     for label, fit in committed["fits"].items():
+        if fit["model"].endswith("Bayes"):
+            assert_same_posterior(record["fits"][label], fit)
+            continue
         expected = pytest.approx(numbers(fit), rel=1e-4, abs=1e-6, nan_ok=True)
         assert numbers(record["fits"][label]) == expected
 
@@ -79,3 +92,17 @@ def test_a_long_table_of_cutoffs_gets_a_report(outside, tmp_path):
     record, page = build("fnac_cage_mrem", tmp_path, data=data, thresholds="20,30", replications=10)
     assert record["ledger"] == []
     assert "2 (cut-off 20)" in page
+
+
+def test_three_tests_with_gaps_get_a_report_that_shows_their_names_as_typed(tmp_path):
+    table = metalib.load("trisomy")[:14].rename(
+        columns=lambda c: c.replace("both", "humerus_femur_both")
+    )
+    for cell in ("tp", "fn", "fp", "tn"):
+        table[f"<i>$x$_{cell}"] = table[f"femur_{cell}"][::-1].to_numpy()
+    table.to_csv(tmp_path / "synthetic.csv", index=False)
+    record, page = build("trisomy_paired_tests", tmp_path, data=tmp_path / "synthetic.csv")
+    assert record["ledger"] == []
+    assert record["fits"]["Joint"]["model"] == "unstructured normal, REML"
+    assert "&lt;i&gt;$x$" in page
+    assert "<i>$x$" not in page

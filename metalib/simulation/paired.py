@@ -60,7 +60,9 @@ class PairedScenario:
         for group, (positive, negative) in enumerate((("tp", "fn"), ("fp", "tn"))):
             ratios = generator.normal(np.log(ODDS_RATIOS[group]), self.association_sd, self.studies)
             chances = cross_tables.probabilities(-logits[2:] if group else logits[:2], ratios)
-            sizes = generator.integers(SIZES[group, 0], SIZES[group, 1], self.studies, endpoint=True)
+            sizes = generator.integers(
+                SIZES[group, 0], SIZES[group, 1], self.studies, endpoint=True
+            )
             both, *alone, _ = generator.multinomial(sizes, (chances / chances.sum(0)).T).T
             for test, only in zip("AB", alone, strict=True):
                 table[f"{test}_{positive}"] = both + only

@@ -40,10 +40,13 @@ def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
     def as_written(point):
         means, logits = np.ravel(point.coefficients), np.asarray(point.logits).T
         value = stats.norm.logpdf(means, 0, 2).sum()
-        value += stats.multivariate_normal.logpdf(logits, means, point.between).sum()
+        effects = logits - problem.covariates.T * means  # the padding's covariate is 0
+        value += stats.multivariate_normal.logpdf(effects, cov=point.between).sum()
         rates = expit(logits[:3])
         for study, group in np.ndindex(3, 2):
-            (a, b, both), (x, y, joint), n = (v[study, 3 * group :][:3] for v in (rates, events, totals))
+            (a, b, both), (x, y, joint), n = (
+                v[study, 3 * group :][:3] for v in (rates, events, totals)
+            )
             if not crossed[study, group]:
                 value += stats.binom.logpmf([x, y], n[:2], [a, b]).sum()
                 continue

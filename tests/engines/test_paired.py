@@ -59,7 +59,10 @@ def test_the_density_and_its_derivatives(healthy):
 
 @given(arrays(float, 13, elements=st.floats(-3, 3)))
 def test_the_structured_covariance_is_valid_and_blind_to_the_order_of_tests(parameters):
-    covariance, swap = Exchangeable(6, (0, 0, 1, 2, 2, 3)).covariance(parameters), [1, 0, 2, 4, 3, 5]
+    covariance, swap = (
+        Exchangeable(6, (0, 0, 1, 2, 2, 3)).covariance(parameters),
+        [1, 0, 2, 4, 3, 5],
+    )
     assert np.linalg.eigvalsh(covariance)[0] > -1e-12
     assert covariance[swap][:, swap] == pytest.approx(covariance, abs=1e-12)
 

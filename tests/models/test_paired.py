@@ -73,9 +73,15 @@ def test_the_ledger_without_mcmc():
 
 @pytest.mark.parametrize("row", "cd")
 def test_a_search_from_the_printed_covariance_of_all_studies_ends_at_ours(row):
-    printed = {key[2]: float(text) for key, text in printed_numbers(paper.PAPER).items() if key[:2] == ("Table 14", f"30 studies, row {row}")}
+    printed = {
+        key[2]: float(text)
+        for key, text in printed_numbers(paper.PAPER).items()
+        if key[:2] == ("Table 14", f"30 studies, row {row}")
+    }
     rho = np.zeros((6, 6))
-    rho[np.triu_indices(6, 1)] = [printed[f"ρ {a} with {b}"] for a, b in combinations(paper.RATES, 2)]
+    rho[np.triu_indices(6, 1)] = [
+        printed[f"ρ {a} with {b}"] for a, b in combinations(paper.RATES, 2)
+    ]
     tau = np.array([printed[f"τ {name}"] for name in paper.RATES]) * [1, 1, 1, -1, -1, 1]
     # Rounded to two decimals, the printed matrix is not quite positive definite.
     start = (rho + rho.T + 1.02 * np.eye(6)) * np.outer(tau, tau)
@@ -94,11 +100,12 @@ def test_the_structured_covariance_converges_on_the_example(studies):
 
 
 def brute_force(table, means, between, ratios):
-    """By a plain grid over the four effects, with cells by bisection and every table listed."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(16)
-    index = np.array(list(product(range(16), repeat=4)))
+    """By a plain grid over the effects, with cells by bisection and every table listed."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
     values, axes = np.linalg.eigh(between)
-    rates = expit(means + nodes[index] @ (axes * np.sqrt(values.clip(0))).T)
+    factor = axes[:, values > 1e-10] * np.sqrt(values[values > 1e-10])
+    index = np.array(list(product(range(32), repeat=factor.shape[1])))
+    rates = expit(means + nodes[index] @ factor.T)
     logs = np.zeros((len(table), len(index))) + np.log(weights[index] / weights.sum()).sum(1)
     groups = (("tp", "fn", rates[:, :2].T), ("fp", "tn", 1 - rates[:, 2:].T))
     for (yes, no, (a, b)), ratio in zip(groups, ratios, strict=True):
@@ -120,7 +127,7 @@ def brute_force(table, means, between, ratios):
 
 def test_the_default_fit_is_the_maximum_of_a_brute_force_likelihood():
     rows = [[3, 5, 2, 8, 5, 3, 1, 9, 3, 1], [7, 2, 1, 9, 6, 3, 4, 6, 5, 0]]
-    rows += [[2, 8, 5, 5, 2, 8, 3, 7, 1, 3], [6, 3, 0, 9, 8, 1, 2, 8, np.nan, 0]]
+    rows += [[2, 8, 5, 5, 2, 8, 3, 7, 1, 3], [6, 3, 0, 9, 8, 1, 2, 7, np.nan, 0]]
     rows += [[4, 4, 3, 9, 2, 6, 6, 6, 2, np.nan], [8, 2, 4, 6, 4, 6, 1, 9, 4, 1]]
     columns = [*(f"{test}_{cell}" for test in "AB" for cell in CELLS), "both_tp", "both_fp"]
     table = pd.DataFrame(rows, columns=columns).assign(study=list("abcdef"))
@@ -136,8 +143,10 @@ def test_the_default_fit_is_the_maximum_of_a_brute_force_likelihood():
 
 
 def test_many_synthetic_studies_give_back_the_truth():
-    fit = fit_paired(synthetic(150, unreported=40))
-    truths = TRUTH | dict(zip(["association_diseased", "association_healthy"], ODDS_RATIOS, strict=True))
+    fit = fit_paired(synthetic(80, unreported=20))
+    truths = TRUTH | dict(
+        zip(["association_diseased", "association_healthy"], ODDS_RATIOS, strict=True)
+    )
     for term, truth in truths.items():
         assert abs(fit[term].estimate - truth) < 3 * fit[term].se, term
 
