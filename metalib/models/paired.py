@@ -37,7 +37,7 @@ from metalib.tables import check
 from metalib.tables.kinds.paired import GROUPS
 
 _COVARIANCES = ("unstructured", "structured", "separate", "diagonal")
-_FEW_STUDIES = 10
+_FEW_STUDIES = 20
 
 
 def fit_paired(
