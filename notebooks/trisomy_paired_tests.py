@@ -10,17 +10,27 @@
 #     name: python3
 # ---
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # # Two tests in the same people
 #
 # When studies give two tests to the same people, the tests' errors are linked. Pooling them
 # together changes each test's accuracy little, but it sharpens the answer to the question that
 # matters: which test is better, and by how much?
 
+# %% [markdown] tags=["review"]
+# # Meta-analysis comparing tests
+#
+# The tests' sensitivities and specificities pooled together, and the differences between them.
+
 # %% tags=["parameters"]
 data: str | None = None  # a table of two to four tests; None for the trisomy 21 studies
+sheet: str | None = None  # of a workbook, by name or number
+columns: str | None = None  # other names for columns, as in "both_tp=Both diseased"
+encoding: str | None = None  # of a text file, if the guess is wrong
+covariate: str | None = None  # a column for subgroups or a meta-regression
+formula: str | None = None  # several covariates at once, as in "year + setting"
 level: float = 0.95
-bayes: bool = True  # False leaves out the models that need MCMC
+bayes: bool | None = None  # whether to run MCMC; by default, only for the bundled studies
 seed: int = 2013
 quick: bool = False
 
@@ -33,30 +43,36 @@ from metalib.models import sampling
 from metalib.models.options import check_level
 from metalib.plots import paired as plots
 from metalib.publishing import page
-from metalib.replication import trikalinos2013 as paper
-from metalib.replication.ledger import count
 from metalib.reporting import paired as report
-from metalib.reporting import trisomy as paper_report
-from metalib.reporting.numbers import counted, joined, number, percent, with_interval
+from metalib.reporting.numbers import joined, number, percent, with_interval
 from metalib.resources import DATA
+from metalib.review import Quantity, Review, refit_paired, sections
 from metalib.simulation import check_seed
 
 check_level(level)
 check_seed(seed)
 confidence = percent(level, None)
 sources = {"studies": Path(data).expanduser() if data else DATA / "trisomy.csv"}
-studies = metalib.read(sources["studies"], "paired")
+studies = metalib.read(
+    sources["studies"], "paired", sheet=sheet, columns=columns, encoding=encoding
+)
 fit_studies = partial(metalib.fit_paired, studies, level=level)
 best = fit_studies()
 separate = fit_studies(covariance="separate")
 fits = {"Joint": best, "Separate": separate}
 first, second = map(page.text, best.tests[:2])
+measures = ("sensitivity", "specificity")
 
+bayes = data is None if bayes is None else bayes
 sampled = bayes and sampling.available()
 mcmc = {"seed": seed, "draws": sampling.QUICK_DRAWS if quick else sampling.DRAWS}
 drawn, whose = best, ""
 
 # %% tags=["paper"]
+from metalib.replication import trikalinos2013 as paper
+from metalib.replication.ledger import count
+from metalib.reporting import trisomy as paper_report
+
 example = data is None
 if example:
     sources["completed counts"] = DATA / "trisomy_completed.csv"
@@ -65,7 +81,7 @@ if example:
     rows = paper.analyses(completed, level, mcmc if sampled else None)
     drawn, whose = rows[every, "a"], " The counts are those that the authors completed."
 
-# %% [markdown]
+# %% [markdown] tags=["paper"]
 # ## The question
 #
 # The usual way to compare two tests is to pool each on its own and subtract. That treats the two
@@ -88,15 +104,12 @@ if example:
 # ## The studies
 
 # %%
-complete = (best.counts.totals > 0).any(1).all(1)
 several = (best.counts.totals > 0).any(1).sum(1) > 1
-crossed = best.counts.known.any((1, 2, 3))
 page.say(f"""
-    Of {counted(best.studies, "study", "studies")}, {complete.sum()} reported every test, and
-    {crossed.sum()} said how many people were positive on two of them (@tab:studies). @fig:roc
-    shows each study's true-positive rate (TPR, the sensitivity) and false-positive rate (FPR, one
-    minus the specificity). @fig:logits shows how the rates of {first} and {second} move together
-    from study to study.
+    {report.studies_sentence(best)} @tab:studies has the counts. @fig:roc shows each study's
+    true-positive rate (TPR, the sensitivity) and false-positive rate (FPR, one minus the
+    specificity). @fig:logits shows how the rates of {first} and {second} move together from study
+    to study.
 """)
 key = f"+− counts those positive on {first} and negative on {second}, and so on."
 page.table(
@@ -112,6 +125,17 @@ if several.any() and not several.all():
         "single",
         "The studies that report one test only.",
         folded=several.tolist().count(False) > 10,
+    )
+
+# %% tags=["review"]
+sections.reading(studies, best.notes)
+for measure in measures:
+    page.figure(
+        plots.measure_forest(best, measure),
+        measure,
+        f"""The {measure} of each test, with exact {confidence} intervals. Diamonds are the pooled
+        estimates, and pale bars the prediction intervals for a new study.""",
+        alt=f"Forest plots of {measure}. {report.comparison_sentence(best, measure)}",
     )
 
 # %% tags=["paper"]
@@ -214,16 +238,16 @@ if example:
     short = report.warning(rows)
     intervals = f"{confidence} confidence intervals, or credible intervals in rows b, e and f."
     for rate, name in (("TPR", "True"), ("FPR", "False")):
-        columns = {"Humerus": f"{rate} humerus", "Femur": f"{rate} femur", "Both": f"J{rate}"}
+        shown = {"Humerus": f"{rate} humerus", "Femur": f"{rate} femur", "Both": f"J{rate}"}
         page.table(
-            paper_report.rows_table(rows, columns, 1),
+            paper_report.rows_table(rows, shown, 1),
             rate.lower(),
             f"{name}-positive rates (%), from the completed counts (the paper's Table 8).",
             note=f"{intervals} {short}",
         )
-    columns = {name: f"SE logit {name}" for name in paper.RATES if not name.startswith("J")}
+    shown = {name: f"SE logit {name}" for name in paper.RATES if not name.startswith("J")}
     page.table(
-        paper_report.rows_table(rows, columns, 3),
+        paper_report.rows_table(rows, shown, 3),
         "errors",
         "Standard errors or posterior SDs of the mean logits (the paper's Table 9).",
         note=f"Row a uses the observed information, and rows c and d least squares. {short}",
@@ -248,19 +272,19 @@ if example:
         too, in row c, it is {percent(narrowed["c"], 0)}
         as wide.
     """)
-    columns = {"TPR": "TPR difference", "SE (TPR)": "SE TPR difference"}
-    columns |= {"FPR": "FPR difference", "SE (FPR)": "SE FPR difference"}
+    shown = {"TPR": "TPR difference", "SE (TPR)": "SE TPR difference"}
+    shown |= {"FPR": "FPR difference", "SE (FPR)": "SE FPR difference"}
     page.table(
-        paper_report.rows_table(rows, columns, 1),
+        paper_report.rows_table(rows, shown, 1),
         "differences",
         "Humerus minus femur, in percentage points (the paper's Table 10).",
         note=f"{intervals} {short}",
     )
     for rate in ("TPR", "FPR"):
-        columns = {"Difference in logits": f"logit {rate} difference"}
-        columns |= {"SE": f"SE logit {rate} difference", "Odds ratio": f"{rate} odds ratio"}
+        shown = {"Difference in logits": f"logit {rate} difference"}
+        shown |= {"SE": f"SE logit {rate} difference", "Odds ratio": f"{rate} odds ratio"}
         page.table(
-            paper_report.rows_table(rows, columns, 2),
+            paper_report.rows_table(rows, shown, 2),
             f"relative-{rate.lower()}",
             f"The humerus's {rate} against the femur's, on the logit scale (the paper's Table 11).",
             note=short,
@@ -417,7 +441,12 @@ page.table(
     f"The joint analysis, with {confidence} intervals.",
     note=f"The model is the {best.model} one, by {best.method}. A dash marks what is undefined.",
 )
-page.say(f"> **How to report it.** {page.text(report.report_paragraph(best))}")
+sentences = (report.comparison_sentence(best, measure) for measure in measures)
+findings = [page.text(sentence) for sentence in sentences if sentence]
+methods, results = page.text(report.methods_sentence(best)), " ".join(findings)
+
+# %% tags=["paper"]
+page.say(f"> **How to report it.** {methods} {results}")
 page.notes(best.notes)
 
 # %%
@@ -489,6 +518,32 @@ if "Bayesian" in fits:
         alt="Trace plots of the pooled rates, each with four chains.",
     )
 
+# %% [markdown] tags=["review"]
+# ## Subgroups and meta-regression
+
+# %% tags=["review"]
+observed, (a, b) = best.study_estimates().proportion, best.tests[:2]
+differences = [
+    Quantity(
+        f"{measure.capitalize()} difference",
+        f"{measure}_difference[{a},{b}]",
+        factor=100,
+        decimals=1,
+        observed=observed[f"{measure}[{a}]"] - observed[f"{measure}[{b}]"],
+        unit="points",
+    )
+    for measure in measures
+]
+review = Review(studies, best, partial(refit_paired, level=level), differences, most_refits=12)
+page.say(f"Differences from here on are {first} minus {second}, in percentage points.")
+explained = sections.covariates(review, covariate, formula)
+
+# %% [markdown] tags=["review"]
+# ## Does one study drive the result?
+
+# %% tags=["review"]
+sections.manuscript(methods, results, explained, sections.influence(review))
+
 # %% tags=["paper"]
 ledger = paper.ledger(rows, uniform) if example and level == 0.95 else []
 if example:
@@ -498,12 +553,18 @@ if example:
     page.say("## The paper's numbers and ours")
 
 # %%
-page.record(
-    fits={name: fit.to_dict() for name, fit in fits.items()},
-    ledger=[] if data else ledger,
+record = partial(
+    page.record,
+    {name: fit.to_dict() for name, fit in fits.items()},
     seeds={"MCMC": seed} if any(fit.posterior for fit in fits.values()) else {},
     data=sources,
 )
+
+# %% tags=["paper"]
+record(ledger)
+
+# %% tags=["review"]
+record()
 
 # %% [markdown]
 # ## Methods and sources
@@ -528,12 +589,12 @@ if example:
     """)
 
 # %% tags=["summary"]
-sentences = (
-    report.comparison_sentence(best, measure) for measure in ("sensitivity", "specificity")
-)
-findings = [page.text(sentence) for sentence in sentences if sentence]
-findings += [f"**What pairing buys.** {gain}"] if gain else []
-page.say("\n".join(f"- {finding}" for finding in findings))
+bullets = findings + [f"**What pairing buys.** {gain}"] * bool(gain)
+page.say("\n".join(f"- {bullet}" for bullet in bullets))
+
+# %% tags=["summary", "review"]
+page.say(f"- **Evidence.** {report.studies_sentence(best)}")
+sections.model_used({"paired": best})
 
 # %% tags=["summary", "paper"]
 if example:

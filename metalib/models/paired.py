@@ -14,7 +14,7 @@ from metalib.engines.paired import PairedFit, PairedLikelihood
 from metalib.engines.paired_structures import Blocks, Exchangeable
 from metalib.engines.structures import Diagonal, Structure, Unstructured
 from metalib.errors import InputError
-from metalib.models.counts import check_maximum_exists
+from metalib.models.counts import check_maximum_exists, exact_note, why_not_modelled
 from metalib.models.covariates import Covariates, check_estimable, covariates_of
 from metalib.models.inference import (
     as_logit,
@@ -37,6 +37,7 @@ from metalib.tables import check
 from metalib.tables.kinds.paired import GROUPS
 
 _COVARIANCES = ("unstructured", "structured", "separate", "diagonal")
+_DIAGONAL = "so the simpler model with a diagonal covariance was fitted."
 _FEW_STUDIES = 20
 
 
@@ -116,7 +117,7 @@ def fit_paired(
     counts = PairedCounts.of(covariates.frame, tests, source)
     notes = [*checked.notes, *covariates.notes, *counts.coverage_notes()]
     with_joint = (model == "normal" or method == "Bayes") and covariance in _COVARIANCES[:2]
-    rates, exact = _modelled(counts, covariates, with_joint, level, notes)
+    rates, exact, simplified = _modelled(counts, covariates, model, with_joint, level)
     estimates = dict.fromkeys(term_names(counts), Estimate()) | exact
     fitted: JointModel | Posterior | None = None
     convergence, log_likelihood = Convergence(), math.nan
@@ -133,7 +134,9 @@ def fit_paired(
             convergence = Convergence(converged=fitted.adequate)
             notes = fitted.notes() + notes
         else:
-            covariance = _supported(covariance, rates, totals > 0, len(covariates.names), notes)
+            covariance = _supported(
+                covariance, rates, totals > 0, len(covariates.names), simplified
+            )
             design, structure = covariates.for_outcomes(len(rates)), _structure(covariance, rates)
             likelihood: Likelihood
             if model == "normal":
@@ -143,11 +146,17 @@ def fit_paired(
                     logits[None], within[None], design, structure, restricted
                 )
             else:
-                likelihood, added = _multinomial(counts, rates, design, structure, pairing)
+                likelihood, added = _multinomial(
+                    counts, rates, design, structure, pairing, simplified
+                )
                 pairing = bool(likelihood.crossed_groups.size)
-            fit = with_errors_from(se, likelihood.fit())
-            advice = "Try covariance='structured' or 'diagonal', another model or fewer covariates."
-            convergence = convergence_of(fit, source, advice)
+            fit = likelihood.fit()
+            if not fit.converged[0] and covariance != "diagonal":
+                simplified.append(f"The {covariance} model did not converge, {_DIAGONAL}")
+                covariance, likelihood = "diagonal", likelihood.with_structure(Diagonal(len(rates)))
+                fit = likelihood.fit()
+            fit = with_errors_from(se, fit)
+            convergence = convergence_of(fit, source, "Try another model, or fewer covariates.")
             log_likelihood = float(fit.log_likelihood[0])
             row, reported = covariates.average, totals > 0
             fitted = JointModel(
@@ -176,7 +185,8 @@ def fit_paired(
             "are positive on both tests, association is the odds ratio between the tests' results "
             "within a study, and prediction is the range for the true rate in a new study.",
         ),
-        notes=tuple(notes),
+        notes=(*notes, *simplified),
+        simplified=tuple(simplified),
         _joint=fitted if isinstance(fitted, JointModel) else None,
         posterior=fitted if isinstance(fitted, Posterior) else None,
         counts=counts,
@@ -185,32 +195,31 @@ def fit_paired(
 
 
 def _modelled(
-    counts: PairedCounts, covariates: Covariates, with_joint: bool, level: float, notes: list[str]
-) -> tuple[list[Rate], dict[str, Estimate]]:
-    """The rates whose variation between studies can be seen, and exact terms for the others."""
-    rates, modelled, exact = counts.rates(with_joint), list[Rate](), {}
+    counts: PairedCounts, covariates: Covariates, model: str, with_joint: bool, level: float
+) -> tuple[list[Rate], dict[str, Estimate], list[str]]:
+    """The rates whose variation between studies can be seen; the others' exact terms, and why."""
+    rates, modelled, exact, notes = counts.rates(with_joint), list[Rate](), {}, []
+    likelihood = "normal" if model == "normal" else "binomial"
     for rate, events, totals in zip(rates, *(c.T for c in counts.binomials(rates)), strict=True):
-        studies, varies = int((totals > 0).sum()), 0 < events.sum() < totals.sum()
+        studies, reason = (
+            (totals > 0).sum(),
+            why_not_modelled(events, totals, rate.name, likelihood),
+        )
         if rate.test is None:
             margins = sum(other.group == rate.group for other in modelled)
-            if varies and margins == 2 and studies >= len(covariates.names) + 2:
+            if not reason and margins == 2 and studies >= len(covariates.names) + 2:
                 modelled.append(rate)
             elif studies:
                 notes.append(f"The studies say too little about {rate.name} to pool it.")
         elif not studies:
             notes.append(f"No study informs {rate.name}, so it and its comparisons are undefined.")
-        elif studies > 1 and varies:
-            modelled.append(rate)
+        elif reason:
+            exact[rate.name] = pooled_exactly(events, totals, level)
+            exact[f"logit_{rate.name}"] = as_logit(exact[rate.name])
+            notes.append(f"{exact_note(reason, totals)} Its comparisons are undefined.")
         else:
-            found = exact[rate.name] = pooled_exactly(events, totals, level)
-            exact[f"logit_{rate.name}"] = as_logit(found)
-            why = f"is {found.estimate:.0%} in every study" if studies > 1 else "has one study"
-            notes.append(
-                f"{rate.name} {why}, so it is not modelled and its comparisons are undefined. Its "
-                f"interval is the exact one for all {totals.sum():,.0f} participants together, and "
-                "allows for no variation between studies."
-            )
-    return modelled, exact
+            modelled.append(rate)
+    return modelled, exact, notes
 
 
 def _supported(
@@ -223,7 +232,7 @@ def _supported(
         return covariance
     notes.append(
         f"Too few studies report two rates together ({together}) to estimate correlations between "
-        "studies, so the simpler model with a diagonal covariance was fitted."
+        f"studies, {_DIAGONAL}"
     )
     return "diagonal"
 
@@ -250,7 +259,12 @@ def _blocks(covariance: str, rates: list[Rate]) -> Array:
 
 
 def _multinomial(
-    counts: PairedCounts, rates: list[Rate], design: Array, structure: Structure, pairing: bool
+    counts: PairedCounts,
+    rates: list[Rate],
+    design: Array,
+    structure: Structure,
+    pairing: bool,
+    simplified: list[str],
 ) -> tuple[PairedLikelihood, list[str]]:
     first, second, both, total = counts.first_pair
     least, most = cross_tables.joint_range(first, second, total)
@@ -260,7 +274,7 @@ def _multinomial(
     crossed, notes = counts.crossed(wanted & estimable)
     for at in np.flatnonzero(wanted & ~estimable & counts.shared.any((0, 2, 3))):
         why = "every joint count is at the same end of its possible range"
-        notes.append(
+        simplified.append(
             f"Among the {list(GROUPS)[at]}, "
             f"{why if counts.known[:, at].any() else 'no study gives a joint count'}, so the "
             "tests' association has no estimate and they were taken as independent within a "

@@ -11,7 +11,7 @@ import pandas as pd
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, diagonals, outer
 from metalib.errors import InputError
-from metalib.models.accuracy import MEASURES
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.options import listed
 from metalib.tables.findings import quote
 from metalib.tables.kinds.paired import GROUPS, joint_column

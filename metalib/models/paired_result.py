@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
-from metalib.models.accuracy import MEASURES
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.inference import as_rate, as_ratio, critical_value, exact_limits
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult

@@ -11,10 +11,12 @@ from scipy.special import expit
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 from metalib.errors import InputError
-from metalib.models.accuracy import MEASURES
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.inference import critical_value
 from metalib.models.joint_result import JointResult
 from metalib.models.paired_result import PairedResult
+from metalib.models.result import Estimate
+from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.labels import shortened
 from metalib.plots.style import (
     BLUE,
@@ -35,6 +37,24 @@ from metalib.reporting.numbers import capitalised, number
 from metalib.reporting.paired import label
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
+
+
+def measure_forest(fit: PairedResult, measure: str) -> Figure:
+    """Sensitivity or specificity, with a panel for each test."""
+    studies, drawn = fit.study_estimates(), []
+    for test, colour in zip(fit.tests, _COLOURS, strict=False):
+        term = f"{measure}[{test}]"
+        rows, new = studies.loc[term], fit.estimates.get(f"prediction_{term}", Estimate())
+        drawn.append(
+            Panel(
+                f"{shortened(capitalised(test))} (%)",
+                100 * rows[["proportion", "lower", "upper"]].to_numpy(),
+                [Pooled(fit[term].times(100), colour), Pooled(new.times(100), colour, True)],
+                weights=np.maximum(rows.total.to_numpy(), 1),
+                limits=(0, 100),
+            )
+        )
+    return forest(list(fit.counts.labels), ["Pooled", "New study"], drawn)
 
 
 @styled

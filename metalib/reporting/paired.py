@@ -4,17 +4,20 @@ import math
 from collections.abc import Mapping
 from itertools import combinations, product
 
+import numpy as np
 import pandas as pd
 
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
-from metalib.models.accuracy import MEASURES
+from metalib.models.accuracy_counts import MEASURES
 from metalib.models.joint_result import JointResult
 from metalib.models.paired_result import PairedResult
+from metalib.models.result import Estimate
 from metalib.reporting.numbers import (
     UNDEFINED,
     RateUnit,
     capitalised,
+    counted,
     joined,
     limits,
     number,
@@ -72,19 +75,19 @@ def summary_table(fit: PairedResult) -> pd.DataFrame:
     rows: dict[tuple[str, str], tuple[str, float, int]] = {}
     for test in fit.tests:
         rows["Pooled rates (%)", capitalised(test)] = f"{{}}[{test}]", 100, 1
+    for test in fit.tests:
+        rows["Range for a new study (%)", capitalised(test)] = f"prediction_{{}}[{test}]", 100, 1
     for a, b in combinations(fit.tests, 2):
         heading = f"{capitalised(a)} against {b}"
         rows[heading, "Difference (points)"] = f"{{}}_difference[{a},{b}]", 100, 1
         rows[heading, "Difference in logits"] = f"logit_{{}}_difference[{a},{b}]", 1, 2
         rows[heading, "Odds ratio"] = f"{{}}_odds_ratio[{a},{b}]", 1, 2
         rows[heading, "Ratio"] = f"{{}}_ratio[{a},{b}]", 1, 3
-    cells = {
-        key: {
-            m.capitalize(): with_interval(fit[term.replace("{}", m, 1)].times(factor), decimals)
-            for m in MEASURES
-        }
-        for key, (term, factor, decimals) in rows.items()
-    }
+    cells: dict[tuple[str, str], dict[str, str]] = {key: {} for key in rows}
+    for (key, (term, factor, decimals)), measure in product(rows.items(), MEASURES):
+        found = fit.estimates.get(term.replace("{}", measure, 1), Estimate()).times(factor)
+        show = limits if term.startswith("prediction") else with_interval
+        cells[key][measure.capitalize()] = show(found, decimals)
     return pd.DataFrame.from_dict(cells, orient="index")
 
 
@@ -153,16 +156,27 @@ def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
     )
 
 
-def report_paragraph(fit: PairedResult) -> str:
-    """Method and result as plain text, as they could stand in a manuscript."""
-    method = "No random-effects model could be fitted, so the intervals are exact ones."
-    if fit.outcomes:
-        how = "restricted maximum likelihood" if fit.method == "REML" else "maximum likelihood"
-        method = (
-            f"We analysed the tests jointly, with normal random effects on the logit scale "
-            f"({fit.model} model, {how})."
-        )
-    return f"{method} {' '.join(filter(None, (comparison_sentence(fit, m) for m in MEASURES)))}"
+def studies_sentence(fit: PairedResult) -> str:
+    """How many studies and people there are, and how much they report."""
+    counts = fit.counts
+    sizes = np.where(counts.parallel[:, None], counts.totals.sum(-1), counts.totals.max(-1)).sum(0)
+    return (
+        f"In all, {counted(fit.studies, 'study', 'studies')} tested {sizes[0]:,.0f} people with "
+        f"the disease and {sizes[1]:,.0f} without it; {(counts.totals > 0).any(1).all(1).sum()} "
+        f"reported every test, and {counts.known.any((1, 2, 3)).sum()} said how many people were "
+        "positive on two of them."
+    )
+
+
+def methods_sentence(fit: PairedResult) -> str:
+    """The method as plain text, as it could stand in a manuscript."""
+    if not fit.outcomes:
+        return "No random-effects model could be fitted, so the intervals are exact ones."
+    how = "restricted maximum likelihood" if fit.method == "REML" else "maximum likelihood"
+    return (
+        "We analysed the tests jointly, with normal random effects on the logit scale "
+        f"({fit.model} model, {how})."
+    )
 
 
 def comparison_sentence(fit: PairedResult, measure: str) -> str:

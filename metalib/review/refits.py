@@ -11,6 +11,7 @@ from scipy import stats
 from metalib.errors import InputError, MetalibError
 from metalib.models.options import listed
 from metalib.models.outcomes import OutcomesResult, fit_outcomes
+from metalib.models.paired import fit_paired
 from metalib.models.result import Estimate, Result
 from metalib.reporting.numbers import RateUnit, decimals_for
 from metalib.tables import check
@@ -128,6 +129,11 @@ class Review:
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
     return check(table, table.attrs.get("kind")).covariates
+
+
+def refit_paired(table: pd.DataFrame, *, level: float, formula: str | None = None) -> Result:
+    """`fit_paired`'s default model; by ML if there is a formula, so that fits can be compared."""
+    return fit_paired(table, method="ML" if formula else None, formula=formula, level=level)
 
 
 def refit_outcomes(

@@ -255,7 +255,7 @@ def test_a_covariate_finds_a_planted_effect(model):
     [
         (synthetic().assign(A_fp=0, both_fp=np.nan), "100% in every study", "specificity"),
         (synthetic().assign(B_tp=0, B_fn=0, both_tp=np.nan), "No study informs", "sensitivity"),
-        (synthetic(1), "has one study", "sensitivity"),
+        (synthetic(1), "Only one study", "sensitivity"),
         (synthetic(2), "diagonal covariance", None),
         (synthetic(unreported=8), "no study", None),
     ],
