@@ -36,6 +36,7 @@ quick: bool = False
 
 # %%
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import metalib
@@ -129,14 +130,6 @@ if several.any() and not several.all():
 
 # %% tags=["review"]
 sections.reading(studies, best.notes)
-for measure in measures:
-    page.figure(
-        plots.measure_forest(best, measure),
-        measure,
-        f"""The {measure} of each test, with exact {confidence} intervals. Diamonds are the pooled
-        estimates, and pale bars the prediction intervals for a new study.""",
-        alt=f"Forest plots of {measure}. {report.comparison_sentence(best, measure)}",
-    )
 
 # %% tags=["paper"]
 if example:
@@ -170,6 +163,16 @@ page.figure(
     the others. A rate of 0 or 100% has one half added to its counts.{whose}""",
     alt="Six scatter plots, one for each pair among the two tests' true and false positive rates.",
 )
+
+# %% tags=["review"]
+for measure in measures:
+    page.figure(
+        plots.measure_forest(best, measure),
+        measure,
+        f"""The {measure} of each test, with exact {confidence} intervals. Diamonds are the pooled
+        estimates, and pale bars the prediction intervals for a new study.""",
+        alt=f"Forest plots of {measure}. {report.comparison_sentence(best, measure)}",
+    )
 
 # %% tags=["paper"]
 if example:
@@ -579,6 +582,10 @@ record()
 # - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
 # - Trikalinos TA, et al. *Methods for the Joint Meta-Analysis of Multiple Tests.* Agency for
 #   Healthcare Research and Quality, 2013.
+
+# %%
+if any(fit.posterior for fit in fits.values()):
+    page.say(f"Sampling used NumPyro {version('numpyro')} and JAX {version('jax')}.")
 
 # %% tags=["paper"]
 if example:

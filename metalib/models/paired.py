@@ -339,8 +339,8 @@ def _cautions(model: JointModel, convergence: Convergence) -> list[str]:
     fewest = int(model.reported[:, ["[" in name for name in model.names]].sum(0).min())
     if fewest < _FEW_STUDIES and not model.use_t:
         notes.append(
-            f"With only {fewest} studies of a rate, Wald intervals tend to be too narrow. Set "
-            "interval to t for wider ones."
+            f"With only {fewest} studies of a rate, Wald intervals tend to be too narrow. "
+            "Prefer t intervals."
         )
     return notes
 

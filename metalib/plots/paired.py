@@ -47,7 +47,7 @@ def measure_forest(fit: PairedResult, measure: str) -> Figure:
         rows, new = studies.loc[term], fit.estimates.get(f"prediction_{term}", Estimate())
         drawn.append(
             Panel(
-                f"{shortened(capitalised(test))} (%)",
+                f"{shortened(capitalised(test))}: {measure} (%)",
                 100 * rows[["proportion", "lower", "upper"]].to_numpy(),
                 [Pooled(fit[term].times(100), colour), Pooled(new.times(100), colour, True)],
                 weights=np.maximum(rows.total.to_numpy(), 1),
