@@ -435,7 +435,7 @@ if example:
 # ## The comparison
 #
 # @tab:summary gives each test's accuracy in a typical study, and compares the tests on four scales.
-# A difference in percentage points is the easiest to act on.
+# A difference in percentage points is the easiest to read.
 
 # %%
 page.table(

@@ -94,10 +94,28 @@ def test_a_long_table_of_cutoffs_gets_a_report(outside, tmp_path):
     assert "2 (cut-off 20)" in page
 
 
+@pytest.mark.parametrize(
+    ("row", "jags"),
+    [
+        ("e", [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]),
+        ("f", [(35.3, 25.8, 46.8), (36.3, 22.6, 51.9), (4.8, 2.8, 7.7), (7.3, 4.7, 11.0)]),
+    ],
+)
+def test_the_committed_joint_posteriors_match_an_independent_sampler(row, jags):
+    path = NOTEBOOKS.parent / "reports" / "trisomy_paired_tests.json"
+    found = json.loads(path.read_text("utf-8"))["fits"][f"11 studies, row {row}"]["estimates"]
+    terms = [f"{m}[{t}]" for m in ("sensitivity", "specificity") for t in ("humerus", "femur")]
+    for term, (median, *limits) in zip(terms, jags, strict=True):
+        estimate, sd, lower, upper = (100 * value for value in found[term].values())
+        if term.startswith("specificity"):
+            estimate, lower, upper = 100 - estimate, 100 - upper, 100 - lower
+        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
+        assert estimate == pytest.approx(median, abs=0.16 * sd + 0.05)
+        assert [lower, upper] == pytest.approx(limits, abs=0.34 * sd + 0.05)
+
+
 def test_without_numpyro_the_trisomy_report_says_what_is_missing(tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text(
-        "import sys\nsys.modules.update(numpyro=None, jax=None)"
-    )
+    (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules.update(numpyro=None)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     record, page = build("trisomy_paired_tests", tmp_path)
     assert "Rows b, e and f are missing from this build. Bayesian fits need NumPyro" in page

@@ -68,7 +68,7 @@ class Approximation:
         )
         if self.pairing and (empty & corrected).any():
             notes.append(
-                "Under the normal approximation a study with an empty cell can look far more "
+                "In this approximation a study with an empty cell can look far more "
                 "precise than it is, which biases a difference and narrows its interval. Check "
                 "any difference against the multinomial model of those two tests."
             )

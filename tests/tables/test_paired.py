@@ -34,6 +34,7 @@ def test_names_may_have_spaces_underscores_and_either_order():
         (table(both_fp=1, A_tn=30), "'Bell'.*'both_fp'.*same people.*33.*20"),
         (table(A_fn=np.nan), "'Bell'.*'A_fn': it is blank"),
         (table(B_fp=1.5), "'Bell'.*'B_fp': 1.5 is not a count"),
+        (table(A_tp=np.inf, both_tp=7), "'Bell'.*infinite"),
         (table().drop(columns="B_tn"), "no column 'B_tn'"),
         (table("ABCDE"), "2 to 4 tests, and has those of 5"),
         (table("A", both_tp=1), "2 to 4 tests, and has those of 1"),

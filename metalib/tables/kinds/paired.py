@@ -94,6 +94,8 @@ def _match_joint_counts(
         layout.notes.append(f"{listing(alike)}: read as a covariate, and not as a joint count.")
 
 
+# Rows that are already refused hold infinities.
+@np.errstate(over="ignore", invalid="ignore")
 def _clean(
     measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
 ) -> np.ndarray:
