@@ -162,7 +162,7 @@ def studies_sentence(fit: PairedResult) -> str:
     sizes = np.where(counts.parallel[:, None], counts.totals.sum(-1), counts.totals.max(-1)).sum(0)
     return (
         f"In all, {counted(fit.studies, 'study', 'studies')} tested {sizes[0]:,.0f} people with "
-        f"the disease and {sizes[1]:,.0f} without it; {(counts.totals > 0).any(1).all(1).sum()} "
+        f"the disease and {sizes[1]:,.0f} without it; {np.all(counts.totals.any(1), axis=1).sum()} "
         f"reported every test, and {counts.known.any((1, 2, 3)).sum()} said how many people were "
         "positive on two of them."
     )
