@@ -16,7 +16,7 @@ import metalib
 from metalib.tables import check
 
 # Out of every 20 tables. The slower models get fewer.
-KINDS = ["proportions"] * 8 + ["accuracy"] * 8 + ["outcomes"] * 3 + ["thresholds"]
+KINDS = ["proportions"] * 7 + ["paired"] + ["accuracy"] * 8 + ["outcomes"] * 3 + ["thresholds"]
 LARGEST_LOGIT_SE = 30
 
 
@@ -38,6 +38,15 @@ def sparse_table(seed):
         errors = np.sqrt(1 / (events + halves) + 1 / (rest + halves))
         columns = {"a_estimate": values[:, 0], "a_se": errors[:, 0], "corr_a_b": 0.6}
         columns |= {"b_estimate": values[:, 1], "b_se": errors[:, 1]}
+    elif kind == "paired":
+        both = generator.binomial(events, 0.8)
+        second = both + generator.binomial(rest, 0.1)
+        columns = {"both_tp": both[:, 0], "both_fp": both[:, 1]}
+        for test, positive in (("a", events), ("b", second)):
+            cells = np.hstack([positive, sizes - positive]).T
+            columns |= dict(
+                zip([f"{test}_{c}" for c in ("tp", "fp", "fn", "tn")], cells, strict=True)
+            )
     else:
         middle = generator.binomial(rest, 0.4)
         cells = {
@@ -66,6 +75,8 @@ def outcome_of(seed):
     if kind == "accuracy":
         counts = check(table, kind).frame
         main = main[[(counts.tp + counts.fn).any(), (counts.fp + counts.tn).any()]]
+    if kind == "paired":
+        main = terms.filter(regex=r"^(sensitivity|specificity)\[", axis=0).dropna(how="all")
     assert len(main), seed
     assert np.isfinite(main.drop(columns="se")).all(axis=None), seed
     assert not np.isinf(terms).any(axis=None), seed
