@@ -422,6 +422,125 @@ page.say(f"""
     {round((converged.value * converged.sets).sum()):,} converged.
 """)
 
+# %% [markdown] tags=["exercise"]
+# ## Try it yourself
+#
+# Drag the slope in @fig:explorer. On the left every slope passes through the studies equally well.
+# Find the one that also suits the points on the right. In the notebook, put each result in `answer`
+# and run the check below it.
+
+# %% tags=["exercise", "explorer"]
+from metalib.teaching import Slider, check_answer, explore, explorers
+
+explore(
+    explorers.slopes,
+    """Curves of one slope, drawn through each Wells study's point at one threshold (left), and set
+    against its point at the other (right). Points are shrunken estimates from bivariate fits.""",
+    alt="Steep curves pass through the points of one threshold and miss those of the other.",
+    slope=Slider("Slope β", 0.2, 3, 0.05, 2),
+    threshold=Slider("Threshold on the left", 1, 2, 1, 1),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: two curves through one point
+#
+# A study has a sensitivity of 70% at a specificity of 90%. Draw two lines through that point in
+# logit space, with slopes 2 and 0.5. At a specificity of 70%, by how much does the first one's
+# sensitivity exceed the second's? Give a proportion.
+#
+# *Hint:* $\xi$ is the logit of *one minus* the specificity, and `expit` undoes `logit`.
+
+# %% tags=["exercise"]
+from scipy.special import expit, logit
+
+answer = None
+
+# %% tags=["solution"]
+moved = logit(0.3) - logit(0.1)
+answer = expit(logit(0.7) + 2 * moved) - expit(logit(0.7) + 0.5 * moved)
+
+# %% tags=["exercise"]
+check_answer("through-one-point", answer)
+
+# %% [markdown] tags=["solution"]
+# Both curves fit the study perfectly, and they give different advice about a looser threshold. More
+# studies with one point each do not settle it, since each may lie on a curve of its own.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a curve that runs downhill
+#
+# Reduce the Wells studies to two-by-two tables at threshold 2, and fit the bivariate model. What is
+# the slope of the $\eta$ on $\xi$ line? Could any one study's ROC curve have that slope?
+#
+# *Hint:* change the threshold below. The term is `beta[eta_on_xi]`.
+
+# %% tags=["exercise"]
+cut = at_threshold(metalib.load("wells"), 1)
+mine = metalib.summary_lines(metalib.fit_accuracy(cut))
+answer = None
+
+# %% tags=["solution"]
+cut = at_threshold(metalib.load("wells"), 2)
+answer = metalib.summary_lines(metalib.fit_accuracy(cut))["beta[eta_on_xi]"].estimate
+
+# %% tags=["exercise"]
+check_answer("another-threshold", answer)
+
+# %% [markdown] tags=["solution"]
+# Within a study, a looser threshold can never lower the sensitivity. This line describes how
+# studies differ from each other. Here those with a better sensitivity also tend to have a better
+# specificity.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: the second point
+#
+# In the second Wells study, 30, 12 and 4 of the diseased scored high, moderate and low, as did 15,
+# 55 and 84 of the healthy. What is the slope of this study's own line in logit space?
+#
+# *Hint:* a threshold counts its own category, and all higher scores, as positive.
+
+# %% tags=["exercise"]
+answer = None
+
+# %% tags=["solution"]
+from scipy.special import logit
+
+rise = logit((30 + 12) / 46) - logit(30 / 46)
+run = logit((15 + 55) / 154) - logit(15 / 154)
+answer = rise / run
+
+# %% tags=["exercise"]
+check_answer("second-point", answer)
+
+# %% [markdown] tags=["solution"]
+# Two points from the same people fix a slope, with no assumption about how studies differ. The MREM
+# pools this kind of evidence, and allows for the noise in each study's points.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a new table
+#
+# The synthetic table below holds eight studies of a score with three categories. You want to rule
+# disease *out*. Fit the MREM, choose the threshold for that job, and give the lower 95% limit of
+# its sensitivity.
+#
+# *Hint:* ruling out needs few missed cases. `metalib.fit_thresholds` numbers the strictest
+# threshold 1.
+
+# %% tags=["exercise"]
+synthetic = metalib.read(DATA / "templates" / "thresholds.csv")
+answer = None
+
+# %% tags=["solution"]
+synthetic = metalib.read(DATA / "templates" / "thresholds.csv")
+answer = metalib.fit_thresholds(synthetic)["sensitivity[2]"].lower
+
+# %% tags=["exercise"]
+check_answer("new-score", answer)
+
+# %% [markdown] tags=["solution"]
+# The looser threshold misses fewer cases, and pays in specificity. Both thresholds come from one
+# model, so they lie on one curve. Separate analyses of each would not promise that.
+
 # %% [markdown] tags=["paper"]
 # ## The paper's numbers and ours
 

@@ -471,6 +471,124 @@ page.say(f"""
     away, and the studies are ranked in nearly the right order (@tab:simulation).
 """)
 
+# %% [markdown] tags=["exercise"]
+# ## Try it yourself
+#
+# Pick a trial in @fig:explorer and drag its correlation. Find the value at which it lends nothing
+# to stroke. Is that value 0? Watch the other trials as you drag. In the notebook, put each result
+# in `answer` and run the check below it.
+
+# %% tags=["exercise", "explorer"]
+from metalib.teaching import Slider, check_answer, explore, explorers
+
+explore(
+    explorers.lending,
+    "The hypertension trials, with a hypothetical correlation for the ringed one.",
+    alt="Two borrowing-of-strength plots, in which the changed trial has moved far from the rest.",
+    trial=Slider("Trial", 1, 10, 1, 5),
+    correlation=Slider("Its within-study correlation", -0.9, 0.9, 0.02, 0.9),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: who lends most?
+#
+# With stroke as the primary outcome, which hypertension trial lends the most strength? Give its
+# number. Is it the trial with the most weight?
+#
+# *Hint:* `contributions()` has a row for each trial. $B_i$ is called `borrowed`.
+
+# %% tags=["exercise"]
+mine = metalib.borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
+answer = None
+
+# %% tags=["solution"]
+mine = metalib.borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
+answer = mine.contributions().borrowed.idxmax()
+
+# %% tags=["exercise"]
+check_answer("main-lender", answer)
+
+# %% [markdown] tags=["solution"]
+# This trial is unusual, rather than large: it measures stroke more precisely than CVD, and has the highest
+# correlation. The trial with the most weight is close to the average design, and lends little.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: strong correlations everywhere
+#
+# Give every trial a correlation of 0.9, and a standard error for stroke 1.5 times its own for CVD.
+# Guess the efficiency $E$ for stroke, and then compute it.
+#
+# *Hint:* change the columns `corr_cvd_stroke` and `stroke_se`. The result has an `.efficiency`.
+
+# %% tags=["exercise"]
+alike = metalib.load("hypertension")
+answer = None
+
+# %% tags=["solution"]
+alike = metalib.load("hypertension")
+alike["corr_cvd_stroke"] = 0.9
+alike["stroke_se"] = 1.5 * alike.cvd_se
+answer = metalib.borrowing_of_strength(alike, primary="stroke").efficiency
+
+# %% tags=["exercise"]
+check_answer("all-alike", answer)
+
+# %% [markdown] tags=["solution"]
+# Nothing is borrowed. The trials now differ only in size, so both outcomes are pooled with the same
+# weights, and the correction that CVD could make to stroke adds up to zero.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: one letter to write
+#
+# Suppose that trials 4, 5 and 9 had not reported stroke, and that you can write to the authors of
+# only one. By what fraction would the best choice cut the variance of the pooled effect on stroke?
+#
+# *Hint:* `missing_outcomes()` ranks the gaps. Prefer the exact figure.
+
+# %% tags=["exercise"]
+holes = metalib.load("hypertension")
+holes.loc[holes.study.isin(["4", "5", "9"]), ["stroke_se", "corr_cvd_stroke"]] = None
+answer = None
+
+# %% tags=["solution"]
+holes = metalib.load("hypertension")
+holes.loc[holes.study.isin(["4", "5", "9"]), ["stroke_se", "corr_cvd_stroke"]] = None
+ranking = metalib.borrowing_of_strength(holes, primary="stroke").missing_outcomes()
+answer = ranking.exact.max()
+
+# %% tags=["exercise"]
+check_answer("one-letter", answer)
+
+# %% [markdown] tags=["solution"]
+# The ranking rests on a guess: that each trial's missing result is as precise, relative to its CVD
+# result, as in the other trials. Trial 9 comes last, although its real stroke result is the most
+# precise of the three.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a new table
+#
+# In the telomerase studies, sensitivity and specificity come from different people, so their errors
+# are independent. With random effects by REML, how much strength, $1 - E$, does the logit
+# sensitivity borrow? Where can it come from?
+#
+# *Hint:* the option is called `method`. Try it without, too.
+
+# %% tags=["exercise"]
+logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+answer = None
+
+# %% tags=["solution"]
+logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+mine = metalib.borrowing_of_strength(logits, primary="sensitivity", method="REML")
+answer = 1 - mine.efficiency
+
+# %% tags=["exercise"]
+check_answer("borrowing-between-studies", answer)
+
+# %% [markdown] tags=["solution"]
+# It all comes from the correlation *between* studies, which is part of $V_i$ too. Even at −1 that
+# gives little, because every study reports both outcomes.
+
 # %% [markdown] tags=["paper"]
 # ## The paper's numbers and ours
 

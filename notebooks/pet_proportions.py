@@ -442,6 +442,127 @@ page.say(f"""
     to {percent(with_skew("normal", "logit_mean", "profile").value.min())}.
 """)
 
+# %% [markdown] tags=["exercise"]
+# ## Try it yourself
+#
+# Start with @fig:explorer. Which slider removes the approximation's error: more studies, or larger
+# ones? What happens at 50%? In the notebook, put each result in `answer` and run the check below
+# it.
+
+# %% tags=["exercise", "explorer"]
+from metalib.teaching import Slider, check_answer, explore, explorers
+
+explore(
+    explorers.pooling_bias,
+    """Synthetic studies that share one true proportion (dotted). Their counts are spread exactly as
+    chance would spread them in the long run. Circles grow with the number of studies.""",
+    alt="Studies with high proportions get little weight, so the approximation pools too low.",
+    truth=Slider("True proportion (%)", 5, 95, 1, 90),
+    size=Slider("People in each study", 10, 200, 5, 20),
+    studies=Slider("Studies", 10, 200, 5, 40),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: the lucky study
+#
+# Two studies each test 25 patients. One detects 24 and the other 21. In the normal approximation,
+# with one half added to each cell and $\tau^2 = 0$, how many times as much weight does the second
+# get as the first?
+#
+# *Hint:* the variance of a logit is one over each cell, added up.
+
+# %% tags=["exercise"]
+answer = None
+
+# %% tags=["solution"]
+lucky = 1 / 24.5 + 1 / 1.5
+unlucky = 1 / 21.5 + 1 / 4.5
+answer = (1 / unlucky) / (1 / lucky)
+
+# %% tags=["exercise"]
+check_answer("lucky-study", answer)
+
+# %% [markdown] tags=["solution"]
+# Had the truth been 90%, the two would be equally far from it. Yet the one that fell short has much
+# more say. That happens in every such pair, so the pooled value is dragged towards 50%.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a smaller correction
+#
+# A colleague blames the bias on the half that is added to empty cells, and proposes 0.01 instead.
+# Pool the PET sensitivities that way by the normal approximation, and give the proportion. Did it
+# help?
+#
+# *Hint:* the option is called `correction`. The term is `proportion`, and a term has an
+# `.estimate`.
+
+# %% tags=["exercise"]
+scans = metalib.load("pet")
+mine = metalib.fit_proportions(scans, measure="sensitivity", model="normal")
+answer = None
+
+# %% tags=["solution"]
+scans = metalib.load("pet")
+mine = metalib.fit_proportions(scans, measure="sensitivity", model="normal", correction=0.01)
+answer = mine["proportion"].estimate
+
+# %% tags=["exercise"]
+check_answer("smaller-correction", answer)
+
+# %% [markdown] tags=["solution"]
+# It is further from the binomial model's estimate than before. A smaller constant gives a perfect
+# study a huge variance, which all but drops the best results from the analysis.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: ten times the evidence
+#
+# Pretend that each PET study had been run ten times with the same result. What pooled sensitivity
+# does the normal approximation give now, with its default options? Compare it, and its interval,
+# with the binomial model's.
+#
+# *Hint:* `pd.concat([scans] * 10)` repeats the rows.
+
+# %% tags=["exercise"]
+scans = metalib.load("pet")
+answer = None
+
+# %% tags=["solution"]
+repeated = pd.concat([metalib.load("pet")] * 10)
+mine = metalib.fit_proportions(repeated, measure="sensitivity", model="normal")
+answer = mine["proportion"].estimate
+
+# %% tags=["exercise"]
+check_answer("more-studies", answer)
+
+# %% [markdown] tags=["solution"]
+# The estimate hardly moves, while its interval narrows until it excludes the binomial model's
+# value. The bias arises inside each study, so only larger studies reduce it.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a new table
+#
+# Ten studies measured telomerase as a test for bladder cancer. Pool their specificities with the
+# binomial model. A hospital wants to know how low its own specificity might be: give the lower 95%
+# limit that answers its question.
+#
+# *Hint:* there are two intervals for a proportion in `mine.tidy()`. One is about a new study.
+
+# %% tags=["exercise"]
+marker = metalib.load("telomerase")
+answer = None
+
+# %% tags=["solution"]
+mine = metalib.fit_proportions(metalib.load("telomerase"), measure="specificity")
+answer = mine["prediction"].lower
+
+# %% tags=["exercise"]
+check_answer("next-study", answer)
+
+# %% [markdown] tags=["solution"]
+# The confidence interval describes the typical study, and looks reassuring. The prediction interval
+# adds the differences between studies, and says that the specificity in a new setting could be
+# almost anything.
+
 # %% [markdown] tags=["paper"]
 # ## The paper's numbers and ours
 

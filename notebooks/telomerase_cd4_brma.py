@@ -522,6 +522,119 @@ page.table(
     fitting. We do not recommend it, but it accounts for the larger bias that the paper found.""",
 )
 
+# %% [markdown] tags=["exercise"]
+# ## Try it yourself
+#
+# In @fig:explorer the telomerase estimates stay where they are, and only their noise changes. At
+# what point does the ellipse collapse to a line? In the notebook, put each result in `answer` and
+# run the check below it.
+
+# %% tags=["exercise", "explorer"]
+from metalib.teaching import Slider, check_answer, explore, explorers
+
+explore(
+    explorers.boundary,
+    """The normal model of the telomerase logits, with hypothetical standard errors (grey). The
+    ellipse is the fitted spread of the true values, at two standard deviations.""",
+    alt="Ten studies inside a thin ellipse, and a profile likelihood that peaks near minus one.",
+    noise=Slider("Standard errors multiplied by", 0.1, 2, 0.05, 0.7),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: subtract the noise
+#
+# Across some studies, two estimates each have a variance of 1, and their covariance is −0.6. Half
+# of each variance is sampling noise, and the two errors are independent. What correlation between
+# the *true* values does subtraction give?
+#
+# *Hint:* a correlation is the covariance over the product of the two standard deviations.
+
+# %% tags=["exercise"]
+answer = None
+
+# %% tags=["solution"]
+true_variance = 1 - 0.5
+answer = -0.6 / (true_variance**0.5 * true_variance**0.5)
+
+# %% tags=["exercise"]
+check_answer("subtract-the-noise", answer)
+
+# %% [markdown] tags=["solution"]
+# Noise is taken off the variances but not off the covariance, so the ratio grows, here past what
+# any correlation can be. A fit stops at −1. Nothing about these data was unusual.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: larger studies
+#
+# Suppose that every telomerase study had found the same logits in four times as many people. Change
+# the standard errors to match, refit the normal model, and give $\rho$. Why has it moved?
+#
+# *Hint:* a standard error shrinks with the square root of the size. The term is
+# `rho[sensitivity,specificity]`.
+
+# %% tags=["exercise"]
+logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+mine = metalib.fit_outcomes(logits)
+answer = None
+
+# %% tags=["solution"]
+logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+logits[["sensitivity_se", "specificity_se"]] /= 2
+answer = metalib.fit_outcomes(logits)["rho[sensitivity,specificity]"].estimate
+
+# %% tags=["exercise"]
+check_answer("less-noise", answer)
+
+# %% [markdown] tags=["solution"]
+# The points have not moved, but less of their scatter can be put down to noise. Some is left over
+# in every direction, so the cloud of true values has a thickness again.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: how sure is −1?
+#
+# A draft says that telomerase shows "a perfect trade-off between sensitivity and specificity".
+# Under the joint binomial model, what is the weakest correlation inside the 95% interval?
+#
+# *Hint:* `metalib.fit_accuracy` fits that model by default. A term has a `.lower` and an `.upper`.
+
+# %% tags=["exercise"]
+marker = metalib.load("telomerase")
+answer = None
+
+# %% tags=["solution"]
+answer = metalib.fit_accuracy(metalib.load("telomerase"))["rho"].upper
+
+# %% tags=["exercise"]
+check_answer("how-sure-is-rho", answer)
+
+# %% [markdown] tags=["solution"]
+# The studies support a trade-off, but not a perfect one. Report the interval, and say that the
+# estimate is on the boundary. The pooled sensitivity and specificity can be used as they are.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a new table
+#
+# Fit the joint binomial model to the PET studies of Alzheimer's disease. A patient has a 20% chance
+# of the disease before the scan. What is the chance after a positive one, as a proportion?
+#
+# *Hint:* the term `lr_positive` multiplies the *odds* of disease.
+
+# %% tags=["exercise"]
+scans = metalib.load("pet")
+answer = None
+
+# %% tags=["solution"]
+ratio = metalib.fit_accuracy(metalib.load("pet"))["lr_positive"].estimate
+odds = 0.2 / 0.8 * ratio
+answer = odds / (1 + odds)
+
+# %% tags=["exercise"]
+check_answer("after-a-positive-scan", answer)
+
+# %% [markdown] tags=["solution"]
+# That is well below the sensitivity, with which it is often confused. Most of these patients do not
+# have the disease, so even a low false-positive rate yields many of the positive scans.
+
 # %% [markdown] tags=["paper"]
 # ## The paper's numbers and ours
 

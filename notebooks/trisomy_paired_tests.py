@@ -547,6 +547,121 @@ explained = sections.covariates(review, covariate, formula)
 # %% tags=["review"]
 sections.manuscript(methods, results, explained, sections.influence(review))
 
+# %% [markdown] tags=["exercise"]
+# ## Try it yourself
+#
+# Raise the correlation in @fig:explorer, and watch which intervals respond. Even at 0 the joint
+# analysis gains. Which link between the tests is left? In the notebook, put each result in `answer`
+# and run the check below it.
+
+# %% tags=["exercise", "explorer"]
+from metalib.teaching import Slider, check_answer, explore, explorers
+
+explore(
+    explorers.agreement,
+    """The normal model of the trisomy studies that report both signs, with their joint counts
+    replaced by one hypothetical correlation.""",
+    alt="The intervals of the differences are narrower in the joint analysis; the others are not.",
+    correlation=Slider("Correlation within a study", 0, 0.95, 0.05, 0.6),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: what the margins leave open
+#
+# Of 100 patients, test A detects 80 and test B detects 70. What is the smallest number that both
+# could have detected?
+#
+# *Hint:* give B every patient whom A missed.
+
+# %% tags=["exercise"]
+answer = None
+
+# %% tags=["solution"]
+missed_by_a = 100 - 80
+answer = 70 - missed_by_a
+
+# %% tags=["exercise"]
+check_answer("smallest-overlap", answer)
+
+# %% [markdown] tags=["solution"]
+# The largest is 70, and the margins cannot choose within that range. So ask authors for the joint
+# count. Where it is missing, the multinomial model adds up the probabilities of all these tables.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: why pairing narrows a difference
+#
+# In that study, 68 patients were positive on both tests. What is the standard error of the
+# difference between the two sensitivities, as a proportion? Compare it with the one for two
+# separate groups of 100.
+#
+# *Hint:* among $n$ people, the two rates have the covariance $(p_{++} - p_A p_B) / n$.
+
+# %% tags=["exercise"]
+answer = None
+
+# %% tags=["solution"]
+variances = (0.8 * 0.2 + 0.7 * 0.3) / 100
+covariance = (0.68 - 0.8 * 0.7) / 100
+answer = (variances - 2 * covariance) ** 0.5
+
+# %% tags=["exercise"]
+check_answer("paired-error", answer)
+
+# %% [markdown] tags=["solution"]
+# Separate groups would give the square root of `variances` alone, which is much more. A patient on
+# whom the tests agree adds noise to each rate, but none to their difference.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: a new table
+#
+# The synthetic table below holds eight studies of tests A and B. Fit the default model. What is the
+# lower 95% limit of A's sensitivity minus B's, as a proportion? Is A the better test?
+#
+# *Hint:* `metalib.fit_paired` has a term `sensitivity_difference[A,B]`. Look at the specificities
+# too.
+
+# %% tags=["exercise"]
+synthetic = metalib.read(DATA / "templates" / "paired.csv")
+answer = None
+
+# %% tags=["solution"]
+synthetic = metalib.read(DATA / "templates" / "paired.csv")
+answer = metalib.fit_paired(synthetic)["sensitivity_difference[A,B]"].lower
+
+# %% tags=["exercise"]
+check_answer("new-comparison", answer)
+
+# %% [markdown] tags=["solution"]
+# A is the more sensitive, but it is also the less specific. Which is better depends on what a
+# missed case costs against a false alarm, and the meta-analysis cannot say that.
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: one test at a time
+#
+# Refit the synthetic table with each test pooled on its own. How many times as large is the
+# standard error of the difference in sensitivity? Then do the same for A's own sensitivity.
+#
+# *Hint:* set `covariance="separate"`, and compare the `.se` of the two fits.
+
+# %% tags=["exercise"]
+synthetic = metalib.read(DATA / "templates" / "paired.csv")
+together = metalib.fit_paired(synthetic)
+answer = None
+
+# %% tags=["solution"]
+synthetic = metalib.read(DATA / "templates" / "paired.csv")
+together = metalib.fit_paired(synthetic)
+alone = metalib.fit_paired(synthetic, covariance="separate")
+wanted = "sensitivity_difference[A,B]"
+answer = alone[wanted].se / together[wanted].se
+
+# %% tags=["exercise"]
+check_answer("ignore-the-pairing", answer)
+
+# %% [markdown] tags=["solution"]
+# For A's own sensitivity the ratio is almost exactly 1. Pairing tells us little that is new about
+# either test. It tells us that their errors move together, and so cancel in a comparison.
+
 # %% tags=["paper"]
 ledger = paper.ledger(rows, uniform) if example and level == 0.95 else []
 if example:

@@ -50,16 +50,35 @@ def arrange(notebook: NotebookNode) -> Article:
 
 
 def _append(blocks: list[Block], cell: NotebookNode) -> None:
-    if cell.cell_type == "markdown":
+    tags = cell.metadata.get("tags", [])
+    if "solution" in tags:
+        _append_solution(blocks, cell)
+    elif cell.cell_type == "code" and "exercise" in tags and "explorer" not in tags:
+        # A reader needs neither the blank to fill in nor the call of the check, only its verdict.
+        if blocks and blocks[-1]["kind"] == "solution":
+            blocks[-1]["parts"].extend(output_blocks(cell.outputs))
+    elif cell.cell_type == "markdown":
         blocks.append({"kind": "prose", "markdown": cell.source})
     elif cell.cell_type == "code":
         # Cells with nothing between them share one fold.
         if not blocks or blocks[-1]["kind"] != "code":
             blocks.append({"kind": "code", "title": "Code", "sources": []})
-        if "parameters" in cell.metadata.get("tags", []):
+        if "parameters" in tags:
             blocks[-1]["title"] = "Set-up"
         blocks[-1]["sources"].append(cell.source)
         blocks.extend(output_blocks(cell.outputs))
+
+
+def _append_solution(blocks: list[Block], cell: NotebookNode) -> None:
+    if not blocks or blocks[-1]["kind"] != "solution":
+        blocks.append({"kind": "solution", "parts": []})
+    if cell.cell_type == "code":
+        blocks[-1]["parts"] += [
+            {"kind": "listing", "source": cell.source},
+            *output_blocks(cell.outputs),
+        ]
+    else:
+        blocks[-1]["parts"].append({"kind": "prose", "markdown": cell.source})
 
 
 def _take_title(blocks: list[Block]) -> tuple[str, str]:

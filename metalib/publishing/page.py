@@ -128,6 +128,15 @@ def record(
     _show(blocks.strict_json(block | {"used": used}), f"Ledger: {len(ledger)} printed numbers")
 
 
+def is_for_report() -> bool:
+    """Whether the notebook is being run into a page, where nothing can be interactive.
+
+    >>> is_for_report()
+    False
+    """
+    return blocks.EXPORT_VARIABLE in os.environ
+
+
 def _captioned(kind: str, name: str, caption: str) -> dict[str, Any]:
     if not re.fullmatch(blocks.NAME_PATTERN, name):
         raise ValueError(f"The {kind} name {name!r} must be letters and digits, joined by - or _.")

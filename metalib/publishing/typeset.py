@@ -20,6 +20,8 @@ def typeset(block: Block, prose: Prose) -> Markup:
     >>> print(typeset({"kind": "prose", "markdown": "*So.*"}, Prose()).strip())
     <p><em>So.</em></p>
     """
+    if "parts" in block:
+        block = block | {"html": Markup().join(typeset(part, prose) for part in block["parts"])}
     macro = getattr(template("blocks.html").module, block["kind"])
     return Markup(macro(block, prose))
 

@@ -1,0 +1,87 @@
+"""Compare a participant's answer with the key, and say what is probably wrong."""
+
+import math
+from functools import cache
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import InputError
+from metalib.models.result import Estimate, Result
+from metalib.publishing import page
+from metalib.teaching.keys import KEYS, Key
+
+
+class Feedback(NamedTuple):
+    right: bool
+    text: str
+
+
+def check_answer(exercise: str, answer: object) -> None:
+    """Show whether an answer is right. A wrong or missing one never stops the notebook.
+
+    >>> check_answer("smallest-overlap", 50)
+    **Right:** 50.
+    """
+    page.say(feedback(exercise, answer).text)
+
+
+def feedback(exercise: str, answer: object) -> Feedback:
+    """The verdict on an answer, as Markdown that does not give the right one away.
+
+    >>> feedback("smallest-overlap", 70).text
+    '**Not yet.** That is the largest overlap. Make the two tests disagree as often as they can.'
+    """
+    if exercise not in KEYS:
+        raise InputError(f"There is no exercise {exercise!r}. Undo the edit to the check.")
+    if answer is None:
+        return Feedback(False, "*No answer yet.* Set `answer` in the cell above, and run both.")
+    key = _key(exercise)
+    if isinstance(answer, pd.Series | np.ndarray | list) and len(answer) == 1:
+        answer = next(iter(answer))
+    value = _as_number(answer)
+    if math.isnan(value):
+        return _wrong(_shape_advice(answer))
+    if key.matches(value, key.right):
+        return Feedback(True, f"**Right:** {value:.3g}.".replace("-", "−"))
+    for advice, mistaken in key.mistakes.items():
+        if key.matches(value, mistaken):
+            return _wrong(advice)
+    if key.matches(value / 100, key.right):
+        return _wrong("That is a percentage. Divide it by 100.")
+    if key.matches(-value, key.right):
+        return _wrong("The size is right, but not the sign.")
+    if abs(value - key.right) <= 5 * key.within:
+        return _wrong("That is close. Keep more digits along the way, or let Python keep them.")
+    return _wrong(key.otherwise)
+
+
+@cache
+def _key(exercise: str) -> Key:
+    return KEYS[exercise]()
+
+
+def _as_number(answer: object) -> float:
+    """NaN unless the answer is one number. Study labels are numbers held as text."""
+    if isinstance(answer, bool) or not isinstance(answer, Real | str):
+        return math.nan
+    try:
+        return float(answer.replace("−", "-") if isinstance(answer, str) else answer)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def _shape_advice(answer: object) -> str:
+    if isinstance(answer, Estimate):
+        return "That is four numbers. Pick one: `.estimate`, `.se`, `.lower` or `.upper`."
+    if isinstance(answer, Result):
+        return 'That is the whole fit. Find the term in `.tidy()`, and take `["TERM"].estimate`.'
+    if isinstance(answer, float):
+        return "That is undefined (NaN). The fit's `notes` may say why."
+    return "The answer should be one number, with a decimal point and no unit."
+
+
+def _wrong(advice: str) -> Feedback:
+    return Feedback(False, f"**Not yet.** {advice}")

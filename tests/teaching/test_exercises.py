@@ -1,0 +1,116 @@
+"""The notebooks' own exercise cells, run without the rest of their notebooks."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import metalib
+from metalib.publishing.notebooks import read_notebooks
+from metalib.resources import DATA, NOTEBOOKS
+from metalib.tables import at_threshold
+from metalib.teaching import feedback
+from metalib.teaching.keys import KEYS
+
+
+class Exercise(NamedTuple):
+    notebook: str
+    question: str
+    starter: str
+    solution: str
+
+
+def exercises():
+    for name, notebook in read_notebooks([], NOTEBOOKS).items():
+        sources = [cell.source for cell in notebook.cells]
+        for at, source in enumerate(sources):
+            if source.startswith("#### Exercise"):
+                key = re.fullmatch(r'check_answer\("(.*)", answer\)', sources[at + 3])[1]
+                yield key, Exercise(name, *sources[at : at + 3])
+
+
+EXERCISES = dict(exercises())
+
+# A slip that a participant might make in the solution, and the words that should point it out.
+SLIPS = {
+    "lucky-study": ("(1 / unlucky) / (1 / lucky)", "unlucky / lucky", "upside down"),
+    "smaller-correction": (", correction=0.01", "", "default correction"),
+    "more-studies": (', model="normal"', "", "binomial model"),
+    "next-study": ('"prediction"', '"proportion"', "typical study"),
+    "subtract-the-noise": ("1 - 0.5", "1", "observed correlation"),
+    "less-noise": ("/= 2", "/= 4", "quartered"),
+    "how-sure-is-rho": (".upper", ".lower", "other end"),
+    "after-a-positive-scan": ("odds / (1 + odds)", "odds", "odds"),
+    "main-lender": (".borrowed", ".total", "most weight"),
+    "all-alike": ('alike["stroke_se"] = 1.5 * alike.cvd_se', "", "ratios"),
+    "one-letter": (".exact", ".approximate", "approximation"),
+    "borrowing-between-studies": (', method="REML"', "", "common effect"),
+    "through-one-point": ("logit(0.3) - logit(0.1)", "logit(0.7) - logit(0.9)", "downhill"),
+    "another-threshold": ("2)", "1)", "still threshold 1"),
+    "second-point": ("rise / run", "run / rise", "upside down"),
+    "new-score": ("[2]", "[1]", "strict one"),
+    "smallest-overlap": ("70 - missed_by_a", "100 * 0.8 * 0.7", "independent"),
+    "paired-error": (" - 2 * covariance", "", "independent"),
+    "new-comparison": ("(synthetic)", '(synthetic, covariance="separate")', "separate"),
+    "ignore-the-pairing": ('covariance="separate"', "pairing=False", "between studies"),
+}
+
+
+def answer_of(*cells):
+    names = {"metalib": metalib, "pd": pd, "DATA": DATA, "at_threshold": at_threshold}
+    exec("\n".join(cells), names)
+    return names["answer"]
+
+
+def test_each_notebook_has_four_exercises_with_hints_and_keys():
+    assert set(EXERCISES) == set(KEYS)
+    assert all("*Hint:*" in exercise.question for exercise in EXERCISES.values())
+    counts = pd.Series([exercise.notebook for exercise in EXERCISES.values()]).value_counts()
+    assert (len(counts), counts.min()) == (5, 4)
+
+
+@pytest.mark.parametrize("name", EXERCISES)
+def test_the_solution_passes_and_a_usual_slip_is_named(name):
+    exercise, (right, wrong, words) = EXERCISES[name], SLIPS[name]
+    assert answer_of(exercise.starter) is None
+    assert feedback(name, answer_of(exercise.starter, exercise.solution)).right
+    found = feedback(name, answer_of(exercise.starter, exercise.solution.replace(right, wrong)))
+    assert not found.right
+    assert words in found.text
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_every_foreseen_mistake_gets_its_own_advice(name):
+    for advice, answer in KEYS[name]().mistakes.items():
+        assert feedback(name, answer) == (False, f"**Not yet.** {advice}")
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [
+        (None, "No answer yet"),
+        ("0.036", "Right"),
+        (pd.Series([0.036]), "Right"),
+        (np.array([0.036]), "Right"),
+        (3.6, "percentage"),
+        (-0.036, "sign"),
+        (0.035, "close"),
+        (math.nan, "NaN"),
+        ("0,036", "decimal point"),
+        (metalib.models.result.Estimate(0.1, 0.036), "Pick one"),
+    ],
+)
+def test_the_form_of_an_answer_is_understood(answer, words):
+    assert words in feedback("paired-error", answer).text
+
+
+@settings(derandomize=True, max_examples=200, deadline=None)
+@given(st.floats() | st.integers() | st.text() | st.lists(st.floats()) | st.booleans())
+def test_any_answer_gets_a_verdict_and_only_a_close_one_passes(answer):
+    if feedback("smallest-overlap", answer).right:
+        assert np.array(answer, float) == pytest.approx(50, abs=0.001)

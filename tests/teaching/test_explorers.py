@@ -1,0 +1,39 @@
+from itertools import product
+
+import pytest
+from matplotlib.figure import Figure
+
+import metalib
+from metalib.publishing.notebooks import NOTEBOOK_OF, read_notebooks
+from metalib.resources import NOTEBOOKS
+from metalib.teaching import Slider, sliders
+
+
+@pytest.mark.parametrize("name", NOTEBOOK_OF.values())
+def test_each_explorer_answers_at_both_ends_of_its_sliders(name, monkeypatch):
+    cells = read_notebooks([name], NOTEBOOKS)[name].cells
+    (cell,) = [cell for cell in cells if "explorer" in cell.metadata.get("tags", [])]
+    shown = []
+    monkeypatch.setattr(sliders, "display", shown.append)
+    exec(cell.source, {})
+    *controls, refusal, image = shown[0].children
+    images = {bytes(image.value)}
+    for control, end in product(controls, ("min", "max")):
+        moved = control.value != getattr(control, end)
+        control.value = getattr(control, end)
+        assert refusal.value == ""
+        assert not moved or bytes(image.value) not in images
+        images.add(bytes(image.value))
+
+
+def test_a_refused_setting_hides_the_old_figure():
+    def draw(size):
+        if size > 5:
+            raise metalib.InputError("<too large>")
+        return Figure()
+
+    control, refusal, image = sliders.panel(draw, {"size": Slider("Size", 1, 9, 1, 5)}).children
+    control.value = 6
+    assert (refusal.value, image.layout.visibility) == ("&lt;too large&gt;", "hidden")
+    control.value = 4
+    assert (refusal.value, image.layout.visibility) == ("", "visible")
