@@ -92,9 +92,11 @@ examples |= {name: metalib.read(path, "thresholds") for name, path in given.item
 # the result into a two-by-two table, and moving the threshold traces the test's ROC curve. What is
 # that curve in a typical study?
 #
-# On the logit scale, write $\eta$ for the sensitivity and $\xi$ for one minus the specificity. An
-# ROC curve is then nearly a straight line, $\eta = \alpha + \beta\xi$. The usual bivariate
-# analysis takes one threshold from each study, and so sees one point of each line.
+# On the logit scale, write $\eta$ (eta) for the sensitivity and $\xi$ (xi) for one minus the
+# specificity. An ROC curve is then nearly a straight line, $\eta = \alpha + \beta\xi$. A larger
+# $\alpha$ lifts the whole curve, and $\beta$ says how fast sensitivity is gained as the threshold
+# is loosened. The usual bivariate analysis takes one threshold from each study, and so sees one
+# point of each line.
 
 # %% tags=["paper"]
 page.figure(
@@ -124,7 +126,8 @@ page.figure(
 #
 # D on S regresses the difference $\eta - \xi$ on the sum. Each line is the studies' true average
 # curve under one particular correlation between how good a study's curve is and where on it the
-# study chose to operate. We call that the line's *assumed correlation*.
+# study chose to operate. We call that the line's *assumed correlation*. A line that slopes
+# downwards is *improper*: no test loses sensitivity when its threshold is loosened.
 
 # %% [markdown]
 # ## A model for all thresholds

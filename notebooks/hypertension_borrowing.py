@@ -172,10 +172,12 @@ findings = [
 # %% [markdown] tags=["borrowing"]
 # ## How much is borrowed
 #
-# Write $V_i$ for the covariance matrix of study $i$'s estimates; with random effects it includes
-# the between-study covariance. The pooled values have covariance
-# $\Omega = (\sum_i V_i^{-1})^{-1}$. The **efficiency** compares the variance of the primary
-# outcome, here the first, with what pooling it alone would give:
+# Ordinary pooling weights each study by one over its variance. A joint analysis does the same with
+# matrices. Write $V_i$ for the table of variances and covariances of study $i$'s estimates; with
+# random effects it includes those between studies. The pooled values then have the covariance
+# $\Omega = (\sum_i V_i^{-1})^{-1}$, whose top left entry $\Omega_{11}$ is the variance of the
+# first, or *primary*, outcome. The **efficiency** compares it with what pooling that outcome alone
+# would give:
 #
 # $$E = \frac{\text{variance, jointly}}{\text{variance, alone}}
 #     = \Omega_{11} \sum_i \frac{1}{V_{i,11}}.$$
@@ -260,7 +262,7 @@ if len(each) == 2:
         plots.ratio_contours(main, names),
         "contours",
         f"""The lent fraction $R$ for {name}, as a function of a study's design.
-        The average design is the harmonic mean of the $V_i$.""",
+        The average design is the $V$ that, shared by all, would give the same $\\Omega$.""",
         alt="Contours of R against the ratio of the standard errors and the correlation, with a "
         "valley along which a study lends nothing.",
     )
@@ -474,9 +476,9 @@ page.say(f"""
 # %% [markdown] tags=["exercise"]
 # ## Try it yourself
 #
-# Pick a trial in @fig:explorer and drag its correlation. Find the value at which it lends nothing
-# to stroke. Is that value 0? Watch the other trials as you drag. In the notebook, put each result
-# in `answer` and run the check below it.
+# Drag trial 9's correlation in @fig:explorer until it lends nothing to stroke. Is that value 0?
+# Watch the other trials as you drag, and then try one of them. In the notebook, put each result in
+# `answer` and run the check below it.
 
 # %% tags=["exercise", "explorer"]
 from metalib.teaching import Slider, check_answer, explore, explorers
@@ -485,8 +487,8 @@ explore(
     explorers.lending,
     "The hypertension trials, with a hypothetical correlation for the ringed one.",
     alt="Two borrowing-of-strength plots, in which the changed trial has moved far from the rest.",
-    trial=Slider("Trial", 1, 10, 1, 5),
-    correlation=Slider("Its within-study correlation", -0.9, 0.9, 0.02, 0.9),
+    trial=Slider("Trial", 1, 10, 1, 9),
+    correlation=Slider("Within-study correlation", -0.9, 0.9, 0.02, 0.9),
 )
 
 # %% [markdown] tags=["exercise"]
@@ -509,8 +511,8 @@ answer = mine.contributions().borrowed.idxmax()
 check_answer("main-lender", answer)
 
 # %% [markdown] tags=["solution"]
-# This trial is unusual, rather than large: it measures stroke more precisely than CVD, and has the highest
-# correlation. The trial with the most weight is close to the average design, and lends little.
+# This trial is unusual, rather than large: it measures stroke more precisely than CVD, and has the
+# highest correlation. The trial with the most weight is nearer the average design, and lends less.
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: strong correlations everywhere

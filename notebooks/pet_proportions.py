@@ -257,13 +257,14 @@ page.say(f"> **How to report it.** {report.methods_sentence(exact)} {sentences}"
 #
 # A Wald interval is the estimate plus and minus a multiple of its standard error. It assumes that
 # the log-likelihood is a parabola, and with few studies it is not. A profile interval uses the
-# curve itself. Hold one parameter at a trial value, refit the other, and see how much worse the
-# fit has become:
+# curve itself. Hold one parameter at a trial value, refit the other, and see how far the
+# log-likelihood $\ell$ has fallen from its peak:
 #
 # $$D(\mu) = 2\left[\ell(\hat\mu, \hat\tau^2) - \max_{\tau^2} \ell(\mu, \tau^2)\right].$$
 #
-# The interval holds every value at which $D$ stays below the $\chi^2_1$ quantile. It can be
-# lopsided, it allows for not knowing $\tau^2$, and it exists even when $\tau^2$ is estimated at 0.
+# The interval holds every value at which $D$ stays below a limit from the $\chi^2_1$ distribution,
+# 3.84 for 95%. It can be lopsided, it allows for not knowing $\tau^2$, and it exists even when
+# $\tau^2$ is estimated at 0.
 
 # %% tags=["paper"]
 if modelled:
@@ -304,7 +305,8 @@ if modelled:
 # ## Which model finds the truth? A simulation
 #
 # Two models disagree, and real studies cannot say which is right. Synthetic studies can, because
-# there the truth is known.
+# there the truth is known. The *bias* is the average error. Any such average is itself uncertain,
+# because only so many data sets were drawn; that is its *Monte Carlo* error.
 
 # %% tags=["paper"]
 everything = simulate(
@@ -376,6 +378,9 @@ page.say(f"""
 
 # %% [markdown] tags=["paper"]
 # ### Do the intervals keep their promise?
+#
+# A 95% interval should hold the true value in 95% of data sets. The share in which it really does
+# is its *coverage*.
 
 # %% tags=["paper"]
 page.figure(

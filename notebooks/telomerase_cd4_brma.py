@@ -168,9 +168,9 @@ if data is None:
     laplace = fit_studies(joint=False, nodes=1)
     page.say(f"""
         The first three rows of @tab:models are in the paper's Table 3. The last is the fit that
-        its authors could not get: their software inverts $\\Sigma$, which has no inverse when
-        $\\rho = -1$. We write $\\Sigma = LL^\\top$ and never invert it, so that the boundary is a
-        point like any other. The mean logit specificity is
+        its authors could not get: their software in effect divides by $1 - \\rho^2$, which is zero
+        when $\\rho = -1$. We work with a square root of $\\Sigma$ and never divide by it, so the
+        boundary is a point like any other. The mean logit specificity is
         {with_se(*best["logit_specificity"][:2], 3)}, higher than in any of the other three.
 
         The paper's separate binomial row has a smaller $\\tau^2$ for specificity than ours. A

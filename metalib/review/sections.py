@@ -21,7 +21,7 @@ from metalib.reporting.numbers import (
     with_interval,
     with_se,
 )
-from metalib.review.figures import refits_forest, regression_lines
+from metalib.review.figures import MOST_PANELS, refits_forest, regression_lines
 from metalib.review.refits import Review, covariates_in
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
@@ -100,7 +100,9 @@ def influence(review: Review, name: str = "influence") -> str:
             unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
             ranges.append(f"{name_of} from {span}{unit} (moved most by {_study(furthest)})")
     sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
-    page.say(f"{sentence} @fig:{name} shows every refit.{chosen}")
+    rest = f" for the first {MOST_PANELS} of these, and @tab:{name} for all"
+    rest *= len(review.quantities) > MOST_PANELS
+    page.say(f"{sentence} @fig:{name} shows every refit{rest}.{chosen}")
     _refits(review, fits, name, "Without", "The pooled values with one study left out", folded=True)
     return sentence
 

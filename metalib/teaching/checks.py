@@ -23,7 +23,7 @@ def check_answer(exercise: str, answer: object) -> None:
     """Show whether an answer is right. A wrong or missing one never stops the notebook.
 
     >>> check_answer("smallest-overlap", 50)
-    **Right:** 50.
+    **Right.** The answer is 50.
     """
     page.say(feedback(exercise, answer).text)
 
@@ -45,7 +45,7 @@ def feedback(exercise: str, answer: object) -> Feedback:
     if math.isnan(value):
         return _wrong(_shape_advice(answer))
     if key.matches(value, key.right):
-        return Feedback(True, f"**Right:** {value:.3g}.".replace("-", "−"))
+        return Feedback(True, f"**Right.** The answer is {key.right:.3g}.".replace("-", "−"))
     for advice, mistaken in key.mistakes.items():
         if key.matches(value, mistaken):
             return _wrong(advice)

@@ -30,9 +30,9 @@ def explore(draw: Callable[..., Figure], caption: str, alt: str, **sliders: Slid
     ... # doctest: +SKIP
     """
     if page.is_for_report():
-        settings = "; ".join(f"{s.label}: {s.start:g}" for s in sliders.values())
+        settings = " ".join(f"{s.label}: {s.start:g}." for s in sliders.values())
         figure = draw(**{name: slider.start for name, slider in sliders.items()})
-        still = f"In the notebook, this figure follows sliders. {page.text(settings)}."
+        still = f"In the notebook, this figure follows sliders. {page.text(settings)}"
         page.figure(figure, "explorer", f"{caption} {still}", alt)
     else:
         display(panel(draw, sliders))

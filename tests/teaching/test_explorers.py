@@ -17,13 +17,11 @@ def test_each_explorer_answers_at_both_ends_of_its_sliders(name, monkeypatch):
     monkeypatch.setattr(sliders, "display", shown.append)
     exec(cell.source, {})
     *controls, refusal, image = shown[0].children
-    images = {bytes(image.value)}
     for control, end in product(controls, ("min", "max")):
-        moved = control.value != getattr(control, end)
+        moved, before = control.value != getattr(control, end), bytes(image.value)
         control.value = getattr(control, end)
         assert refusal.value == ""
-        assert not moved or bytes(image.value) not in images
-        images.add(bytes(image.value))
+        assert (bytes(image.value) != before) == moved
 
 
 def test_a_refused_setting_hides_the_old_figure():
