@@ -72,6 +72,17 @@ def _parser() -> argparse.ArgumentParser:
     template.set_defaults(run=_template)
     template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}")
 
+    workshop = commands.add_parser("workshop", help="write the material for a day's course")
+    workshop.set_defaults(run=_workshop)
+    workshop.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
+
+    lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
+    lab.set_defaults(run=_lab)
+    lab.add_argument(
+        "folder", type=Path, nargs="?", default=".", metavar="DIR", help="default: this folder"
+    )
+    lab.add_argument("--no-browser", action="store_true", help="only print the address")
+
     for command in (analyze, fit):
         command.add_argument("file", type=Path, metavar="FILE", help="CSV, text, xlsx or dta")
         command.add_argument(
@@ -130,6 +141,27 @@ def _template(options: argparse.Namespace) -> None:
     from metalib.tables import template
 
     print(template(options.kind), end="")
+
+
+def _workshop(options: argparse.Namespace) -> None:
+    from metalib.publishing.workshop import workshop
+
+    kit = workshop(options.folder)
+    for path in kit.written:
+        if path.suffix == ".ipynb" or path.name in ("timetable.html", "index.html"):
+            print(path)
+    for path in kit.kept:
+        print(
+            f"metalib: kept {path}, which has been changed or is not metalib's. "
+            "For a fresh copy, move it and run this again.",
+            file=sys.stderr,
+        )
+
+
+def _lab(options: argparse.Namespace) -> None:
+    from metalib.publishing.lab import lab
+
+    lab(options.folder, browser=not options.no_browser)
 
 
 def _reading(given: dict[str, str]) -> dict[str, str]:

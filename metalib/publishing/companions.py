@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -34,8 +35,15 @@ def untouched(page: Path) -> set[Path]:
         recorded = dict(json.loads(found[1])) if found else {}
     except (ValueError, TypeError):
         return set()
-    present = {
-        path: path.read_bytes() for name in recorded if (path := page.parent / name).is_file()
-    }
-    now = checksums(present, page.parent)
-    return {page.parent / name for name, checksum in now.items() if recorded.get(name) == checksum}
+    return matching(recorded, page.parent)
+
+
+def matching(recorded: Mapping[str, str], folder: Path) -> set[Path]:
+    """The files of a folder that have these checksums.
+
+    >>> matching({"companions.py": "0" * 64}, Path(__file__).parent)
+    set()
+    """
+    readable = (folder / name for name in recorded if os.access(folder / name, os.R_OK))
+    now = checksums({path: path.read_bytes() for path in readable if path.is_file()}, folder)
+    return {folder / name for name, checksum in now.items() if recorded.get(name) == checksum}

@@ -28,25 +28,29 @@ def is_ours(path: Path) -> bool:
         return False
 
 
-def check_writable(paths: Iterable[Path], untouched: Container[Path] = ()) -> None:
+def check_writable(
+    paths: Iterable[Path], untouched: Container[Path] = (), option: str = "--out"
+) -> None:
     """Refuse paths that cannot be written, or that hold a file which metalib did not write.
 
-    Files without our mark may be replaced if they are known to be `untouched`.
+    Files without our mark may be replaced if they are known to be `untouched`. The message
+    names the `option` that chooses the folder, if there is one.
 
     >>> check_writable([Path(__file__)])  # doctest: +ELLIPSIS
     Traceback (most recent call last):
     metalib.errors.InputError: ...files.py was not written by metalib, ...
     """
+    how = f" with {option}" if option else ""
     for path in paths:
         if os.path.lexists(path) and path not in untouched and not is_ours(path):
             raise InputError(
                 f"{path} was not written by metalib, or has been edited, so it will not be "
-                "overwritten. Move it, or choose another folder with --out."
+                f"overwritten. Move it, or choose another folder{how}."
             )
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(
-                f"{folder} is not a folder that can be written to. Choose another with --out."
+                f"{folder} is not a folder that can be written to. Choose another{how}."
             )
 
 

@@ -19,6 +19,7 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+ONE_THREAD = dict.fromkeys(_THREAD_VARIABLES, "1")
 # The address of a Unix socket holds about 100 bytes.
 _LONGEST_SOCKET_PATH = 90
 
@@ -49,7 +50,7 @@ def kernel_environment(scratch: Path, jobs: int | None) -> dict[str, str]:
     >>> kernel_environment(Path("scratch"), jobs=2)["METALIB_JOBS"]
     '2'
     """
-    environment = dict(os.environ) | dict.fromkeys(_THREAD_VARIABLES, "1")
+    environment = dict(os.environ) | ONE_THREAD
     environment[BUILD_VARIABLE] = "1"
     # The order of sets, the user's IPython start-up files and plotting windows stay out of it.
     environment["PYTHONHASHSEED"] = "0"

@@ -1,8 +1,10 @@
+import os
 import shutil
 import textwrap
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from metalib.publishing.build import build
 
@@ -74,3 +76,12 @@ def build_specimen(tmp_path_factory):
 @pytest.fixture(scope="session")
 def specimen(build_specimen):
     return build_specimen(jobs=1)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])

@@ -1,11 +1,8 @@
 """The pages as a reader's browser shows them."""
 
-import os
-import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 COMMITTED = sorted((Path(__file__).parents[2] / "reports").glob("*.html"))
 PHONE = {"width": 360, "height": 740}
@@ -19,15 +16,6 @@ FIND_LATEX = r"""() => {
 }"""
 OVERHANG = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 UNFOLD = "document.querySelectorAll('details').forEach((fold) => { fold.open = true; })"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
 
 
 @pytest.fixture
