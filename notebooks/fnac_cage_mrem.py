@@ -210,15 +210,18 @@ if data is None:
 
 # %%
 for at, (name, fit) in enumerate(curves.items()):
-    by_threshold = (
-        lines_at_each_threshold(tables[name], thresholds=thresholds, level=level)
-        if teaching
-        else {}
-    )
-    points = fit.study_points().swaplevel()
     if teaching:
         page.say(f"### {name}")
     sections.reading(tables[name], fit.notes)
+    show_thresholds = partial(
+        page.table,
+        report.thresholds_table(fit),
+        f"thresholds-{at}",
+        f"{name}: accuracy at each threshold in the typical study, with {confidence} intervals.",
+    )
+    if not fit.has_curve:
+        show_thresholds()
+        continue
     page.say(f"""
         The MREM gives {report.headline(fit)} (@fig:curve-{at}). Its slope is
         {with_se(*fit["beta"][:2])}, where 1 would make the curve symmetric.
@@ -233,12 +236,12 @@ for at, (name, fit) in enumerate(curves.items()):
         alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
         cover=True,
     )
-    page.table(
-        report.thresholds_table(fit),
-        f"thresholds-{at}",
-        f"{name}: accuracy at each threshold in the typical study, with {confidence} intervals.",
+    show_thresholds()
+    by_threshold = teaching and lines_at_each_threshold(
+        tables[name], thresholds=thresholds, level=level
     )
     if by_threshold:
+        points = fit.study_points().swaplevel()
         lines = {
             f"Threshold {j}": report.intercepts_and_slopes(f, fit) for j, f in by_threshold.items()
         }
@@ -267,8 +270,11 @@ for at, (name, fit) in enumerate(curves.items()):
         page.say(f"> **How to report it.** {' '.join(paragraphs)}")
 
 # %%
-page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
-page.table(report.parameters_table(curves), "parameters", "MREM estimates, with standard errors.")
+if all(fit.has_curve for fit in curves.values()):
+    page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
+    page.table(
+        report.parameters_table(curves), "parameters", "MREM estimates, with standard errors."
+    )
 
 # %% [markdown] tags=["review"]
 # ## The studies at each threshold
@@ -288,11 +294,17 @@ for threshold in fit.thresholds[""]:
 # ## Subgroups and meta-regression
 
 # %% tags=["review"]
+followed = {"Area under the curve": "auc", "Slope β": "beta"}
+if not fit.has_curve:
+    followed = {
+        f"{m.capitalize()} at {threshold}": f"{m}[{threshold}]"
+        for m in ("sensitivity", "specificity")
+    }
 review = Review(
     table,
     fit,
     partial(metalib.fit_thresholds, thresholds=thresholds, level=level),
-    [Quantity.plain("Area under the curve", "auc", fit), Quantity.plain("Slope β", "beta", fit)],
+    [Quantity.plain(label, term, fit) for label, term in followed.items()],
     most_refits={2: 30, 3: 20, 4: 10}.get(len(fit.thresholds[""]), 3),
 )
 explained = sections.covariates(review, covariate, formula)
@@ -305,7 +317,7 @@ robust = sections.influence(review)
 
 # %% tags=["review"]
 sections.manuscript(report.methods_paragraph(fit), report.results_paragraph(fit), explained, robust)
-page.record({"MREM": fit.to_dict()}, data={"studies": sources[name]})
+page.record({"Main": fit.to_dict()}, data={"studies": sources[name]})
 
 # %% [markdown] tags=["paper"]
 # ## The paper's two analyses, step by step

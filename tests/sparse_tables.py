@@ -77,6 +77,8 @@ def outcome_of(seed):
         main = main[[(counts.tp + counts.fn).any(), (counts.fp + counts.tn).any()]]
     if kind == "paired":
         main = terms.filter(regex=r"^(sensitivity|specificity)\[", axis=0).dropna(how="all")
+    if kind == "thresholds" and not fit.has_curve:
+        main = terms.filter(regex=r"^(sensitivity|specificity)\[", axis=0).dropna(how="all")
     assert len(main), seed
     assert np.isfinite(main.drop(columns="se")).all(axis=None), seed
     assert not np.isinf(terms).any(axis=None), seed

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
+import metalib
 from metalib.cli import main
 from metalib.tables import KINDS
 
@@ -103,3 +104,11 @@ def test_a_refusal_writes_nothing(hard, tmp_path, capsys, arguments, message):
     assert main(["analyze", str(file), "--out", str(tmp_path), *arguments]) == 2
     assert message in capsys.readouterr().err
     assert not [*tmp_path.iterdir()]
+
+
+def test_thresholds_without_a_curve_are_reviewed_one_by_one(tmp_path):
+    file = tmp_path / "two.csv"
+    metalib.load("wells")[:2].assign(site=["a", "b"]).to_csv(file, index=False)
+    record, _, text = analyze(file, "-p", "covariate", "site")
+    assert "A curve needs at least 3 studies" in text.partition("Model:")[2][:200]
+    assert record["fits"]["Main"]["estimates"]["auc"]["estimate"] is None

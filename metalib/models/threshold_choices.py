@@ -29,11 +29,8 @@ def fit_each_covariance(
     fit = partial(fit_thresholds, table, thresholds=thresholds, level=level)
     choices = {form: partial(fit, covariance=form) for form in _FORMS if count in _FORMS[form]}
     choices["compound, random slope"] = partial(fit, random_slope=True)
-    fits: dict[str, ThresholdsResult | None] = dict.fromkeys(choices)
-    for name, choice in choices.items():
-        with suppress(FitError):
-            fits[name] = choice()
-    return fits
+    fits = {name: choice() for name, choice in choices.items()}
+    return {name: None if fit.simplified else fit for name, fit in fits.items()}
 
 
 def lines_at_each_threshold(

@@ -31,11 +31,20 @@ from metalib.models.inference import (
 from metalib.models.options import check_level, choose, listed, rates_of, yes_or_no
 from metalib.models.result import Estimate, Result
 from metalib.models.roc_lines import area, area_estimate
-from metalib.models.threshold_design import Group, ThresholdDesign, covariate_rows, design_of
+from metalib.models.threshold_design import (
+    MIN_STUDIES,
+    Group,
+    ThresholdDesign,
+    covariate_rows,
+    design_of,
+)
+from metalib.models.threshold_fallback import pool_each
 from metalib.tables import check
-from metalib.tables.cutoffs import cutoffs_of
+from metalib.tables.cutoffs import Cutoffs, cutoffs_of
 
 _ADVICE = "Try fewer thresholds, or analyse one of them as accuracy."
+# On the logit scale, an interval this wide holds every rate from 0% to 100%.
+_LARGEST_SE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,35 +160,38 @@ class _Fitted:
 class ThresholdsResult(Result):
     """The result of `fit_thresholds`."""
 
-    _fitted: _Fitted
+    thresholds: dict[str, tuple[int, ...]]
+    """The numbers of the modelled thresholds by group; without groups the key is ""."""
+    _cutoffs: Cutoffs
+    _fitted: _Fitted | None
 
     @property
-    def thresholds(self) -> dict[str, tuple[int, ...]]:
-        """The numbers of the modelled thresholds by group; without groups the key is ""."""
-        return {group.name: group.thresholds for group in self._fitted.design.groups}
+    def has_curve(self) -> bool:
+        """False if the thresholds had to be pooled one at a time."""
+        return self._fitted is not None
 
     @property
     def participants(self) -> tuple[int, int]:
         """With and without the disease."""
-        diseased, healthy = self._fitted.design.cutoffs.totals.sum(0)
+        diseased, healthy = self._cutoffs.totals.sum(0)
         return int(diseased), int(healthy)
 
     @property
     def parameters(self) -> int:
         """How many were estimated."""
-        return self._fitted.fit.covariance.shape[-1]
+        return self._model.fit.covariance.shape[-1]
 
     @property
     def cutoffs(self) -> dict[int, float]:
         """The cut-off behind each threshold number; empty for a wide table."""
-        return dict(enumerate(self._fitted.design.cutoffs.values or (), 1))
+        return dict(enumerate(self._cutoffs.values or (), 1))
 
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its curve and pooled terms at these values of the covariates."""
-        known = {name for part in self._fitted.design.covariates.values() for name in part.columns}
+        known = {name for part in self._model.design.covariates.values() for name in part.columns}
         if unknown := set(covariates) - known:
             raise InputError(f"{sorted(unknown)[0]!r} is not in a formula of this fit.")
-        fitted = replace(self._fitted, given=dict(covariates))
+        fitted = replace(self._model, given=dict(covariates))
         return self._moved(covariates, fitted.pooled(), _fitted=fitted)
 
     def curve(
@@ -191,12 +203,12 @@ class ThresholdsResult(Result):
         """
         specificities = expit(np.linspace(8, -8, 161)) if specificities is None else specificities
         specificities = rates_of("specificities", specificities)
-        groups = {found.name: found for found in self._fitted.design.groups}
+        groups = {found.name: found for found in self._model.design.groups}
         chosen = None if group is None else groups[choose("group", group, groups)]
-        xi, means = -logit(specificities), self._fitted.means(chosen)
+        xi, means = -logit(specificities), self._model.means(chosen)
         eta, se = Delta.summary(means[:, :1] + means[:, 1:2] * xi)
-        between = self._fitted.fit.between[0]
-        df = self.studies - len(self._fitted.design.covariates["alpha"].names) - 1
+        between = self._model.fit.between[0]
+        df = self.studies - len(self._model.design.covariates["alpha"].names) - 1
         margin = critical_value(self.level) * se
         wider = critical_value(self.level, df) * np.sqrt(
             se**2 + between[0, 0] + between[1, 1] * xi**2
@@ -207,13 +219,13 @@ class ThresholdsResult(Result):
 
     def study_curves(self) -> pd.DataFrame:
         """Each study's own `alpha`, `beta` and `auc`: its empirical Bayes line."""
-        alpha, beta = shrunken_estimates(self._fitted.likelihood, self._fitted.fit)[0][0].T[:2]
-        labels = pd.Index(self._fitted.design.cutoffs.studies.frame.study)
+        alpha, beta = shrunken_estimates(self._model.likelihood, self._model.fit)[0][0].T[:2]
+        labels = pd.Index(self._cutoffs.studies.frame.study)
         return pd.DataFrame({"alpha": alpha, "beta": beta, "auc": area(alpha, beta)}, labels)
 
     def study_points(self) -> pd.DataFrame:
         """The observed sensitivity and specificity, by study and reported threshold."""
-        cutoffs = self._fitted.design.cutoffs
+        cutoffs = self._cutoffs
         with np.errstate(invalid="ignore"):
             rates = cutoffs.positives / cutoffs.totals[..., None]
         levels = [cutoffs.studies.frame.study, range(1, rates.shape[-1] + 1)]
@@ -227,7 +239,7 @@ class ThresholdsResult(Result):
         A variance of 0 is on the boundary, so the slope's p is from an equal mixture of χ²₀ and
         χ²₁ (Self and Liang 1987, JASA 82:605). NaN marks a test whose other fit failed.
         """
-        likelihood, rows = self._fitted.likelihood, {}
+        likelihood, rows = self._model.likelihood, {}
         for name, option in (("cov_alpha_delta", "correlated"), ("random_slope", "random_slope")):
             own = likelihood.structure
             other = replace(own, **{option: not getattr(own, option)})  # type: ignore[arg-type]
@@ -239,15 +251,21 @@ class ThresholdsResult(Result):
             )
             p = stats.chi2.sf(statistic, df)
             if name == "random_slope":
-                larger = fit if other.random_slope else self._fitted.fit
+                larger = fit if other.random_slope else self._model.fit
                 statistic *= larger.between[0, 1, 1] > 0
                 p = 1.0 if statistic == 0 else p / 2
             rows[name] = {"statistic": statistic, "df": df, "p": p}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
 
-    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]]:
-        fitted = self._fitted
-        return fitted.likelihood, fitted.fit, list(fitted.design.cutoffs.studies.frame.study)
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
+        fitted, labels = self._fitted, list(self._cutoffs.studies.frame.study)
+        return (fitted.likelihood, fitted.fit, labels) if fitted else None
+
+    @property
+    def _model(self) -> _Fitted:
+        if self._fitted is None:
+            raise InputError(f"This result has no curve. {self.simplified[0]}")
+        return self._fitted
 
 
 def fit_thresholds(
@@ -295,7 +313,49 @@ def fit_thresholds(
     check_level(level)
     cutoffs = cutoffs_of(check(table, "thresholds"), thresholds, groups)
     formulas = {"alpha": formula, "beta": slope_formula, "xi": threshold_formula}
-    design, source = design_of(cutoffs, formulas, groups), cutoffs.studies.source
+    # Pooling each threshold alone would not answer a question about covariates or groups.
+    plain = not (groups or any(formulas.values()))
+    if plain and len(cutoffs.totals) < MIN_STUDIES:
+        return _one_at_a_time(cutoffs, level, f"A curve needs at least {MIN_STUDIES} studies")
+    design = design_of(cutoffs, formulas, groups)
+    try:
+        return _fit_curve(design, form, random_slope, correlated, level)
+    except FitError:
+        if not plain:
+            raise
+        return _one_at_a_time(cutoffs, level, "These studies do not determine a summary curve")
+
+
+def _one_at_a_time(cutoffs: Cutoffs, level: float, reason: str) -> ThresholdsResult:
+    numbers, estimates, further = pool_each(cutoffs, level)
+    simplified = (
+        f"{reason}, so each threshold was pooled on its own. There is no area under the curve, and "
+        "the thresholds' results need not be in order.",
+        *further,
+    )
+    return ThresholdsResult(
+        kind="thresholds",
+        model="each threshold separately",
+        method="ML",
+        scale="logit",
+        level=level,
+        studies=len(cutoffs.totals),
+        estimates=estimates,
+        definitions=(
+            "Threshold 1 is the strictest. Each is a bivariate binomial fit, or simpler.",
+        ),
+        notes=(*cutoffs.studies.notes, *simplified),
+        simplified=simplified,
+        thresholds={"": numbers},
+        _cutoffs=cutoffs,
+        _fitted=None,
+    )
+
+
+def _fit_curve(
+    design: ThresholdDesign, form: str, random_slope: bool, correlated: bool, level: float
+) -> ThresholdsResult:
+    cutoffs, source = design.cutoffs, design.cutoffs.studies.source
     structure = ThresholdStructure(
         2 + sum(design.sizes), design.sizes, form, random_slope, correlated
     )
@@ -317,6 +377,10 @@ def fit_thresholds(
     fitted = _Fitted(design, likelihood, fit, level, {})
     estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
     _check_order(design, estimates)
+    if any(
+        e.se > _LARGEST_SE for t, e in estimates.items() if t.startswith(("alpha", "beta", "xi"))
+    ):
+        raise FitError(f"{source}: the studies say almost nothing about the curve. {_ADVICE}")
     notes = [*cutoffs.studies.notes, *design.notes, *simplified, *_cautions(fitted, estimates)]
     return ThresholdsResult(
         kind="thresholds",
@@ -338,6 +402,8 @@ def fit_thresholds(
         ),
         notes=tuple(notes),
         simplified=tuple(simplified),
+        thresholds={group.name: group.thresholds for group in design.groups},
+        _cutoffs=cutoffs,
         _fitted=fitted,
     )
 
@@ -368,7 +434,7 @@ def _cautions(fitted: _Fitted, estimates: dict[str, Estimate]) -> list[str]:
             estimates.get(t, Estimate()).estimate for t in ("var_alpha", group.term("var_delta"))
         ]
         tie = estimates.get(group.term("cov_alpha_delta"), Estimate()).estimate
-        if tie and abs(tie**2 / math.prod(variances) - 1) < 1e-9:
+        if all(variances) and math.isclose(tie**2, math.prod(variances)):
             where = f" in {group.name}" if group.name else ""
             notes.append(
                 f"The correlation of intercept and thresholds{where} is estimated at its boundary, "

@@ -186,6 +186,8 @@ def tests_sentence(tests: pd.DataFrame) -> str:
 
 
 def headline(fit: ThresholdsResult) -> str:
+    if not fit.has_curve:
+        return "no summary curve in these studies"
     return (
         f"an area under the summary curve of {number(fit['auc'].estimate)} "
         f"({percent(fit.level, None)} CI {limits(fit['auc'])})"
@@ -199,6 +201,8 @@ def evidence_sentence(fit: ThresholdsResult) -> str:
 
 def heterogeneity_sentence(fit: ThresholdsResult) -> str:
     """The prediction band, at the middle threshold's specificity."""
+    if not fit.has_curve:
+        return "With no curve there is no prediction band; the forest plots show the spread."
     specificities = fit.tidy().estimate.filter(regex=r"^specificity\[")
     specificity = specificities.iloc[len(specificities) // 2]
     band = fit.curve(specificity).iloc[0]
@@ -215,6 +219,11 @@ def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
 
 def methods_paragraph(fit: ThresholdsResult) -> str:
     """The method, as it could stand in a manuscript."""
+    if not fit.has_curve:
+        return (
+            "No summary curve could be estimated, so we pooled each threshold with a bivariate "
+            "binomial model or, where that could not be fitted, with separate or exact analyses."
+        )
     return (
         "We analysed all thresholds together with a multinomial model with normal random effects "
         f"(Hamza et al. 2009), by maximum likelihood, and give {percent(fit.level, None)} Wald "
@@ -228,13 +237,16 @@ def results_paragraph(fit: ThresholdsResult) -> str:
     ends = [
         f"sensitivity {RateUnit()(sensitivities[term])} at specificity "
         f"{RateUnit()(fit[term.replace('sensitivity', 'specificity')].estimate)}"
-        for term in (sensitivities.idxmin(), sensitivities.idxmax())
+        for term in sensitivities.index[[0, -1]]
     ]
-    return (
-        f"{evidence_sentence(fit)} The model gave {headline(fit)}. Accuracy ran from {ends[0]} "
-        f"with the strictest threshold to {ends[1]} with the most lenient. "
-        f"{heterogeneity_sentence(fit)}"
+    span = (
+        f"Accuracy ran from {ends[0]} with the strictest threshold to {ends[1]} with the most "
+        "lenient."
     )
+    if not fit.has_curve:
+        return f"{evidence_sentence(fit)} {span}"
+    curve = f"The model gave {headline(fit)}."
+    return f"{evidence_sentence(fit)} {curve} {span} {heterogeneity_sentence(fit)}"
 
 
 def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from metalib.errors import InputError
 from metalib.tables.checking import StudyTable, check
-from metalib.tables.findings import listing
+from metalib.tables.findings import listing, quote
 from metalib.tables.kinds.thresholds import GROUPS, high_means_disease, rows_by_study
 from metalib.tables.limits import MAX_CATEGORIES
 
@@ -44,7 +44,7 @@ class Cutoffs:
         kept, notes = ~np.isnan(positive[:, 0]), list(self.studies.notes)
         if not kept.all():
             notes.append(
-                f"Left out for not reporting threshold {threshold}: {listing(frame.study[~kept])}."
+                f"Left out for not reporting threshold {threshold}: {_all_of(frame.study[~kept])}."
             )
         table = (
             frame[["study"]]
@@ -99,11 +99,15 @@ def cutoffs_of(table: StudyTable, thresholds: Chosen = None, groups: str | None 
         raise InputError(f"{table.source} has no study with two or more categories. Fill them in.")
     if not kept.all():
         notes.append(
-            f"Left out for reporting none of the thresholds: {listing(frame.study[~kept])}."
+            f"Left out for reporting none of the thresholds: {_all_of(frame.study[~kept])}."
         )
     frame = frame[kept].reset_index(drop=True)
     studies = StudyTable(table.kind, frame, (*table.notes, *notes), table.source, tuple(frame)[1:])
     return Cutoffs(studies, positives[kept], totals[kept], tuple(values) if is_long else None)
+
+
+def _all_of(labels: pd.Series) -> str:
+    return ", ".join(map(quote, labels))
 
 
 _Parts = tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray, list[str]]

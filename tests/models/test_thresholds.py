@@ -13,6 +13,7 @@ from metalib.models.roc_lines import area
 from metalib.simulation import simulate
 from metalib.simulation.thresholds import SCENARIOS, as_table, synthetic_cage
 from metalib.tables import at_threshold
+from tests.sparse_tables import sparse_table
 
 WELLS, FENO = metalib.load("wells"), metalib.load("feno")
 
@@ -188,7 +189,7 @@ def test_a_total_that_slips_by_two_is_noted():
         (changed("tp", 0), {"thresholds": "3"}, "no threshold 3"),
         (changed("tp", 0), {"thresholds": "high"}, "such as 10,20,30"),
         (WELLS, {"thresholds": "1"}, "no study reports two thresholds"),
-        (WELLS.iloc[:2], {}, "at least 3 studies"),
+        (WELLS.iloc[:2], {"formula": "1"}, "at least 3 studies"),
         (
             WELLS.assign(healthy_2=WELLS.healthy_2.mask(WELLS.index == 3)),
             {},
@@ -208,7 +209,22 @@ def test_refusals(table, options, message):
 def test_a_perfect_test_has_no_finite_curve():
     perfect = WELLS.assign(diseased_2=0, diseased_3=0)
     with pytest.raises(FitError, match="did not converge"):
-        fit_thresholds(perfect)
+        fit_thresholds(perfect, formula="1")
+    fit = fit_thresholds(perfect)
+    assert np.isnan(fit["auc"].estimate)
+    everyone = perfect.diseased_1.sum()
+    assert fit["sensitivity[1]"].lower == pytest.approx(0.025 ** (1 / everyone))
+    with pytest.raises(InputError, match="no curve"):
+        fit.curve()
+
+
+@pytest.mark.parametrize("seed", [79, 919, 1159, 1219])
+def test_a_table_that_cannot_fix_a_curve_is_pooled_by_threshold(seed):
+    table = sparse_table(seed)[1]
+    fit = fit_thresholds(table)
+    alone = fit_accuracy(metalib.tables.at_threshold(table, 2))
+    assert "each threshold was pooled on its own" in fit.simplified[0]
+    assert fit["sensitivity[2]"] == pytest.approx(alone["sensitivity"], nan_ok=True)
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(2.11, 0.107), (7.6, 2.28), (-1, 1), (40, 30)])
