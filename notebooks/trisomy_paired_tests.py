@@ -368,12 +368,15 @@ if example and sampled:
     page.say(f"""
         ### Can the sampling be trusted?
 
+        A Bayesian fit is computed by Markov chain Monte Carlo (MCMC): several random walks, or
+        *chains*, wander among the plausible values of the parameters. *R-hat* compares the chains,
+        and is 1 when they agree. Neighbouring draws are alike, so they count as fewer *effective*
+        draws. We aim for an R-hat of at most 1.01 and 400 effective draws for every pooled rate
+        (@tab:sampling). Chains that agree look like one band of noise (@fig:traces).
+
         Row e is hard to sample. No cell probability may be negative, and several studies sit right
-        on that edge. We draw each study's logits in coordinates that cannot cross it, scaled by a
-        normal approximation to their posterior. The aim is an R-hat of at most 1.01 and 400
-        effective draws for every pooled rate (@tab:sampling). Chains that agree look like one band
-        of noise (@fig:traces). A divergent draw is a step that the sampler could not follow; we
-        accept up to 1% of them.
+        on that edge, so we walk in coordinates that cannot cross it. A *divergent* draw is a step
+        that the sampler could not follow; we accept up to 1% of them.
 
         The priors are the paper's. They matter to the correlations: with {few} studies, row b puts
         that of the femur's two rates at {number(femur[0])} under the stated prior, and at
