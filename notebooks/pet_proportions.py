@@ -576,7 +576,7 @@ ledger = hamza2008.ledger(simulation) if data is None and level == 0.95 else []
 zero_rules = hamza2008.zero_rule_table(simulation, ledger)
 if len(zero_rules):
     page.say(f"""
-        In up to {percent(simulation.query("measured == 'zero'").value.max(), 0)} of a scenario's
+        In up to {percent(simulation.query("statistic == 'zero'").value.max(), 0)} of a scenario's
         fits, $\\tau^2$ is estimated at 0. Such a fit has no Wald interval, and its profile
         interval starts at the boundary. The paper does not say how it counted them. We leave them
         out of the Wald coverage and keep them in the profile coverage, and {len(zero_rules)} of
