@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from metalib.models.proportions import fit_proportions
     from metalib.models.roc_lines import summary_lines
     from metalib.models.thresholds import fit_thresholds
+    from metalib.simulation import simulate
     from metalib.tables import load, read
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "fit_thresholds",
     "load",
     "read",
+    "simulate",
     "summary_lines",
 ]
 
@@ -39,6 +41,7 @@ _HOMES = {
     "fit_proportions": "metalib.models.proportions",
     "fit_thresholds": "metalib.models.thresholds",
     "summary_lines": "metalib.models.roc_lines",
+    "simulate": "metalib.simulation",
     "load": "metalib.tables",
     "read": "metalib.tables",
 }

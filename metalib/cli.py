@@ -27,6 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments)
+        if options.run in (_build, _analyze, _workshop):
+            _skip_slow_import()
         options.run(options)
     except MetalibError as error:
         print(f"metalib: {error}", file=sys.stderr)
@@ -53,10 +55,11 @@ def _parser() -> argparse.ArgumentParser:
     build.add_argument(
         "--out", type=Path, default="reports", metavar="DIR", help="default: reports"
     )
+    build.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
+    build.add_argument("--force", action="store_true", help="recompute even if nothing has changed")
     build.add_argument(
-        "--jobs", type=int, metavar="N", help="worker processes (default: all cores)"
+        "--cluster", metavar="ADDRESS", help="run the simulations on this Dask scheduler"
     )
-    build.add_argument("--force", action="store_true", help="rebuild even if nothing has changed")
 
     analyze = commands.add_parser("analyze", help="write a review-ready report on your own table")
     analyze.set_defaults(run=_analyze)
@@ -110,6 +113,11 @@ def _given(pairs: list[list[str]]) -> dict[str, str]:
     return given
 
 
+def _skip_slow_import() -> None:
+    # jsonschema would spend over a second on a grammar of web addresses, which no notebook needs.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
+
+
 def _build(options: argparse.Namespace) -> None:
     from metalib.publishing.build import build
 
@@ -120,6 +128,7 @@ def _build(options: argparse.Namespace) -> None:
         quick=options.quick,
         jobs=options.jobs,
         force=options.force,
+        cluster=options.cluster,
     )
     for page in pages:
         print(page)

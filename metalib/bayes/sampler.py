@@ -1,9 +1,9 @@
 """Seeded chains of NumPyro's No-U-Turn sampler, compiled once for each shape of problem."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ from numpyro.infer.util import ParamInfo
 
 from metalib.bayes import density
 from metalib.bayes.problem import Priors, Problem
+from metalib.cache import remembered
+from metalib.cores import cores
 from metalib.engines.arrays import Array
 from metalib.progress import track
 
@@ -38,6 +40,14 @@ def sample(
     problem: Problem, priors: Priors, draws: int, warmup: int, seed: tuple[int, int]
 ) -> Draws:
     """The draws after warm-up. They depend on the seed, and not on the number of workers."""
+    inputs = (problem, priors, draws, warmup, seed)
+    versions = [version(package) for package in ("jax", "jaxlib", "numpyro")]
+    return remembered(partial(_sample, *inputs), "sample", inputs, versions)
+
+
+def _sample(
+    problem: Problem, priors: Priors, draws: int, warmup: int, seed: tuple[int, int]
+) -> Draws:
     with jax.enable_x64():
         keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
         lowered = _chain.lower(keys[0], problem, priors, draws, warmup)
@@ -48,8 +58,7 @@ def sample(
         with jax.enable_x64():
             return Draws(*map(np.asarray, compiled(key, problem, priors)))
 
-    workers = int(os.environ.get("METALIB_JOBS") or os.cpu_count() or 1)
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         chains = list(track(pool.map(run, keys), CHAINS, "sampling"))
     return Draws(*(np.stack(field)[:, warmup:] for field in zip(*chains, strict=True)))
 

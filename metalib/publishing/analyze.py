@@ -11,9 +11,10 @@ from metalib import resources
 from metalib.errors import FitError, InputError
 from metalib.publishing import blocks, companions
 from metalib.publishing.article import arrange
-from metalib.publishing.execute import execute
+from metalib.publishing.catalogue import NOTEBOOK_OF
+from metalib.publishing.execute import Run
 from metalib.publishing.files import check_writable, write_whole
-from metalib.publishing.notebooks import NOTEBOOK_OF, read_notebooks, without_tags
+from metalib.publishing.notebooks import read_notebooks, without_tags
 from metalib.publishing.parameters import assign, declared, without_folders
 from metalib.publishing.render import report_html, report_json
 from metalib.publishing.workbook import workbook
@@ -56,7 +57,7 @@ def analyze(
     )
 
     with tempfile.TemporaryDirectory(prefix="metalib-") as scratch:
-        executed = execute(file.name, source, values, exports=Path(scratch))
+        executed = Run(file.name, source, values, {blocks.EXPORT_VARIABLE: scratch}).finish()
         try:
             article = arrange(executed)
             beside: dict[Path, str | bytes] = {

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
 from metalib import progress
+from metalib.cores import SHARE_VARIABLE
 from metalib.errors import FitError, InputError, MetalibError
 from metalib.publishing.bars import Bars
 from metalib.publishing.blocks import EXPORT_VARIABLE
@@ -30,37 +32,72 @@ _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
 
 
-def execute(
-    name: str,
-    source: NotebookNode,
-    parameters: Mapping[str, object],
-    jobs: int | None = None,
-    exports: Path | None = None,
-) -> NotebookNode:
-    """Run a copy of a notebook in the current directory, and return it with its outputs.
+class Run:
+    """One run of a copy of a notebook, in the current directory, that another thread can steer.
 
-    Its figures are also saved in the folder `exports`, if one is given.
+    `settings` are environment variables for its kernel.
 
     >>> from nbformat.v4 import new_code_cell, new_notebook
-    >>> execute("sum", new_notebook(cells=[new_code_cell("1 + 1")]), {}).cells[0].outputs[0].data
+    >>> Run("sum", new_notebook(cells=[new_code_cell("1 + 1")])).finish().cells[0].outputs[0].data
     {'text/plain': '2'}
     """
-    notebook = load_notebook_node(source)
-    if parameters:
-        notebook = parameterize_notebook(
-            notebook, dict(parameters), kernel_name=KERNEL_NAME, language="python"
-        )
-    with tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as scratch:
-        environment = kernel_environment(Path(scratch), jobs)
-        environment[EXPORT_VARIABLE] = str(exports or "")
-        _Client(name, notebook, Path(scratch)).run(environment)
-    return notebook
+
+    def __init__(
+        self,
+        name: str,
+        source: NotebookNode,
+        parameters: Mapping[str, object] = {},
+        settings: Mapping[str, str] = {},
+    ) -> None:
+        self._name, self._settings = name, settings
+        self._notebook = load_notebook_node(source)
+        if parameters:
+            self._notebook = parameterize_notebook(
+                self._notebook, dict(parameters), kernel_name=KERNEL_NAME, language="python"
+            )
+        self._client: _Client | None = None
+        self._share: int | None = None
+        self._share_file: Path | None = None
+        self._lock, self._stopped = threading.Lock(), threading.Event()
+
+    def finish(self) -> NotebookNode:
+        """Run it to the end, and return it with its outputs."""
+        with tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as folder:
+            scratch = Path(folder)
+            self._share_file = scratch / "cores"
+            self._write_share()
+            environment = kernel_environment(scratch)
+            environment |= {EXPORT_VARIABLE: "", SHARE_VARIABLE: str(self._share_file)}
+            self._client = _Client(self._name, self._notebook, scratch, self._stopped)
+            self._client.run({**environment, **self._settings})
+        return self._notebook
+
+    def allow(self, cores: int) -> None:
+        """Set the number of cores for its next simulation or sampler."""
+        self._share = cores
+        self._write_share()
+
+    def stop(self) -> None:
+        """Make `finish` fail at once."""
+        self._stopped.set()
+        if self._client is not None:
+            self._client.kill()
+
+    def _write_share(self) -> None:
+        # The folder is gone if the run has just ended.
+        with self._lock, contextlib.suppress(OSError):
+            if self._share and self._share_file:
+                draft = self._share_file.with_suffix(".part")
+                draft.write_text(str(self._share))
+                draft.replace(self._share_file)
 
 
 class _Client(PapermillNotebookClient):
     """papermill's client, with our progress bars and our messages for failures."""
 
-    def __init__(self, name: str, notebook: NotebookNode, scratch: Path) -> None:
+    def __init__(
+        self, name: str, notebook: NotebookNode, scratch: Path, stopped: threading.Event
+    ) -> None:
         super().__init__(
             NotebookExecutionManager(notebook, progress_bar=False, autosave_cell_every=0),
             km=kernel_manager(scratch),
@@ -73,6 +110,7 @@ class _Client(PapermillNotebookClient):
         )
         self._name = name
         self._scratch = scratch
+        self._stopped = stopped
         self._sections = sections(notebook)
         self._section: str | None = None
         self._bars = Bars(name, len(notebook.cells))
@@ -99,6 +137,16 @@ class _Client(PapermillNotebookClient):
         finally:
             self._bars.close(complete)
 
+    def kill(self) -> None:
+        """End the kernel and its workers, if it has started."""
+        provisioner = getattr(self.km, "provisioner", None)
+        group, process = (getattr(provisioner, name, None) for name in ("pgid", "process"))
+        with contextlib.suppress(OSError):
+            if sys.platform != "win32" and group and group != os.getpgrp():
+                os.killpg(group, signal.SIGKILL)
+            elif process:
+                process.kill()
+
     def papermill_execute_cells(self) -> None:
         try:
             super().papermill_execute_cells()
@@ -113,6 +161,8 @@ class _Client(PapermillNotebookClient):
 
     def _start_cell(self, cell_index: int, **_: object) -> None:
         self._section = self._sections[cell_index]
+        if self._stopped.is_set():
+            raise DeadKernelError("stopped")
         self._bars.start_cell(cell_index, self._section)
 
     def _fail_cell(self, cell_index: int, execute_reply: dict[str, Any], **_: object) -> None:
@@ -128,10 +178,7 @@ class _Client(PapermillNotebookClient):
     def _abandon(self) -> None:
         """Stop at once, rather than wait for a busy kernel or leave a dead one's workers behind."""
         self.shutdown_kernel = "immediate"
-        group = getattr(self.km.provisioner, "pgid", None)
-        if sys.platform != "win32" and group and group != os.getpgrp():
-            with contextlib.suppress(OSError):
-                os.killpg(group, signal.SIGKILL)
+        self.kill()
         # The interrupted cell's tasks would otherwise wake up during shutdown and complain.
         if self.task_poll_for_reply is not None:
             loop = self.task_poll_for_reply.get_loop()

@@ -8,8 +8,8 @@ from typing import Any
 
 from markupsafe import Markup
 
+from metalib.publishing.catalogue import reading_order
 from metalib.publishing.files import is_ours
-from metalib.publishing.notebooks import reading_order
 from metalib.publishing.style import style_sheet
 from metalib.publishing.typeset import template
 

@@ -1,6 +1,7 @@
 """A kernel that runs this interpreter, in the same way on every machine."""
 
 import os
+import sys
 from pathlib import Path
 
 from jupyter_client.kernelspec import KernelSpecManager
@@ -36,6 +37,10 @@ def kernel_manager(scratch: Path) -> AsyncKernelManager:
         kernel_spec_manager=KernelSpecManager(kernel_dirs=[]),
         connection_file=str(scratch / "kernel.json"),
     )
+    # -P keeps a user's own files, such as a random.py, from being imported in place of Python's.
+    launch = [sys.executable, "-P", "-m", "metalib.publishing.launcher"]
+    assert manager.kernel_spec is not None
+    manager.kernel_spec.argv = [*launch, str(scratch), "-f", "{connection_file}"]
     socket = scratch / "socket"
     # Two builds at once can race for a TCP port, but not for a socket file.
     if os.name == "posix" and len(os.fsencode(socket)) <= _LONGEST_SOCKET_PATH:
@@ -44,11 +49,11 @@ def kernel_manager(scratch: Path) -> AsyncKernelManager:
     return manager
 
 
-def kernel_environment(scratch: Path, jobs: int | None) -> dict[str, str]:
+def kernel_environment(scratch: Path) -> dict[str, str]:
     """Return the caller's environment variables, changed as a build needs.
 
-    >>> kernel_environment(Path("scratch"), jobs=2)["METALIB_JOBS"]
-    '2'
+    >>> kernel_environment(Path("scratch"))["OMP_NUM_THREADS"]
+    '1'
     """
     environment = dict(os.environ) | ONE_THREAD
     environment[BUILD_VARIABLE] = "1"
@@ -57,6 +62,4 @@ def kernel_environment(scratch: Path, jobs: int | None) -> dict[str, str]:
     environment["IPYTHONDIR"] = str(scratch)
     environment.pop("PYTHONSTARTUP", None)
     environment.pop("MPLBACKEND", None)
-    if jobs is not None:
-        environment["METALIB_JOBS"] = str(jobs)
     return environment

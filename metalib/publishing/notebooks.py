@@ -1,7 +1,7 @@
-"""Finding and reading the notebooks' sources."""
+"""Reading a notebook's cells, and choosing among them."""
 
 import ast
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,47 +9,28 @@ import jupytext
 import nbformat
 from nbformat import NotebookNode
 
-from metalib.errors import FitError, InputError
+from metalib.errors import FitError
+from metalib.publishing.catalogue import read_sources
 from metalib.publishing.prose import Prose, headings_in
 
-# The notebook for each kind of table. Each report builds on the ones before it.
-NOTEBOOK_OF = {
-    "proportions": "pet_proportions",
-    "accuracy": "telomerase_cd4_brma",
-    "outcomes": "hypertension_borrowing",
-    "thresholds": "fnac_cage_mrem",
-    "paired": "trisomy_paired_tests",
-}
-_ORDER = tuple(NOTEBOOK_OF.values())
 
+def parse(source: str) -> NotebookNode:
+    """Split a jupytext py:percent source into its cells.
 
-def reading_order(names: Iterable[str]) -> list[str]:
-    """Sort reports from the simplest model to the richest, and any others after them.
-
-    >>> reading_order(["another", "fnac_cage_mrem", "pet_proportions"])
-    ['pet_proportions', 'fnac_cage_mrem', 'another']
+    >>> parse("# %%\\n1 + 1").cells[0].source
+    '1 + 1'
     """
-    present = set(names)
-    return [name for name in _ORDER if name in present] + sorted(present.difference(_ORDER))
+    return jupytext.reads(source, fmt="py:percent")
+
+
+def for_report(source: str) -> NotebookNode:
+    """The cells that `metalib build` runs."""
+    return without_tags(parse(source), {"review"})
 
 
 def read_notebooks(names: Sequence[str], folder: Path) -> dict[str, NotebookNode]:
-    """Read the named notebooks, or all that are in the folder.
-
-    >>> read_notebooks([], Path("nowhere"))
-    Traceback (most recent call last):
-    metalib.errors.InputError: There are no notebooks in nowhere.
-    """
-    available = reading_order(path.stem for path in folder.glob("[!_.]*.py"))
-    if not available:
-        raise InputError(f"There are no notebooks in {folder}.")
-    for name in names:
-        if name not in available:
-            raise InputError(f"There is no report {name!r}. Choose from: {', '.join(available)}.")
-    return {
-        name: jupytext.reads((folder / f"{name}.py").read_text("utf-8-sig"), fmt="py:percent")
-        for name in names or available
-    }
+    """Read the named notebooks, or all that are in the folder."""
+    return {name: parse(source) for name, source in read_sources(names, folder).items()}
 
 
 def without_tags(notebook: NotebookNode, tags: set[str]) -> NotebookNode:

@@ -81,8 +81,10 @@ def _reports(sources: Mapping[str, NotebookNode], notebooks: Path) -> dict[str, 
     """At the participants' settings, so that the teacher has the numbers on their screens."""
     with tempfile.TemporaryDirectory(prefix="metalib-") as scratch:
         out = Path(scratch)
+        settings: dict[str, object] = {}
         for name, source in sources.items():
-            build([name], out=out, parameters=settings_for(name, source), notebooks=notebooks)
+            settings |= settings_for(name, source)
+        build(out=out, parameters=settings, notebooks=notebooks)
         return {page.name: page.read_bytes() for page in sorted(out.glob("*.html"))}
 
 

@@ -1,5 +1,22 @@
-"""The papers' simulation designs, and one runner for all of them."""
+"""The papers' simulation designs, and one runner for all of them and for a user's own."""
 
+from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario
+from metalib.simulation.grids import grid, performance
+from metalib.simulation.paired import PairedScenario
+from metalib.simulation.proportions import ProportionsScenario
 from metalib.simulation.runner import check_seed, replications_for, simulate, statistic
+from metalib.simulation.thresholds import ThresholdsScenario
 
-__all__ = ["check_seed", "replications_for", "simulate", "statistic"]
+__all__ = [
+    "AccuracyScenario",
+    "OutcomesScenario",
+    "PairedScenario",
+    "ProportionsScenario",
+    "ThresholdsScenario",
+    "check_seed",
+    "grid",
+    "performance",
+    "replications_for",
+    "simulate",
+    "statistic",
+]

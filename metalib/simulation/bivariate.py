@@ -4,7 +4,7 @@ Terms are `mean_1`, `mean_2`, `tau2_1`, `tau2_2` and `rho`. A method ending in "
 only the data sets whose joint fit has −1 < ρ < 1.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,16 @@ from metalib.engines.likelihood import Fit
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
+from metalib.errors import InputError
 from metalib.models.counts import corrected_logits
+from metalib.simulation.grids import (
+    CORRELATIONS,
+    LOGITS,
+    MOST_STUDIES,
+    SIZES,
+    VARIANCES,
+    check_ranges,
+)
 from metalib.simulation.runner import Measures
 
 MEANS = (0.0, 2.0)
@@ -35,16 +44,23 @@ class OutcomesScenario:
     `rho_within_range` of `rho_within`.
     """
 
-    name: str
+    name: str = field(default="", kw_only=True)
     studies: int
     tau2_1: float
     tau2_2: float
     rho_within: float
     rho_between: float
-    median_variance: float
+    median_variance: float = 0.25
     missing: bool = False
     variance_scale: float = 1.0
     rho_within_range: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_ranges(self, studies=(6 if self.missing else 3, MOST_STUDIES))
+        check_ranges(self, tau2_1=VARIANCES, tau2_2=VARIANCES, rho_between=CORRELATIONS)
+        check_ranges(self, median_variance=VARIANCES, variance_scale=(1e-6, 1e6))
+        check_ranges(self, rho_within=(-0.99, 0.99))
+        check_ranges(self, rho_within_range=(0.0, round(0.99 - abs(self.rho_within), 12)))
 
     @property
     def cost(self) -> float:
@@ -84,7 +100,10 @@ class OutcomesScenario:
             kept = np.concatenate([kept, draws[near]])
             if len(kept) >= DRAWS:
                 return kept[:DRAWS]
-        raise ValueError(f"a median variance of {self.median_variance} is too unlikely to draw")
+        raise InputError(
+            f"A median_variance of {self.median_variance} is too unlikely in {self.studies} "
+            "studies. Leave it at 0.25, and set variance_scale instead."
+        )
 
 
 @dataclass(frozen=True)
@@ -96,6 +115,10 @@ class AccuracyScenario:
     tau2: float = 1.0
     rho: float = -0.8
     size: int = 25
+
+    def __post_init__(self) -> None:
+        check_ranges(self, studies=(3, MOST_STUDIES), logit_mean=LOGITS, tau2=VARIANCES)
+        check_ranges(self, rho=CORRELATIONS, size=SIZES)
 
     @property
     def cost(self) -> float:
@@ -111,7 +134,9 @@ class AccuracyScenario:
     def draw(self, generator: np.random.Generator, sets: int) -> Array:
         """Synthetic counts (sets, k, 2, 2): correct results and group sizes."""
         noise = generator.standard_normal((sets, self.studies, 2))
-        logits = self.logit_mean + noise @ np.linalg.cholesky(self.between).T
+        # The Cholesky factor, written out so that it exists for τ² = 0 and ρ = ±1.
+        factor = np.sqrt(self.tau2) * np.array([[1, 0], [self.rho, np.sqrt(1 - self.rho**2)]])
+        logits = self.logit_mean + noise @ factor.T
         events = generator.binomial(self.size, expit(logits))
         return np.stack([events, np.full_like(events, self.size)], axis=-1)
 
@@ -170,8 +195,10 @@ class _Truth:
     def compare(self, prefix: str, joint: Fit, separate: list[Fit]) -> Measures:
         rho = correlations(joint.between)[:, 0, 1]
         edge = np.abs(rho) > 1 - 1e-10
+        error = rho - correlations(self.between)[0, 1]
         about_rho = {
-            ("rho", "bias"): rho - correlations(self.between)[0, 1],
+            ("rho", "bias"): error,
+            ("rho", "mse"): error**2,
             ("rho", "minus_one"): edge & (rho < 0),
             ("rho", "plus_one"): edge & (rho > 0),
             ("rho", "boundary"): edge,
@@ -197,6 +224,7 @@ class _Truth:
             ("mean", "coverage"): np.abs(errors)
             <= stats.t.ppf((1 + self.level) / 2, self.studies - 1) * se,
             ("tau2", "bias"): tau2 - np.diag(self.between),
+            ("tau2", "mse"): (tau2 - np.diag(self.between)) ** 2,
             ("tau2", "zero"): tau2 == 0,
         }
         return {
@@ -210,7 +238,7 @@ def _both_sizes(name: str, *values: float, missing: bool = False) -> list[Outcom
     medians = {10: 0.183, 50: 0.244} if missing else {5: 0.147, 50: 0.254}
     tau2_1, tau2_2, within, between = values
     return [
-        OutcomesScenario(name, studies, tau2_1, tau2_2, within, between, median, missing)
+        OutcomesScenario(studies, tau2_1, tau2_2, within, between, median, missing, name=name)
         for studies, median in medians.items()
     ]
 

@@ -12,6 +12,7 @@ from metalib.engines.arrays import Array, outer
 from metalib.errors import FitError
 from metalib.models.inference import critical_value
 from metalib.models.paired import fit_paired
+from metalib.simulation.grids import MOST_STUDIES, check_ranges
 from metalib.simulation.runner import Measures
 
 # Roughly the trisomy studies. Logits of A's and B's sensitivity, and then of their specificity.
@@ -41,6 +42,10 @@ class PairedScenario:
     studies: int
     unreported: int = 0
     association_sd: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_ranges(self, studies=(3, MOST_STUDIES), association_sd=(0.0, 5.0))
+        check_ranges(self, unreported=(0, self.studies - 1))
 
     @property
     def cost(self) -> float:
@@ -86,6 +91,7 @@ class PairedScenario:
                 measures[model, "fit", "failed"][at] = 0
                 for term, truth in TRUTH.items():
                     measures[model, term, "bias"][at] = fit[term].estimate - truth
+                    measures[model, term, "mse"][at] = (fit[term].estimate - truth) ** 2
                     if "difference" not in term:
                         found, truth = fit[f"logit_{term}"], np.log(truth / (1 - truth))
                     else:

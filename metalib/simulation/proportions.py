@@ -14,6 +14,7 @@ from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_mean, profile_of_sd
 from metalib.engines.structures import Unstructured
 from metalib.models.inference import critical_value, log_wald_limits
+from metalib.simulation.grids import LOGITS, MOST_STUDIES, SIZES, VARIANCES, check_ranges
 from metalib.simulation.runner import Measures
 
 SMALLEST_STUDY = 10
@@ -29,9 +30,13 @@ class ProportionsScenario:
     studies: int
     logit_mean: float
     tau2: float
-    size: int
-    size_sd: int
+    size: int = 40
+    size_sd: int = 0
     skew: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_ranges(self, studies=(2, MOST_STUDIES), logit_mean=LOGITS, tau2=VARIANCES)
+        check_ranges(self, size=(SMALLEST_STUDY, SIZES[1]), size_sd=(0, SIZES[1]), skew=(0.1, 10.0))
 
     @property
     def cost(self) -> float:

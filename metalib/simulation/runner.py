@@ -1,19 +1,21 @@
 """Run scenarios in parallel, with results that do not depend on the number of workers."""
 
 import hashlib
-import os
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, is_dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
+from metalib.cache import remembered
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
+from metalib.models.options import check_level
 from metalib.progress import track
+from metalib.simulation.workers import run_in_order
 
 # Data sets fitted together. Only sums are kept of each block, so memory does not grow.
 _BLOCK = 1000
@@ -45,6 +47,7 @@ def simulate(
     seed: int = 1,
     level: float = 0.95,
     jobs: int | None = None,
+    cluster: str | None = None,
 ) -> pd.DataFrame:
     """The mean of every measure in every scenario, with its Monte Carlo standard error.
 
@@ -54,6 +57,9 @@ def simulate(
     groups of data sets share a random design, `mcse` allows for it, and `group_sd` says how much
     the mean varies from one design to the next.
 
+    It runs on `jobs` cores, by default all, or on the Dask scheduler whose address is `cluster`.
+    Neither changes the result.
+
     >>> from metalib.simulation.proportions import ProportionsScenario
     >>> scenario = ProportionsScenario(studies=10, logit_mean=0.0, tau2=0.3, size=40, size_sd=30)
     >>> found = simulate([scenario], replications=20, jobs=1)
@@ -62,22 +68,20 @@ def simulate(
     """
     replications = replications_for(replications)
     check_seed(seed)
-    tasks = [
-        (scenario, first, min(_BLOCK, replications - first))
-        for scenario in sorted(dict.fromkeys(scenarios), key=lambda scenario: -scenario.cost)
-        for first in range(0, replications, _BLOCK)
-    ]
-    workers = Parallel(jobs or int(os.environ.get("METALIB_JOBS") or -1), return_as="generator")
-    finished = workers(delayed(_sums)(*task, seed, level) for task in tasks)
-    totals: dict[Scenario, dict[tuple[str, str, str], Array]] = {s: {} for s in scenarios}
-    for task, sums in zip(tasks, track(finished, len(tasks), "simulating"), strict=True):
-        for key, value in sums.items():
-            totals[task[0]][key] = totals[task[0]].get(key, 0) + value
+    check_level(level)
+    scenarios = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
+    if len({type(scenario) for scenario in scenarios}) != 1 or not is_dataclass(scenarios[0]):
+        raise InputError("Give a list of scenarios of one design, such as `grid` returns.")
+    distinct = list(dict.fromkeys(scenarios))
+    run = partial(_totals, distinct, replications, seed, level, jobs, cluster)
+    # The cache cannot see a change to the code of a user's own design.
+    is_ours = type(distinct[0]).__module__.startswith("metalib.")
+    totals = remembered(run, "simulate", distinct, replications, seed, level) if is_ours else run()
     return pd.DataFrame(
         asdict(scenario)
         | dict(zip(("method", "term", "statistic"), key, strict=True))
         | _summary(sums)
-        for scenario, measures in totals.items()
+        for scenario, measures in zip(distinct, totals, strict=True)
         for key, sums in measures.items()
     )
 
@@ -115,9 +119,32 @@ def generator_for(seed: int, scenario: object, first: int = 0) -> np.random.Gene
     return np.random.default_rng([seed, int.from_bytes(digest[:16]), first])
 
 
-def _sums(
-    scenario: Scenario, first: int, sets: int, seed: int, level: float
-) -> dict[tuple[str, str, str], Array]:
+def _totals(
+    scenarios: list[Scenario],
+    replications: int,
+    seed: int,
+    level: float,
+    jobs: int | None,
+    cluster: str | None,
+) -> list[Measures]:
+    slowest_first = sorted(scenarios, key=lambda scenario: -scenario.cost)
+    starts = range(0, replications, _BLOCK)
+
+    def tasks() -> Iterator[tuple[Scenario, int, int, int, float]]:
+        for scenario in slowest_first:
+            for first in starts:
+                yield scenario, first, min(_BLOCK, replications - first), seed, level
+
+    finished = run_in_order(_sums, tasks(), jobs, cluster)
+    counted = track(finished, len(scenarios) * len(starts), "simulating")
+    totals: dict[Scenario, Measures] = {scenario: {} for scenario in scenarios}
+    for (scenario, *_), sums in zip(tasks(), counted, strict=True):
+        for key, value in sums.items():
+            totals[scenario][key] = totals[scenario].get(key, 0) + value
+    return list(totals.values())
+
+
+def _sums(scenario: Scenario, first: int, sets: int, seed: int, level: float) -> Measures:
     measures = scenario.measure(generator_for(seed, scenario, first), sets, level)
     return {key: _group_sums(values, scenario.groups(sets)) for key, values in measures.items()}
 

@@ -13,9 +13,11 @@ from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.structures import Unstructured
 from metalib.engines.threshold_structures import ThresholdStructure
+from metalib.errors import InputError
 from metalib.models.inference import critical_value
 from metalib.models.roc_lines import area, line_slopes
 from metalib.simulation.bivariate import design
+from metalib.simulation.grids import LOGITS, MOST_STUDIES, SIZES, VARIANCES, check_ranges
 from metalib.simulation.runner import Measures
 
 # Where the curves are compared, besides by their area.
@@ -36,6 +38,20 @@ class ThresholdsScenario:
     var_residual: float
     diseased: int
     healthy: int
+
+    def __post_init__(self) -> None:
+        check_ranges(self, studies=(3, MOST_STUDIES), diseased=SIZES, healthy=SIZES)
+        check_ranges(self, alpha=LOGITS, beta=(0.01, 20.0))
+        check_ranges(self, var_alpha=VARIANCES, var_delta=VARIANCES, var_residual=VARIANCES)
+        most = float(np.sqrt(self.var_alpha * self.var_delta))
+        check_ranges(self, cov_alpha_delta=(-most, most))
+        xi = np.ravel(self.xi)
+        if not (xi.dtype.kind in "if" and 2 <= len(xi) <= 9 and (np.diff(xi) > 0).all()):
+            raise InputError(
+                f"ThresholdsScenario: xi cannot be {self.xi!r}. Give 2 to 9 rising logits of the "
+                "false-positive rate."
+            )
+        object.__setattr__(self, "xi", tuple(xi.tolist()))
 
     @property
     def cost(self) -> float:
@@ -90,6 +106,8 @@ class ThresholdsScenario:
         for term, (error, variance) in errors.items():
             covered = error**2 <= critical_value(level) ** 2 * variance
             measures["mrem", term, "coverage"] = np.where(fit.converged, covered, np.nan)
+            if term != "auc":
+                measures["mrem", term, "bias"], measures["mrem", term, "mse"] = error, error**2
 
         cells = np.stack([counts[..., :-1].sum(-1), counts.sum(-1)], axis=-1)
         bivariate = MixedLikelihood(

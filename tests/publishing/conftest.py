@@ -8,6 +8,7 @@ from playwright.sync_api import sync_playwright
 
 from metalib.publishing.build import build
 
+OLD_PAGE = '<!DOCTYPE html><meta name="generator" content="metalib">old'
 OPENING = """\
 # %% [markdown]
 # # A synthetic report
@@ -55,6 +56,15 @@ class Project:
 @pytest.fixture
 def project(tmp_path):
     return Project(tmp_path)
+
+
+@pytest.fixture
+def built_before(project):
+    project.out.mkdir()
+    (project.out / "rates.html").write_text(OLD_PAGE)
+    (project.out / "index.html").write_text(OLD_PAGE)
+    (project.out / "rates.json").write_text('{"format": 1, "versions": {"metalib": "0"}}')
+    return project.files()
 
 
 @pytest.fixture(scope="session")

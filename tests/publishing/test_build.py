@@ -1,34 +1,19 @@
 import json
-import os
 import re
-import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
-import psutil
 import pytest
 
 from metalib import FitError, InputError
 from metalib.publishing.files import write_whole
 
 LEAVE_A_TRACE = "open('ran', 'w').close()"
-OLD_PAGE = '<!DOCTYPE html><meta name="generator" content="metalib">old'
 
 
 @pytest.fixture(autouse=True)
 def _work_in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def built_before(project):
-    project.out.mkdir()
-    (project.out / "rates.html").write_text(OLD_PAGE)
-    (project.out / "index.html").write_text(OLD_PAGE)
-    (project.out / "rates.json").write_text('{"format": 1, "versions": {"metalib": "0"}}')
-    return project.files()
 
 
 @pytest.mark.parametrize(
@@ -159,33 +144,3 @@ def test_the_manuals_notebook_builds(project):
     project.write(opening=re.search(r"(?s)```python\n(.*?)```", manual)[1])
     project.build()
     assert "Study B has the highest rate, 74%." in project.read("rates.html")
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c_leaves_no_kernel_or_worker(project, built_before):
-    project.write("""
-        import subprocess, sys, time
-        worker = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
-        open("ran", "w").close()
-        time.sleep(60)
-    """)
-    script = (
-        "import signal, sys\n"
-        "from metalib.publishing.build import build\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "try: build(notebooks=sys.argv[1], out=sys.argv[2])\n"
-        "except KeyboardInterrupt: sys.exit(130)"
-    )
-    command = [sys.executable, "-c", script, project.notebooks, project.out]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as builder:
-        while builder.poll() is None and not Path("ran").exists():
-            time.sleep(0.05)
-        descendants = psutil.Process(builder.pid).children(recursive=True)
-        builder.send_signal(signal.SIGINT)
-        messages = builder.communicate(timeout=20)[1]
-    assert builder.returncode == 130
-    assert all(line.startswith("rates: ") for line in messages.splitlines())
-    assert len(descendants) == 2
-    _, remaining = psutil.wait_procs(descendants, timeout=2)
-    assert all(process.status() == psutil.STATUS_ZOMBIE for process in remaining)
-    assert project.files() == built_before

@@ -11,8 +11,9 @@ import metalib
 from metalib.cli import main
 from metalib.errors import FitError
 from metalib.publishing import workshop as command
-from metalib.publishing.execute import execute
-from metalib.publishing.notebooks import NOTEBOOK_OF, read_notebooks
+from metalib.publishing.catalogue import NOTEBOOK_OF
+from metalib.publishing.execute import Run
+from metalib.publishing.notebooks import read_notebooks
 from metalib.publishing.timetable import timetable_html
 from metalib.publishing.workshop import workshop
 from metalib.publishing.workshop_notebooks import handout
@@ -211,6 +212,6 @@ def test_an_untouched_participants_notebook_runs_from_top_to_bottom(name, tmp_pa
     assert not re.search(r'"(solution|review)"\n|"(solution|review)",\n', text)
     (tmp_path / "handout.ipynb").write_text(text, encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    executed = execute(name, nbformat.read("handout.ipynb", 4), {}, jobs=1)
+    executed = Run(name, nbformat.read("handout.ipynb", 4), {}, {"METALIB_JOBS": "1"}).finish()
     code = [cell for cell in executed.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))

@@ -4,7 +4,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import metalib
-from metalib.publishing.notebooks import NOTEBOOK_OF, read_notebooks
+from metalib.publishing.catalogue import NOTEBOOK_OF
+from metalib.publishing.notebooks import read_notebooks
 from metalib.resources import NOTEBOOKS
 from metalib.teaching import Slider, sliders
 

@@ -1,0 +1,34 @@
+"""The program that a kernel runs. If the build is killed, it goes too, with its workers."""
+
+import logging
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+
+_SECONDS_BETWEEN_LOOKS = 0.2
+
+
+def _follow(parent: int, scratch: str) -> None:
+    while os.getppid() == parent:
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    shutil.rmtree(scratch, ignore_errors=True)
+    # Jupyter starts a kernel as the leader of its own process group.
+    os.killpg(os.getpid(), signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    scratch_folder = sys.argv.pop(1)
+    if sys.platform != "win32":
+        # ipykernel would watch that process itself, but leave the workers running.
+        watched = (int(os.environ.pop("JPY_PARENT_PID")), scratch_folder)
+        threading.Thread(target=_follow, args=watched, daemon=True).start()
+
+    # Its remark that the font cache is being built would end up in a first build's page.
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+
+    from ipykernel import kernelapp
+
+    kernelapp.launch_new_instance()
