@@ -20,7 +20,9 @@ from metalib.engines.arrays import Array
 from metalib.progress import track
 
 CHAINS = 4
-_ACCEPTANCE, _DEPTH = 0.9, 7
+_ACCEPTANCE = 0.9
+# In warm-up and after it. Tuning a step size needs no long trajectories.
+_DEPTH = (5, 7)
 # XLA's defaults suit large arrays. Here they triple a gradient's time and double the compiler's.
 _SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -60,7 +62,7 @@ def _sample(
 
     with ThreadPoolExecutor(cores()) as pool:
         chains = list(track(pool.map(run, keys), CHAINS, "sampling"))
-    return Draws(*(np.stack(field)[:, warmup:] for field in zip(*chains, strict=True)))
+    return Draws(*(np.stack(field) for field in zip(*chains, strict=True)))
 
 
 @cache
@@ -83,8 +85,8 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
     placing, moving = jax.random.split(key)
     position = jax.random.uniform(placing, (density.size(problem),), minval=-1, maxval=1)
     state = start(
-        # A true gradient for the first step of warm-up would have to be compiled a second time.
-        ParamInfo(position, potential(position), jnp.zeros_like(position)),
+        # Each use of the density is compiled anew, so warm-up's first step has no true gradient.
+        ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position)),
         warmup,
         step_size=0.1,
         target_accept_prob=_ACCEPTANCE,
@@ -93,8 +95,10 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
     )
 
     def advance(state: Any, _: None) -> tuple[Any, Any]:
-        state = step(state)
         point = density.evaluate(state.z, problem, priors)
-        return state, (point.coefficients, point.between, state.diverging)
+        following = step(state._replace(potential_energy=-point.log_density))
+        return following, (point.coefficients, point.between, state.diverging)
 
-    return jax.lax.scan(advance, state, length=warmup + draws)[1]
+    # The starting point comes first.
+    path = jax.lax.scan(advance, state, length=1 + warmup + draws)[1]
+    return [field[1 + warmup :] for field in path]
