@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: reports test lint benchmark install
+.PHONY: reports test test-install lint benchmark install
 
 reports: $(INSTALLED)
 	$(BIN)/metalib build $(ARGS)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)
+
+test-install: $(INSTALLED)
+	$(BIN)/python tests/installed.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

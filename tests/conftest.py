@@ -5,15 +5,26 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from metalib import cache
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _leave_the_users_cache_alone(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    # Parallel workers have their folders in one place, and may as well share a cache.
+    shared = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
         yield
+
+
+@pytest.fixture
+def shared_results(monkeypatch):
+    """Spare a notebook the simulations that another test has already run."""
+    monkeypatch.setenv(cache.FOLDER_VARIABLE, str(cache.results_folder()))
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,13 @@
 """The real notebooks, built through the command line on few replications."""
 
 import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
-import pandas as pd
+import nbformat
 import pytest
 
 import metalib
@@ -20,32 +25,25 @@ def build(name, folder, **parameters):
     return record, (folder / f"{name}.html").read_text(encoding="utf-8")
 
 
-def numbers(fit):
-    return pd.DataFrame(fit["estimates"], dtype=float).unstack().to_dict()
-
-
-def assert_same_posterior(quick, full):
-    """One posterior SD is four Monte Carlo errors of a median from 25 effective draws."""
-    assert (quick["converged"], full["converged"]) == (False, True)
-    for term, found in full["estimates"].items():
-        if term.startswith("logit_"):
-            expected = pytest.approx(found["estimate"], abs=found["se"])
-            assert quick["estimates"][term]["estimate"] == expected
-
-
+@pytest.mark.usefixtures("shared_results")
 @pytest.mark.parametrize("name", NAMES)
-def test_a_quick_build_agrees_with_the_committed_report(name, tmp_path):
-    record, page = build(name, tmp_path)
-    committed = json.loads((NOTEBOOKS.parent / "reports" / f"{name}.json").read_text("utf-8"))
-    assert "fewer replications" in page
-    assert len(record["ledger"]) == len(committed["ledger"])
-    assert list(record["fits"]) == list(committed["fits"])
-    for label, fit in committed["fits"].items():
-        if fit["model"].endswith("Bayes"):
-            assert_same_posterior(record["fits"][label], fit)
-            continue
-        expected = pytest.approx(numbers(fit), rel=1e-4, abs=1e-6, nan_ok=True)
-        assert numbers(record["fits"][label]) == expected
+def test_a_notebook_runs_through_plain_jupytext_and_papermill(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # As in an activated environment, where the kernel `python3` is this Python.
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
+    light = ["-p", "quick", "True"] + ["-p", "bayes", "False"] * name.startswith("trisomy")
+    for command in (
+        ["jupytext", NOTEBOOKS / f"{name}.py", "--output", "source.ipynb"],
+        ["papermill", "source.ipynb", "executed.ipynb", *light],
+    ):
+        subprocess.run(command, check=True)
+    outputs = [
+        out for c in nbformat.read("executed.ipynb", 4).cells for out in c.get("outputs", [])
+    ]
+    shown = [output.data["text/plain"] for output in outputs if "data" in output]
+    assert sum(text.startswith("Figure: ") for text in shown) >= 5
+    assert any(re.fullmatch(r"Ledger: [1-9]\d+ printed numbers", text) for text in shown)
 
 
 @pytest.mark.parametrize("table", ["proportions_all_zero", "accuracy_excel_europe"])
@@ -92,26 +90,6 @@ def test_a_long_table_of_cutoffs_gets_a_report(outside, tmp_path):
     record, page = build("fnac_cage_mrem", tmp_path, data=data, thresholds="20,30", replications=10)
     assert record["ledger"] == []
     assert "2 (cut-off 20)" in page
-
-
-@pytest.mark.parametrize(
-    ("row", "jags"),
-    [
-        ("e", [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]),
-        ("f", [(35.3, 25.8, 46.8), (36.3, 22.6, 51.9), (4.8, 2.8, 7.7), (7.3, 4.7, 11.0)]),
-    ],
-)
-def test_the_committed_joint_posteriors_match_an_independent_sampler(row, jags):
-    path = NOTEBOOKS.parent / "reports" / "trisomy_paired_tests.json"
-    found = json.loads(path.read_text("utf-8"))["fits"][f"11 studies, row {row}"]["estimates"]
-    terms = [f"{m}[{t}]" for m in ("sensitivity", "specificity") for t in ("humerus", "femur")]
-    for term, (median, *limits) in zip(terms, jags, strict=True):
-        estimate, sd, lower, upper = (100 * value for value in found[term].values())
-        if term.startswith("specificity"):
-            estimate, lower, upper = 100 - estimate, 100 - upper, 100 - lower
-        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
-        assert estimate == pytest.approx(median, abs=0.16 * sd + 0.05)
-        assert [lower, upper] == pytest.approx(limits, abs=0.34 * sd + 0.05)
 
 
 def test_without_numpyro_the_trisomy_report_says_what_is_missing(tmp_path, monkeypatch):

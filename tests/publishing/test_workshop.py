@@ -205,6 +205,7 @@ def test_the_timetable_covers_every_real_notebook_without_gaps():
     assert starts[1:] == ends[:-1]
 
 
+@pytest.mark.usefixtures("shared_results")
 @pytest.mark.parametrize("name", NOTEBOOK_OF.values())
 def test_an_untouched_participants_notebook_runs_from_top_to_bottom(name, tmp_path, monkeypatch):
     source = read_notebooks([name], NOTEBOOKS)[name]

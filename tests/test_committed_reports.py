@@ -1,0 +1,128 @@
+"""reports/ holds what today's code computes. When this fails, run `make reports` and commit.
+
+A quick build settles everything that is neither simulated nor sampled. Some seeded scenarios are
+rerun in full, and short chains are compared within their Monte Carlo error.
+"""
+
+import json
+import re
+
+import pandas as pd
+import pytest
+
+from metalib.cli import main
+from metalib.replication import hamza2008, riley2007
+from metalib.resources import NOTEBOOKS
+from metalib.simulation import bivariate, proportions, simulate
+
+REPORTS = NOTEBOOKS.parent / "reports"
+# The sections, and the ledger's "table, row", that depend on replications or draws.
+RANDOM = {
+    "pet_proportions": ("which-model", "Table 2"),
+    "telomerase_cd4_brma": ("does-the-boundary|counts-four", "Table [45]|Text"),
+    "hypertension_borrowing": ("random-effects", "Table 2"),
+    "fnac_cage_mrem": ("does-the-mrem", "$^"),
+    "trisomy_paired_tests": ("the-paper-s-six", r".*\b(row )?[bef]\b"),
+}
+OF_THE_RUN = "summary|the-paper-s-numbers|methods-and-sources|how-this-report"
+
+
+def record_in(folder, name):
+    return json.loads((folder / f"{name}.json").read_text("utf-8"))
+
+
+def shown_numbers(folder, name):
+    """The numbers that a reader sees in each section that a quick build leaves alone."""
+    page = (folder / f"{name}.html").read_text("utf-8")
+    _, *parts = re.split(r'<h2 id="(.*?)">', re.sub(r"(?s)<(pre|script).*?</\1>", "", page))
+    return {
+        anchor: re.findall(r"-?\d+(?:\.\d+)?", re.sub("<[^>]*>", " ", text).replace("−", "-"))
+        for anchor, text in zip(parts[::2], parts[1::2], strict=True)
+        if not re.match(f"{OF_THE_RUN}|{RANDOM[name][0]}", anchor)
+    }
+
+
+def as_printed(text):
+    """Another processor may round the last decimal the other way."""
+    decimals = len(text.partition(".")[2])
+    return pytest.approx(float(text), abs=1.01 * 10**-decimals if decimals else 0)
+
+
+def numbers(fit):
+    return pd.DataFrame(fit["estimates"], dtype=float).unstack().to_dict()
+
+
+def assert_same_posterior(quick, full):
+    """One posterior SD is four Monte Carlo errors of a median from 25 effective draws."""
+    assert (quick["converged"], full["converged"]) == (False, True)
+    for term, found in full["estimates"].items():
+        if term.startswith("logit_"):
+            expected = pytest.approx(found["estimate"], abs=found["se"])
+            assert quick["estimates"][term]["estimate"] == expected
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in NOTEBOOKS.glob("*.py")))
+def test_a_quick_build_agrees(name, tmp_path):
+    assert main(["build", name, "--quick", "--out", str(tmp_path)]) == 0
+    assert "fewer replications" in (tmp_path / f"{name}.html").read_text("utf-8")
+    quick, committed = record_in(tmp_path, name), record_in(REPORTS, name)
+    assert committed["parameters"]["quick"] is False
+
+    assert list(quick["fits"]) == list(committed["fits"])
+    for label, fit in committed["fits"].items():
+        if fit["model"].endswith("Bayes"):
+            assert_same_posterior(quick["fits"][label], fit)
+        else:
+            expected = pytest.approx(numbers(fit), rel=1e-4, abs=1e-6, nan_ok=True)
+            assert numbers(quick["fits"][label]) == expected, label
+
+    for found, entry in zip(quick["ledger"], committed["ledger"], strict=True):
+        if not re.match(RANDOM[name][1], f"{entry['table']}, {entry['row']}"):
+            computed = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
+            assert found == entry | {"computed": computed}
+
+    ours, theirs = shown_numbers(tmp_path, name), shown_numbers(REPORTS, name)
+    assert list(ours) == list(theirs)
+    assert sum(map(len, theirs.values())) > 100
+    for section, printed in theirs.items():
+        assert list(map(float, ours[section])) == list(map(as_printed, printed)), section
+
+
+@pytest.mark.parametrize(
+    ("name", "scenarios", "claims_of"),
+    [
+        ("pet_proportions", proportions.PAPER_SCENARIOS[:12:5], hamza2008.coverages),
+        ("telomerase_cd4_brma", bivariate.PAPER_SCENARIOS[2:22:2], riley2007.table_4),
+        ("telomerase_cd4_brma", bivariate.ACCURACY_SCENARIOS[:1], riley2007.table_5),
+    ],
+)
+def test_seeded_scenarios_come_out_as_committed(name, scenarios, claims_of):
+    committed = record_in(REPORTS, name)
+    settings = {key: committed["parameters"][key] for key in ("replications", "seed")}
+    claims = claims_of(simulate(scenarios, jobs=1, **settings))
+    entries = {(e["table"], e["row"], e["column"]): e["computed"] for e in committed["ledger"]}
+    shared = entries.keys() & claims.keys()
+    assert len(shared) >= 20
+    expected = pytest.approx({key: entries[key] for key in shared}, rel=1e-4, abs=1e-6)
+    assert {key: claims[key].value for key in shared} == expected
+
+
+@pytest.mark.parametrize(
+    ("row", "jags"),
+    [
+        ("e", [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]),
+        ("f", [(35.3, 25.8, 46.8), (36.3, 22.6, 51.9), (4.8, 2.8, 7.7), (7.3, 4.7, 11.0)]),
+    ],
+)
+def test_the_committed_joint_posteriors_match_an_independent_sampler(row, jags):
+    found = record_in(REPORTS, "trisomy_paired_tests")["fits"][f"11 studies, row {row}"][
+        "estimates"
+    ]
+    terms = [f"{m}[{t}]" for m in ("sensitivity", "specificity") for t in ("humerus", "femur")]
+    for term, (median, *limits) in zip(terms, jags, strict=True):
+        estimate, sd, lower, upper = (100 * value for value in found[term].values())
+        if term.startswith("specificity"):
+            estimate, lower, upper = 100 - estimate, 100 - upper, 100 - lower
+        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
+        assert estimate == pytest.approx(median, abs=0.16 * sd + 0.05)
+        assert [lower, upper] == pytest.approx(limits, abs=0.34 * sd + 0.05)
