@@ -1,6 +1,7 @@
 """Multivariate and diagnostic-test meta-analysis."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from metalib.errors import FitError, InputError, MetalibError
@@ -48,9 +49,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'metalib' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"metalib.{name}"):
+        return import_module(f"metalib.{name}")
+    raise AttributeError(f"module 'metalib' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
