@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +37,8 @@ class Cells:
         return len(self.columns[0]) if self.columns else 0
 
 
+# Every kind and layout looks at every name, in every fit.
+@lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """Reduce a column name to what matters for matching it.
 
@@ -45,6 +48,16 @@ def name_key(name: str) -> str:
     ('truepositives', 'events%')
     """
     return re.sub(r"(?<=.)\(n\)|[^\w%+/]|_", "", name.strip().casefold())
+
+
+def plain(text: str) -> str:
+    """The text without case or spacing, which are often slips."""
+    return "".join(text.casefold().split())
+
+
+def joined_key(text: str) -> str:
+    """The text without case, and with its dots and dashes as underscores."""
+    return re.sub(r"[_.-]+", "_", text.casefold())
 
 
 def column_of(values: pd.Series | pd.Index) -> Column:

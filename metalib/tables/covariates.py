@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.tables import numbers
-from metalib.tables.cells import Cells, Column, texts_of
+from metalib.tables.cells import Cells, Column, plain, texts_of
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.labels import made_unique
 
@@ -70,8 +70,7 @@ def _note_near_duplicates(levels: set[str], name: str, findings: Findings) -> No
     """A slip such as "Asia" and "asia" would split one subgroup in two."""
     spellings = defaultdict(list)
     for level in sorted(levels):
-        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
-        spellings["".join(plain.split())].append(level)
+        spellings[plain(unicodedata.normalize("NFKC", level).rstrip("."))].append(level)
     if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
         findings.note(
             f"In column {quote(name)}, {listing(alike)} count as different values. "

@@ -10,7 +10,8 @@ import pandas as pd
 from metalib.errors import InputError
 from metalib.tables.checking import StudyTable, check
 from metalib.tables.findings import listing, quote
-from metalib.tables.kinds.thresholds import GROUPS, high_means_disease, rows_by_study
+from metalib.tables.kinds.base import GROUPS
+from metalib.tables.kinds.thresholds import high_means_disease, rows_by_study
 from metalib.tables.limits import MAX_CATEGORIES
 
 Chosen = str | Sequence[float] | None
@@ -155,7 +156,7 @@ def _from_long(table: StudyTable) -> _Parts:
     first = [own[0] for own in studies]
     totals = np.column_stack([(measures[a] + measures[b])[first] for a, b in GROUPS.values()])
     by_study = rows.groupby("study", sort=False)[list(table.covariates)]
-    varying = [name for name in table.covariates if by_study.nunique()[name].max() > 1]
+    varying = [name for name in table.covariates if by_study[name].nunique().max() > 1]
     notes = [f"Not usable as covariates, since they vary within a study: {listing(varying)}."]
     frame = by_study.first().drop(columns=varying).reset_index()
     order = slice(None, None, -1 if high else 1)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from metalib.tables.cells import Cells, name_key, texts_of
+from metalib.tables.cells import Cells, name_key, plain, texts_of
 from metalib.tables.findings import Findings, listing, quote
 
 _AUTHOR = ("author", "authors", "firstauthor")
@@ -53,7 +53,7 @@ def typed_labels(cells: Cells, findings: Findings) -> tuple[int | None, list[str
 def labels_repeat(cells: Cells) -> bool:
     """Whether a good share of the rows continue a study, as in a table with a row per cut-off."""
     labels = typed_labels(cells, Findings(""))[1] if cells.names else []
-    return any(labels) and len(set(map(_plain, labels)) - {""}) <= 0.75 * len(labels)
+    return any(labels) and len(set(map(plain, labels)) - {""}) <= 0.75 * len(labels)
 
 
 def unique_labels(typed: list[str], findings: Findings) -> list[str]:
@@ -85,18 +85,14 @@ def continued_labels(typed: list[str], findings: Findings) -> list[str]:
     spellings: dict[str, str] = {}
     for label in typed:
         # A slip such as "li 2001" would split one study in two.
-        labels.append(spellings.setdefault(_plain(label), label) if label else labels[-1])
+        labels.append(spellings.setdefault(plain(label), label) if label else labels[-1])
     for label in dict.fromkeys(typed):
-        if label and label != (first := spellings[_plain(label)]):
+        if label and label != (first := spellings[plain(label)]):
             findings.note_among(
                 "Labels that differ in case or spacing were taken as one study",
                 f"{quote(label)} as {quote(first)}",
             )
     return labels
-
-
-def _plain(label: str) -> str:
-    return "".join(label.casefold().split())
 
 
 def made_unique(texts: list[str], form: str) -> list[str]:

@@ -13,7 +13,7 @@ from metalib.resources import DATA
 from metalib.tables.checking import check_cells
 from metalib.tables.findings import Findings
 from metalib.tables.formats import cells_in
-from metalib.tables.kinds import KINDS
+from metalib.tables.kinds import check_kind
 from metalib.tables.renaming import ColumnMap
 
 
@@ -57,8 +57,7 @@ def template(kind: str) -> str:
     >>> template("proportions").splitlines()[:2]
     ['study,events,total,setting', 'Example A,12,80,hospital']
     """
-    if kind not in KINDS:
-        raise InputError(f"There is no kind of table {kind!r}. Choose from: {', '.join(KINDS)}.")
+    check_kind(kind)
     return (DATA / "templates" / f"{kind}.csv").read_text(encoding="utf-8")
 
 

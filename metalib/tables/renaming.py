@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from metalib.tables.cells import name_key
+from metalib.tables.cells import name_key, plain
 from metalib.tables.findings import Findings, listing, quote
 
 # A comma starts a new pair only if an equals sign follows, so that a name may hold commas.
@@ -106,10 +106,6 @@ def _is_ours(name: str) -> bool:
 
 def _positions(wanted: str, names: Sequence[str]) -> list[int]:
     """The columns of exactly that name or, failing that, of that name in any case and spacing."""
-
-    def plain(name: str) -> str:
-        return "".join(name.casefold().split())
-
     return [at for at, name in enumerate(names) if name == wanted] or [
         at for at, name in enumerate(names) if plain(name) == plain(wanted)
     ]

@@ -15,6 +15,12 @@ _KINDS = {
 KINDS = tuple(_KINDS)
 
 
+def check_kind(name: str) -> None:
+    """Refuse a name that is not a kind of table."""
+    if name not in KINDS:
+        raise InputError(f"There is no kind of table {name!r}. Choose from: {', '.join(KINDS)}.")
+
+
 def match_kinds(names: Sequence[str]) -> dict[str, Layout]:
     return {name: kind.match(names) for name, kind in _KINDS.items()}
 
@@ -23,8 +29,8 @@ def choose_kind(
     names: Sequence[str], wanted: str | None, findings: Findings, labels_repeat: bool
 ) -> tuple[Kind, Layout]:
     """Match the columns to the wanted kind or, without one, to the kind that knows most of them."""
-    if wanted is not None and wanted not in KINDS:
-        raise InputError(f"There is no kind of table {wanted!r}. Choose from: {', '.join(KINDS)}.")
+    if wanted is not None:
+        check_kind(wanted)
     layouts = match_kinds(names)
     for name, layout in layouts.items():
         # With one row per study, a column of cut-offs is only a covariate.

@@ -5,7 +5,15 @@ from functools import partial
 import numpy as np
 
 from metalib.tables.findings import Findings
-from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out, match_names, valid_counts
+from metalib.tables.kinds.base import (
+    Kind,
+    Layout,
+    Measures,
+    half_blank,
+    leave_out,
+    match_names,
+    valid_counts,
+)
 
 
 def _spellings(truth: str, result: str) -> set[str]:
@@ -33,15 +41,13 @@ def _clean(measures: Measures, usable: np.ndarray, _: Layout, findings: Findings
     usable = valid_counts(measures, usable, findings)
     anybody = np.any([values > 0 for values in measures.values()], axis=0)
     for group, (first, second, remaining) in _GROUPS.items():
-        for blank, given in ((first, second), (second, first)):
-            half_blank = np.isnan(measures[blank]) & ~np.isnan(measures[given])
-            for row in np.flatnonzero(usable & half_blank).tolist():
-                findings.row_problem(
-                    row,
-                    f"column '{blank}'",
-                    f"it is blank but {given} is given. Enter the count (0 if none), "
-                    f"or leave both blank if the study has no {group} participants.",
-                )
+        for row, blank, given in half_blank(measures, (first, second), usable):
+            findings.row_problem(
+                row,
+                f"column '{blank}'",
+                f"it is blank but {given} is given. Enter the count (0 if none), "
+                f"or leave both blank if the study has no {group} participants.",
+            )
         absent = usable & anybody & ~(measures[first] > 0) & ~(measures[second] > 0)
         measures[first][absent] = measures[second][absent] = 0
         for row in np.flatnonzero(absent).tolist():

@@ -1,6 +1,6 @@
 """What a kind of table provides, and the parts that kinds share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,8 @@ from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.limits import MAX_COUNT
 
 Measures = dict[str, np.ndarray]
+# Each group's cells of positive and of negative results.
+GROUPS = {"diseased": ("tp", "fn"), "healthy": ("fp", "tn")}
 MAP_THEM = 'The option columns can rename them, as in -p columns "NAME=name in the file,…".'
 
 
@@ -86,6 +88,16 @@ def valid_counts(measures: Measures, usable: np.ndarray, findings: Findings) -> 
             )
         valid &= ~wrong
     return valid
+
+
+def half_blank(
+    measures: Measures, pair: Sequence[str], usable: np.ndarray
+) -> Iterator[tuple[int, str, str]]:
+    """Each usable row that fills one of two columns only, with the blank one and the other."""
+    for blank, given in (pair, pair[::-1]):
+        lone = np.isnan(measures[blank]) & ~np.isnan(measures[given])
+        for row in np.flatnonzero(usable & lone).tolist():
+            yield row, blank, given
 
 
 def leave_out(rows: np.ndarray, reason: str, findings: Findings) -> None:

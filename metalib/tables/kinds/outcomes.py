@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from metalib.tables.cells import joined_key
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out
 from metalib.tables.limits import MAX_OUTCOMES
@@ -62,14 +63,14 @@ def _match_correlations(names: Sequence[str], words: list[str], layout: Layout) 
     meanings: dict[str, set[tuple[str, str]]] = defaultdict(set)
     for a, b in pairs:
         for text in (f"{a}_{b}", f"{b}_{a}"):
-            meanings[_pair_key(text)].add((a, b))
+            meanings[joined_key(text)].add((a, b))
     found: dict[tuple[str, str], list[int]] = defaultdict(list)
     for at, word in enumerate(words):
         match = _CORRELATION.fullmatch(word.casefold())
         if not match or at in layout.positions.values():
             continue
         certain = match["prefix"].startswith("corr")
-        options = meanings[_pair_key(match["pair"])] if match["pair"] else set(pairs * certain)
+        options = meanings[joined_key(match["pair"])] if match["pair"] else set(pairs * certain)
         if len(options) == 1:
             found[next(iter(options))].append(at)
         elif certain or options:
@@ -81,10 +82,6 @@ def _match_correlations(names: Sequence[str], words: list[str], layout: Layout) 
     for a, b in pairs:
         if (a, b) in found:
             layout.assign(f"corr_{a}_{b}", found[a, b], names)
-
-
-def _pair_key(text: str) -> str:
-    return re.sub(r"[_.-]+", "_", text.casefold())
 
 
 def _clean(

@@ -7,13 +7,20 @@ from itertools import combinations, product
 
 import numpy as np
 
+from metalib.tables.cells import joined_key
 from metalib.tables.findings import Findings, listing, quote
-from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out, valid_counts
+from metalib.tables.kinds.base import (
+    GROUPS,
+    Kind,
+    Layout,
+    Measures,
+    half_blank,
+    leave_out,
+    valid_counts,
+)
 from metalib.tables.limits import MAX_TESTS
 
 _CELLS = ("tp", "fn", "fp", "tn")
-# Each group's cells of positive and of negative results.
-GROUPS = {"diseased": ("tp", "fn"), "healthy": ("fp", "tn")}
 _COUNT = re.compile(r"(?P<test>.+?)[_.-]+\(?(?P<cell>tp|fn|fp|tn)\)?(?:_\(n\))?", re.IGNORECASE)
 _JOINT = re.compile(r"(?:(?P<pair>.+)_)?both")
 
@@ -27,17 +34,13 @@ def joint_column(tests: Sequence[str], first: str, second: str, cell: str) -> st
     return f"both_{cell}" if len(tests) == 2 else f"{first}_{second}_both_{cell}"
 
 
-def _key(text: str) -> str:
-    return re.sub(r"[_.-]+", "_", text.casefold())
-
-
 def _match(names: Sequence[str]) -> Layout:
     spelling: dict[str, str] = {}
     found: dict[str, list[int]] = defaultdict(list)
     joints = []
     for at, name in enumerate(names):
         if match := _COUNT.fullmatch("_".join(name.split())):
-            test, cell = _key(match["test"]), match["cell"].lower()
+            test, cell = joined_key(match["test"]), match["cell"].lower()
             if joint := _JOINT.fullmatch(test):
                 joints.append((at, joint["pair"], cell))
             else:
@@ -76,7 +79,7 @@ def _match_joint_counts(
         options = [
             (a, b)
             for a, b in combinations(tests, 2)
-            if pair in (None, _key(f"{a}_{b}"), _key(f"{b}_{a}"))
+            if pair in (None, joined_key(f"{a}_{b}"), joined_key(f"{b}_{a}"))
         ]
         if len(options) == 1 and cell in ("tp", "fp"):
             found[joint_column(tests, *options[0], cell)].append(at)
@@ -103,16 +106,14 @@ def _clean(
     totals = {}
     for test, (group, cells) in product(tests, GROUPS.items()):
         columns = [f"{test}_{cell}" for cell in cells]
-        for blank, given in (columns, columns[::-1]):
-            half_blank = np.isnan(measures[blank]) & ~np.isnan(measures[given])
-            for row in np.flatnonzero(usable & half_blank).tolist():
-                findings.row_problem(
-                    row,
-                    f"column {quote(blank)}",
-                    f"it is blank but {quote(given)} is given. Enter the count (0 if none), or "
-                    f"leave both blank if the test is not reported for {group} participants.",
-                )
-            usable = usable & ~half_blank
+        for row, blank, given in half_blank(measures, columns, usable):
+            findings.row_problem(
+                row,
+                f"column {quote(blank)}",
+                f"it is blank but {quote(given)} is given. Enter the count (0 if none), or "
+                f"leave both blank if the test is not reported for {group} participants.",
+            )
+            usable[row] = False
         totals[test, group] = np.nan_to_num(measures[columns[0]] + measures[columns[1]])
     for test in tests:
         if usable.all() and not any(totals[test, group].any() for group in GROUPS):

@@ -9,10 +9,9 @@ import numpy as np
 from metalib.tables.cells import name_key
 from metalib.tables.findings import Findings
 from metalib.tables.kinds import accuracy
-from metalib.tables.kinds.base import Kind, Layout, Measures, match_names, valid_counts
+from metalib.tables.kinds.base import GROUPS, Kind, Layout, Measures, match_names, valid_counts
 from metalib.tables.limits import MAX_CATEGORIES
 
-GROUPS = {"diseased": ("tp", "fn"), "healthy": ("fp", "tn")}
 _CATEGORY = re.compile(r"(?:(diseased?|cases?|ill)|healthy|nondiseased|controls?|well)(\d{1,3})")
 _CUTOFF = {"cutoff", "cutoffs", "cutpoint", "cutoffvalue", "cutoffpoint", "thresholds"}
 # Counts read off a figure, or rebuilt from percentages, are often out by this much.

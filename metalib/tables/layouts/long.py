@@ -7,7 +7,7 @@ import pandas as pd
 
 from metalib.tables.cells import Cells, name_key, texts_of
 from metalib.tables.findings import Findings, listing, quote
-from metalib.tables.kinds.base import Kind, Layout, Measures
+from metalib.tables.kinds.base import Kind, Layout, Measures, half_blank
 from metalib.tables.limits import MAX_OUTCOMES, MAX_TESTS
 from metalib.tables.numbers import is_not_reported
 
@@ -37,15 +37,13 @@ def filled_rows(
     """Refuse a pair of cells with one blank, and leave out the rows with nothing in any pair."""
     filled = np.zeros(len(usable), bool)
     for pair in pairs:
-        for blank, given in (pair, pair[::-1]):
-            has_value = ~np.isnan(measures[given])
-            filled |= has_value
-            for row in np.flatnonzero(usable & has_value & np.isnan(measures[blank])).tolist():
-                findings.row_problem(
-                    row,
-                    f"column '{blank}'",
-                    f"it is blank but {given} is given. Fill it in, or leave both blank.",
-                )
+        filled |= ~np.isnan(measures[pair[0]]) | ~np.isnan(measures[pair[1]])
+        for row, blank, given in half_blank(measures, pair, usable):
+            findings.row_problem(
+                row,
+                f"column '{blank}'",
+                f"it is blank but {given} is given. Fill it in, or leave both blank.",
+            )
     for row in np.flatnonzero(usable & ~filled).tolist():
         findings.note(
             f"{findings.study(row)} has no numbers in {findings.unit} {findings.line(row)}, "
