@@ -46,7 +46,8 @@ from metalib.models.threshold_choices import fit_each_covariance, lines_at_each_
 from metalib.plots import thresholds as plots
 from metalib.publishing import page
 from metalib.reporting import thresholds as report
-from metalib.reporting.numbers import joined, limits, number, percent, with_se
+from metalib.reporting.numbers import limits, number, percent, with_se
+from metalib.reporting.words import joined
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, sections
 from metalib.tables import at_threshold
@@ -70,6 +71,7 @@ teaching = False
 # %% tags=["paper"]
 from metalib.replication import hamza2009
 from metalib.replication.ledger import count
+from metalib.reporting import fnac_cage as paper_report
 from metalib.simulation import check_seed, replications_for, simulate, statistic
 from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage, synthetic_fnac
 
@@ -170,7 +172,7 @@ page.figure(
     "close together, a little above it.",
 )
 page.table(
-    report.recomputed_table(printed),
+    paper_report.recomputed_table(printed),
     "printed",
     "The paper's Tables 3 and 4, recomputed from its printed estimates.",
     note="""The MREM's $\\alpha$, $\\beta$ and $\\gamma$ are as printed. $\\gamma$ is the shift of
@@ -188,7 +190,7 @@ page.say(f"""
     {number(mrem_line.AUC, 3)}. @tab:printed-rates gives the MREM's points on these curves.
 """)
 page.table(
-    report.recomputed_rates(printed),
+    paper_report.recomputed_rates(printed),
     "printed-rates",
     "The MREM's printed specificities (%), and the sensitivities (%) that follow from them.",
 )
@@ -348,9 +350,9 @@ page.say(f"""
     categories. The second threshold settles the slope, and gives every study a curve of its own
     (@fig:fnac). {report.tests_sentence(first.tests)}
 """)
-page.notes(report.notes_of(first.lines, first.mrem))
+page.notes(paper_report.notes_of(first.lines, first.mrem))
 page.table(
-    report.lines_table(first.lines, first.mrem),
+    paper_report.lines_table(first.lines, first.mrem),
     "fnac",
     f"{called['FNAC']} studies: the five bivariate lines and the MREM, as in the paper's Table 3.",
 )
@@ -378,9 +380,9 @@ page.say(f"""
     {report.tests_sentence(second.tests)} A variance cannot be negative, so the second $p$ comes
     from an equal mixture of $\\chi^2_0$ and $\\chi^2_1$.
 """)
-page.notes(report.notes_of(second.lines, second.mrem))
+page.notes(paper_report.notes_of(second.lines, second.mrem))
 page.table(
-    report.lines_table(second.lines, settings["other care"]),
+    paper_report.lines_table(second.lines, settings["other care"]),
     "cage",
     f"{called['CAGE']} studies, outside primary care, as in the paper's Table 4.",
 )

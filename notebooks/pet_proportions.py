@@ -44,7 +44,8 @@ from metalib.models.options import check_level
 from metalib.plots import proportions as plots
 from metalib.publishing import page
 from metalib.reporting import proportions as report
-from metalib.reporting.numbers import joined, named_notes, number, percent
+from metalib.reporting.numbers import number, percent
+from metalib.reporting.words import joined, named_notes
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, sections
 from metalib.tables import proportions_of
@@ -58,6 +59,7 @@ confidence = percent(level, None)
 # %% tags=["paper"]
 from scipy.special import expit
 
+from metalib.plots import approximation
 from metalib.plots import proportions_simulation as simulation_plots
 from metalib.replication import hamza2008
 from metalib.replication.ledger import count
@@ -121,7 +123,7 @@ page.say(f"""
 # %% tags=["paper"]
 size, rate = 25, 0.9
 page.figure(
-    plots.why_biased(size, rate),
+    approximation.why_biased(size, rate),
     "why",
     f"""The bias, from exact binomial probabilities. **A:** what a study of {size} people may
     observe when the truth is {percent(rate, 0)}. The area of a circle is the chance of that
@@ -133,7 +135,7 @@ page.figure(
 )
 page.say(f"""
     In @fig:why, studies of {size} people with a true proportion of {percent(rate, 0)} pool to
-    {percent(expit(plots.weighted_logit(size, rate)))}. More studies do not help. They only
+    {percent(expit(approximation.weighted_logit(size, rate)))}. More studies do not help. They only
     narrow the interval around the wrong value. Below 50% the picture is mirrored: rare events
     are overestimated.
 """)

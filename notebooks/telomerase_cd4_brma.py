@@ -49,7 +49,7 @@ from metalib.publishing import page
 from metalib.reporting import accuracy as report
 from metalib.reporting.numbers import limits, number, percent, with_interval, with_se
 from metalib.resources import DATA
-from metalib.review import Quantity, Review, quadas, sections
+from metalib.review import Quantity, Review, sections
 
 check_level(level)
 sources = {"studies": Path(data).expanduser() if data else DATA / "telomerase.csv"}
@@ -72,7 +72,7 @@ from metalib.models.outcomes import fit_separately
 from metalib.plots import bivariate_simulation as simulation_plots
 from metalib.plots import outcomes as outcome_plots
 from metalib.replication import riley2007
-from metalib.replication.ledger import count
+from metalib.replication.ledger import count, unexplained
 from metalib.reporting import bivariate_simulation as simulation_report
 from metalib.reporting import outcomes as outcome_report
 from metalib.simulation import bivariate, check_seed, replications_for, simulate, statistic
@@ -125,18 +125,7 @@ page.table(
 )
 
 # %% tags=["review"]
-judged, doubts = quadas.judgements(studies)
-if judged.size or doubts:
-    page.say("### Risk of bias and applicability")
-    page.notes(doubts)
-if judged.size:
-    page.figure(
-        quadas.summary_bars(judged),
-        "quadas",
-        "QUADAS-2 judgements across the studies.",
-        alt="Stacked bars of low, unclear and high judgements in each domain.",
-    )
-    page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
+sections.risk_of_bias(studies)
 
 # %% [markdown]
 # ## The bivariate model
@@ -696,10 +685,9 @@ page.say(f"""
 """)
 if ledger:
     stand_in = "" if cd4 else "The CD4 table is not available, so its section is synthetic."
-    unsettled = sum(entry["note"].startswith("Cause not established") for entry in ledger)
     page.say(f"""
         {count(ledger, verdict="differs")} printed numbers differ from ours. The ledger traces all
-        but {unsettled} to a cause. {stand_in}
+        but {len(unexplained(ledger))} to a cause. {stand_in}
     """)
 
 # %% tags=["summary", "review"]

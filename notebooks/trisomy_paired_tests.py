@@ -45,7 +45,8 @@ from metalib.models.options import check_level
 from metalib.plots import paired as plots
 from metalib.publishing import page
 from metalib.reporting import paired as report
-from metalib.reporting.numbers import joined, number, percent, with_interval
+from metalib.reporting.numbers import number, percent, with_interval
+from metalib.reporting.words import joined
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, refit_paired, sections
 from metalib.simulation import check_seed
@@ -71,7 +72,7 @@ drawn, whose = best, ""
 
 # %% tags=["paper"]
 from metalib.replication import trikalinos2013 as paper
-from metalib.replication.ledger import count
+from metalib.replication.ledger import count, unexplained
 from metalib.reporting import trisomy as paper_report
 
 example = data is None
@@ -732,7 +733,7 @@ if example:
     if not sampled:
         page.say("This build ran no MCMC, so the paper's three Bayesian analyses are missing.")
 if ledger:
-    open_cases = [entry for entry in ledger if entry["note"].startswith("Cause not established")]
+    open_cases = unexplained(ledger)
     in_all = sum(entry["row"].startswith(f"{every} studies") for entry in open_cases)
     page.say(f"""
         {count(ledger, verdict="differs")} printed numbers differ from ours. For {len(open_cases)}

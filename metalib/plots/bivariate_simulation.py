@@ -2,11 +2,22 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from metalib.engines.arrays import Array
-from metalib.plots.style import BLUE, INK, RED, RULE, legend_below, panels, reference_line, styled
+from metalib.plots.style import (
+    BLUE,
+    INK,
+    RED,
+    RULE,
+    bare_rows,
+    legend_below,
+    panels,
+    reference_line,
+    styled,
+    unit_circle,
+)
+from metalib.reporting.bivariate_simulation import ratio
 from metalib.simulation.runner import statistic
 
 
@@ -14,8 +25,7 @@ from metalib.simulation.runner import statistic
 def why_boundary(implied: Array) -> Figure:
     """Two constructed examples, and the `implied` correlations of synthetic meta-analyses."""
     figure, grid = panels(1, 3, 2.9, width_ratios=[1, 1, 1.35])
-    angles = np.linspace(0, 2 * np.pi, 200)
-    circle = np.stack([np.cos(angles), np.sin(angles)])
+    circle = unit_circle()
     for axes, title, across in zip(
         grid[0], ("A  Room to spare", "B  Too thin"), (1.35, 0.72), strict=False
     ):
@@ -57,15 +67,14 @@ def by_scenario(simulation: pd.DataFrame) -> Figure:
             of("joint", "tau2_2", "bias") - of("separate", "tau2_2", "bias"),
             0,
         ),
-        "MSE of second mean,\njoint / separate": (
-            of("joint", "mean_2", "mse") / of("separate", "mean_2", "mse"),
-            1,
-        ),
+        "MSE of second mean,\njoint / separate": (ratio(simulation, "mean_2", "mse"), 1),
     }
     figure, grid = panels(1, 3, 1.3 + 0.24 * len(names), sharey=True)
     rows, few = scenarios.name.map(names.index), scenarios.studies < scenarios.studies.max()
     for axes, (label, (values, neutral)) in zip(grid[0], quantities.items(), strict=True):
-        _rows(axes, len(names))
+        for row in range(len(names)):
+            axes.axhline(row, color=RULE, linewidth=0.5, zorder=0)
+        bare_rows(axes)
         reference_line(axes, x=neutral)
         fewest = " or ".join(map(str, sorted(set(scenarios.studies[few]))))
         axes.plot(values[few], rows[few], "o", color=RED, mfc="white", label=f"{fewest} studies")
@@ -78,10 +87,3 @@ def by_scenario(simulation: pd.DataFrame) -> Figure:
     grid[0, 0].set_yticks(range(len(names)), [name + " *" * bool(lacking[name]) for name in names])
     legend_below(figure, grid[0, 0])
     return figure
-
-
-def _rows(axes: Axes, count: int) -> None:
-    for row in range(count):
-        axes.axhline(row, color=RULE, linewidth=0.5, zorder=0)
-    axes.tick_params(axis="y", length=0)
-    axes.spines["left"].set_visible(False)

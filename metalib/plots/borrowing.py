@@ -17,6 +17,7 @@ from metalib.plots.style import (
     MUTED,
     ORANGE,
     RED,
+    bare_rows,
     legend_below,
     panel_grid,
     panels,
@@ -24,7 +25,8 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.reporting.numbers import capitalised, number
+from metalib.reporting.numbers import number
+from metalib.reporting.words import capitalised
 
 # More points than this are not all labelled, and more bars than this are not all drawn.
 _MOST_LABELS, _MOST_BARS = 15, 30
@@ -51,8 +53,7 @@ def intervals_by_correlation(
             title=capitalised(names[outcome]),
             xlabel="Estimate" if has_estimates else "Distance from the estimate",
         )
-        axes.tick_params(axis="y", length=0)
-        axes.spines["left"].set_visible(False)
+        bare_rows(axes)
     if not has_estimates:
         grid[0, 1].sharex(grid[0, 0])
         grid[0, 0].autoscale(axis="x")

@@ -23,7 +23,7 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.reporting.numbers import decimals_for, percent, with_interval
-from metalib.reporting.proportions import MODEL_NAME
+from metalib.reporting.words import MODEL_NAME
 
 
 @styled

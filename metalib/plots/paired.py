@@ -32,9 +32,11 @@ from metalib.plots.style import (
     panels,
     reference_line,
     styled,
+    unit_circle,
 )
-from metalib.reporting.numbers import capitalised, number
+from metalib.reporting.numbers import number
 from metalib.reporting.paired import label
+from metalib.reporting.words import capitalised
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 
@@ -116,8 +118,7 @@ def ellipse_and_rectangle(joint: PairedResult, apart: PairedResult, test: str) -
         margin = critical_value(fit.level) * np.sqrt(np.diag(covariance))
         fill = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
         if fit is joint:
-            angles = np.linspace(0, 2 * np.pi, 200)
-            circle = critical_value(fit.level) * np.array([np.cos(angles), np.sin(angles)])
+            circle = critical_value(fit.level) * unit_circle()
             axes.fill(*(centre[:, None] + np.linalg.cholesky(covariance) @ circle), **fill)
         else:
             axes.add_patch(Rectangle(centre - margin, *2 * margin, **fill))

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from scipy.special import expit
 
 from metalib.plots.style import INK, MODEL_STYLE, panels, plain_log_ticks, reference_line, styled
-from metalib.reporting.proportions import MODEL_NAME
+from metalib.reporting.words import MODEL_NAME
 
 _MARKERS = ("o", "s", "^")
 

@@ -95,6 +95,18 @@ def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None
         axes.axhline(y, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
 
 
+def bare_rows(axes: Axes) -> None:
+    """A vertical axis that only names rows needs no line and no ticks."""
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+
+
+def unit_circle(points: int = 200) -> Array:
+    """The (2, points) coordinates that a matrix turns into an ellipse."""
+    angles = np.linspace(0, 2 * np.pi, points)
+    return np.array([np.cos(angles), np.sin(angles)])
+
+
 def roc_axes(axes: Axes, title: str = "") -> None:
     """The square ROC plane, in percent, with its diagonal."""
     axes.plot([0, 100], [0, 100], color=RULE, linewidth=0.8, zorder=0)

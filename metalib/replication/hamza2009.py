@@ -42,6 +42,7 @@ PAPER = "hamza2009"
 SETTINGS = ("other care", "primary care")
 _TABLE = {"FNAC": "Table 3", "CAGE": "Table 4"}
 _WHERE = {"FNAC": "the paper's additional file 1", "CAGE": "Aertgeerts et al. 2004"}
+_ROWS = LINES | {"mrem": "MREM"}
 _MOMENTS = ("σ²ξ", "σξη", "σ²η")
 _COARSE = np.linspace(0, 1, 51)
 
@@ -100,7 +101,7 @@ def printed_lines(name: str) -> pd.DataFrame:
             for (_, row, column), value in numbers.items()
             if row == f"{name}, {label}"
         }
-        for line, label in (LINES | {"mrem": "MREM"}).items()
+        for line, label in _ROWS.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)]
 
@@ -185,7 +186,7 @@ def _from_fits(name: str, analysis: Analysis) -> dict[Key, float]:
     )
     baseline = mrem.at({"primary_care": 0}) if is_cage else mrem
     found: dict[Key, Estimate] = {}
-    for line, label in (LINES | {"mrem": "MREM"}).items():
+    for line, label in _ROWS.items():
         row = f"{name}, {label}"
         if line == "mrem":
             parts = [

@@ -180,3 +180,8 @@ def from_rounded_inputs(
 def count(ledger: list[Entry], table: str | None = None, verdict: str | None = None) -> int:
     """How many entries belong to a table, have a verdict, or both."""
     return sum(table in (None, e["table"]) and verdict in (None, e["verdict"]) for e in ledger)
+
+
+def unexplained(ledger: list[Entry]) -> list[Entry]:
+    """The entries whose note says that no cause was found."""
+    return [entry for entry in ledger if entry["note"].startswith("Cause not established")]

@@ -10,9 +10,7 @@ from metalib.models.clinical import FunnelTest, predictive_values, revman_parame
 from metalib.models.result import Estimate
 from metalib.reporting.numbers import (
     RateUnit,
-    counted,
     interval_table,
-    joined,
     limits,
     number,
     p_value,
@@ -20,6 +18,7 @@ from metalib.reporting.numbers import (
     with_interval,
     with_se,
 )
+from metalib.reporting.words import joined, people_tested
 
 
 def studies_table(normal: AccuracyResult) -> pd.DataFrame:
@@ -70,13 +69,6 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
     }.items():
         rows["HSROC parameters", name] = fit[f"hsroc_{term}"], 2
     return interval_table(rows, fit.level)
-
-
-def people_tested(studies: int, diseased: int, healthy: int) -> str:
-    return (
-        f"{counted(studies, 'study', 'studies')} tested {diseased:,} people with the disease and "
-        f"{healthy:,} without it"
-    )
 
 
 def studies_sentence(fit: AccuracyResult) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from metalib.models.borrowing import BorrowingResult
-from metalib.reporting.numbers import capitalised, decimals_for, number, percent, with_se
+from metalib.reporting.numbers import decimals_for, number, percent, with_se
+from metalib.reporting.words import capitalised
 
 MOST_ROWS = 15
 

@@ -1,13 +1,13 @@
 """Numbers as a journal prints them."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from metalib.models.result import Estimate, Result
+from metalib.models.result import Estimate
 
 UNDEFINED = "–"
 
@@ -77,37 +77,6 @@ def with_se(value: float, se: float, decimals: int = 2) -> str:
     """An estimate and its standard error, as "2.20 (0.44)"."""
     text = number(value, decimals)
     return text if math.isnan(se) else f"{text} ({number(se, decimals)})"
-
-
-def capitalised(text: str) -> str:
-    """Unlike str.capitalize, this leaves "CVD" alone."""
-    return text[:1].upper() + text[1:]
-
-
-def counted(count: int, one: str, several: str) -> str:
-    """A count with its noun."""
-    return f"{count:,} {one if count == 1 else several}"
-
-
-def named_notes(fits: Mapping[str, Result]) -> list[str]:
-    """Each note once, with the name of its fit unless all fits share it."""
-    shared = set.intersection(*(set(fit.notes) for fit in fits.values()))
-    notes = [
-        note if note in shared else f"{capitalised(name)}: {note}"
-        for name, fit in fits.items()
-        for note in fit.notes
-    ]
-    return list(dict.fromkeys(notes))
-
-
-def joined(parts: Iterable[str]) -> str:
-    """A list in a sentence.
-
-    >>> joined(["a", "b", "c"])
-    'a, b and c'
-    """
-    *first, last = parts
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 @dataclass(frozen=True)

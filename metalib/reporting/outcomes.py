@@ -8,15 +8,8 @@ import pandas as pd
 
 from metalib.models.outcomes import OutcomesResult
 from metalib.models.result import Estimate
-from metalib.reporting.numbers import (
-    counted,
-    decimals_for,
-    joined,
-    limits,
-    number,
-    percent,
-    with_se,
-)
+from metalib.reporting.numbers import decimals_for, limits, number, percent, with_se
+from metalib.reporting.words import METHOD_NAME, counted, joined
 
 
 def models_table(fits: Mapping[str, OutcomesResult], names: Mapping[str, str]) -> pd.DataFrame:
@@ -77,15 +70,10 @@ def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str]) -> str:
 def methods_paragraph(fit: OutcomesResult) -> str:
     """The method, as it could stand in a manuscript."""
     several = len(fit.outcomes) > 1
-    how = {
-        "REML": "restricted maximum likelihood",
-        "ML": "maximum likelihood",
-        "DL": "DerSimonian and Laird's method",
-    }
     model = "a common-effect model"
-    if fit.method in how:
+    if fit.method in METHOD_NAME:
         form = f" (between-study covariance: {fit.model})" * several
-        model = f"a random-effects model{form}, fitted by {how[fit.method]}"
+        model = f"a random-effects model{form}, fitted by {METHOD_NAME[fit.method]}"
     assumed = [note for note in fit.notes if note.startswith("Within-study correlations are not")]
     return (
         f"We pooled the {'outcomes jointly' if several else 'estimates'} with {model}, and give "

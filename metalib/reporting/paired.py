@@ -13,17 +13,8 @@ from metalib.models.accuracy_counts import MEASURES
 from metalib.models.joint_result import JointResult
 from metalib.models.paired_result import PairedResult
 from metalib.models.result import Estimate
-from metalib.reporting.numbers import (
-    UNDEFINED,
-    RateUnit,
-    capitalised,
-    counted,
-    joined,
-    limits,
-    number,
-    percent,
-    with_interval,
-)
+from metalib.reporting.numbers import UNDEFINED, RateUnit, limits, number, percent, with_interval
+from metalib.reporting.words import METHOD_NAME, capitalised, counted, joined
 
 _JOINT = {"joint_tpr": "Both positive, diseased", "joint_fpr": "Both positive, healthy"}
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
@@ -172,10 +163,9 @@ def methods_sentence(fit: PairedResult) -> str:
     """The method as plain text, as it could stand in a manuscript."""
     if not fit.outcomes:
         return "No random-effects model could be fitted, so the intervals are exact ones."
-    how = "restricted maximum likelihood" if fit.method == "REML" else "maximum likelihood"
     return (
         "We analysed the tests jointly, with normal random effects on the logit scale "
-        f"({fit.model} model, {how})."
+        f"({fit.model} model, {METHOD_NAME.get(fit.method, fit.method)})."
     )
 
 

@@ -5,17 +5,8 @@ import math
 import pandas as pd
 
 from metalib.models.proportions import ProportionsResult
-from metalib.reporting.numbers import (
-    RateUnit,
-    counted,
-    interval_table,
-    limits,
-    number,
-    percent,
-    with_se,
-)
-
-MODEL_NAME = {"binomial": "Binomial model", "normal": "Normal approximation"}
+from metalib.reporting.numbers import RateUnit, interval_table, limits, number, percent, with_se
+from metalib.reporting.words import MODEL_NAME, counted
 
 
 def rate_unit(fit: ProportionsResult) -> RateUnit:

@@ -1,7 +1,6 @@
 """Tables and sentences for a test with several thresholds."""
 
 import math
-import re
 from collections.abc import Mapping
 
 import pandas as pd
@@ -9,18 +8,17 @@ import pandas as pd
 from metalib.models.result import Estimate
 from metalib.models.roc_lines import LINES, SummaryLines
 from metalib.models.thresholds import ThresholdsResult
-from metalib.reporting.accuracy import people_tested
 from metalib.reporting.numbers import (
+    UNDEFINED,
     RateUnit,
-    counted,
     limits,
-    named_notes,
     number,
     p_value,
     percent,
     with_interval,
     with_se,
 )
+from metalib.reporting.words import counted, people_tested
 
 METHODS = LINES | {"mrem": "MREM"}
 _PARAMETERS = {
@@ -60,7 +58,7 @@ def parameters_table(fits: Mapping[str, ThresholdsResult]) -> pd.DataFrame:
         }
         for label, fit in fits.items()
     }
-    return pd.DataFrame(columns).fillna("–")
+    return pd.DataFrame(columns).fillna(UNDEFINED)
 
 
 def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFrame:
@@ -86,33 +84,6 @@ def intercepts_and_slopes(
     return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}
 
 
-def lines_table(lines: SummaryLines, fit: ThresholdsResult) -> pd.DataFrame:
-    """The five bivariate lines above the MREM's, with any covariate's shift."""
-    rows = {}
-    shifts = [
-        term
-        for term in fit.estimates
-        if term.startswith("coefficient[alpha") and "Intercept" not in term
-    ]
-    for line, label in METHODS.items():
-        if line == "mrem":
-            alpha, beta, auc, assumed = fit["alpha"], fit["beta"], fit["auc"], Estimate()
-            gammas = [fit[term] for term in shifts]
-        else:
-            alpha, beta, auc, assumed = (
-                lines[f"{t}[{line}]"] for t in ("alpha", "beta", "auc", "assumed_correlation")
-            )
-            gammas = [lines[term.replace("coefficient[alpha", f"gamma[{line}")] for term in shifts]
-        rows[label] = {
-            "α (SE)": with_se(*alpha[:2]),
-            "β (SE)": with_se(*beta[:2]),
-            **({"γ (SE)": with_se(*gammas[0][:2])} if gammas else {}),
-            "Area": "improper" if beta.estimate <= 0 else number(auc.estimate, 3),
-            "Assumed correlation": number(assumed.estimate),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index")
-
-
 def area_range(*fits: SummaryLines) -> Estimate:
     """The lowest and highest area of the proper lines."""
     areas = pd.Series([lines[f"auc[{line}]"].estimate for lines in fits for line in LINES])
@@ -129,41 +100,6 @@ def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
         f"That leaves out {counted(improper, 'improper line', 'improper lines')}, along which "
         "sensitivity falls as false positives rise."
     )
-
-
-def recomputed_table(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """The lines that follow from a paper's printed estimates."""
-    lines = pd.concat(printed).rename(index=METHODS)
-    columns = {
-        **{("", name): lines[name] for name in "αβγ"},
-        ("Area", "All, or other care"): lines["AUC"].fillna(lines["AUC, other care"]),
-        ("Area", "Primary care"): lines["AUC, primary care"],
-        ("", "Assumed correlation"): lines["assumed correlation"],
-    }
-    return pd.DataFrame(columns).map(lambda value: number(value, 3))
-
-
-def recomputed_rates(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """The MREM's rates in percent, a column for each threshold."""
-    rows: dict[tuple[str, str], dict[tuple[str, str], float]] = {}
-    for name, lines in printed.items():
-        rates = lines.loc["mrem"].filter(regex=r"^(specificity|sensitivity) \d")
-        for column, rate in rates.items():
-            measure, threshold, setting = re.split(r" (\d)", column)
-            rows.setdefault((name, measure.capitalize() + setting), {})["Threshold", threshold] = (
-                rate
-            )
-    return (
-        pd.DataFrame.from_dict(rows, orient="index")
-        .map(lambda rate: number(100 * rate, 1))
-        .loc[list(rows)]
-    )
-
-
-def notes_of(lines: SummaryLines, fit: ThresholdsResult) -> list[str]:
-    """Both models' notes. The tables say at which covariates they are, so those notes go."""
-    notes = named_notes({"bivariate model": lines, "MREM": fit})
-    return [note for note in notes if "Pooled values are for" not in note]
 
 
 def tests_sentence(tests: pd.DataFrame) -> str:

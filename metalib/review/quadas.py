@@ -3,10 +3,8 @@
 import re
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from metalib.models.options import listed
-from metalib.plots.style import BLUE, ORANGE, RED, RULE, legend_below, panels, styled
 
 _QUESTIONS = {
     "Risk of bias": "rob|riskofbias|bias|risk",
@@ -23,8 +21,6 @@ _CODES = {
     "High": ("2", "high", "h"),
     "Unclear": ("3", "unclear", "u", "?"),
 }
-_COLOURS = {"Low": BLUE, "Unclear": ORANGE, "High": RED, "Not given": RULE}
-_HATCHES = {"Unclear": "////"}
 
 
 def judgements(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -54,32 +50,5 @@ def judgements(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
                 )
                 if codes.str.isdigit().any():
                     notes.append("Codes were read as 1 low, 2 high and 3 unclear.")
-    return pd.DataFrame(found, table.index).set_axis(pd.Index(table.study, name="Study")), list(
-        dict.fromkeys(notes)
-    )
-
-
-@styled
-def summary_bars(found: pd.DataFrame) -> Figure:
-    """The share of studies with each judgement, in each domain."""
-    questions, domains = found.columns.unique(0), list(found.columns.unique(1))
-    figure, grid = panels(1, len(questions), 1.3 + 0.32 * len(domains), sharey=True)
-    verdicts = [verdict for verdict in _COLOURS if (found == verdict).any(axis=None)]
-    for axes, question in zip(grid[0], questions, strict=True):
-        left, rows = 0.0, [domains.index(domain) for domain in found[question]]
-        for verdict in verdicts:
-            shares = 100 * (found[question] == verdict).mean().to_numpy()
-            style = {
-                "color": _COLOURS[verdict],
-                "hatch": _HATCHES.get(verdict),
-                "edgecolor": "white",
-            }
-            axes.barh(rows, shares, 0.65, left, label=verdict, linewidth=0.8, **style)
-            left = left + shares
-        axes.set(
-            title=question, xlim=(0, 100), xlabel="Studies (%)", ylim=(len(domains) - 0.5, -0.5)
-        )
-        axes.tick_params(axis="y", length=0)
-    grid[0, 0].set_yticks(range(len(domains)), domains)
-    legend_below(figure, grid[0, 0])
-    return figure
+    by_study = pd.DataFrame(found, table.index).set_axis(pd.Index(table.study, name="Study"))
+    return by_study, list(dict.fromkeys(notes))

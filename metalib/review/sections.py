@@ -10,10 +10,7 @@ from metalib.errors import FitError, InputError
 from metalib.models.result import Estimate, Result
 from metalib.publishing import page
 from metalib.reporting.numbers import (
-    capitalised,
-    counted,
     decimals_for,
-    joined,
     limits,
     number,
     p_value,
@@ -21,7 +18,9 @@ from metalib.reporting.numbers import (
     with_interval,
     with_se,
 )
-from metalib.review.figures import MOST_PANELS, refits_forest, regression_lines
+from metalib.reporting.words import METHOD_NAME, capitalised, counted, joined
+from metalib.review.figures import MOST_PANELS, quadas_bars, refits_forest, regression_lines
+from metalib.review.quadas import judgements
 from metalib.review.refits import Review, covariates_in
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
@@ -32,12 +31,7 @@ _MODELS = {
     "diagonal": "random effects, uncorrelated between outcomes",
     "MREM": "multivariate random effects for all thresholds",
 }
-_METHODS = {
-    "ML": "maximum likelihood",
-    "REML": "restricted maximum likelihood",
-    "DL": "DerSimonian and Laird's method",
-    "exact": "exact intervals",
-}
+_METHODS = METHOD_NAME | {"exact": "exact intervals"}
 
 
 def reading(table: pd.DataFrame, notes: Iterable[str]) -> None:
@@ -47,6 +41,22 @@ def reading(table: pd.DataFrame, notes: Iterable[str]) -> None:
     how = page.text(table.attrs.get("reading", ""))
     page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
     page.notes(notes)
+
+
+def risk_of_bias(table: pd.DataFrame) -> None:
+    """The QUADAS-2 judgements, if the table has any."""
+    judged, doubts = judgements(table)
+    if judged.size or doubts:
+        page.say("### Risk of bias and applicability")
+        page.notes(doubts)
+    if judged.size:
+        page.figure(
+            quadas_bars(judged),
+            "quadas",
+            "QUADAS-2 judgements across the studies.",
+            alt="Stacked bars of low, unclear and high judgements in each domain.",
+        )
+        page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
 
 
 def model_used(fits: Mapping[str, Result]) -> None:

@@ -26,11 +26,13 @@ from metalib.plots.style import (
     reference_line,
     roc_axes,
     styled,
+    unit_circle,
 )
 from metalib.reporting.numbers import number
 from metalib.tables import at_threshold
+from metalib.teaching.keys import telomerase_logits
 
-_load = cache(metalib.load)
+_load, _logits = cache(metalib.load), cache(telomerase_logits)
 _PAIRED_STUDIES = 11
 
 
@@ -71,11 +73,6 @@ def pooling_bias(truth: float, size: float, studies: float) -> Figure:
     return figure
 
 
-@cache
-def _telomerase_logits() -> pd.DataFrame:
-    return metalib.fit_accuracy(_load("telomerase"), model="normal").as_outcomes()
-
-
 @styled
 def boundary(noise: float) -> Figure:
     """The telomerase logits with their standard errors multiplied by `noise`.
@@ -83,7 +80,7 @@ def boundary(noise: float) -> Figure:
     >>> boundary(1).axes[1].get_title("left")
     'Estimate: ρ = −1.00'
     """
-    table = _telomerase_logits().copy()
+    table = _logits().copy()
     table[["sensitivity_se", "specificity_se"]] *= noise
     fit = metalib.fit_outcomes(table, rho_interval="wald")
     figure, grid = panels(1, 2, 3.1)
@@ -91,8 +88,7 @@ def boundary(noise: float) -> Figure:
     x, y = table.specificity_estimate, table.sensitivity_estimate
     left.errorbar(x, y, table.sensitivity_se, table.specificity_se, "o", color=INK, ecolor=RULE)
     spreads, directions = np.linalg.eigh(fit.between.to_numpy())
-    angles = np.linspace(0, 2 * np.pi, 100)
-    circle = 2 * np.array([np.cos(angles), np.sin(angles)])
+    circle = 2 * unit_circle(100)
     outline = fit.means.to_numpy()[:, None] + directions * np.sqrt(spreads.clip(0)) @ circle
     left.plot(*outline[::-1], color=BLUE)
     left.set(xlim=(-2.5, 6.5), ylim=(-0.5, 2.8), title="The studies, and their true spread")

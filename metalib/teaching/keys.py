@@ -116,13 +116,14 @@ def _subtract_the_noise() -> Key:
     return Key(covariance / (variance - noise), mistakes, "Find the true variances first.", 0.01)
 
 
-def _telomerase_logits() -> pd.DataFrame:
+def telomerase_logits() -> pd.DataFrame:
+    """The telomerase studies as a table of two outcomes."""
     return metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
 
 
 @_exercise
 def _less_noise() -> Key:
-    logits = _telomerase_logits()
+    logits = telomerase_logits()
 
     def rho(first: float, second: float) -> float:
         scaled = logits.assign(
@@ -226,7 +227,7 @@ def _one_letter() -> Key:
 
 @_exercise
 def _borrowing_between_studies() -> Key:
-    borrowing = partial(metalib.borrowing_of_strength, _telomerase_logits())
+    borrowing = partial(metalib.borrowing_of_strength, telomerase_logits())
     found = borrowing(primary="sensitivity", method="REML")
     mistakes = {
         "With a common effect and independent errors nothing can be lent. Set `method`.": 1
