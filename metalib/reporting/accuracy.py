@@ -10,11 +10,14 @@ from metalib.models.clinical import FunnelTest, predictive_values, revman_parame
 from metalib.models.result import Estimate
 from metalib.reporting.numbers import (
     RateUnit,
+    enough_decimals,
+    in_percent,
     interval_table,
     limits,
     number,
     p_value,
     percent,
+    ratio_text,
     with_interval,
     with_se,
 )
@@ -29,7 +32,7 @@ def studies_table(normal: AccuracyResult) -> pd.DataFrame:
     for measure in MEASURES:
         rows, heading = studies.loc[measure], measure.capitalize()
         columns[heading, "Count"] = [f"{row.events:,}/{row.total:,}" for row in rows.itertuples()]
-        columns[heading, "%"] = [number(100 * rate, 1) for rate in rows.proportion]
+        columns[heading, "%"] = [in_percent(Estimate(rate)) for rate in rows.proportion]
         if measure in normal.outcomes:
             pairs = logits[[f"{measure}_estimate", f"{measure}_se"]].to_numpy()
             columns[heading, "Logit (SE)"] = [with_se(logit, se, 3) for logit, se in pairs]
@@ -113,8 +116,8 @@ def results_paragraph(fit: AccuracyResult) -> str:
     text = f"In all, {studies_sentence(fit)}. Pooling gave {pooled_phrase(fit)}."
     if not math.isnan(fit["dor"].estimate):
         text += (
-            f" The likelihood ratio was {with_interval(fit['lr_positive'], 1)} for a positive test "
-            f"and {with_interval(fit['lr_negative'])} for a negative one."
+            f" The likelihood ratio was {ratio_text(fit['lr_positive'], 1)} for a positive test "
+            f"and {ratio_text(fit['lr_negative'])} for a negative one."
         )
     if not math.isnan(fit["rho"].estimate):
         edge = ", on the boundary" if abs(fit["rho"].estimate) == 1 else ""
@@ -150,6 +153,8 @@ def per_thousand_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.
                 people - found.estimate, math.nan, people - found.upper, people - found.lower
             )
             decimals = 0 if people >= 20 else 1
+            # "0 missed" would be a promise. Both rows get the same decimals, so that they add up.
+            decimals = max(enough_decimals(part, decimals, ends=(0,)) for part in (found, rest))
             cells |= {right: with_interval(found, decimals), wrong: with_interval(rest, decimals)}
         for name, label in {"ppv": "Positive", "npv": "Negative"}.items():
             rates = values[[name, f"{name}_lower", f"{name}_upper"]]

@@ -1,7 +1,7 @@
 """Numbers as a journal prints them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from metalib.models.result import Estimate
 
 UNDEFINED = "–"
+_MOST_EXTRA_DECIMALS = 5
 
 
 def number(value: float, decimals: int = 2) -> str:
@@ -35,10 +36,27 @@ def percent(share: float, decimals: int | None = 1) -> str:
     return f"{100 * share:g}%" if decimals is None else f"{number(100 * share, decimals)}%"
 
 
+def enough_decimals(found: Estimate, decimals: int, ends: Container[float] = ()) -> int:
+    """`decimals`, or more if rounding would claim too much: by closing the interval to a point, or
+    by putting the estimate on one of the `ends` of its scale, such as 0 or 100%.
+
+    >>> enough_decimals(Estimate(99.97, 0, 99.7, 99.99), 1, ends=(0, 100))
+    2
+    """
+    for tried in range(decimals, decimals + _MOST_EXTRA_DECIMALS + 1):
+        estimate, _, lower, upper = (round(float(value), tried) for value in found)
+        closed = lower == upper and found.lower != found.upper
+        if not closed and (estimate not in ends or estimate == found.estimate):
+            return tried
+    # What is left is the computer's own rounding.
+    return decimals
+
+
 def limits(found: Estimate, decimals: int = 2) -> str:
     """An interval, as "1.40 to 3.40"."""
     if math.isnan(found.lower) and math.isnan(found.upper):
         return UNDEFINED
+    decimals = enough_decimals(found, decimals)
     return f"{number(found.lower, decimals)} to {number(found.upper, decimals)}"
 
 
@@ -51,21 +69,35 @@ def decimals_for(se: float) -> int:
     return max(1 - math.floor(math.log10(se)), 0) if 0 < se < math.inf else 2
 
 
-def with_interval(found: Estimate, decimals: int = 2) -> str:
+def with_interval(found: Estimate, decimals: int = 2, ends: Container[float] = ()) -> str:
     """An estimate and its interval, as "2.20 (1.40 to 3.40)"; either may be missing."""
+    decimals = enough_decimals(found, decimals, ends)
     text, span = number(found.estimate, decimals), limits(found, decimals)
     if span == UNDEFINED:
         return text
     return f"({span})" if text == UNDEFINED else f"{text} ({span})"
 
 
+def in_percent(rate: Estimate) -> str:
+    """A rate and its interval in percent, as "76.6 (70.2 to 82.0)"."""
+    return with_interval(rate.times(100), 1, ends=(0, 100))
+
+
+def ratio_text(ratio: Estimate, decimals: int = 2) -> str:
+    """A ratio and its interval; a small one does not round to 0."""
+    return with_interval(ratio, decimals, ends=(0,))
+
+
 def interval_table(rows: Mapping[Any, tuple[Estimate, int]], level: float) -> pd.DataFrame:
     """Estimates and their intervals, each to its own number of decimals."""
     interval = f"{percent(level, None)} interval"
-    cells = {
-        key: {"Estimate": number(found.estimate, decimals), interval: limits(found, decimals)}
-        for key, (found, decimals) in rows.items()
-    }
+    cells = {}
+    for key, (found, fewest) in rows.items():
+        decimals = enough_decimals(found, fewest, ends=(0, 100))
+        cells[key] = {
+            "Estimate": number(found.estimate, decimals),
+            interval: limits(found, decimals),
+        }
     return pd.DataFrame.from_dict(cells, orient="index")
 
 
@@ -102,22 +134,30 @@ class RateUnit:
     def name(self) -> str:
         return "%" if self.factor == 100 else f"per {self.factor:,}"
 
-    def bare(self, rate: float) -> str:
-        return number(rate * self.factor, self.decimals)
-
     def __call__(self, rate: float) -> str:
-        return self.bare(rate) + ("" if self.factor == 100 else " ") + self.name
+        """A rate with its unit."""
+        found, decimals = self._scaled(Estimate(rate))
+        return self._named(found.estimate, decimals)
 
-    def span(self, found: Estimate) -> str:
+    def span(self, rate: Estimate) -> str:
         """An interval with its unit."""
-        lower = self(found.lower) if self.factor == 100 else self.bare(found.lower)
-        return f"{lower} to {self(found.upper)}"
+        found, decimals = self._scaled(rate)
+        lower = self._named if self.factor == 100 else number
+        return f"{lower(found.lower, decimals)} to {self._named(found.upper, decimals)}"
 
     def cell(self, rate: float, lower: float, upper: float) -> str:
-        return with_interval(
-            Estimate(rate, math.nan, lower, upper).times(self.factor), self.decimals
-        )
+        """A rate and its interval, for a column whose heading has the unit."""
+        return with_interval(*self._scaled(Estimate(rate, math.nan, lower, upper)))
 
-    def sentence(self, found: Estimate, level: float) -> str:
-        span = self.span(found) if self.factor == 100 else limits(found.times(self.factor), 1)
-        return f"{self(found.estimate)} ({percent(level, None)} CI {span})"
+    def sentence(self, rate: Estimate, level: float) -> str:
+        """A rate and its confidence interval, for prose."""
+        found, decimals = self._scaled(rate)
+        span = self.span(rate) if self.factor == 100 else limits(found, decimals)
+        return f"{self._named(found.estimate, decimals)} ({percent(level, None)} CI {span})"
+
+    def _scaled(self, rate: Estimate) -> tuple[Estimate, int]:
+        found = rate.times(self.factor)
+        return found, enough_decimals(found, self.decimals, ends=(0, self.factor))
+
+    def _named(self, value: float, decimals: int) -> str:
+        return number(value, decimals) + ("" if self.factor == 100 else " ") + self.name

@@ -13,7 +13,16 @@ from metalib.models.accuracy_counts import MEASURES
 from metalib.models.joint_result import JointResult
 from metalib.models.paired_result import PairedResult
 from metalib.models.result import Estimate
-from metalib.reporting.numbers import UNDEFINED, RateUnit, limits, number, percent, with_interval
+from metalib.reporting.numbers import (
+    UNDEFINED,
+    RateUnit,
+    enough_decimals,
+    in_percent,
+    limits,
+    number,
+    percent,
+    with_interval,
+)
 from metalib.reporting.words import METHOD_NAME, capitalised, counted, joined
 
 _JOINT = {"joint_tpr": "Both positive, diseased", "joint_fpr": "Both positive, healthy"}
@@ -77,6 +86,8 @@ def summary_table(fit: PairedResult) -> pd.DataFrame:
     cells: dict[tuple[str, str], dict[str, str]] = {key: {} for key in rows}
     for (key, (term, factor, decimals)), measure in product(rows.items(), MEASURES):
         found = fit.estimates.get(term.replace("{}", measure, 1), Estimate()).times(factor)
+        # Only a difference may round to 0.
+        decimals = enough_decimals(found, decimals, () if "{}_difference" in term else (0, 100))
         show = limits if term.startswith("prediction") else with_interval
         cells[key][measure.capitalize()] = show(found, decimals)
     return pd.DataFrame.from_dict(cells, orient="index")
@@ -88,10 +99,10 @@ def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
     for measure in MEASURES:
         for name, fit in fits.items():
             a, b = fit.tests[:2]
-            terms = {capitalised(test): f"{measure}[{test}]" for test in (a, b)}
-            terms[f"{capitalised(a)} − {b}"] = f"{measure}_difference[{a},{b}]"
+            difference = fit[f"{measure}_difference[{a},{b}]"].times(100)
             rows[f"{measure.capitalize()} (%)", marked(name, fit)] = {
-                heading: with_interval(fit[term].times(100), 1) for heading, term in terms.items()
+                **{capitalised(test): in_percent(fit[f"{measure}[{test}]"]) for test in (a, b)},
+                f"{capitalised(a)} − {b}": with_interval(difference, 1),
             }
     return pd.DataFrame.from_dict(rows, orient="index")
 

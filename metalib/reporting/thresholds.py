@@ -11,10 +11,13 @@ from metalib.models.thresholds import ThresholdsResult
 from metalib.reporting.numbers import (
     UNDEFINED,
     RateUnit,
+    enough_decimals,
+    in_percent,
     limits,
     number,
     p_value,
     percent,
+    ratio_text,
     with_interval,
     with_se,
 )
@@ -41,9 +44,9 @@ def thresholds_table(fit: ThresholdsResult) -> pd.DataFrame:
             index = f"{group},{j}" if group else str(j)
             label = f"{group} {threshold_name(fit, j)}".strip()
             rows[label] = {
-                "Sensitivity (%)": with_interval(fit[f"sensitivity[{index}]"].times(100), 1),
-                "Specificity (%)": with_interval(fit[f"specificity[{index}]"].times(100), 1),
-                "Diagnostic odds ratio": with_interval(fit[f"dor[{index}]"], 1),
+                "Sensitivity (%)": in_percent(fit[f"sensitivity[{index}]"]),
+                "Specificity (%)": in_percent(fit[f"specificity[{index}]"]),
+                "Diagnostic odds ratio": ratio_text(fit[f"dor[{index}]"], 1),
             }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Threshold")
 
@@ -68,7 +71,7 @@ def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFra
             "Parameters": str(fit.parameters) if fit else "",
             "AIC": number(2 * (fit.parameters - fit.log_likelihood), 1) if fit else "no fit",
             "Slope β (SE)": with_se(*fit["beta"][:2]) if fit else "",
-            "Area": with_interval(fit["auc"], 3) if fit else "",
+            "Area": with_interval(fit["auc"], 3, ends=(1,)) if fit else "",
         }
         for form, fit in fits.items()
     }
@@ -124,9 +127,10 @@ def tests_sentence(tests: pd.DataFrame) -> str:
 def headline(fit: ThresholdsResult) -> str:
     if not fit.has_curve:
         return "no summary curve in these studies"
+    decimals = enough_decimals(fit["auc"], 2, ends=(1,))
     return (
-        f"an area under the summary curve of {number(fit['auc'].estimate)} "
-        f"({percent(fit.level, None)} CI {limits(fit['auc'])})"
+        f"an area under the summary curve of {number(fit['auc'].estimate, decimals)} "
+        f"({percent(fit.level, None)} CI {limits(fit['auc'], decimals)})"
     )
 
 
@@ -144,7 +148,7 @@ def heterogeneity_sentence(fit: ThresholdsResult) -> str:
     band = fit.curve(specificity).iloc[0]
     span = RateUnit().span(Estimate(lower=band.prediction_lower, upper=band.prediction_upper))
     return (
-        f"At a specificity of {percent(specificity)}, the {percent(fit.level, None)} prediction "
+        f"At a specificity of {RateUnit()(specificity)}, the {percent(fit.level, None)} prediction "
         f"interval for a new study's sensitivity was {span}."
     )
 

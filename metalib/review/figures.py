@@ -19,7 +19,6 @@ from metalib.plots.style import (
     panels,
     styled,
 )
-from metalib.reporting.numbers import with_interval
 from metalib.review.refits import Review
 
 # More quantities than this do not fit side by side; the table beside the figure has them all.
@@ -34,7 +33,7 @@ def refits_forest(review: Review, fits: Mapping[str, Result | str], heading: str
     panels = []
     for quantity in review.quantities[:MOST_PANELS]:
         rows, main = [quantity.of(fit) for fit in results], quantity.of(review.main)
-        cells = [with_interval(row, quantity.decimals) for row in [*rows, main]]
+        cells = [quantity.cell(fit) for fit in (*results, review.main)]
         values = np.array(rows)[:, [0, 2, 3]]
         panels.append(
             Panel(

@@ -13,7 +13,7 @@ from metalib.models.options import listed
 from metalib.models.outcomes import OutcomesResult, fit_outcomes
 from metalib.models.paired import fit_paired
 from metalib.models.result import Estimate, Result
-from metalib.reporting.numbers import RateUnit, decimals_for
+from metalib.reporting.numbers import RateUnit, decimals_for, with_interval
 from metalib.tables import check
 
 MAX_SUBGROUPS = 30
@@ -30,6 +30,8 @@ class Quantity:
     observed: Mapping[str, float] = field(default_factory=dict)
     """Each study's own value, where it has one."""
     unit: str = ""
+    ends: tuple[float, ...] = ()
+    """Values that an estimate must not be rounded to, such as 100%."""
 
     @property
     def label(self) -> str:
@@ -40,7 +42,7 @@ class Quantity:
         cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
     ) -> "Quantity":
         unit = RateUnit.suiting(abs(fit[term].estimate) or fit[term].upper)
-        return cls(name, term, unit.factor, unit.decimals, observed, unit.name)
+        return cls(name, term, unit.factor, unit.decimals, observed, unit.name, (0, unit.factor))
 
     @classmethod
     def plain(
@@ -51,6 +53,10 @@ class Quantity:
     def of(self, fit: Result | None) -> Estimate:
         found = fit.estimates.get(self.term, Estimate()) if fit else Estimate()
         return found.times(self.factor)
+
+    def cell(self, fit: Result | None) -> str:
+        """Its estimate and interval in a fit, as text."""
+        return with_interval(self.of(fit), self.decimals, self.ends)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from metalib.reporting.numbers import (
     number,
     p_value,
     percent,
-    with_interval,
     with_se,
 )
 from metalib.reporting.words import METHOD_NAME, capitalised, counted, joined
@@ -193,8 +192,7 @@ def _refits(
     for label, found in fits.items():
         fit = found if isinstance(found, Result) else None
         rows[label] = {"Studies": str(fit.studies) if fit else "no fit"} | {
-            quantity.label: with_interval(quantity.of(fit), quantity.decimals)
-            for quantity in review.quantities
+            quantity.label: quantity.cell(fit) for quantity in review.quantities
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(capitalised(heading))
     page.table(table, name, caption, folded=folded)
