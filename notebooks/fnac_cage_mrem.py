@@ -49,7 +49,7 @@ from metalib.reporting import thresholds as report
 from metalib.reporting.numbers import limits, number, percent, with_se
 from metalib.reporting.words import joined
 from metalib.resources import DATA
-from metalib.review import Quantity, Review, sections
+from metalib.review import Quantity, Review, refit_thresholds, sections
 from metalib.tables import at_threshold
 
 check_level(level)
@@ -305,7 +305,7 @@ if not fit.has_curve:
 review = Review(
     table,
     fit,
-    partial(metalib.fit_thresholds, thresholds=thresholds, level=level),
+    partial(refit_thresholds, main=fit, thresholds=thresholds),
     [Quantity.plain(label, term, fit) for label, term in followed.items()],
     most_refits={2: 30, 3: 20, 4: 10}.get(len(fit.thresholds[""]), 3),
 )

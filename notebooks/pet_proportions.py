@@ -159,20 +159,25 @@ modelled = [measure for measure, fit in exact.items() if fit.modelled]
 page.say(" ".join(report.studies_sentence(fit, measure) for measure, fit in exact.items()))
 sections.reading(studies, named_notes(exact))
 for measure, fit in exact.items():
+    key = """Squares grow with the study's weight, and open circles are the binomial model's
+        estimates for each study. Diamonds are pooled estimates (profile interval for the binomial
+        model, Wald interval for the approximation); the pale bar is the prediction interval."""
+    if not fit.modelled:
+        key = "The first diamond takes all participants as one sample, and its interval is exact."
     page.figure(
         plots.proportions_forest({"binomial": fit, "normal": wald[measure]["normal"]}, measure),
         f"forest-{measure}",
-        f"""{measure.capitalize()} in each study, with exact {confidence} intervals. Squares grow
-        with the study's weight, and open circles are the binomial model's estimates for each
-        study. Diamonds are pooled estimates (profile interval for the binomial model, Wald
-        interval for the approximation); the pale bar is the prediction interval.""",
+        f"{measure.capitalize()} in each study, with exact {confidence} intervals. {key}",
         alt=f"Forest plot of the {measure}. {report.pooled_sentence(fit, measure)}",
     )
 
-# %% [markdown]
-# The open circles are *shrunken* estimates. The model pulls each study towards the others, and
-# pulls hardest where the study itself says least. A small study with a perfect score is more
-# likely to have been lucky than to be perfect.
+# %%
+if modelled:
+    page.say("""
+        The open circles are *shrunken* estimates. The model pulls each study towards the others,
+        and pulls hardest where the study itself says least. A small study with a perfect score is
+        more likely to have been lucky than to be perfect.
+    """)
 
 # %% [markdown] tags=["review"]
 # ## How much do the studies differ?

@@ -210,7 +210,8 @@ page.table(
     f"Of 1,000 people tested, with {confidence} confidence intervals.",
     note=""
     if prevalence
-    else "The prevalences include the studies' median. Choose others with `-p prevalence 1%,10%`.",
+    else """The prevalences include the studies' median, as the nearest whole percentage from 1 to
+    99. Choose others with `-p prevalence 1%,10%`.""",
 )
 page.figure(
     plots.predictive_curves(best),

@@ -462,9 +462,9 @@ if gain:
     page.say(f"""
         ### What pairing buys
 
-        @fig:pairing sets the joint analysis beside one bivariate analysis of each test. {gain} The
-        variance of a difference is the sum of the two variances less twice their covariance, and
-        separate analyses take that covariance to be zero.
+        @fig:pairing sets the joint analysis beside one bivariate analysis of each test.
+        {page.text(gain)} The variance of a difference is the sum of the two variances less twice
+        their covariance, and separate analyses take that covariance to be zero.
     """)
     page.figure(
         plots.pairing_gain(separate, best),
@@ -530,9 +530,10 @@ if "Bayesian" in fits:
 
 # %% tags=["review"]
 observed, (a, b) = best.study_estimates().proportion, best.tests[:2]
+which = f" of {a} minus {b}" if len(best.tests) > 2 else ""
 differences = [
     Quantity(
-        f"{measure.capitalize()} difference",
+        f"{measure.capitalize()} difference{which}",
         f"{measure}_difference[{a},{b}]",
         factor=100,
         decimals=1,
@@ -715,7 +716,7 @@ if example:
     """)
 
 # %% tags=["summary"]
-bullets = findings + [f"**What pairing buys.** {gain}"] * bool(gain)
+bullets = findings + [f"**What pairing buys.** {page.text(gain)}"] * bool(gain)
 page.say("\n".join(f"- {bullet}" for bullet in bullets))
 
 # %% tags=["summary", "review"]

@@ -8,6 +8,7 @@ import pandas as pd
 from metalib.models.borrowing import BorrowingResult
 from metalib.reporting.numbers import decimals_for, number, percent, with_se
 from metalib.reporting.words import capitalised
+from metalib.tables.kinds.outcomes import outcomes_in
 
 MOST_ROWS = 15
 
@@ -26,7 +27,9 @@ def studies_table(table: pd.DataFrame, result: BorrowingResult) -> pd.DataFrame:
     names, shares = display_names(result.outcomes), result.contributions()
     columns = {key: [*cells, ""] for key, cells in _design_columns(table).items()}
     if pd.api.types.is_numeric_dtype(sizes := table.get("participants")):
-        columns = {("", "People"): [number(n, 0) for n in (*sizes, sizes.sum())]} | columns
+        columns = {
+            ("", "People"): [number(n, 0) for n in (*sizes, sizes.sum(skipna=False))]
+        } | columns
     for heading, part, decimals in (("T", "total", 1), ("B", "borrowed", 2)):
         values = [*shares[part], shares[part].sum()]
         columns[f"For {names[result.primary]} (%)", heading] = [
@@ -38,7 +41,7 @@ def studies_table(table: pd.DataFrame, result: BorrowingResult) -> pd.DataFrame:
 
 
 def _design_columns(table: pd.DataFrame) -> dict[tuple[str, str], Any]:
-    errors = table.filter(regex="_se$").rename(columns=lambda column: column.removesuffix("_se"))
+    errors = {outcome: table[f"{outcome}_se"] for outcome in outcomes_in(table)}
     columns = {
         ("Standard error", capitalised(name)): [
             number(se, decimals_for(2 * errors[outcome].min())) for se in errors[outcome]

@@ -143,15 +143,19 @@ def width_ratio(joint: PairedResult, separate: PairedResult, term: str) -> float
 
 
 def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
-    """How pairing changes the intervals of the first two tests. Empty without a comparison."""
+    """How pairing changes the intervals of the first two tests, as plain text.
+
+    It is empty without a comparison.
+    """
     a, b = joint.tests[:2]
     differences = {m: width_ratio(joint, separate, f"{m}_difference[{a},{b}]") for m in MEASURES}
     found = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
     if not found:
         return ""
     own = [width_ratio(joint, separate, f"{m}[{test}]") for m in found for test in (a, b)]
+    pair = f" between {a} and {b}" if len(joint.tests) > 2 else ""
     return (
-        "The interval of the difference is "
+        f"The interval of the difference{pair} is "
         f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in found.items())} in the "
         "joint analysis as in separate ones. The intervals of the tests' own rates are "
         f"{percent(min(own), 0)} to {percent(max(own), 0)} as wide."

@@ -29,11 +29,10 @@ _HATCHES = {"Unclear": "////"}
 
 def refits_forest(review: Review, fits: Mapping[str, Result | str], heading: str) -> Figure:
     """A row for each refit, above the fit to all studies."""
-    results = [fit if isinstance(fit, Result) else None for fit in fits.values()]
     panels = []
     for quantity in review.quantities[:MOST_PANELS]:
-        rows, main = [quantity.of(fit) for fit in results], quantity.of(review.main)
-        cells = [quantity.cell(fit) for fit in (*results, review.main)]
+        rows, main = [quantity.of(fit) for fit in fits.values()], quantity.of(review.main)
+        cells = [quantity.cell(fit) for fit in (*fits.values(), review.main)]
         values = np.array(rows)[:, [0, 2, 3]]
         panels.append(
             Panel(

@@ -16,6 +16,8 @@ _DOMAINS = {
     "Reference standard": "rs|referencestandard|reference",
     "Flow and timing": "ft|flow(?:and)?timing|flow",
 }
+# These describe the participants, and hold low and high too.
+_NOT_JUDGEMENTS = re.compile(r"(patients?|index)risk|risk(patients?|index)")
 _CODES = {
     "Low": ("1", "low", "l"),
     "High": ("2", "high", "h"),
@@ -32,6 +34,7 @@ def judgements(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """
     meanings = {code: verdict for verdict, codes in _CODES.items() for code in codes}
     keys = {re.sub(r"[\W_]|^quadas.?2?", "", name.casefold()): name for name in table}
+    keys = {key: name for key, name in keys.items() if not _NOT_JUDGEMENTS.fullmatch(key)}
     found, notes = {}, []
     for question, asked in _QUESTIONS.items():
         for domain, about in _DOMAINS.items():

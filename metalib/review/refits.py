@@ -13,8 +13,10 @@ from metalib.models.options import listed
 from metalib.models.outcomes import OutcomesResult, fit_outcomes
 from metalib.models.paired import fit_paired
 from metalib.models.result import Estimate, Result
+from metalib.models.thresholds import ThresholdsResult, fit_thresholds
 from metalib.reporting.numbers import RateUnit, decimals_for, with_interval
 from metalib.tables import check
+from metalib.tables.kinds.outcomes import outcomes_in
 
 MAX_SUBGROUPS = 30
 
@@ -50,11 +52,12 @@ class Quantity:
     ) -> "Quantity":
         return cls(name, term, 1, decimals_for(fit[term].se), observed)
 
-    def of(self, fit: Result | None) -> Estimate:
-        found = fit.estimates.get(self.term, Estimate()) if fit else Estimate()
+    def of(self, fit: Result | str) -> Estimate:
+        """Its value in a fit; undefined if there is only the reason why the fit failed."""
+        found = Estimate() if isinstance(fit, str) else fit.estimates.get(self.term, Estimate())
         return found.times(self.factor)
 
-    def cell(self, fit: Result | None) -> str:
+    def cell(self, fit: Result | str) -> str:
         """Its estimate and interval in a fit, as text."""
         return with_interval(self.of(fit), self.decimals, self.ends)
 
@@ -106,7 +109,8 @@ class Review:
 
     def subgroups(self, column: str) -> dict[str, Result | str]:
         """A fit of its own, with its own heterogeneity, for each value of a covariate."""
-        values = self.table[column]
+        # With a row for each cut-off, a covariate may be typed in a study's first row only.
+        values = self.table.groupby("study")[column].transform("first")
         if values.nunique() > MAX_SUBGROUPS:
             raise InputError(
                 f"{column} has {values.nunique()} different values, and at most {MAX_SUBGROUPS} "
@@ -134,12 +138,32 @@ class Review:
 
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
-    return check(table, table.attrs.get("kind")).covariates
+    """The further columns that have one value for each study."""
+    checked = check(table, table.attrs.get("kind"))
+    by_study = checked.frame.groupby("study")
+    return tuple(name for name in checked.covariates if by_study[name].nunique().max() <= 1)
 
 
 def refit_paired(table: pd.DataFrame, *, level: float, formula: str | None = None) -> Result:
     """`fit_paired`'s default model; by ML if there is a formula, so that fits can be compared."""
     return fit_paired(table, method="ML" if formula else None, formula=formula, level=level)
+
+
+def refit_thresholds(
+    table: pd.DataFrame,
+    *,
+    main: ThresholdsResult,
+    thresholds: str | None,
+    formula: str | None = None,
+) -> ThresholdsResult:
+    """`fit_thresholds` for part of the table behind `main`.
+
+    Without a curve a review follows thresholds by their number, which would shift in a part that
+    lacks a cut-off. Such a part is refused.
+    """
+    if main.cutoffs and not main.has_curve:
+        thresholds = ",".join(map(str, main.cutoffs.values()))
+    return fit_thresholds(table, thresholds=thresholds, formula=formula, level=main.level)
 
 
 def refit_outcomes(
@@ -151,7 +175,7 @@ def refit_outcomes(
     formula: str | None = None,
 ) -> OutcomesResult:
     """`fit_outcomes` for part of a table, which may lack an outcome or any unknown correlation."""
-    outcomes = [column.removesuffix("_se") for column in table.filter(regex="_se$")]
+    outcomes = outcomes_in(table)
     absent = [outcome for outcome in outcomes if table[f"{outcome}_se"].isna().all()]
     unused = [f"{outcome}_{part}" for outcome in absent for part in ("estimate", "se")]
     part = table.drop(columns=unused)

@@ -1,6 +1,7 @@
 """The sections that all five notebooks share. Each function writes to the page."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 
@@ -90,25 +91,11 @@ def influence(review: Review, name: str = "influence") -> str:
         page.say("These studies are too few, or too uniform, for leaving one out to say anything.")
         return ""
     fits = review.leave_one_out()
-    if not any(isinstance(fit, Result) for fit in fits.values()):
-        page.say("The model cannot be fitted with any study left out.")
+    if not (sentence := _influence_sentence(review, fits)):
+        page.say("The pooled values cannot be estimated with any study left out.")
         return ""
-    which, chosen = "each study", ""
-    if len(fits) < review.main.studies:
-        which = f"each of the {len(fits)} most influential studies"
-        chosen = " A one-step approximation picked those studies; the refits are exact."
-    ranges = []
-    for quantity in review.quantities:
-        values = pd.Series(
-            {s: quantity.of(f).estimate for s, f in fits.items() if isinstance(f, Result)}
-        ).dropna()
-        if len(values):
-            furthest = (values - quantity.of(review.main).estimate).abs().idxmax()
-            span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
-            name_of = page.text(_lowered(quantity.name))
-            unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
-            ranges.append(f"{name_of} from {span}{unit} (moved most by {_study(furthest)})")
-    sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
+    chosen = " A one-step approximation picked those studies; the refits are exact."
+    chosen *= len(fits) < review.main.studies
     rest = f" for the first {MOST_PANELS} of these, and @tab:{name} for all"
     rest *= len(review.quantities) > MOST_PANELS
     page.say(f"{sentence} @fig:{name} shows every refit{rest}.{chosen}")
@@ -173,6 +160,29 @@ def covariates(
     return sentence
 
 
+def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str:
+    """Each quantity's range over the refits, and which are missing from it. Empty if all are."""
+    ranges, missing = [], set()
+    for quantity in review.quantities:
+        values = pd.Series({s: quantity.of(f).estimate for s, f in fits.items()}, dtype=float)
+        shifts = (values - quantity.of(review.main).estimate).abs()
+        if shifts.count():
+            missing |= set(values.index[values.isna()])
+            span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
+            name = page.text(_lowered(quantity.name))
+            unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
+            ranges.append(f"{name} from {span}{unit} (moved most by {_study(shifts.idxmax())})")
+    if not ranges:
+        return ""
+    which = "each study"
+    if len(fits) < review.main.studies:
+        which = f"each of the {len(fits)} most influential studies"
+    sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
+    if needed := [_study(study) for study in fits if study in missing]:
+        sentence += f" Not every value could be estimated without {' or '.join(needed)}."
+    return sentence
+
+
 def _refits(
     review: Review,
     fits: Mapping[str, Result | str],
@@ -181,7 +191,10 @@ def _refits(
     caption: str,
     folded: bool,
 ) -> None:
-    caption = f"{caption}, with {percent(review.main.level, None)} Wald intervals."
+    caption += f", with {percent(review.main.level, None)} Wald intervals"
+    results = [fit for fit in (review.main, *fits.values()) if isinstance(fit, Result)]
+    stepped_down = any(fit.simplified for fit in results) and review.main.kind != "outcomes"
+    caption += ", or exact ones where a rate could not be modelled." if stepped_down else "."
     page.figure(
         refits_forest(review, fits, capitalised(heading)),
         name,
@@ -189,9 +202,8 @@ def _refits(
         alt="One interval for each refit, above a diamond for all studies together.",
     )
     rows = {}
-    for label, found in fits.items():
-        fit = found if isinstance(found, Result) else None
-        rows[label] = {"Studies": str(fit.studies) if fit else "no fit"} | {
+    for label, fit in fits.items():
+        rows[label] = {"Studies": str(fit.studies) if isinstance(fit, Result) else "no fit"} | {
             quantity.label: quantity.cell(fit) for quantity in review.quantities
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(capitalised(heading))
@@ -221,9 +233,13 @@ def _coefficients(fit: Result) -> pd.DataFrame:
     rows = {}
     for term, found in fit.estimates.items():
         if term.startswith("coefficient["):
-            label = term.removeprefix("coefficient[")[:-1].replace("[T.", " = ").removesuffix("]")
+            label = re.sub(
+                r"\[(?:T\.)?(.*?)\](?=:|$)", r" = \1", term.removeprefix("coefficient[")[:-1]
+            )
+            # Except for a single proportion, an outcome's name comes first.
+            label = label if fit.kind == "proportions" else label.replace(",", ": ", 1)
             decimals = decimals_for(found.se)
-            rows[label.replace(",", ": ", 1)] = {
+            rows[label] = {
                 "Coefficient (SE)": with_se(*found[:2], decimals),
                 f"{percent(fit.level, None)} CI": limits(found, decimals),
             }

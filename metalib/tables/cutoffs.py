@@ -156,7 +156,7 @@ def _from_long(table: StudyTable) -> _Parts:
     first = [own[0] for own in studies]
     totals = np.column_stack([(measures[a] + measures[b])[first] for a, b in GROUPS.values()])
     by_study = rows.groupby("study", sort=False)[list(table.covariates)]
-    varying = [name for name in table.covariates if by_study[name].nunique().max() > 1]
+    varying = [name for name, most in by_study.nunique().max().items() if most > 1]
     notes = [f"Not usable as covariates, since they vary within a study: {listing(varying)}."]
     frame = by_study.first().drop(columns=varying).reset_index()
     order = slice(None, None, -1 if high else 1)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -19,6 +19,16 @@ _MEASURE = re.compile(
 )
 _CORRELATION = re.compile(r"(?P<prefix>corr|correlation|cor|rho|r)(?:[_.-]+(?P<pair>.+))?")
 _SMALLEST_EIGENVALUE = 1e-10
+
+
+def outcomes_in(columns: Iterable[str]) -> list[str]:
+    """The outcomes of a checked table, or of some of its rows.
+
+    >>> outcomes_in(["study", "sp_se", "se_se", "corr_sp_se"])
+    ['sp', 'se']
+    """
+    errors = (name for name in columns if name.endswith("_se") and not name.startswith("corr_"))
+    return [name.removesuffix("_se") for name in errors]
 
 
 def _match(names: Sequence[str]) -> Layout:
