@@ -11,7 +11,8 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.font_manager import fontManager
+from matplotlib.font_manager import fontManager, get_font
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullLocator
 
 from metalib.engines.arrays import Array
@@ -27,6 +28,7 @@ MODEL_STYLE: dict[str, dict[str, Any]] = {
 }
 
 # DejaVu Sans ships with matplotlib, so figures are alike everywhere. These fill in other scripts.
+_FONT = "DejaVu Sans"
 _OTHER_SCRIPTS = re.compile(
     r"Noto Sans (CJK ..|Devanagari|Thai|Bengali|Tamil)|Microsoft YaHei|Malgun Gothic|Yu Gothic"
     r"|Nirmala UI|Leelawadee UI|PingFang SC|Hiragino Sans|Arial Unicode MS|WenQuanYi .*Hei"
@@ -41,7 +43,7 @@ _SETTINGS: dict[Any, Any] = {
     **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3),
     **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 8.5),
     **dict.fromkeys(["font.size", "axes.labelsize", "legend.fontsize", "figure.labelsize"], 9),
-    "font.family": ["DejaVu Sans", *_FALLBACK_FONTS, "sans-serif"],
+    "font.family": [_FONT],
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
@@ -64,9 +66,20 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     @wraps(draw)
     def drawn(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
         with mpl.rc_context(_SETTINGS):
-            return draw(*args, **kwargs)
+            figure = draw(*args, **kwargs)
+            _add_fallback_fonts(figure)
+        return figure
 
     return drawn
+
+
+def _add_fallback_fonts(figure: Figure) -> None:
+    """Only if a letter needs them: matplotlib looks up every font each time it measures a text."""
+    texts, font = figure.findobj(Text), get_font(fontManager.findfont(_FONT))
+    letters = set("".join(text.get_text() for text in texts)) - {"\n"}
+    if not all(font.get_char_index(ord(letter)) for letter in letters):
+        for text in texts:
+            text.set_fontfamily([_FONT, *_FALLBACK_FONTS, "sans-serif"])
 
 
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Array]:

@@ -29,3 +29,9 @@ def test_many_studies_keep_a_usable_size(studies, tallest):
     figure, _ = drawn([f"A rather long name of a research group {n}" for n in range(studies)])
     assert figure.get_figheight() < tallest
     assert figure.get_figwidth() < 8
+
+
+@pytest.mark.filterwarnings("ignore:Glyph .* missing from font")
+def test_other_fonts_are_searched_only_for_letters_that_need_them():
+    assert drawn(["Müller", "Иванов", "C"])[1]["Иванов"].get_fontfamily() == ["DejaVu Sans"]
+    assert drawn(["王 2001", "B", "C"])[1]["王 2001"].get_fontfamily()[-1] == "sans-serif"
