@@ -98,10 +98,12 @@ def panel_grid(count: int, row_height: float) -> tuple[Figure, list[Axes]]:
 
 
 def legend_below(figure: Figure, axes: Axes, columns: int = 4) -> None:
+    """One legend for the whole figure, from the labels in `axes`."""
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
 
 
 def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None) -> None:
+    """A dotted line at each value that is given."""
     if x is not None:
         axes.axvline(x, color=MUTED, linewidth=0.7, linestyle=":", zorder=1)
     if y is not None:

@@ -40,6 +40,7 @@ class Printed(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> "Printed":
+        """From its text, in which trailing zeros count."""
         return cls(float(text), 10.0 ** int(Decimal(text).as_tuple().exponent))
 
 
@@ -53,9 +54,11 @@ class Computed:
     agreement: ClassVar[str] = "reproduced"
 
     def allowance(self, printed: Printed) -> float:
+        """How far the value may be from the printed one."""
         return printed.unit
 
     def agrees(self, printed: Printed) -> bool:
+        """Whether the printed number is within the allowance."""
         return abs(self.value - printed.value) <= self.allowance(printed) * (1 + 1e-9)
 
 
@@ -118,6 +121,7 @@ Claims = Mapping[Key, Computed | NoData]
 
 
 def printed_numbers(paper: str) -> dict[Key, str]:
+    """The text of every number in data/published/PAPER.csv."""
     with (DATA / "published" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
         return {(r["table"], r["row"], r["column"]): r["published"] for r in csv.DictReader(file)}
 

@@ -75,6 +75,7 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
 
 
 def studies_sentence(fit: AccuracyResult) -> str:
+    """How much evidence there is, as a clause."""
     tp, fn, fp, tn = map(int, fit.counts.drop(columns="study").sum())
     return people_tested(fit.studies, tp + fn, fp + tn)
 
@@ -164,6 +165,7 @@ def per_thousand_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.
 
 
 def revman_table(fit: AccuracyResult) -> pd.DataFrame:
+    """Review Manager's parameters, with a minus sign that it can read."""
     rows = {
         (group, name): number(value, 4).replace("−", "-")
         for group, parameters in revman_parameters(fit).items()
@@ -173,6 +175,7 @@ def revman_table(fit: AccuracyResult) -> pd.DataFrame:
 
 
 def funnel_sentence(test: FunnelTest) -> str:
+    """The result of Deeks's test, read at the 10% level, or why there is none."""
     if test.reason:
         return f"Deeks's test of funnel-plot asymmetry does not apply: {test.reason}."
     verdict = "gave no evidence that accuracy depends on study size"
@@ -183,6 +186,7 @@ def funnel_sentence(test: FunnelTest) -> str:
 
 
 def heterogeneity_sentence(fit: AccuracyResult) -> str:
+    """The prediction intervals of both measures."""
     parts = [
         f"a {measure} of {RateUnit().span(fit[f'prediction_{measure}'])}"
         for measure in MEASURES

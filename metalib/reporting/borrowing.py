@@ -90,6 +90,7 @@ def gains_table(
 
 
 def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """True and estimated borrowing, by the amount of heterogeneity."""
     rows = {
         f"{scale:g}": {
             "True E": number(row.true, 3),

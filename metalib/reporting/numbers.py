@@ -102,6 +102,7 @@ def interval_table(rows: Mapping[Any, tuple[Estimate, int]], level: float) -> pd
 
 
 def p_value(p: float) -> str:
+    """As "p = 0.012" or "p < 0.001"."""
     return "p < 0.001" if p < 0.001 else f"p = {number(p, 3)}"
 
 
@@ -125,6 +126,7 @@ class RateUnit:
 
     @classmethod
     def suiting(cls, rate: float) -> "RateUnit":
+        """The unit and decimals that keep this rate clear of 0 and 100%."""
         if 0.99 < rate < 1:
             return cls(100, -math.floor(math.log10(1 - rate)) - 1)
         factors = (100, 1000, 100_000, 1_000_000, 1_000_000_000)

@@ -85,6 +85,7 @@ def methods_paragraph(fit: OutcomesResult) -> str:
 
 
 def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
+    """One outcome's result, as it could stand in a manuscript."""
     mean, new_study = (
         fit[f"mean[{outcome}]"],
         fit.estimates.get(f"prediction[{outcome}]", Estimate()),

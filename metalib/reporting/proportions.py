@@ -10,6 +10,7 @@ from metalib.reporting.words import MODEL_NAME, counted
 
 
 def rate_unit(fit: ProportionsResult) -> RateUnit:
+    """The unit that suits the pooled proportion or, if that is 0, its upper limit."""
     return RateUnit.suiting(fit["proportion"].estimate or fit["proportion"].upper)
 
 
@@ -67,6 +68,7 @@ def studies_sentence(fit: ProportionsResult, measure: str) -> str:
 
 
 def evidence_sentence(fit: ProportionsResult) -> str:
+    """How many studies, events and participants there are."""
     events, people = fit.study_estimates()[["events", "total"]].sum()
     return (
         f"In all, {counted(fit.studies, 'study', 'studies')} reported "
@@ -90,6 +92,7 @@ def summary_table(fit: ProportionsResult) -> pd.DataFrame:
 
 
 def studies_table(fit: ProportionsResult) -> pd.DataFrame:
+    """Each study's counts, with its observed and shrunken proportions."""
     unit, studies = rate_unit(fit), fit.study_estimates()
     columns = {name.capitalize(): studies[name].map("{:,}".format) for name in ("events", "total")}
     for heading, names in {

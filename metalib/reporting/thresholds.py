@@ -81,6 +81,7 @@ def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFra
 def intercepts_and_slopes(
     lines: SummaryLines, fit: ThresholdsResult
 ) -> dict[str, tuple[float, float]]:
+    """Each line's α and β, by the keys of METHODS."""
     found = {
         line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
     }
@@ -94,6 +95,7 @@ def area_range(*fits: SummaryLines) -> Estimate:
 
 
 def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
+    """How many lines slope downwards; empty if none does."""
     improper = sum(
         f[f"beta[{line}]"].estimate <= 0 for f in by_threshold.values() for line in LINES
     )
@@ -125,6 +127,7 @@ def tests_sentence(tests: pd.DataFrame) -> str:
 
 
 def headline(fit: ThresholdsResult) -> str:
+    """The area under the curve, as a phrase."""
     if not fit.has_curve:
         return "no summary curve in these studies"
     decimals = enough_decimals(fit["auc"], 2, ends=(1,))
@@ -135,6 +138,7 @@ def headline(fit: ThresholdsResult) -> str:
 
 
 def evidence_sentence(fit: ThresholdsResult) -> str:
+    """How many studies and people there are."""
     diseased, healthy = fit.participants
     return f"In all, {people_tested(fit.studies, diseased, healthy)}."
 
@@ -154,6 +158,7 @@ def heterogeneity_sentence(fit: ThresholdsResult) -> str:
 
 
 def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
+    """A threshold's number, with its cut-off if the table gives one."""
     return f"{threshold} (cut-off {fit.cutoffs[threshold]:g})" if fit.cutoffs else str(threshold)
 
 

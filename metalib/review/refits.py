@@ -43,6 +43,7 @@ class Quantity:
     def rate(
         cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
     ) -> "Quantity":
+        """A rate, in the unit that suits its value in `fit`."""
         unit = RateUnit.suiting(abs(fit[term].estimate) or fit[term].upper)
         return cls(name, term, unit.factor, unit.decimals, observed, unit.name, (0, unit.factor))
 
@@ -50,6 +51,7 @@ class Quantity:
     def plain(
         cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
     ) -> "Quantity":
+        """A term as it is, to the decimals that its standard error in `fit` warrants."""
         return cls(name, term, 1, decimals_for(fit[term].se), observed)
 
     def of(self, fit: Result | str) -> Estimate:
@@ -104,6 +106,7 @@ class Review:
         return names[covariate.strip().casefold()]
 
     def is_grouping(self, column: str) -> bool:
+        """Whether a covariate makes subgroups: it is text, or has two values at most."""
         values = self.table[column]
         return not pd.api.types.is_numeric_dtype(values) or values.nunique() <= 2
 

@@ -61,6 +61,7 @@ def joined_key(text: str) -> str:
 
 
 def column_of(values: pd.Series | pd.Index) -> Column:
+    """A DataFrame's column as numbers, categories or text."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
     if values.dtype.kind in "iuf":
@@ -69,10 +70,12 @@ def column_of(values: pd.Series | pd.Index) -> Column:
 
 
 def texts_of(column: Column) -> list[str]:
+    """Any column's cells as text."""
     return column if isinstance(column, list) else [text_of(cell) for cell in column.tolist()]
 
 
 def text_of(value: Any) -> str:
+    """A cell as a person would have typed it; a missing one is blank."""
     if isinstance(value, str):
         return value.strip()
     if pd.isna(value) is True:

@@ -38,6 +38,7 @@ class Findings:
         self._shared_notes: dict[str, tuple[int, list[str]]] = {}
 
     def note(self, text: str) -> None:
+        """Record something that was left out or interpreted."""
         self.notes.append(text)
 
     def note_among(self, opening: str, item: str) -> None:
@@ -47,6 +48,7 @@ class Findings:
         self.notes[at : at + 1] = [f"{opening}: {'; '.join(items)}."]
 
     def note_read_as(self, column: str, meaning: str) -> None:
+        """Record that a column was taken under another name."""
         self.note_among("Columns read under another name", f"{quote(column)} as {meaning}")
 
     def study(self, row: int) -> str:
@@ -54,9 +56,11 @@ class Findings:
         return f"Study {quote(self.labels[row])}"
 
     def problem(self, text: str, line: int = 0) -> None:
+        """Record a reason to refuse the table. Problems are listed in order of `line`."""
         self._problems.append((line, text))
 
     def row_problem(self, row: int, column: str, text: str) -> None:
+        """Record a problem, naming its study, line and column."""
         number = self.line(row)
         self.problem(f"{self.study(row)} ({self.unit} {number}), {column}: {text}", number)
 
@@ -70,6 +74,7 @@ class Findings:
         raise self._error() from None
 
     def raise_problems(self) -> None:
+        """Raise one InputError for all the problems so far, if there are any."""
         if self._problems:
             raise self._error()
 

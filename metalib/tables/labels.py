@@ -19,6 +19,7 @@ _NUMBERED = "so studies are numbered by their row, and each row counts as an ind
 
 
 def label_position(names: Sequence[str]) -> int | None:
+    """The column whose name best suits the study labels, if any does."""
     return _first_of(_LABEL, names)
 
 
@@ -57,6 +58,7 @@ def labels_repeat(cells: Cells) -> bool:
 
 
 def unique_labels(typed: list[str], findings: Findings) -> list[str]:
+    """For one row per study: fill in the blank labels, and number the repeated ones."""
     if any(typed) and not all(typed):
         labels = [label or f"Row {row + 1}" for row, label in enumerate(typed)]
         blank = [label for label, text in zip(labels, typed, strict=True) if not text]

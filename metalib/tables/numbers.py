@@ -44,10 +44,12 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def is_number(text: str) -> bool:
+    """Whether the text is a number under either decimal mark."""
     return bool(_readings(text))
 
 
 def is_not_reported(text: str) -> bool:
+    """Whether the text is blank, or a usual word or sign for a missing value."""
     return text.translate(_PLAIN_SIGNS).casefold() in _NOT_REPORTED
 
 
@@ -62,6 +64,7 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def note_not_reported(texts: Iterable[str], column: str, findings: Findings) -> None:
+    """Say which of a column's words were taken as blanks."""
     if words := sorted({text for text in texts if text and is_not_reported(text)}):
         findings.note_among("Read as not reported", f"{listing(words)} in {quote(column)}")
 

@@ -26,6 +26,7 @@ class ColumnMap:
 
     @classmethod
     def of(cls, columns: Mapping[str, str] | str | None, findings: Findings) -> "ColumnMap":
+        """From a mapping, JSON, or text such as "tp=Hits,fn=Missed" (see `read`)."""
         given: object = columns
         if columns is None:
             given = []
@@ -43,6 +44,7 @@ class ColumnMap:
         return [targets.get(at, name) for at, name in enumerate(names)], len(targets)
 
     def applied(self, names: Sequence[str], findings: Findings) -> list[str]:
+        """The names after renaming. A column whose name is taken by another gives it up."""
         targets = self._targets(names, findings)
         for target, count in Counter(map(str.casefold, targets.values())).items():
             if count > 1:

@@ -24,6 +24,7 @@ class Key:
     within: float = 0.001
 
     def matches(self, answer: float, target: float) -> bool:
+        """Whether an answer is close enough to `target`."""
         return abs(answer - target) <= self.within
 
 

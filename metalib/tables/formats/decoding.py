@@ -29,6 +29,7 @@ _EXAMPLES = "such as cp1250 (Central European), cp1251 (Cyrillic), gbk or shift_
 
 
 def read_bytes(path: Path, findings: Findings) -> bytes:
+    """The file's content, unless it is missing, unreadable or too large."""
     limit = MAX_MEGABYTES * 2**20
     try:
         if path.is_dir():
@@ -74,6 +75,7 @@ def decode(content: bytes, encoding: str | None, findings: Findings) -> tuple[st
 
 
 def check_encoding(encoding: object, findings: Findings) -> None:
+    """Refuse a name that is not a text encoding."""
     try:
         "a".encode(encoding)  # type: ignore[arg-type]
     except (LookupError, TypeError, ValueError):
@@ -81,6 +83,7 @@ def check_encoding(encoding: object, findings: Findings) -> None:
 
 
 def decode_as(content: bytes, encoding: str, findings: Findings) -> str:
+    """The text in the encoding that the user named."""
     try:
         return content.decode(encoding)
     except UnicodeError:
@@ -88,6 +91,7 @@ def decode_as(content: bytes, encoding: str, findings: Findings) -> str:
 
 
 def note_guessed_encoding(findings: Findings) -> None:
+    """Say that Windows-1252 was a guess."""
     findings.note(
         "The file is not UTF-8 and was read as Windows-1252 (Western European). "
         f"If labels look wrong, give the option encoding, {_EXAMPLES}."

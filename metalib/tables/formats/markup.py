@@ -53,6 +53,7 @@ class Markup:
         return markup
 
     def refuse_uncalculated(self, first_row: int, findings: Findings) -> None:
+        """Stop at formulas without a saved result, from `first_row` on."""
         if cells := [cell for row, cell in self.uncalculated if row >= first_row]:
             more = len(cells) - _MAX_CELLS_NAMED
             findings.refuse(

@@ -18,10 +18,12 @@ _FIRST_UNICODE_FORMAT = 118
 
 
 def is_stata(content: bytes) -> bool:
+    """Whether the content starts as a .dta file does."""
     return content.startswith(b"<stata_dta>") or bool(_SIGNATURE.match(content))
 
 
 def parse(content: bytes, encoding: str | None, findings: Findings) -> Cells:
+    """The file's variables, with value labels in place of their codes."""
     raw = _load(content, findings, convert_categoricals=False, convert_missing=True)
     if len(raw) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)

@@ -26,6 +26,7 @@ _LAST_ROW = 2**20
 
 
 def parse(content: bytes, sheet: str | int | None, columns: ColumnMap, findings: Findings) -> Cells:
+    """The cells of the sheet asked for, or of the only one that holds a table."""
     import openpyxl
 
     try:

@@ -22,6 +22,7 @@ def check_kind(name: str) -> None:
 
 
 def match_kinds(names: Sequence[str]) -> dict[str, Layout]:
+    """What each kind makes of these column names."""
     return {name: kind.match(names) for name, kind in _KINDS.items()}
 
 

@@ -33,6 +33,7 @@ class Layout:
     """The position of the column that says which outcome or test a row holds."""
 
     def assign(self, measure: str, positions: list[int], names: Sequence[str]) -> None:
+        """Take the column at `positions` as the measure. Several columns are a problem."""
         self.positions[measure] = positions[0]
         if len(positions) > 1:
             self.problems.append(
@@ -101,5 +102,6 @@ def half_blank(
 
 
 def leave_out(rows: np.ndarray, reason: str, findings: Findings) -> None:
+    """Note each of the marked rows as left out."""
     for row in np.flatnonzero(rows).tolist():
         findings.note(f"{findings.study(row)} {reason} and was left out.")

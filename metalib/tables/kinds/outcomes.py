@@ -101,12 +101,7 @@ def _clean(
     reported = np.column_stack([~np.isnan(measures[f"{name}_se"]) for name in layout.outcomes])
     for outcome, has_se in zip(layout.outcomes, reported.T, strict=True):
         se, estimate = f"{outcome}_se", f"{outcome}_estimate"
-        for row in np.flatnonzero(usable & (measures[se] <= 0)).tolist():
-            findings.row_problem(
-                row,
-                f"column {quote(se)}",
-                f"a standard error must be above 0, not {measures[se][row]:g}. Correct it.",
-            )
+        check_errors(measures, se, usable, findings)
         has_estimate = ~np.isnan(measures[estimate]) if estimate in measures else has_se
         for row in np.flatnonzero(usable & (has_estimate != has_se)).tolist():
             blank, given = (estimate, se) if has_se[row] else (se, estimate)
@@ -120,6 +115,16 @@ def _clean(
     _check_correlations(measures, usable, reported, layout.outcomes, findings)
     leave_out(usable & ~reported.any(axis=1), "reports no outcome", findings)
     return usable & reported.any(axis=1)
+
+
+def check_errors(measures: Measures, column: str, usable: np.ndarray, findings: Findings) -> None:
+    """Refuse what cannot be a standard error."""
+    for row in np.flatnonzero(usable & (measures[column] <= 0)).tolist():
+        findings.row_problem(
+            row,
+            f"column {quote(column)}",
+            f"a standard error must be above 0, not {measures[column][row]:g}. Correct it.",
+        )
 
 
 def _drop_blank_estimates(

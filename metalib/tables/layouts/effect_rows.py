@@ -55,12 +55,7 @@ def _clean(
             measures[f"{_ONLY_OUTCOME}_{part}"] = measures.pop(part)
         return outcomes.KIND.clean(measures, usable, Layout(outcomes=(_ONLY_OUTCOME,)), findings)
 
-    for row in np.flatnonzero(usable & (measures["se"] <= 0)).tolist():
-        findings.row_problem(
-            row,
-            "column 'se'",
-            f"a standard error must be above 0, not {measures['se'][row]:g}. Correct it.",
-        )
+    outcomes.check_errors(measures, "se", usable, findings)
     usable = long.filled_rows(measures, [("estimate", "se")], usable, findings)
     _matrices_to_correlations(measures, usable, findings)
     return usable
