@@ -619,11 +619,11 @@ check_answer("paired-error", answer)
 # %% [markdown] tags=["exercise"]
 # #### Exercise: a new table
 #
-# The synthetic table below holds eight studies of tests A and B. Fit the default model. What is the
-# lower 95% limit of A's sensitivity minus B's, as a proportion? Is A the better test?
+# The synthetic table below holds eight studies of CT and MRI. Fit the default model. What is the
+# lower 95% limit of CT's sensitivity minus MRI's, as a proportion? Is MRI the better test?
 #
-# *Hint:* `metalib.fit_paired` has a term `sensitivity_difference[A,B]`. Look at the specificities
-# too.
+# *Hint:* `metalib.fit_paired` has a term `sensitivity_difference[ct,mri]`. Look at the
+# specificities too.
 
 # %% tags=["exercise"]
 synthetic = metalib.read(DATA / "templates" / "paired.csv")
@@ -631,20 +631,21 @@ answer = None
 
 # %% tags=["solution"]
 synthetic = metalib.read(DATA / "templates" / "paired.csv")
-answer = metalib.fit_paired(synthetic)["sensitivity_difference[A,B]"].lower
+answer = metalib.fit_paired(synthetic)["sensitivity_difference[ct,mri]"].lower
 
 # %% tags=["exercise"]
 check_answer("new-comparison", answer)
 
 # %% [markdown] tags=["solution"]
-# A is the more sensitive, but it is also the less specific. Which is better depends on what a
-# missed case costs against a false alarm, and the meta-analysis cannot say that.
+# In these made-up studies MRI is the more sensitive: the whole interval is below zero. The interval
+# for specificity holds zero, so they do not show which test raises more false alarms. Had one test
+# won on each measure, the choice would rest on what a missed case costs against a false alarm.
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: one test at a time
 #
 # Refit the synthetic table with each test pooled on its own. How many times as large is the
-# standard error of the difference in sensitivity? Then do the same for A's own sensitivity.
+# standard error of the difference in sensitivity? Then do the same for CT's own sensitivity.
 #
 # *Hint:* set `covariance="separate"`, and compare the `.se` of the two fits.
 
@@ -657,14 +658,14 @@ answer = None
 synthetic = metalib.read(DATA / "templates" / "paired.csv")
 together = metalib.fit_paired(synthetic)
 alone = metalib.fit_paired(synthetic, covariance="separate")
-wanted = "sensitivity_difference[A,B]"
+wanted = "sensitivity_difference[ct,mri]"
 answer = alone[wanted].se / together[wanted].se
 
 # %% tags=["exercise"]
 check_answer("ignore-the-pairing", answer)
 
 # %% [markdown] tags=["solution"]
-# For A's own sensitivity the ratio is almost exactly 1. Pairing tells us little that is new about
+# For CT's own sensitivity the ratio is close to 1. Pairing tells us little that is new about
 # either test. It tells us that their errors move together, and so cancel in a comparison.
 
 # %% tags=["paper"]

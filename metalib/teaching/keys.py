@@ -344,30 +344,30 @@ def _paired_example(**options: Any) -> Result:
 
 @_exercise
 def _new_comparison() -> Key:
-    fit, term = _paired_example(), "sensitivity_difference[A,B]"
+    fit, term = _paired_example(), "sensitivity_difference[ct,mri]"
     mistakes = {
         "That is the estimate. Give its lower limit.": fit[term].estimate,
-        "That is the specificity.": fit["specificity_difference[A,B]"].lower,
+        "That is the specificity.": fit["specificity_difference[ct,mri]"].lower,
         "That is from separate analyses. Use the default model.": _paired_example(
             covariance="separate"
         )[term].lower,
         "Limits cannot be subtracted. The difference is a term of its own.": fit[
-            "sensitivity[A]"
+            "sensitivity[ct]"
         ].lower
-        - fit["sensitivity[B]"].lower,
+        - fit["sensitivity[mri]"].lower,
     }
     return Key(fit[term].lower, mistakes, "Find the difference in the fit's `tidy()`.")
 
 
 @_exercise
 def _ignore_the_pairing() -> Key:
-    joint, term = _paired_example(), "sensitivity_difference[A,B]"
+    joint, term = _paired_example(), "sensitivity_difference[ct,mri]"
     separate = _paired_example(covariance="separate")
     right = separate[term].se / joint[term].se
     mistakes = {
         "That is upside down. Divide the separate one by the joint one.": 1 / right,
-        "That is for A's own sensitivity. Use the difference.": separate["sensitivity[A]"].se
-        / joint["sensitivity[A]"].se,
+        "That is for CT's own sensitivity. Use the difference.": separate["sensitivity[ct]"].se
+        / joint["sensitivity[ct]"].se,
         "That keeps the link between studies. Set `covariance` instead.": _paired_example(
             pairing=False
         )[term].se

@@ -114,3 +114,12 @@ def test_the_form_of_an_answer_is_understood(answer, words):
 def test_any_answer_gets_a_verdict_and_only_a_close_one_passes(answer):
     if feedback("smallest-overlap", answer).right:
         assert np.array(answer, float) == pytest.approx(50, abs=0.001)
+
+
+def test_the_paired_template_shows_what_the_solutions_say():
+    table = metalib.read(DATA / "templates" / "paired.csv")
+    joint, alone = (metalib.fit_paired(table, covariance=c) for c in ("unstructured", "separate"))
+    specificity = joint["specificity_difference[ct,mri]"]
+    assert joint["sensitivity_difference[ct,mri]"].upper < 0
+    assert specificity.lower < 0 < specificity.upper
+    assert alone["sensitivity[ct]"].se == pytest.approx(joint["sensitivity[ct]"].se, rel=0.1)
