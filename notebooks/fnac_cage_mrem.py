@@ -77,6 +77,8 @@ from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage
 
 check_seed(seed)
 replications = replications_for(replications, quick)
+if thresholds and not data:
+    raise metalib.InputError("thresholds picks the cut-offs of your own table. Give it as data.")
 
 # %% tags=["paper"]
 given = {

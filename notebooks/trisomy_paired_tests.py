@@ -382,8 +382,9 @@ if example and sampled:
         The priors are the paper's. They matter to the correlations: with {few} studies, row b puts
         that of the femur's two rates at {number(femur[0])} under the stated prior, and at
         {number(femur[1])} under a uniform one, which is what the paper's figure appears to use.
-        Row b's TPR for the humerus is below the printed one, and the printed counts take it lower
-        still, to {percent(row_b(studies[:few])["sensitivity[humerus]"].estimate)}.
+        Row b's TPR for the humerus is {percent(rows[few, "b"]["sensitivity[humerus]"].estimate)}
+        from the completed counts, and
+        {percent(row_b(studies[:few])["sensitivity[humerus]"].estimate)} from the printed ones.
     """)
     page.table(
         report.sampling_table(

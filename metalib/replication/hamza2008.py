@@ -34,7 +34,7 @@ def ledger(simulation: pd.DataFrame) -> list[Entry]:
     sides = proportions_of(load("pet"))
     for measure, table in sides.items():
         claims |= _example(measure, table)
-    return compare("hamza2008", claims | _appendix(sides["sensitivity"]) | _coverages(simulation))
+    return compare("hamza2008", claims | _appendix(sides["sensitivity"]) | coverages(simulation))
 
 
 def zero_rule_table(simulation: pd.DataFrame, entries: list[Entry]) -> pd.DataFrame:
@@ -123,7 +123,8 @@ def _by_scenario(simulation: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame
     }
 
 
-def _coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
+def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for Table 2, under the paper's names."""
     claims: dict[Key, Computed] = {}
     for (row, method), found in _by_scenario(simulation).items():
         for (term, name), interval in product(

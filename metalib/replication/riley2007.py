@@ -54,7 +54,7 @@ _COLUMNS: dict[str, tuple[str, str, str | None]] = {
 
 def ledger(outcomes: pd.DataFrame, accuracy: pd.DataFrame, cd4: pd.DataFrame | None) -> list[Entry]:
     """Every printed number, against the two simulations, the telomerase data and, if given, CD4."""
-    claims = _telomerase() | _cd4(cd4) | _table_4(outcomes) | _table_5(accuracy)
+    claims = _telomerase() | _cd4(cd4) | table_4(outcomes) | table_5(accuracy)
     entries = compare("riley2007", claims)
     return _with_what_is_ruled_out(entries, claims)
 
@@ -235,7 +235,8 @@ def _or_else(claim: Computed, *alternatives: tuple[Computed, str]) -> Computed:
     return replace(claim, cause=cause)
 
 
-def _table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
+def table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for the normal outcomes, under the paper's names."""
     claims = {
         (f"{name}, {studies} studies, {method}", column): claim
         for (name, studies, method), found in simulation.groupby(["name", "studies", "method"])
@@ -265,7 +266,8 @@ _BOUNDARY = (
 )
 
 
-def _table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
+def table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for test accuracy, under the paper's names."""
     claims = {}
     for studies, scenario in simulation.groupby("studies"):
         rows = _table_5_rows(scenario, "binomial")
