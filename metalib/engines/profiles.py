@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize.elementwise import find_root
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from metalib.engines.arrays import Array, correlations, outer
 from metalib.engines.likelihood import Fit, Likelihood
@@ -35,7 +34,7 @@ class Profile:
 
     def accepts(self, value: float, level: float) -> Array:
         """1 where the interval holds `value`, 0 where not, and NaN where the refit failed."""
-        critical = norm.ppf((1 + level) / 2) ** 2
+        critical = ndtri((1 + level) / 2) ** 2
         deviance = self._deviance(value, np.arange(len(self.estimate)), thorough=False)
         # More starts can only lower a deviance, so only rejections need them.
         doubtful = np.flatnonzero(~(deviance <= critical))
@@ -50,7 +49,9 @@ class Profile:
 
     def limits(self, level: float) -> Array:
         """The interval (sets, 2) that the likelihood-ratio test accepts; NaN where not found."""
-        critical = norm.ppf((1 + level) / 2)
+        from scipy.optimize.elementwise import find_root  # slow to import
+
+        critical = ndtri((1 + level) / 2)
         rows = np.repeat(np.arange(len(self.estimate)), 2)
         bound = np.resize(self.bounds, len(rows))
         step = np.resize([-1.25, 1.25], len(rows)) * critical * self.scale[rows]

@@ -5,7 +5,6 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog
 
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
@@ -117,6 +116,8 @@ def check_maximum_exists(
     side = (events == totals).astype(float) - (events == 0)
     if covariates.shape[1] == 1 and np.ptp(covariates) == 0:
         return
+    from scipy.optimize import linprog  # slow to import
+
     # Separation: a direction that moves only studies at 0% or 100%, each further outwards.
     design = orthonormalise(covariates[present][:, None])[0][:, 0]
     outwards, inside = side[:, None] * design, design[side == 0]

@@ -1,12 +1,14 @@
-"""Intervals and transformations that several models share."""
+"""Intervals and transformations that several models share.
+
+Distributions come from scipy.special, since importing scipy.stats takes longer than most fits.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
-from scipy.special import expit, logit
+from scipy.special import betaincinv, chdtrc, chdtri, expit, fdtri, logit, ndtri, stdtrit
 
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
@@ -20,7 +22,27 @@ def critical_value(level: float, df: float = math.inf) -> float:
     >>> round(critical_value(0.95), 3), round(critical_value(0.95, df=9), 3)
     (1.96, 2.262)
     """
-    return float(stats.t.ppf((1 + level) / 2, df))
+    share = (1 + level) / 2
+    return float(ndtri(share) if df == math.inf else stdtrit(df, share))
+
+
+def joint_critical_value(level: float, count: int, df: float = math.inf) -> float:
+    """The radius, in standard errors, of the region for `count` values: from χ², or from F.
+
+    >>> round(joint_critical_value(0.95, 2), 3), round(joint_critical_value(0.95, 1, df=9), 3)
+    (2.448, 2.262)
+    """
+    squared = chdtri(count, 1 - level) if df == math.inf else count * fdtri(count, df, level)
+    return math.sqrt(squared)
+
+
+def chi_squared_p(statistic: float, df: int) -> float:
+    """The p value of a likelihood-ratio statistic; NaN without degrees of freedom.
+
+    >>> round(chi_squared_p(3.841, 1), 3)
+    0.05
+    """
+    return float(chdtrc(df, statistic)) if df > 0 else math.nan
 
 
 def wald(estimate: float, se: float, level: float, df: float = math.inf) -> Estimate:
@@ -74,11 +96,10 @@ def as_ratio(logarithm: Estimate) -> Estimate:
 
 def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
     """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
-    from statsmodels.stats.proportion import proportion_confint  # slow to import
-
-    present = np.where(totals > 0, totals, np.nan)
-    lower, upper = proportion_confint(events, np.maximum(totals, 1), 1 - level, method="beta")
-    return lower + 0 * present, upper + 0 * present
+    others, tail = totals - events, (1 - level) / 2
+    lower = np.where(events > 0, betaincinv(events, others + 1, tail), 0)
+    upper = np.where(others > 0, betaincinv(events + 1, others, 1 - tail), 1)
+    return np.where(totals > 0, lower, np.nan), np.where(totals > 0, upper, np.nan)
 
 
 def pooled_exactly(events: Array, totals: Array, level: float) -> Estimate:

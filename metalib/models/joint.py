@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-from scipy import stats
 from scipy.linalg import block_diag
 
 from metalib.engines.arrays import Array, correlations
@@ -23,7 +22,7 @@ from metalib.engines.structures import (
 from metalib.errors import InputError
 from metalib.models.covariates import Covariates
 from metalib.models.delta import Delta
-from metalib.models.inference import critical_value, variance_estimate, wald
+from metalib.models.inference import critical_value, joint_critical_value, variance_estimate, wald
 from metalib.models.result import Estimate
 
 
@@ -134,13 +133,12 @@ class JointModel:
         Biostatistics 8:239).
         """
         covariance = (self.mean_covariance + prediction * self.between)[np.ix_(pair, pair)]
-        radius = stats.chi2.ppf(self.level, 2)
-        if prediction or self.use_t:
-            radius = 2 * stats.f.ppf(self.level, 2, self.spare_studies[pair].min() - 1)
+        df = self.spare_studies[pair].min() - 1 if prediction or self.use_t else math.inf
+        radius = joint_critical_value(self.level, 2, df)
         angles = np.linspace(0, 2 * np.pi, points)
         with np.errstate(invalid="ignore"):
             shift = np.arccos(correlations(covariance)[0, 1])
-            outline = np.cos(angles[:, None] + [0, shift]) * np.sqrt(radius * np.diag(covariance))
+            outline = np.cos(angles[:, None] + [0, shift]) * radius * np.sqrt(np.diag(covariance))
         return self.means[pair] + outline
 
     def conditional(self, target: int, given: list[int], values: Array, noise: Array) -> Estimate:

@@ -9,13 +9,12 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.borrowing import precisions
 from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
 from metalib.errors import InputError
-from metalib.models.inference import critical_value, wald
+from metalib.models.inference import chi_squared_p, critical_value, wald
 from metalib.models.joint import JointModel
 from metalib.models.options import listed
 from metalib.models.posterior import Posterior
@@ -104,7 +103,7 @@ class JointResult(Result, ABC):
         different means cannot be compared.
         """
         tests = self._model.correlation_test() | self._model.covariate_tests(each=True)
-        rows = [(*key, *test, stats.chi2.sf(*test)) for key, test in tests.items()]
+        rows = [(*key, *test, chi_squared_p(*test)) for key, test in tests.items()]
         columns = ["term", "outcome", "statistic", "df", "p"]
         return pd.DataFrame(rows, columns=columns).set_index(["term", "outcome"])
 
@@ -186,7 +185,7 @@ def findings(model: JointModel, random: Sequence[int]) -> list[str]:
     if few := [model.names[at] for at in random if model.spare_studies[at] < 2]:
         notes.append(f"There are too few studies for a prediction interval of {listed(few, 12)}.")
     for (term, _), (statistic, df) in model.covariate_tests(each=False).items():
-        p = stats.chi2.sf(statistic, df)
+        p = chi_squared_p(statistic, df)
         outcome = f"χ² = {statistic:.2f} on {df} df, {'p < 0.001' if p < 1e-3 else f'p = {p:.3f}'}"
         notes.append(
             f"Likelihood-ratio test of {term}, by ML: "

@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.special import expit, log_expit
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
 from metalib.models.accuracy_counts import MEASURES
-from metalib.models.inference import as_rate, as_ratio, critical_value, exact_limits
+from metalib.models.inference import (
+    as_rate,
+    as_ratio,
+    critical_value,
+    exact_limits,
+    joint_critical_value,
+)
 from metalib.models.joint import JointModel
 from metalib.models.joint_result import JointResult
 from metalib.models.options import choose
@@ -138,10 +143,7 @@ def _multiplier(model: JointModel, tests: int, adjustment: str) -> float:
     """Standard errors on either side (Trikalinos et al., equations 37 to 42)."""
     level, df, means = model.level, model.df(), len(model.names)
     if adjustment == "Scheffe":
-        squared = (
-            means * stats.f.ppf(level, means, df) if model.use_t else stats.chi2.ppf(level, means)
-        )
-        return math.sqrt(squared)
+        return joint_critical_value(level, means, df)
     # Two rates for each test, and two differences for each pair.
     family = tests * (tests + 1) if adjustment == "Bonferroni" else 1
     return critical_value(1 - (1 - level) / family, df)

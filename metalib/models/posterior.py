@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.special import ndtri
 
 from metalib.engines.arrays import Array, correlations
@@ -129,4 +128,6 @@ def effective_draws(draws: Array) -> float:
 
 
 def _normal_scores(draws: Array) -> Array:
-    return ndtri((stats.rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+    from scipy.stats import rankdata  # slow to import
+
+    return ndtri((rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))

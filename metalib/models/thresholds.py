@@ -9,7 +9,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array, correlations
@@ -23,6 +22,7 @@ from metalib.models.delta import Delta
 from metalib.models.inference import (
     as_rate,
     as_ratio,
+    chi_squared_p,
     convergence_of,
     critical_value,
     variance_estimate,
@@ -249,7 +249,7 @@ class ThresholdsResult(Result):
                 max(2 * gain, 0) if fit.converged[0] else math.nan,
                 abs(other.size - own.size),
             )
-            p = stats.chi2.sf(statistic, df)
+            p = chi_squared_p(statistic, df)
             if name == "random_slope":
                 larger = fit if other.random_slope else self._model.fit
                 statistic *= larger.between[0, 1, 1] > 0
