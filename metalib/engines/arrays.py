@@ -35,21 +35,24 @@ def inverse_cholesky(matrices: Array) -> tuple[Array, Array]:
 
 def invert(matrices: Array) -> tuple[Array, Array]:
     """For each positive definite A in a (d, d, ...) stack, A⁻¹ and log |A|."""
+    if len(matrices) == 1:
+        positive = np.where(matrices > 0, matrices, np.nan)
+        return 1 / positive, np.log(positive[0, 0])
     root, log_determinant = inverse_cholesky(matrices)
     return np.einsum("ki...,kj...->ij...", root, root), log_determinant
 
 
 def matrix_axes_first(matrices: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    return np.ascontiguousarray(matrices.transpose(-2, -1, *range(matrices.ndim - 2)))
 
 
 def matrix_axes_last(matrices: Array) -> Array:
-    return np.moveaxis(matrices, (0, 1), (-2, -1))
+    return matrices.transpose(*range(2, matrices.ndim), 0, 1)
 
 
 def diagonals(matrices: Array) -> Array:
     """The diagonals of a (..., d, d) stack."""
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    return matrices.diagonal(axis1=-2, axis2=-1)
 
 
 def outer(vectors: Array) -> Array:
@@ -61,6 +64,12 @@ def correlations(covariances: Array) -> Array:
     """Correlations of a (..., d, d) stack; NaN beside a zero variance."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return covariances / outer(np.sqrt(diagonals(covariances)))
+
+
+def symmetric_blocks(upper: Array, cross: Array, lower: Array) -> Array:
+    """The stack of matrices [[upper, cross], [crossᵀ, lower]]."""
+    rows = np.concatenate([upper, cross], axis=-1), np.concatenate([cross.mT, lower], axis=-1)
+    return np.concatenate(rows, axis=-2)
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -11,7 +11,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from metalib.engines.arrays import Array, diagonals, matrix_axes_last, outer, slices
+from metalib.engines.arrays import (
+    Array,
+    diagonals,
+    matrix_axes_first,
+    matrix_axes_last,
+    outer,
+    slices,
+    symmetric_blocks,
+)
 from metalib.engines.families import Family, Prepared
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
@@ -138,7 +146,7 @@ class MixedLikelihood:
         )
         stacked = design.swapaxes(0, 1).reshape(dimension * studies, size)
         # Every derivative that involves a mean, summed over studies against the design.
-        by_mean = np.moveaxis(hessian[:, 0], (0, 3), (3, 0))
+        by_mean = hessian[:, 0].transpose(3, 1, 2, 0, 4)
         cross = by_mean[:, :, 1:].reshape(sets, entries, -1) @ stacked
         cross = factor.jacobian @ cross
         weighted = np.einsum("bcak,kcp->bakp", by_mean[:, :, 0], design)
@@ -147,7 +155,7 @@ class MixedLikelihood:
         return Derivatives(
             value.sum(-1),
             np.concatenate([mean_gradient, factor_gradient], axis=-1),
-            np.block([[mean_hessian, cross.mT], [cross, factor_hessian]]),
+            symmetric_blocks(mean_hessian, cross.mT, factor_hessian),
         )
 
     def _integrate(
@@ -159,8 +167,8 @@ class MixedLikelihood:
         loadings[:, 0] = coefficients @ self._orthonormal[0].transpose(1, 2, 0)
         loadings[:, 0] -= self._prepared.origin[:, rows]
         if self.offset is not None:
-            loadings[:, 0] += np.moveaxis(self.offset[rows], -1, 0)
-        loadings[:, 1:] = np.moveaxis(factor, 0, -1)[..., None]
+            loadings[:, 0] += self.offset[rows].transpose(2, 0, 1)
+        loadings[:, 1:] = matrix_axes_first(factor)[..., None]
         prepared, loadings, start = (
             array.reshape(*array.shape[:-2], -1)
             for array in (self._prepared.data.take(rows, -2), loadings, self._modes.take(rows, -2))
@@ -168,7 +176,8 @@ class MixedLikelihood:
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             modes = find_modes(self.family, prepared, loadings, start, mode_tolerance)
             found = integrate(self.family, prepared, loadings, modes, rule)
-        self._modes[:, rows] = np.nan_to_num(modes.centre).reshape(-1, sets, studies)
+        centre = np.where(np.isfinite(modes.centre), modes.centre, 0)
+        self._modes[:, rows] = centre.reshape(-1, sets, studies)
         value, gradient, hessian = (part.reshape(*part.shape[:-1], sets, studies) for part in found)
         return Integrals(value + self._prepared.constant[rows], gradient, hessian)
 

@@ -5,7 +5,7 @@ and a saddle point (such as zero between-study variance) is left along its direc
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,6 +24,8 @@ class Derivatives(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Derivatives"]) -> "Derivatives":
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
@@ -36,11 +38,11 @@ class Batch:
     """A record whose fields all have a leading axis of data sets."""
 
     def take(self, rows: Array) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
     def put(self, rows: Array, other: Self) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        for name, values in vars(self).items():
+            values[rows] = getattr(other, name)
 
 
 @dataclass(frozen=True)
@@ -94,13 +96,18 @@ def maximise(
     tolerance: float = TOLERANCE,
     slack: float = 1e-7,
     max_iterations: int = 300,
-    known: Maximum | None = None,
+    leaders: Array | None = None,
+    cheap_rows: int = 0,
 ) -> Maximum:
     """Climb from each row of `start` until the gradient is small and no direction rises.
 
     `units` (n, P) is a typical size for each parameter; a zero holds it at its start. `slack` is
     the error in the objective's value: a step that loses less than that is still taken if it
-    shrinks the gradient. A climb is given up once it is plainly on the hill of a `known` maximum.
+    shrinks the gradient.
+
+    `leaders` names a climb for each row to follow, or itself. A follower is given up once it is
+    plainly on its leader's hill, so it waits for the leader to finish, unless so few climbs are
+    left (`cheap_rows`) that the number of calls matters more than their size.
 
     >>> def parabola(x, rows):
     ...     return Derivatives(-((x[:, 0] - 3) ** 2), 6 - 2 * x, np.full((len(x), 1, 1), -2.0))
@@ -111,11 +118,16 @@ def maximise(
     best = objective(parameters, rows)
     surface = _Surface.at(best, units)
     radius, iterations = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
-    for _ in range(max_iterations):
-        unfinished = (surface.gain > tolerance) & np.isfinite(surface.gain) & (radius > 1e-10)
-        if known is not None:
-            unfinished &= ~_leads_to(known, parameters, best, surface)
-        active = np.flatnonzero(unfinished)
+    left = np.arange(len(rows))
+    while True:
+        gain = surface.gain[left]
+        is_stuck = (radius[left] <= 1e-10) | (iterations[left] >= max_iterations)
+        active = left = left[(gain > tolerance) & np.isfinite(gain) & ~is_stuck]
+        if leaders is not None:
+            reached = surface.gain[leaders[left]] <= tolerance
+            if reached.any():
+                left = left[~(reached & _leads_to(leaders[left], left, parameters, best, surface))]
+            active = left if len(left) <= cheap_rows else _not_waiting(left, leaders)
         if not active.size:
             break
         step, length = surface.take(active).step(radius[active])
@@ -135,16 +147,21 @@ def maximise(
     return Maximum(parameters, *best, surface.gain <= tolerance, iterations)
 
 
-def _leads_to(known: Maximum, at: Array, here: Derivatives, surface: _Surface) -> Array:
-    """Whether the way from here to the known maximum looks like one unbroken slope.
+def _not_waiting(unfinished: Array, leaders: Array) -> Array:
+    own = leaders[unfinished]
+    return unfinished[(own == unfinished) | ~np.isin(own, unfinished, kind="table")]
+
+
+def _leads_to(peaks: Array, rows: Array, at: Array, found: Derivatives, surface: _Surface) -> Array:
+    """Whether the way from each of the climbs `rows` to its peak looks like one unbroken slope.
 
     The cubic through both ends is monotone (Fritsch and Carlson 1980, SIAM J Numer Anal 17:238),
     and the local quadratic promises no higher peak.
     """
-    rise = known.value - here.value
-    slope = ((known.parameters - at) * here.gradient).sum(-1)
+    rise = found.value[peaks] - found.value[rows]
+    slope = ((at[peaks] - at[rows]) * found.gradient[rows]).sum(-1)
     monotone = (rise < slope) & (slope < 3 * rise)
-    return known.converged & monotone & (surface.gain < 1.5 * rise) & ~surface.rising.any(-1)
+    return monotone & (surface.gain[rows] < 1.5 * rise) & ~surface.rising[rows].any(-1)
 
 
 def maximise_from_each(
@@ -152,21 +169,15 @@ def maximise_from_each(
 ) -> Maximum:
     """The highest maximum of each data set, from `starts` shaped (starts, data sets, P)."""
     tries, sets, size = starts.shape
-    best = maximise(objective, starts[0], np.arange(sets), units, **options)
-    if tries == 1:
-        return best
-    rows = np.tile(np.arange(sets), tries - 1)
-    others = starts[1:].reshape(len(rows), size)
-    found = maximise(objective, others, rows, units[rows], known=best.take(rows), **options)
-    for attempt in np.arange(len(rows)).reshape(-1, sets):
-        better = np.flatnonzero(_height(found)[attempt] > _height(best))
-        best.put(better, found.take(attempt[better]))
-    return best
-
-
-def _height(found: Maximum) -> Array:
-    """Among equal heights a finished climb wins; a higher unfinished one is not hidden."""
-    return np.nan_to_num(found.value, nan=-np.inf) + 1e-6 * found.converged
+    rows = np.arange(tries * sets) % sets
+    leaders = rows if tries > 1 else None
+    starts = starts.reshape(len(rows), size)
+    found = maximise(objective, starts, rows, units[rows], leaders=leaders, **options)
+    # Among equal heights a finished climb wins; a higher unfinished one is not hidden.
+    heights = (np.fmax(found.value, -np.inf) + 1e-6 * found.converged).reshape(tries, sets)
+    # Of those that rounding alone sets apart, the first is kept.
+    chosen = (heights >= heights.max(0) - 1e-10).argmax(0)
+    return found.take(chosen * sets + np.arange(sets))
 
 
 def settle_on_boundary(
@@ -199,7 +210,8 @@ def inverse_information(hessian: Array, units: Array) -> Array:
 def drifts(hessian: Array, units: Array, count: int) -> Array:
     """Whether the first `count` parameters can move without changing the likelihood."""
     curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
-    return ((curvature < 1e-5) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
+    # Upward curvature is no drift: a rule that is too coarse can show it beside a sound maximum.
+    return ((np.abs(curvature) < 1e-5) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
 
 
 def by_differences(value: Callable[[Array, Array], Array], step: float = 2e-4) -> Objective:

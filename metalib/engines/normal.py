@@ -18,6 +18,7 @@ from metalib.engines.arrays import (
     matrix_axes_last,
     outer,
     slices,
+    symmetric_blocks,
 )
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
@@ -30,6 +31,8 @@ from metalib.engines.structures import Structure, spread_of_starts
 
 # Matrix entries handled at a time: enough to hide Python's overhead, few enough to stay in cache.
 _BLOCK = 2**15
+# So few cost less than the call that handles them.
+_CHEAP = 2**11
 
 
 class _LeastSquares(NamedTuple):
@@ -78,7 +81,8 @@ class NormalLikelihood:
         if starts is None:
             starts = spread_of_starts(self.structure, typical, small, large)
         units = self.structure.units(typical) * (1 if held is None else ~held)
-        found = maximise_from_each(self.derivatives, starts, units)
+        cheap_rows = _CHEAP // self.covariances[0].size
+        found = maximise_from_each(self.derivatives, starts, units, cheap_rows=cheap_rows)
         settle_on_boundary(self.derivatives, found, units)
 
         between = self.structure.expand_covariance(found.parameters)
@@ -86,7 +90,7 @@ class NormalLikelihood:
         variance = inverse_information(found.hessian, units)
         drift = -squares.covariance @ (between.jacobian @ _cross_derivatives(squares)).mT
         cross = drift @ variance
-        joint = np.block([[squares.covariance + cross @ drift.mT, cross], [cross.mT, variance]])
+        joint = symmetric_blocks(squares.covariance + cross @ drift.mT, cross, variance)
         return replace(
             self._fit_from(squares, between.value),
             parameters=found.parameters,
@@ -131,18 +135,16 @@ class NormalLikelihood:
         return Derivatives(squares.log_likelihood, *between.chain(gradient, hessian))
 
     def _least_squares(self, between: Array, rows: Array) -> _LeastSquares:
-        design = np.ascontiguousarray(np.moveaxis(self._orthonormal[0], 0, -1))
-        estimates, within, reported = self._filled
+        design, (estimates, within, reported) = self._studies_last, self._filled
         mask = reported.take(rows, 2)
         total = within.take(rows, 2) + mask * matrix_axes_first(between)[..., None]
         inverse, log_determinants = invert(total)
-        weights = np.ascontiguousarray(np.moveaxis(inverse * mask, 2, 0))
+        weights = np.ascontiguousarray((inverse * mask).transpose(2, 0, 1, 3))
         weighted = np.einsum("bijk,jpk->bipk", weights, design)
         covariance, log_information = invert(matrix_axes_first((weighted @ design.mT).sum(1)))
         covariance, observed = matrix_axes_last(covariance), estimates[rows]
-        coefficients = (covariance @ np.einsum("bipk,bik->bp", weighted, observed)[..., None])[
-            ..., 0
-        ]
+        pull = np.einsum("bipk,bik->bp", weighted, observed)
+        coefficients = np.einsum("bps,bs->bp", covariance, pull)
         residuals = observed - (coefficients @ design).swapaxes(0, 1)
         scores = np.einsum("bijk,bjk->bik", weights, residuals)
         deviance = log_determinants.sum(-1) + np.einsum("bik,bik->b", scores, residuals)
@@ -185,6 +187,10 @@ class NormalLikelihood:
     @cached_property
     def _orthonormal(self) -> tuple[Array, Array]:
         return orthonormalise(self.design)
+
+    @cached_property
+    def _studies_last(self) -> Array:
+        return np.ascontiguousarray(self._orthonormal[0].transpose(1, 2, 0))
 
     @cached_property
     def _filled(self) -> tuple[Array, Array, Array]:

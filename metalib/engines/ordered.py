@@ -28,13 +28,14 @@ def _cumulative(logits: Array, counts: Array, barrier: float = 0) -> _Cumulative
     events, totals, middle = counts[:-1], counts[:-1] + counts[1:], counts[1:-1]
     logits = np.clip(logits, -300, 300)
     odds = np.exp(logits)
-    rest = 1 / (1 + odds)
+    scale = 1 + odds
+    rest = 1 / scale
     expected = totals * odds * rest
     gaps = np.diff(logits, axis=0)
     crossed, gaps = (gaps <= 0).any(0), np.maximum(gaps, 1e-50)
     share = -np.expm1(-gaps)
     push = middle * (1 / share - 1)
-    value = (events * logits - totals * np.log1p(odds)).sum(0) + (middle * np.log(share)).sum(0)
+    value = (events * logits - totals * np.log(scale)).sum(0) + (middle * np.log(share)).sum(0)
     gap_bend = -push / share
     if barrier:
         value = value + barrier * np.log(gaps).sum(0)

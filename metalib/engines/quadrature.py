@@ -91,17 +91,17 @@ def integrate(
     slopes = np.einsum("djn,jun->dun", loadings, transform)
     prior = np.einsum("jun,jvn->uvn", transform[1:], transform[1:]).reshape(-1, studies) / -2
 
-    value = np.empty(studies)
+    peak, total = np.empty((2, studies))
     first = np.empty((dimension, terms, studies))
     second = np.empty((dimension, dimension, terms * terms, studies))
     for block in slices(studies, _BLOCK // len(rule.points)):
         density = family.density(rule.linear @ slopes[..., block], prepared[..., block])
-        mass = density.value + rule.quadratic @ prior[:, block] + rule.log_weights[:, None]
-        peak = mass.max(0)
-        mass = np.exp(mass - peak)
-        total = mass.sum(0)
-        value[block] = peak + np.log(total)
-        mass /= total
+        mass = rule.quadratic @ prior[:, block]
+        mass += density.value
+        mass += rule.log_weights[:, None]
+        peak[block] = mass.max(0)
+        mass -= peak[block]
+        total[block] = np.exp(mass, out=mass).sum(0)
         weighted = mass * density.score
         first[..., block] = rule.linear.T @ weighted
         for a in range(dimension):
@@ -111,9 +111,9 @@ def integrate(
                     term += mass * density.hessian[a, b]
                 second[a, b, :, block] = second[b, a, :, block] = rule.quadratic.T @ term
 
-    gradient = np.einsum("jun,dun->djn", transform, first)
-    second = second.reshape(dimension, dimension, terms, terms, studies)
+    gradient = np.einsum("jun,dun->djn", transform, first / total)
+    second = (second / total).reshape(dimension, dimension, terms, terms, studies)
     second = np.einsum("lvn,abuvn->aubln", transform, second)
     hessian = np.einsum("jun,aubln->ajbln", transform, second)
     hessian -= gradient[:, :, None, None] * gradient
-    return Integrals(value - modes.log_determinant / 2, gradient, hessian)
+    return Integrals(peak + np.log(total) - modes.log_determinant / 2, gradient, hessian)

@@ -15,7 +15,10 @@ from metalib.engines.arrays import Array, correlations, diagonals, outer
 
 
 class Expansion(NamedTuple):
-    """A matrix (sets, d, q) with its first (sets, P, d, q) and second derivatives."""
+    """A matrix (sets, d, q) with its first (sets, P, d, q) and second derivatives.
+
+    A derivative that all data sets share has a leading axis of one.
+    """
 
     value: Array
     first: Array
@@ -33,7 +36,7 @@ class Expansion(NamedTuple):
         if self.second is not None:
             second = self.second.reshape(len(self.second), chained[0].size, gradient.shape[-1])
             chained += (second @ gradient[..., None]).reshape(chained.shape)
-        return np.einsum("bpe,be->bp", jacobian, gradient), chained
+        return (jacobian @ gradient[..., None])[..., 0], chained
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,7 @@ class Structure(ABC):
 
     def expand_factor(self, parameters: Array) -> Expansion:
         """L and its derivatives. As written here, for an L that is linear in the parameters."""
-        basis = self.factor(np.eye(self.size))
-        first = np.broadcast_to(basis, (len(parameters), *basis.shape))
-        return Expansion(self.factor(parameters), first, None)
+        return Expansion(self.factor(parameters), self._basis[None], None)
 
     def covariance(self, parameters: Array) -> Array:
         factor = self.factor(parameters)
@@ -72,14 +73,21 @@ class Structure(ABC):
         """L Lᵀ and its derivatives."""
         factor, first, second = self.expand_factor(parameters)
         if second is None:
-            # L Lᵀ is then a quadratic form with the same curvature for every data set.
-            bend = first[0, :, None] @ first[0].mT
-            bend = bend + bend.mT
-            slope = np.tensordot(parameters, bend, axes=1)
-            return Expansion(factor @ factor.mT, slope, bend[None])
+            slope = np.einsum("bp,psij->bsij", parameters, self._bend)
+            return Expansion(factor @ factor.mT, slope, self._bend[None])
         slope = first @ factor.mT[:, None]
         bend = first[:, :, None] @ first.mT[:, None] + second @ factor.mT[:, None, None]
         return Expansion(factor @ factor.mT, slope + slope.mT, bend + bend.mT)
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self.factor(np.eye(self.size))
+
+    @cached_property
+    def _bend(self) -> Array:
+        """If L is linear, L Lᵀ is a quadratic form, with this curvature for every data set."""
+        products = self._basis[:, None] @ self._basis.mT
+        return products + products.mT
 
 
 class Unstructured(Structure):
@@ -226,10 +234,7 @@ def spread_of_starts(structure: Structure, typical: Array, small: Array, large: 
         signs = [np.ones(structure.dimension), *(1 - 2 * identity)[: structure.dimension - 1]]
         middle = outer(np.sqrt(typical * large))
         covariances += [middle * (0.999 * outer(sign) + 0.001 * identity) for sign in signs]
-    starts = np.stack([structure.parameters_near(covariance) for covariance in covariances])
+    starts = structure.parameters_near(np.stack(covariances))
     # A structure without correlations maps several guesses to the same start.
-    repeated = [
-        any(np.allclose(start, earlier, atol=0) for earlier in starts[:position])
-        for position, start in enumerate(starts)
-    ]
-    return starts[~np.array(repeated)]
+    same = (np.abs(starts[:, None] - starts) <= 1e-5 * np.abs(starts)).all((2, 3))
+    return starts[~np.tril(same, -1).any(1)]

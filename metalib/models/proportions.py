@@ -200,7 +200,7 @@ def fit_proportions(
 
     checked = _proportions_table(table, measure)
     covariates = covariates_of(checked, formula)
-    events, totals = covariates.frame[["events", "total"]].to_numpy(dtype=float).T
+    events, totals = _counts(covariates.frame)
     if reason := counts.why_not_modelled(events, totals, measure or "proportion", model):
         return _exact_result(checked, reason, level, formula)
 
@@ -248,6 +248,10 @@ def _proportions_table(table: pd.DataFrame, measure: str | None) -> StudyTable:
             "measure needs the columns tp, fn, fp and tn. Leave it out for this table."
         )
     return check(sides[measure], "proportions")
+
+
+def _counts(frame: pd.DataFrame) -> tuple[Array, Array]:
+    return frame["events"].to_numpy(dtype=float), frame["total"].to_numpy(dtype=float)
 
 
 def _fit_binomial(events: Array, totals: Array, design: Array, nodes: int | None) -> _Fitted:
@@ -310,7 +314,7 @@ def _exact_result(
     table: StudyTable, reason: str, level: float, formula: str | None
 ) -> ProportionsResult:
     """For tables in which the variation between studies cannot be estimated."""
-    events, totals = table.frame[["events", "total"]].to_numpy(dtype=float).T
+    events, totals = _counts(table.frame)
     if covariates_of(table, formula).columns:
         raise InputError(
             f"{table.source}: {reason}. Leave out the formula, which has nothing to fit."

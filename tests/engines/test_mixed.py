@@ -77,3 +77,19 @@ def test_estimates_that_have_not_settled_are_not_called_converged(monkeypatch):
     assert model.fit().converged[0]
     monkeypatch.setattr(mixed, "ladder", lambda q: (hermite_rule(n, q) for n in (7, 15, 25)))
     assert not model.fit().converged[0]
+
+
+def test_a_large_variance_is_not_taken_for_a_coefficient_that_runs_off():
+    generator = np.random.default_rng(5)
+    totals = generator.integers(3, 60, (200, 4))
+    events = generator.binomial(totals, expit(generator.normal(2, 4, totals.shape)))
+    # One study away from 0% and 100% is enough for a finite maximum.
+    counts = np.stack([events, totals], axis=-1)[((events > 0) & (events < totals)).any(1)]
+    fit = MixedLikelihood(Binomial(), counts[:, :, None], np.ones((4, 1, 1)), Unstructured(1)).fit()
+    assert fit.converged.all()
+
+    z, step = np.linspace(-8, 8, 16_001, retstep=True)
+    for row in np.argsort(fit.between.ravel())[-5:]:
+        rates = expit(fit.coefficients[row] + fit.parameters[row] * z)
+        chances = stats.binom.pmf(*counts[row].T[..., None], rates) @ stats.norm.pdf(z) * step
+        assert fit.log_likelihood[row] == pytest.approx(np.log(chances).sum(), abs=1e-5)
