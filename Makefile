@@ -20,10 +20,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# ARGS=--slow adds the paired model's coverage study, and its fit of 10,000 studies.
 benchmark: $(INSTALLED)
-	$(BIN)/python tests/benchmarks/against_r.py $(ARGS)
+	$(BIN)/python tests/benchmarks/against_r.py
+	$(BIN)/python tests/benchmarks/scaling.py $(ARGS)
 	$(BIN)/python tests/benchmarks/thresholds.py
-	$(BIN)/python tests/benchmarks/paired.py
+	$(BIN)/python tests/benchmarks/paired.py $(ARGS)
 
 install: $(INSTALLED)
 

@@ -40,6 +40,9 @@ from metalib.engines.structures import Structure, spread_of_starts
 
 # The estimates have stopped moving when a finer rule changes them by less than this.
 SETTLED = 2e-5
+# The log-likelihood may move that much for each so many studies. Its error is a sum over them, so
+# a fixed bound would ask ever finer rules of larger tables, long after the estimates had settled.
+_STUDIES_PER_TOLERANCE = 100
 _HESSIAN_ENTRIES_AT_A_TIME = 200 * 2**13
 
 
@@ -88,13 +91,13 @@ class MixedLikelihood:
             coarse, self._starts(starts), units, tolerance=1e-3, slack=1e-2, max_iterations=30
         )
         nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
-        rows = np.arange(sets)
+        rows, allowance = np.arange(sets), max(len(self.design) / _STUDIES_PER_TOLERANCE, 1)
         for rule in rules:
             before = found.take(rows)
             after = self._climb(before, rows, units[rows], rule)
             found.put(rows, after)
             nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
-            settled = self._settled(before, after, error[rows], rule)
+            settled = self._settled(before, after, self._movement(before, after, allowance), rule)
             # No finer rule helps a coefficient that runs off to infinity.
             hopeless = drifts(after.hessian, units[rows], size) & drifts(
                 before.hessian, units[rows], size
@@ -213,7 +216,7 @@ class MixedLikelihood:
         settle_on_boundary(objective, found, units)
         return found
 
-    def _movement(self, before: Maximum, after: Maximum) -> Array:
+    def _movement(self, before: Maximum, after: Maximum, allowance: float = 1) -> Array:
         """The largest change in a coefficient, in Σ (relative, above 1) or in log-likelihood."""
         size = self.design.shape[-1]
         old, new = (self.structure.covariance(m.parameters[:, size:]) for m in (before, after))
@@ -221,7 +224,7 @@ class MixedLikelihood:
         changes = [
             np.abs(after.parameters - before.parameters)[:, :size].max(-1, initial=0),
             (np.abs(new - old) / scale).max((-2, -1)),
-            np.abs(after.value - before.value),
+            np.abs(after.value - before.value) / allowance,
         ]
         return np.max(changes, axis=0)
 

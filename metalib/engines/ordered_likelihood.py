@@ -37,8 +37,9 @@ class OrderedLikelihood(MixedLikelihood):
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         step = after.parameters - before.parameters
         in_errors = np.sqrt(np.abs(np.einsum("bp,bps,bs->b", step, after.hessian, step)))
-        good_enough = (in_errors < 0.05) & (np.abs(after.value - before.value) < 0.02)
-        return (error < 5e-4) | (good_enough & (len(rule.points) > _CHEAP_POINTS))
+        is_costly = len(rule.points) > _CHEAP_POINTS
+        good_enough = is_costly & (np.abs(after.value - before.value) < 0.02)
+        return (in_errors < 0.05) & ((error < 5e-4) | good_enough)
 
     def _starts(self, parameters: Array | None) -> Array:
         predictors = self.family.approximate(self.counts)[0]

@@ -1,6 +1,6 @@
 """Paired tests: the time of each fit, and bias and coverage on 200 synthetic tables per scenario.
 
-Give "speed" or "coverage" to run only that part.
+The second part runs only with --slow.
 """
 
 import sys
@@ -40,6 +40,7 @@ def coverage():
 
 
 if __name__ == "__main__":
-    for part in (speed, coverage):
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            part()
+    print()
+    speed()
+    if "--slow" in sys.argv:
+        coverage()

@@ -1,7 +1,10 @@
 """Single MREM fits of synthetic tables, beside a bivariate fit of the same studies."""
 
+import os
 import time
 from dataclasses import replace
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import numpy as np
 
@@ -20,14 +23,14 @@ def ten_categories(seed):
 def median_seconds(fit, tables):
     seconds = []
     for table in tables:
-        started = time.perf_counter()
+        started = time.process_time()
         fit(table)
-        seconds.append(time.perf_counter() - started)
+        seconds.append(time.process_time() - started)
     return np.median(seconds)
 
 
 if __name__ == "__main__":
-    print("| Studies × categories | MREM, s | Times a bivariate fit |\n|---|---|---|")
+    print("\n| Studies × categories | MREM, s | Times a bivariate fit |\n|---|---|---|")
     for name, make in {
         "29 × 3": synthetic_fnac,
         "10 × 5": synthetic_cage,
