@@ -11,27 +11,18 @@ from metalib.engines.structures import Structure, Unstructured
 
 
 @dataclass(frozen=True)
-class Blocks(Structure):
+class Blocks(Unstructured):
     """Effects are correlated freely if they have the same label, and otherwise not at all."""
 
     labels: tuple[int, ...]
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array]:
+    def _triangle(self) -> tuple[Array, Array]:
         rows, columns = np.nonzero(np.tril(np.equal.outer(self.labels, self.labels)))
         return rows, columns
 
-    def factor(self, parameters: Array) -> Array:
-        factor = np.zeros((*parameters.shape[:-1], self.dimension, self.dimension))
-        factor[..., *self._entries] = parameters
-        return factor
-
     def parameters_near(self, covariance: Array) -> Array:
-        within_blocks = covariance * np.equal.outer(self.labels, self.labels)
-        return np.linalg.cholesky(within_blocks)[..., *self._entries]
-
-    def units(self, scales: Array) -> Array:
-        return scales[..., self._entries[0]]
+        return super().parameters_near(covariance * np.equal.outer(self.labels, self.labels))
 
 
 @dataclass(frozen=True)

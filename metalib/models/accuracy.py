@@ -13,14 +13,13 @@ from metalib.engines.arrays import Array
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
-from metalib.models import counts
+from metalib.models import by_study, counts
 from metalib.models.accuracy_counts import MEASURES, AccuracyCounts, correct_and_total
 from metalib.models.covariates import covariates_of
 from metalib.models.inference import (
     as_rate,
     as_ratio,
     convergence_of,
-    exact_limits,
     variance_estimate,
     wald,
     with_errors_from,
@@ -69,20 +68,13 @@ class AccuracyResult(JointResult):
     def study_estimates(self) -> pd.DataFrame:
         """By measure and study: counts, the rate with exact limits, and its shrunken value."""
         events, totals = correct_and_total(self._frame)
-        shrunken = np.full((3, *events.shape), np.nan)
-        if self._joint:
-            shrunken[..., [MEASURES.index(m) for m in self.outcomes]] = expit(self._shrunken())
-        rates = events / np.where(totals > 0, totals, np.nan)
-        values = np.stack(
-            [events, totals, rates, *exact_limits(events, totals, self.level), *shrunken]
-        )
-        names = ["events", "total", "proportion", "lower", "upper", "shrunken"]
-        names += ["shrunken_lower", "shrunken_upper"]
-        index = pd.MultiIndex.from_product(
-            [MEASURES, self._frame.study], names=["measure", "study"]
-        )
-        frame = pd.DataFrame(values.T.reshape(len(index), -1), index, names)
-        return frame.astype({"events": int, "total": int})
+        rates = np.full((3, *events.shape), np.nan)
+        if model := self._joint:
+            logits = by_study.shrunken(model.likelihood, model.fit, self.level)
+            rates[..., [MEASURES.index(m) for m in self.outcomes]] = expit(logits)
+        columns = by_study.observed_rates(events, totals, self.level)
+        columns |= zip(by_study.SHRUNKEN, rates, strict=True)
+        return by_study.stacked(columns, "measure", MEASURES, self._frame.study)
 
     def as_outcomes(self) -> pd.DataFrame:
         """The logits and SEs that the normal model was fitted to, as a table for `fit_outcomes`."""

@@ -12,9 +12,9 @@ import pandas as pd
 
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.borrowing import precisions
-from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
+from metalib.engines.likelihood import Fit, Likelihood
 from metalib.errors import InputError
-from metalib.models.inference import chi_squared_p, critical_value, wald
+from metalib.models.inference import chi_squared_p, wald
 from metalib.models.joint import JointModel
 from metalib.models.options import listed
 from metalib.models.posterior import Posterior
@@ -154,13 +154,6 @@ class JointResult(Result, ABC):
             raise InputError("A common-effect model makes no predictions. Fit random effects.")
         outline = self._model.region(chosen, prediction)
         return pd.DataFrame(outline, columns=[self.outcomes[at] for at in chosen])
-
-    def _shrunken(self) -> Array:
-        """Empirical Bayes estimates with their limits: (3, k, d)."""
-        means, covariances = shrunken_estimates(self._model.likelihood, self._model.fit)
-        with np.errstate(invalid="ignore"):
-            margin = critical_value(self.level) * np.sqrt(diagonals(covariances[0]))
-        return np.stack([means[0], means[0] - margin, means[0] + margin])
 
 
 def findings(model: JointModel, random: Sequence[int]) -> list[str]:

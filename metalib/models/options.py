@@ -38,6 +38,11 @@ def check_level(level: float) -> None:
         )
 
 
+def check_correlation(value: float | None) -> None:
+    if value is not None and not (isinstance(value, Real) and -1 < value < 1):
+        raise InputError(f"correlation cannot be {value!r}. Give a value between -1 and 1.")
+
+
 def refuse_unused(model: str, **options: object) -> None:
     """An option that would change nothing is refused, so that nobody believes it was applied."""
     for name, value in options.items():

@@ -22,6 +22,7 @@ from metalib.engines.structures import (
     Unstructured,
 )
 from metalib.errors import InputError
+from metalib.models import by_study
 from metalib.models.covariates import check_estimable, covariates_of
 from metalib.models.inference import convergence_of, critical_value, with_errors_from
 from metalib.models.joint import JointModel
@@ -61,12 +62,10 @@ class OutcomesResult(JointResult):
         """
         estimates = self._likelihood.estimates[0]
         margin = critical_value(self.level) * self._within.errors
-        values = np.stack([estimates, estimates - margin, estimates + margin, *self._shrunken()])
-        names = ["estimate", "lower", "upper", "shrunken", "shrunken_lower", "shrunken_upper"]
-        index = pd.MultiIndex.from_product(
-            [self.outcomes, self._within.labels], names=["outcome", "study"]
-        )
-        return pd.DataFrame(values.T.reshape(len(index), -1), index, names)
+        columns = {"estimate": estimates, "lower": estimates - margin, "upper": estimates + margin}
+        shrunken = by_study.shrunken(self._likelihood, self._model.fit, self.level)
+        columns |= zip(by_study.SHRUNKEN, shrunken, strict=True)
+        return by_study.stacked(columns, "outcome", self.outcomes, self._within.labels)
 
     def predict_outcome(
         self, outcome: str, given: Mapping[str, float], se: Mapping[str, float] | None = None

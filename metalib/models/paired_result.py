@@ -12,12 +12,12 @@ from scipy.special import expit, log_expit
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
+from metalib.models import by_study
 from metalib.models.accuracy_counts import MEASURES
 from metalib.models.inference import (
     as_rate,
     as_ratio,
     critical_value,
-    exact_limits,
     joint_critical_value,
 )
 from metalib.models.joint import JointModel
@@ -62,15 +62,8 @@ class PairedResult(JointResult):
     def study_estimates(self) -> pd.DataFrame:
         """By rate and study: the counts, and the observed rate with exact limits."""
         rates = self.counts.rates(joint=True)
-        events, totals = self.counts.binomials(rates)
-        shares = events / np.where(totals > 0, totals, np.nan)
-        values = np.stack([events, totals, shares, *exact_limits(events, totals, self.level)])
-        index = pd.MultiIndex.from_product(
-            [[rate.name for rate in rates], self.counts.labels], names=["rate", "study"]
-        )
-        names = ["events", "total", "proportion", "lower", "upper"]
-        frame = pd.DataFrame(values.T.reshape(len(index), -1), index, names)
-        return frame.astype({"events": int, "total": int})
+        columns = by_study.observed_rates(*self.counts.binomials(rates), self.level)
+        return by_study.stacked(columns, "rate", (rate.name for rate in rates), self.counts.labels)
 
     def intervals(self, simultaneous: str) -> dict[str, Estimate]:
         """The pooled terms with "individual", "Bonferroni" or "Scheffe" intervals."""

@@ -9,7 +9,7 @@ from scipy.special import logit
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.errors import InputError
-from metalib.models.options import listed, refuse_unused
+from metalib.models.options import check_correlation, listed, refuse_unused
 from metalib.models.paired_counts import PairedCounts, Rate
 from metalib.tables.kinds.paired import GROUPS
 
@@ -30,9 +30,7 @@ class Approximation:
         for name, value in (("correction", self.correction), ("ridge", self.ridge)):
             if value is not None and not (isinstance(value, Real) and 0 < value <= 10):
                 raise InputError(f"{name} cannot be {value!r}. Give a number above 0, up to 10.")
-        value = self.correlation
-        if value is not None and not (isinstance(value, Real) and -1 < value < 1):
-            raise InputError(f"correlation cannot be {value!r}. Give a value between -1 and 1.")
+        check_correlation(self.correlation)
         if self.ridge is None:
             refuse_unused("a fit without ridge", ridge_studies=self.ridge_studies)
         if not self.pairing:

@@ -11,21 +11,19 @@ from scipy.special import expit
 
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial
-from metalib.engines.likelihood import Fit, Likelihood, between_covariance, shrunken_estimates
+from metalib.engines.likelihood import Fit, Likelihood, between_covariance
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.moments import moment_se, truncated_moments, typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import Profile, profile_of_mean, profile_of_sd
 from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
-from metalib.models import counts
+from metalib.models import by_study, counts
 from metalib.models.covariates import Covariates, covariates_of
 from metalib.models.inference import (
     as_logit,
     as_rate,
     convergence_of,
-    critical_value,
-    exact_limits,
     pooled_exactly,
     variance_estimate,
     wald,
@@ -51,8 +49,11 @@ class _Fitted:
         """The profile of a contrast of the coefficients, or of τ for None."""
         likelihood, fit = self.likelihood, self.fit
         if isinstance(likelihood, NormalLikelihood):
-            likelihood = replace(likelihood, restricted=likelihood.restricted and contrast is None)
-            fit = likelihood.fit()
+            restricted = likelihood.restricted and contrast is None
+            # DerSimonian-Laird's fit has no parameters, and is the maximum of nothing.
+            if restricted != likelihood.restricted or not fit.parameters.size:
+                likelihood = replace(likelihood, restricted=restricted)
+                fit = likelihood.fit()
         if contrast is None:
             return profile_of_sd(likelihood, fit)
         return profile_of_mean(likelihood, fit, contrast)
@@ -92,24 +93,17 @@ class ProportionsResult(Result):
         The weight is the study's share of the information on the mean. The shrunken estimate is
         the empirical Bayes mean of its logit (Morris 1983, JASA 78:47), as a proportion.
         """
-        frame = self._covariates.frame.set_index("study")[["events", "total"]].astype(int)
-        events, totals = frame.to_numpy().T
-        lower, upper = exact_limits(events, totals, self.level)
-        weights, logits, margin = totals, np.full(len(frame), np.nan), np.full(len(frame), np.nan)
+        frame = self._covariates.frame
+        events, totals = _counts(frame)
+        weights, logits = totals, np.full((3, len(frame)), np.nan)
         if self._fitted is not None:
             likelihood, fit = self._fitted.likelihood, self._fitted.fit
             weights = -likelihood.study_scores(fit)[1].ravel()
-            logits, variances = (part.ravel() for part in shrunken_estimates(likelihood, fit))
-            margin = critical_value(self.level) * np.sqrt(variances)
-        return frame.assign(
-            proportion=events / totals,
-            lower=lower,
-            upper=upper,
-            weight=weights / weights.sum(),
-            shrunken=expit(logits),
-            shrunken_lower=expit(logits - margin),
-            shrunken_upper=expit(logits + margin),
-        )
+            logits = by_study.shrunken(likelihood, fit, self.level)[..., 0]
+        columns = by_study.observed_rates(events, totals, self.level)
+        columns["weight"] = weights / weights.sum()
+        columns |= zip(by_study.SHRUNKEN, expit(logits), strict=True)
+        return pd.DataFrame(columns, pd.Index(frame.study))
 
     def predict(self, covariates: pd.DataFrame) -> pd.DataFrame:
         """The pooled proportion, with its SE and interval, at each row of covariate values."""

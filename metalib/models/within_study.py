@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, outer
 from metalib.errors import InputError
-from metalib.models.options import listed
+from metalib.models.options import check_correlation, listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +63,7 @@ class WithinStudy:
 
     def covariances(self, assumed: float | None) -> Array:
         """(k, d, d), with `assumed` (by default 0) for the unknown correlations."""
-        if assumed is not None and not (isinstance(assumed, Real) and -1 < assumed < 1):
-            raise InputError(f"correlation cannot be {assumed!r}. Give a value between -1 and 1.")
+        check_correlation(assumed)
         value = assumed or 0.0
         if (impossible := self.impossible(value)).any():
             raise InputError(

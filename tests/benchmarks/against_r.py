@@ -14,7 +14,7 @@ from functools import partial
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 import numpy as np
-from r_session import R, Answer, RModel, counts_table, estimates_table
+from r_session import Answer, R, RModel, counts_table, estimates_table
 
 import metalib
 from metalib.engines.families import Binomial, empirical_logits
