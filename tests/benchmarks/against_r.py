@@ -108,7 +108,7 @@ def normal_batch(studies):
 
 
 def bivariate_normal_batch(studies):
-    scenario = bivariate.OutcomesScenario("", studies, 0.25, 0.25, 0.8, 0.8, median_variance=0.25)
+    scenario = bivariate.OutcomesScenario(studies, 0.25, 0.25, 0.8, 0.8, median_variance=0.25)
     return NormalLikelihood(*scenario.draw(*draws()), bivariate.design(studies, 2), Unstructured(2))
 
 
