@@ -201,7 +201,8 @@ class HeldCorrelation(Unstructured):
 
 
 def _direction(correlation: Array) -> Array:
-    return np.stack([correlation, np.sqrt(1 - correlation**2)], axis=-1)
+    # Numerical derivatives step just past a correlation that is held at ±1.
+    return np.stack([correlation, np.sqrt(np.maximum(1 - correlation**2, 0))], axis=-1)
 
 
 class Unconstrained(Unstructured):

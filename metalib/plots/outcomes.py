@@ -14,9 +14,9 @@ from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.style import (
     BLUE,
     INK,
-    MODEL_STYLE,
     MUTED,
     RULE,
+    fit_styles,
     panel_grid,
     panels,
     reference_line,
@@ -31,8 +31,9 @@ def rho_profiles(fits: Mapping[str, JointResult]) -> Figure:
     """The profile log-likelihood of the between-study correlation, for each model."""
     figure, grid = panels(1, 1, 3.1)
     axes = grid[0, 0]
-    for model, fit in fits.items():
-        axes.plot(-fit.profile_rho() / 2, label=MODEL_NAME[model], **MODEL_STYLE[model])
+    styles = fit_styles(fits)
+    for label, fit in fits.items():
+        axes.plot(-fit.profile_rho() / 2, label=MODEL_NAME.get(label, label), **styles[label])
     cutoff = -(critical_value(fit.level) ** 2) / 2
     reference_line(axes, y=cutoff)
     axes.annotate(

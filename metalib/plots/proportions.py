@@ -12,7 +12,7 @@ from metalib.plots.forest import Panel, Pooled, forest, rate_limits
 from metalib.plots.style import (
     BLUE,
     GREEN,
-    MODEL_STYLE,
+    fit_styles,
     legend_below,
     panels,
     reference_line,
@@ -25,14 +25,15 @@ from metalib.reporting.words import MODEL_NAME
 
 
 def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> Figure:
-    """The studies under the first fit, and a diamond for each of `fits` (by model)."""
+    """The studies under the first fit, and a diamond for each of the labelled `fits`."""
     main = next(iter(fits.values()))
     studies = main.study_estimates()
+    styles = fit_styles(fits)
     pooled = {
-        MODEL_NAME[model] if fit.modelled else "All participants": Pooled(
-            fit["proportion"], MODEL_STYLE[model if fit.modelled else "binomial"]["color"]
+        MODEL_NAME.get(label, label) if fit.modelled else "All participants": Pooled(
+            fit["proportion"], styles[label]["color"] if fit.modelled else BLUE
         )
-        for model, fit in fits.items()
+        for label, fit in fits.items()
     }
     if np.isfinite(main["prediction"].lower):
         first, *others = pooled.items()
@@ -68,14 +69,15 @@ def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> F
 def profile_likelihoods(fits: Mapping[str, Mapping[str, ProportionsResult]]) -> Figure:
     """Profiles of the mean and of τ², a row for each measure and a curve for each model."""
     figure, grid = panels(len(fits), 2, 0.4 + 2.2 * len(fits), sharey=True)
+    styles = fit_styles(label for models in fits.values() for label in models)
     for (measure, models), row in zip(fits.items(), grid, strict=True):
         for axes, term in zip(row, ("logit_mean", "tau2"), strict=True):
             for model, fit in models.items():
                 cutoff = critical_value(fit.level) ** 2
-                axes.plot(fit.profile(term), label=MODEL_NAME[model], **MODEL_STYLE[model])
+                axes.plot(fit.profile(term), label=MODEL_NAME.get(model, model), **styles[model])
                 limits = np.array(fit[term][2:])
                 heights = fit.profile(term, limits[np.isfinite(limits)])
-                axes.plot(heights, "o", color=MODEL_STYLE[model]["color"], clip_on=False)
+                axes.plot(heights, "o", color=styles[model]["color"], clip_on=False)
             reference_line(axes, y=cutoff)
             axes.set_ylim(0, 1.55 * cutoff)
         row[0].set(xlabel=f"Mean logit {measure}", ylabel="Likelihood-ratio statistic")

@@ -1,8 +1,9 @@
 """One look for every figure."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
+from itertools import cycle
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -26,6 +27,11 @@ MODEL_STYLE: dict[str, dict[str, Any]] = {
     "binomial": {"color": BLUE, "linestyle": "-"},
     "normal": {"color": RED, "linestyle": (0, (4, 1.6))},
 }
+_OTHER_STYLES: tuple[dict[str, Any], ...] = (
+    {"color": GREEN, "linestyle": "-"},
+    {"color": ORANGE, "linestyle": "-."},
+    {"color": PURPLE, "linestyle": ":"},
+)
 
 # DejaVu Sans ships with matplotlib, so figures are alike everywhere. These fill in other scripts.
 _FONT = "DejaVu Sans"
@@ -145,3 +151,9 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter("{x:,g}")
+
+
+def fit_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A colour and line for each labelled fit. "binomial" and "normal" have their own."""
+    others = cycle(_OTHER_STYLES)
+    return {label: MODEL_STYLE.get(label) or next(others) for label in dict.fromkeys(labels)}

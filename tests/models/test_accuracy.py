@@ -195,3 +195,10 @@ def test_a_joint_fit_that_fails_steps_down(monkeypatch):
     found = fit_accuracy(TELOMERASE)
     assert found.model == "separate binomial"
     assert found.simplified[0].startswith("The joint model did not converge")
+
+
+def test_a_fixed_rule_profiles_rho_out_to_the_boundary():
+    pet = metalib.load("pet")
+    assert fit_accuracy(pet, nodes=5)["rho"][2:] == pytest.approx(
+        fit_accuracy(pet)["rho"][2:], abs=0.002
+    )

@@ -35,3 +35,9 @@ def test_many_studies_keep_a_usable_size(studies, tallest):
 def test_other_fonts_are_searched_only_for_letters_that_need_them():
     assert drawn(["Müller", "Иванов", "C"])[1]["Иванов"].get_fontfamily() == ["DejaVu Sans"]
     assert drawn(["王 2001", "B", "C"])[1]["王 2001"].get_fontfamily()[-1] == "sans-serif"
+
+
+def test_fits_may_have_any_label():
+    studies = pd.DataFrame({"study": list("abc"), "events": [3, 9, 20], "total": 40})
+    fits = {label: fit_proportions(studies, model="normal", method=label) for label in ("DL", "ML")}
+    assert set(fits) <= {text.get_text() for text in proportions_forest(fits, "rate").findobj(Text)}
