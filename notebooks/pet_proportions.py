@@ -187,8 +187,8 @@ if modelled:
 # the forest plot is there for comparison with other software; it is biased towards 50%.
 
 # %% tags=["review"]
-fit = exact["proportion"]
-page.table(report.summary_table(fit), "estimates", "The pooled proportion and its heterogeneity.")
+measure, fit = next(iter(exact.items()))
+page.table(report.summary_table(fit), "estimates", f"The pooled {measure} and its heterogeneity.")
 page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
 
 # %% [markdown] tags=["review"]
@@ -197,10 +197,10 @@ page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
 # %% tags=["review"]
 observed = fit.study_estimates().proportion
 review = Review(
-    studies,
-    wald["proportion"]["binomial"],
+    sides[measure],
+    wald[measure]["binomial"],
     partial(metalib.fit_proportions, level=level, interval="wald"),
-    [Quantity.rate("Proportion", "proportion", fit, observed)],
+    [Quantity.rate(measure.capitalize(), "proportion", fit, observed)],
     most_refits=60,
 )
 explained = sections.covariates(review, covariate, formula)
@@ -212,9 +212,9 @@ explained = sections.covariates(review, covariate, formula)
 robust = sections.influence(review)
 
 # %% tags=["review"]
-results = f"{report.evidence_sentence(fit)} {report.pooled_sentence(fit, 'proportion')}"
+results = f"{report.evidence_sentence(fit)} {report.pooled_sentence(fit, measure)}"
 sections.manuscript(report.methods_sentence(exact), results, explained, robust)
-fits = {"Main": fit, "Normal approximation": wald["proportion"]["normal"]}
+fits = {"Main": fit, "Normal approximation": wald[measure]["normal"]}
 page.record({label: found.to_dict() for label, found in fits.items()}, data={"studies": source})
 
 # %% tags=["paper"]

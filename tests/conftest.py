@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from metalib import cache
+from metalib.cores import JOBS_VARIABLE
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -18,6 +19,9 @@ def _leave_the_users_cache_alone(tmp_path_factory):
     shared = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
+        if shared != folder:
+            # The other cores are busy with other tests.
+            patch.setenv(JOBS_VARIABLE, "1")
         yield
 
 

@@ -48,6 +48,8 @@ def check(place, source, python, extras):
         )
         assert len(ours) == len(committed) > 0, name
         assert 'class="stderr"' not in (place / "reports" / f"{name}.html").read_text("utf-8"), name
+    trisomy = (place / "reports" / "trisomy_paired_tests.html").read_text("utf-8")
+    assert ("Rows b, e and f are missing from this build" in trisomy) == ("bayes" not in extras)
     assert (place / "reports" / "index.html").read_text("utf-8").count("<article") == len(names)
 
     (place / "mes études.csv").write_text(run(metalib, "template", "accuracy"))

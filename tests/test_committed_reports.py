@@ -78,8 +78,9 @@ def test_a_quick_build_agrees(name, tmp_path):
 
     for found, entry in zip(quick["ledger"], committed["ledger"], strict=True):
         if not re.match(RANDOM[name][1], f"{entry['table']}, {entry['row']}"):
-            computed = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
-            assert found == entry | {"computed": computed}
+            if entry["computed"] is not None:
+                entry["computed"] = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
+            assert found == entry
 
     ours, theirs = shown_numbers(tmp_path, name), shown_numbers(REPORTS, name)
     assert list(ours) == list(theirs)
@@ -92,7 +93,11 @@ def test_a_quick_build_agrees(name, tmp_path):
     ("name", "scenarios", "claims_of"),
     [
         ("pet_proportions", proportions.PAPER_SCENARIOS[:12:5], hamza2008.coverages),
-        ("telomerase_cd4_brma", bivariate.PAPER_SCENARIOS[2:22:2], riley2007.table_4),
+        (
+            "telomerase_cd4_brma",
+            (*bivariate.PAPER_SCENARIOS[2:22:2], bivariate.VIII_AS_PRINTED[0]),
+            riley2007.table_4,
+        ),
         ("telomerase_cd4_brma", bivariate.ACCURACY_SCENARIOS[:1], riley2007.table_5),
     ],
 )

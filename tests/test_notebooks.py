@@ -92,14 +92,6 @@ def test_a_long_table_of_cutoffs_gets_a_report(outside, tmp_path):
     assert "2 (cut-off 20)" in page
 
 
-def test_without_numpyro_the_trisomy_report_says_what_is_missing(tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules.update(numpyro=None)")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    record, page = build("trisomy_paired_tests", tmp_path)
-    assert "Rows b, e and f are missing from this build. Bayesian fits need NumPyro" in page
-    assert {"reproduced", "no_data"} <= {entry["verdict"] for entry in record["ledger"]}
-
-
 def test_three_tests_with_gaps_get_a_report_that_shows_their_names_as_typed(tmp_path):
     table = metalib.load("trisomy")[:14].rename(
         columns=lambda c: c.replace("both", "humerus_femur_both")

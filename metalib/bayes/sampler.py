@@ -1,5 +1,6 @@
 """Seeded chains of NumPyro's No-U-Turn sampler, compiled once for each shape of problem."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from metalib.bayes import density
@@ -21,8 +22,8 @@ from metalib.progress import track
 
 CHAINS = 4
 _ACCEPTANCE = 0.9
-# In warm-up and after it. Tuning a step size needs no long trajectories.
-_DEPTH = (5, 7)
+# In warm-up too: shorter trajectories there linger near a singular Σ and tune the step too small.
+_DEPTH = 7
 # XLA's defaults suit large arrays. Here they triple a gradient's time and double the compiler's.
 _SMALL_ARRAYS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -52,17 +53,35 @@ def _sample(
 ) -> Draws:
     with jax.enable_x64():
         keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
-        lowered = _chain.lower(keys[0], problem, priors, draws, warmup)
+        states = [_first_state(key, density.size(problem), warmup) for key in keys]
+        lowered = _advance.lower(states[0], 0, problem, priors, max(draws, warmup) + 1, warmup)
         compiled = lowered.compile(_known_options())
 
-    def run(key: Array) -> Draws:
+    def run(steps: int, state: HMCState) -> tuple[HMCState, Draws]:
         # The setting holds for one thread only, and leaves the user's own JAX code alone.
         with jax.enable_x64():
-            return Draws(*map(np.asarray, compiled(key, problem, priors)))
+            state, path = jax.device_get(compiled(state, steps, problem, priors))
+        # Each step records the point that it leaves.
+        return state, Draws(*(field[1:steps] for field in path))
 
     with ThreadPoolExecutor(cores()) as pool:
-        chains = list(track(pool.map(run, keys), CHAINS, "sampling"))
+        warm = _tuned_alike([state for state, _ in pool.map(partial(run, warmup), states)])
+        runs = track(pool.map(partial(run, draws + 1), warm), CHAINS, "sampling")
+        chains = [path for _, path in runs]
     return Draws(*(np.stack(field) for field in zip(*chains, strict=True)))
+
+
+def _tuned_alike(states: list[HMCState]) -> list[HMCState]:
+    """Pool the chains' tuning. One that ends warm-up in a tight spot would crawl ever after."""
+    variances = np.median([state.adapt_state.inverse_mass_matrix for state in states], axis=0)
+    tuning = {
+        # Tuning errs far more often towards a small step than a large one.
+        "step_size": np.sort([state.adapt_state.step_size for state in states])[-2],
+        "inverse_mass_matrix": variances,
+        "mass_matrix_sqrt": variances**-0.5,
+        "mass_matrix_sqrt_inv": variances**0.5,
+    }
+    return [state._replace(adapt_state=state.adapt_state._replace(**tuning)) for state in states]
 
 
 @cache
@@ -76,14 +95,10 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-@partial(jax.jit, static_argnames=("draws", "warmup"))
-def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup: int) -> Any:
-    def potential(position: jax.Array) -> jax.Array:
-        return -density.evaluate(position, problem, priors).log_density
-
+def _kernel(
+    potential: Callable[[jax.Array], Any], key: jax.Array, position: jax.Array, warmup: int
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
     start, step = hmc(potential, algo="NUTS")
-    placing, moving = jax.random.split(key)
-    position = jax.random.uniform(placing, (density.size(problem),), minval=-1, maxval=1)
     state = start(
         # Each use of the density is compiled anew, so warm-up's first step has no true gradient.
         ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position)),
@@ -91,14 +106,33 @@ def _chain(key: jax.Array, problem: Problem, priors: Priors, draws: int, warmup:
         step_size=0.1,
         target_accept_prob=_ACCEPTANCE,
         max_tree_depth=_DEPTH,
-        rng_key=moving,
+        rng_key=key,
     )
+    return state, step
 
-    def advance(state: Any, _: None) -> tuple[Any, Any]:
-        point = density.evaluate(state.z, problem, priors)
-        following = step(state._replace(potential_energy=-point.log_density))
-        return following, (point.coefficients, point.between, state.diverging)
 
-    # The starting point comes first.
-    path = jax.lax.scan(advance, state, length=1 + warmup + draws)[1]
-    return [field[1 + warmup :] for field in path]
+@partial(jax.jit, static_argnames=("size", "warmup"))
+def _first_state(key: Array, size: int, warmup: int) -> HMCState:
+    placing, moving = jax.random.split(key)
+    position = jax.random.uniform(placing, (size,), minval=-1, maxval=1)
+    return _kernel(jnp.sum, moving, position, warmup)[0]
+
+
+@partial(jax.jit, static_argnames=("room", "warmup"))
+def _advance(
+    state: HMCState, steps: int, problem: Problem, priors: Priors, room: int, warmup: int
+) -> tuple[HMCState, Any]:
+    """Take up to `room` steps. Warm-up and sampling share this, and so one compilation."""
+    evaluate = partial(density.evaluate, problem=problem, priors=priors)
+    step = _kernel(lambda at: -evaluate(at).log_density, state.rng_key, state.z, warmup)[1]
+
+    def advance(at: jax.Array, carried: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
+        state, path = carried
+        point = evaluate(state.z)
+        found = (point.coefficients, point.between, state.diverging)
+        path = [field.at[at].set(value) for field, value in zip(path, found, strict=True)]
+        return step(state._replace(potential_energy=-point.log_density)), path
+
+    dimension, terms = len(problem.events), len(problem.covariates)
+    path = [jnp.zeros((room, dimension, n)) for n in (terms, dimension)] + [jnp.zeros(room, bool)]
+    return jax.lax.fori_loop(0, steps, advance, (state, path))

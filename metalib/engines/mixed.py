@@ -98,11 +98,8 @@ class MixedLikelihood:
             found.put(rows, after)
             nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
             settled = self._settled(before, after, self._movement(before, after, allowance), rule)
-            # No finer rule helps a coefficient that runs off to infinity.
-            hopeless = drifts(after.hessian, units[rows], size) & drifts(
-                before.hessian, units[rows], size
-            )
-            rows = rows[~(after.converged & before.converged & settled | hopeless)]
+            settled &= after.converged & before.converged
+            rows = rows[~(settled | self._hopeless(before, after, units[rows]))]
             if not rows.size:
                 break
         found.converged[rows] = False
@@ -189,6 +186,11 @@ class MixedLikelihood:
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         return error < SETTLED
+
+    def _hopeless(self, before: Maximum, after: Maximum, units: Array, flat: float = 1e-5) -> Array:
+        """No finer rule helps a coefficient that runs off to infinity."""
+        size = self.design.shape[-1]
+        return drifts(before.hessian, units, size, flat) & drifts(after.hessian, units, size, flat)
 
     def _climb(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
         def objective(parameters: Array, subset: Array) -> Derivatives:

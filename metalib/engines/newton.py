@@ -207,11 +207,11 @@ def inverse_information(hessian: Array, units: Array) -> Array:
     return (axes * variance[:, None, :]) @ axes.mT * outer(units)
 
 
-def drifts(hessian: Array, units: Array, count: int) -> Array:
+def drifts(hessian: Array, units: Array, count: int, flat: float = 1e-5) -> Array:
     """Whether the first `count` parameters can move without changing the likelihood."""
     curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
     # Upward curvature is no drift: a rule that is too coarse can show it beside a sound maximum.
-    return ((np.abs(curvature) < 1e-5) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
+    return ((np.abs(curvature) < flat) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
 
 
 def by_differences(value: Callable[[Array, Array], Array], step: float = 2e-4) -> Objective:

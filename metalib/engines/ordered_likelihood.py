@@ -41,6 +41,11 @@ class OrderedLikelihood(MixedLikelihood):
         good_enough = is_costly & (np.abs(after.value - before.value) < 0.02)
         return (in_errors < 0.05) & ((error < 5e-4) | good_enough)
 
+    def _hopeless(self, before: Maximum, after: Maximum, units: Array, flat: float = 1e-4) -> Array:
+        """Nor a climb that is stuck where two rules agree. The finest rules take a minute."""
+        stuck = ~before.converged & ~after.converged & (self._movement(before, after) < 1e-6)
+        return stuck | super()._hopeless(before, after, units, flat)
+
     def _starts(self, parameters: Array | None) -> Array:
         predictors = self.family.approximate(self.counts)[0]
         for rows in self.structure.threshold_rows:

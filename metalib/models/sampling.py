@@ -13,7 +13,7 @@ from metalib.models.covariates import Covariates
 from metalib.models.options import choose, refuse_unused
 from metalib.models.posterior import Posterior
 
-DRAWS, QUICK_DRAWS, WARMUP = 750, 60, 300
+DRAWS, QUICK_DRAWS, WARMUP = 600, 60, 300
 MISSING = "Bayesian fits need NumPyro. In metalib's folder, run: pip install -e '.[bayes]'"
 
 

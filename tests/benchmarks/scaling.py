@@ -59,6 +59,13 @@ def labelled(columns):
     return pd.DataFrame(columns).rename(index="Synthetic {}".format).reset_index(names="study")
 
 
+def table_of(make, studies):
+    """Scenarios are limited in size, so a large table is joined from small ones."""
+    generator = np.random.default_rng(1)
+    parts = [make(generator, SIZES[0]).drop(columns="study") for _ in range(studies // SIZES[0])]
+    return labelled(pd.concat(parts, ignore_index=True))
+
+
 def fit_and_describe(fit, **options):
     def run(table):
         result = fit(table, **options)
@@ -111,9 +118,7 @@ def main(words, slow):
             continue
         run(make(np.random.default_rng(1), 20))  # pays for the imports
         sizes = SIZES[:-1] if "multinomial" in name and not slow else SIZES
-        *costs, results = zip(
-            *(measure(run, make(np.random.default_rng(1), size)) for size in sizes), strict=True
-        )
+        *costs, results = zip(*(measure(run, table_of(make, size)) for size in sizes), strict=True)
         cells = []
         for what, values in zip(("time", "memory"), np.array(costs), strict=True):
             growth = values[1:] / values[:-1]

@@ -255,9 +255,9 @@ def test_a_covariate_finds_a_planted_effect(model):
     [
         (synthetic().assign(A_fp=0, both_fp=np.nan), "100% in every study", "specificity"),
         (synthetic().assign(B_tp=0, B_fn=0, both_tp=np.nan), "No study informs", "sensitivity"),
-        (synthetic(1), "Only one study", "sensitivity"),
-        (synthetic(2), "diagonal covariance", None),
-        (synthetic(unreported=8), "no study", None),
+        (synthetic()[:1], "Only one study", "sensitivity"),
+        (synthetic()[:2], "diagonal covariance", None),
+        (synthetic().assign(both_tp=np.nan, both_fp=np.nan), "no study", None),
     ],
 )
 def test_thin_tables_are_simplified_with_a_note(model, table, note, undefined):

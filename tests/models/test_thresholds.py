@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 import metalib
 from metalib import FitError, InputError, fit_accuracy, fit_thresholds, summary_lines
+from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.models.roc_lines import area
 from metalib.simulation import simulate
 from metalib.simulation.thresholds import SCENARIOS, as_table, synthetic_cage
@@ -216,6 +217,14 @@ def test_a_perfect_test_has_no_finite_curve():
     assert fit["sensitivity[1]"].lower == pytest.approx(0.025 ** (1 / everyone))
     with pytest.raises(InputError, match="no curve"):
         fit.curve()
+
+
+@pytest.mark.parametrize("table", [WELLS.assign(diseased_2=0, diseased_3=0), sparse_table(39)[1]])
+def test_a_hopeless_fit_is_given_up_before_the_finest_rules(table, monkeypatch):
+    fits, fit = [], OrderedLikelihood.fit
+    monkeypatch.setattr(OrderedLikelihood, "fit", lambda self: fits.append(fit(self)) or fits[-1])
+    assert not fit_thresholds(table).has_curve
+    assert max(found.nodes[0] for found in fits) <= 17
 
 
 @pytest.mark.parametrize("seed", [79, 919, 1159, 1219])
