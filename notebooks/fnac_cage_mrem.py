@@ -216,7 +216,7 @@ if data is None:
 for at, (name, fit) in enumerate(curves.items()):
     if teaching:
         page.say(f"### {name}")
-    sections.reading(tables[name], fit.notes)
+    sections.reading(tables[name], fit.notes, own=bool(data))
     show_thresholds = partial(
         page.table,
         report.thresholds_table(fit),
@@ -396,6 +396,9 @@ page.table(
 
 # %% [markdown] tags=["paper"]
 # ## Does the MREM find the true curve? A simulation
+#
+# Real studies cannot say which curve is right. So we draw synthetic ones from a known curve, and
+# give the MREM all their thresholds and the bivariate model only one.
 
 # %% tags=["paper"]
 simulation = simulate(SCENARIOS, replications=replications, seed=seed, level=level)
@@ -604,11 +607,12 @@ page.say("\n".join(f"- **{name}** has {report.headline(fit)}." for name, fit in 
 
 # %% tags=["summary", "paper"]
 page.say(f"""
-    - **One threshold leaves the curve open.** The paper's single bivariate fit of FNAC allows areas
-      from {number(areas.min())} to {number(areas.max())}, by an untestable choice of line.
-    - **Two or more settle it.** In synthetic studies the MREM missed the sensitivity at
-      {percent(SPECIFICITY, 0)} specificity by at most {number(worst[True], 1)} points on average,
-      and the bivariate lines by up to {number(worst[False], 0)}.
+    - **One threshold leaves the curve open.** The paper's bivariate fit of breast cytology (FNAC)
+      allows areas from {number(areas.min())} to {number(areas.max())}, by an untestable choice of
+      line.
+    - **Two or more settle it.** In synthetic studies a model of all thresholds missed the
+      sensitivity at {percent(SPECIFICITY, 0)} specificity by at most {number(worst[True], 1)}
+      points on average, and the bivariate lines by up to {number(worst[False], 0)}.
 """)
 if unchecked := count(ledger, verdict="no_data"):
     page.say(f"""

@@ -113,7 +113,7 @@ evidence = outcome_report.evidence_sentence(table, names)
 page.say(page.text(evidence))
 
 # %%
-sections.reading(table, next(iter(fits.values())).notes)
+sections.reading(table, next(iter(fits.values())).notes, own=bool(data))
 
 # %% tags=["paper"]
 pair = [main.primary, next(outcome for outcome in main.outcomes if outcome != main.primary)]

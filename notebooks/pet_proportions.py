@@ -157,7 +157,7 @@ modelled = [measure for measure, fit in exact.items() if fit.modelled]
 
 # %%
 page.say(" ".join(report.studies_sentence(fit, measure) for measure, fit in exact.items()))
-sections.reading(studies, named_notes(exact))
+sections.reading(studies, named_notes(exact), own=bool(data))
 for measure, fit in exact.items():
     key = """Squares grow with the study's weight, and open circles are the binomial model's
         estimates for each study. Diamonds are pooled estimates (profile interval for the binomial
@@ -646,7 +646,7 @@ page.say("\n".join(findings))
 page.say(f"""
     - **In {len(PAPER_SCENARIOS) * replications:,} synthetic meta-analyses** the binomial model was
       nearly unbiased, and its {confidence} intervals held the true mean at least
-      {percent(exact_cover.min(), 0)} of the time. The approximation's coverage fell to
+      {percent(exact_cover.min())} of the time. The approximation's coverage fell to
       {percent(rough_cover.min())} when studies were small and the proportion high.
     - **What to do.** Fit the binomial model, and report profile-likelihood and prediction
       intervals.

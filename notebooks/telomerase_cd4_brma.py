@@ -107,7 +107,7 @@ page.say(f"""
 
 # %%
 page.say(f"Here, {report.studies_sentence(best)} (@fig:forest and @tab:studies).")
-sections.reading(studies, best.notes)
+sections.reading(studies, best.notes, own=bool(data))
 page.figure(
     plots.coupled_forest(best),
     "forest",
@@ -426,7 +426,7 @@ mse_ratio = simulation_report.ratio(simulation, "mean_2", "mse")
 page.say(f"""
     **The boundary is common.** In scenario (i) the true correlation is 0, and with five studies it
     is still estimated at ±1 in {percent(boundary["(i)", 5], 0)} of fits; with fifty, in
-    {percent(boundary["(i)", 50], 0)}. Where noise swamps the real differences, as in (v), even
+    {percent(boundary["(i)", 50])}. Where noise swamps the real differences, as in (v), even
     fifty studies leave {percent(boundary["(v)", 50], 0)} there (@fig:simulation).
 
     **It inflates the variances, but does not bias the means.** Unable to push $\\rho$ further, the

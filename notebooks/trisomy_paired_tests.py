@@ -130,7 +130,7 @@ if several.any() and not several.all():
     )
 
 # %% tags=["review"]
-sections.reading(studies, best.notes)
+sections.reading(studies, best.notes, own=bool(data))
 
 # %% tags=["paper"]
 if example:

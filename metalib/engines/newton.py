@@ -15,6 +15,8 @@ from metalib.engines.arrays import Array, diagonals, outer
 # A further gain of 1e-12 in log-likelihood is a move of about 1e-6 standard errors.
 TOLERANCE = 1e-12
 _FLAT = 1e-6
+# Where variances differ a millionfold, rounding can stop a climb this far short of its peak.
+_ROUNDING = 1e-9
 
 
 class Derivatives(NamedTuple):
@@ -144,7 +146,8 @@ def maximise(
         surface.put(moved, there.take(better))
         radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
         iterations[active] += 1
-    return Maximum(parameters, *best, surface.gain <= tolerance, iterations)
+    at_rounding = (radius <= 1e-10) & (surface.gain <= _ROUNDING) & ~surface.rising.any(-1)
+    return Maximum(parameters, *best, (surface.gain <= tolerance) | at_rounding, iterations)
 
 
 def _not_waiting(unfinished: Array, leaders: Array) -> Array:

@@ -157,7 +157,7 @@ def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
     return (
         f"The interval of the difference{pair} is "
         f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in found.items())} in the "
-        "joint analysis as in separate ones. The intervals of the tests' own rates are "
+        "joint analysis as in separate ones. The intervals of the tests’ own rates are "
         f"{percent(min(own), 0)} to {percent(max(own), 0)} as wide."
     )
 

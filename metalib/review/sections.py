@@ -34,12 +34,13 @@ _MODELS = {
 _METHODS = METHOD_NAME | {"exact": "exact intervals"}
 
 
-def reading(table: pd.DataFrame, notes: Iterable[str]) -> None:
-    """How the file was read, and all that was left out or changed."""
+def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
+    """How the file was read, if it is the user's `own`, and all that was left out or changed."""
     source, kind = table.attrs["source"], table.attrs["kind"]
     kind = "paired tests" if kind == "paired" else kind
     how = page.text(table.attrs.get("reading", ""))
-    page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
+    if own:
+        page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
     page.notes(notes)
 
 

@@ -7,6 +7,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Diagonal, Unstructured
+from metalib.simulation.bivariate import OutcomesScenario
 
 
 def synthetic(dimension, structure=Unstructured, restricted=True, sets=1, studies=14):
@@ -87,3 +88,14 @@ def test_a_start_at_zero_variance_is_not_taken_for_a_maximum():
     from_zero = model.fit(starts=np.zeros((1, 1, 3)))
     assert from_zero.log_likelihood == pytest.approx(model.fit().log_likelihood)
     assert from_zero.between[0, 0, 0] > 0.1
+
+
+def test_rounding_beside_a_very_precise_study_is_no_failure():
+    scenario = OutcomesScenario(10, 0.25, 0.25, 0.8, 0.8, median_variance=0.25)
+    estimates, within = (part[254:255] for part in scenario.draw(np.random.default_rng(1), 1000))
+    assert within[..., 1, 1].min() < 2e-6
+    design = np.tile(np.eye(2), (10, 1, 1))
+    fit = NormalLikelihood(estimates, within, design, Unstructured(2)).fit()
+    milder = NormalLikelihood(estimates, within + 1e-4 * np.eye(2), design, Unstructured(2)).fit()
+    assert fit.converged[0]
+    assert fit.between == pytest.approx(milder.between, rel=0.01)
