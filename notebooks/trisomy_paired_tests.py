@@ -114,11 +114,12 @@ page.say(f"""
     to study.
 """)
 key = f"+− counts those positive on {first} and negative on {second}, and so on."
+has_cells = len(best.tests) == 2 and best.counts.known.any()
 page.table(
     report.studies_table(best, several if several.any() else ~several),
     "studies",
     "Positive results out of those tested, as the studies report them.",
-    note=f"{key if len(best.tests) == 2 else ''} A dash marks what is not reported.",
+    note=f"{key if has_cells else ''} A dash marks what is not reported.",
     folded=several.tolist().count(True) > 30,
 )
 if several.any() and not several.all():

@@ -272,14 +272,17 @@ def _multinomial(
     # With every joint count at the same end of its range, the odds ratio runs off to 0 or ∞.
     estimable = (both > least).any(0) & (both < most).any(0)
     crossed, notes = counts.crossed(wanted & estimable)
+    reasons: dict[str, list[str]] = {}
     for at in np.flatnonzero(wanted & ~estimable & counts.shared.any((0, 2, 3))):
         why = "every joint count is at the same end of its possible range"
-        simplified.append(
-            f"Among the {list(GROUPS)[at]}, "
-            f"{why if counts.known[:, at].any() else 'no study gives a joint count'}, so the "
-            "tests' association has no estimate and they were taken as independent within a "
-            "study. If they tend to agree, the difference's interval is then too wide."
-        )
+        why = why if counts.known[:, at].any() else "no study gives a joint count"
+        reasons.setdefault(why, []).append(list(GROUPS)[at])
+    simplified += [
+        f"Among the {' and the '.join(groups)}, {why}, so the tests' association has no estimate "
+        "and they were taken as independent within a study. If they tend to agree, the "
+        "difference's interval is then too wide."
+        for why, groups in reasons.items()
+    ]
     positions = tuple(counts.rates(joint=False).index(rate) for rate in rates)
     cells = counts.for_likelihood(crossed, rates)[None]
     return PairedLikelihood(cells, design, structure, positions), notes

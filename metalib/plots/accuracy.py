@@ -54,7 +54,11 @@ def counts_forest(
                 [row._replace(estimate=row.estimate.times(100)) for row in pooled],
                 weights=totals[:, at],
                 before={} if at else counts,
-                after={f"% ({percent(level, None)} CI)": [unit.cell(*row) for row in rows]},
+                after={
+                    f"{measure[:4].capitalize()}. ({percent(level, None)} CI)": [
+                        unit.cell(*row) for row in rows
+                    ]
+                },
                 limits=(0, 100),
                 reference=100 * pooled[0].estimate.estimate,
             )
