@@ -166,7 +166,8 @@ def studies_sentence(fit: PairedResult) -> str:
     """How many studies and people there are, and how much they report."""
     counts = fit.counts
     sizes = np.where(counts.parallel[:, None], counts.totals.sum(-1), counts.totals.max(-1)).sum(0)
-    complete, crossed = counts.totals.any(1).all(1).sum(), counts.known.any((1, 2, 3)).sum()
+    complete = np.all(counts.totals.any(1), axis=1).sum()
+    crossed = counts.known.any((1, 2, 3)).sum()
     return (
         f"In all, {counted(fit.studies, 'study', 'studies')} tested {sizes[0]:,.0f} people with "
         f"the disease and {sizes[1]:,.0f} without it; {complete or 'none'} reported every test, "
