@@ -1,6 +1,6 @@
 """Seeded synthetic tables of 2 to 8 small studies, with rates near 0 and 1 and many zeros.
 
-The test suite checks a few hundred. `python tests/sparse_tables.py 5000` checks more.
+The test suite checks the first 120. `python tests/sparse_tables.py 5000` checks more.
 """
 
 import sys
@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import metalib
 from metalib.tables import check
@@ -26,7 +26,7 @@ def sparse_table(seed):
     sizes = generator.integers(0, generator.choice([6, 20, 80]), (studies, 2))
     spread = generator.choice([0, 0.5, 1.5, 3]) * generator.normal(size=(studies, 2))
     logits = generator.choice([-4, -2.5, 2.5, 4], 2) + spread
-    events = generator.binomial(sizes, expit(logits))
+    events = generator.binomial(sizes, special.expit(logits))
     rest = sizes - events
     if kind == "proportions":
         columns = {"events": events[:, 0], "total": sizes[:, 0]}
