@@ -4,10 +4,12 @@ A `python` block must run, and a `pycon` block is a doctest. A page's blocks sha
 """
 
 import doctest
+import json
 import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -106,6 +108,18 @@ def test_a_wrong_output_and_broken_links_are_caught(tmp_path):
     assert done.returncode == 1
     assert re.findall(r"line (\d+)", done.stdout) == ["8"]
     assert list(broken_links(page)) == ["page.md#d", "other.md"]
+
+
+def test_the_readme_gives_the_committed_ledgers_totals():
+    readme, unexplained = PAGES[0].read_text(encoding="utf-8"), 0
+    for record in (ROOT / "reports").glob("*.json"):
+        ledger = json.loads(record.read_bytes())["ledger"]
+        found = Counter(entry["verdict"] for entry in ledger)
+        totals = (found[v] for v in ("reproduced", "within_noise", "differs", "no_data"))
+        row = re.search(rf"{record.stem}\.html\) \|.*?\|(.*)", readme)[1]
+        assert re.findall(r"\d+", row) == list(map(str, totals))
+        unexplained += sum("Cause not established" in (entry["note"] or "") for entry in ledger)
+    assert f"For {unexplained} of the numbers that differ" in readme
 
 
 def test_the_citation_agrees_with_the_package():
