@@ -87,17 +87,19 @@ class MixedLikelihood:
         rules = self._rules()
         coarse = partial(self.derivatives, rule=next(rules))
         # The coarse rule only has to find the right hill.
+        roughly = {"tolerance": 1e-3 * self._allowance, "slack": 1e-2 * self._allowance}
         found = maximise_from_each(
-            coarse, self._starts(starts), units, tolerance=1e-3, slack=1e-2, max_iterations=30
+            coarse, self._starts(starts), units, max_iterations=30, **roughly
         )
         nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
-        rows, allowance = np.arange(sets), max(len(self.design) / _STUDIES_PER_TOLERANCE, 1)
+        rows = np.arange(sets)
         for rule in rules:
             before = found.take(rows)
             after = self._climb(before, rows, units[rows], rule)
             found.put(rows, after)
             nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
-            settled = self._settled(before, after, self._movement(before, after, allowance), rule)
+            moved = self._movement(before, after, self._allowance)
+            settled = self._settled(before, after, moved, rule)
             settled &= after.converged & before.converged
             rows = rows[~(settled | self._hopeless(before, after, units[rows]))]
             if not rows.size:
@@ -181,6 +183,10 @@ class MixedLikelihood:
         value, gradient, hessian = (part.reshape(*part.shape[:-1], sets, studies) for part in found)
         return Integrals(value + self._prepared.constant[rows], gradient, hessian)
 
+    @property
+    def _allowance(self) -> float:
+        return max(len(self.design) / _STUDIES_PER_TOLERANCE, 1)
+
     def _rules(self) -> Iterator[Rule]:
         return ladder(self._effects)
 
@@ -204,7 +210,7 @@ class MixedLikelihood:
             subset,
             units,
             tolerance=self.tolerance,
-            slack=max(1e-3, 1e6 * self.tolerance),
+            slack=max(1e-3, 1e6 * self.tolerance) * self._allowance,
             max_iterations=min(max(200_000 // len(rule.points), 8), 60),
         )
         settle_on_boundary(objective, after, units, self.tolerance)
