@@ -70,6 +70,9 @@ def cases(place):
     yield "second cold build", ["-c", BUILD.replace("build(", "build(out='again', ")]
     if (place / "again").exists() and contents(place / "again") != contents(place / "reports"):
         sys.exit("Two cold builds differ.")
+    for path in sorted(resources.NOTEBOOKS.glob("*.py")):
+        yield f"{path.stem} alone", [*metalib, "build", path.stem, "--force", "--out", "alone"]
+    yield "workshop", [*metalib, "workshop", "course"]
     yield "help", [*metalib, "--help"]
     for kind in ("proportions", "accuracy", "outcomes", "thresholds", "paired"):
         table = subprocess.check_output([sys.executable, *metalib, "template", kind])
