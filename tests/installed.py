@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def check(place, source, python, extras):
+def check(place, source, python, extras, report):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "METALIB"))}
     environment |= {"JUPYTER_DATA_DIR": str(place / "jupyter"), "XDG_CACHE_HOME": str(place / "c")}
 
@@ -39,18 +39,20 @@ def check(place, source, python, extras):
     # Python compiles the few modules that are used faster than pip compiles them all.
     run(*pip, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", wanted)
 
-    run(metalib, "build", "--quick")
+    run(metalib, "build", "--quick", *report)
     names = sorted(path.stem for path in (ROOT / "notebooks").glob("*.py"))
-    for name in names:
+    for name in report or names:
         ours, committed = (
             json.loads((folder / "reports" / f"{name}.json").read_bytes())["ledger"]
             for folder in (place, ROOT)
         )
         assert len(ours) == len(committed) > 0, name
-        assert 'class="stderr"' not in (place / "reports" / f"{name}.html").read_text("utf-8"), name
-    trisomy = (place / "reports" / "trisomy_paired_tests.html").read_text("utf-8")
-    assert ("Rows b, e and f are missing from this build" in trisomy) == ("bayes" not in extras)
-    assert (place / "reports" / "index.html").read_text("utf-8").count("<article") == len(names)
+        page = (place / "reports" / f"{name}.html").read_text("utf-8")
+        assert 'class="stderr"' not in page, name
+        lacks_mcmc = name.startswith("trisomy") and "bayes" not in extras
+        assert ("Rows b, e and f are missing from this build" in page) == lacks_mcmc, name
+    index = (place / "reports" / "index.html").read_text("utf-8")
+    assert index.count("<article") == len(report or names)
 
     (place / "mes études.csv").write_text(run(metalib, "template", "accuracy"))
     run(metalib, "analyze", "mes études.csv")
@@ -67,6 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--source", choices=["wheel", "git"], default="wheel")
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--extras", default="", help="such as bayes,cluster")
+    parser.add_argument("--report", nargs="+", default=[], help="build only these")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "méta analyses")
         check(folder, **vars(parser.parse_args()))

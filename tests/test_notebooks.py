@@ -25,19 +25,19 @@ def build(name, folder, **parameters):
     return record, (folder / f"{name}.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.usefixtures("shared_results")
 @pytest.mark.parametrize("name", NAMES)
 def test_a_notebook_runs_through_plain_jupytext_and_papermill(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # As in an activated environment, where the kernel `python3` is this Python.
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
-    light = ["-p", "quick", "True"] + ["-p", "bayes", "False"] * name.startswith("trisomy")
+    light = ["-p", "bayes", "False"] if name.startswith("trisomy") else ["-p", "replications", "10"]
     for command in (
         ["jupytext", NOTEBOOKS / f"{name}.py", "--output", "source.ipynb"],
-        ["papermill", "source.ipynb", "executed.ipynb", *light],
+        ["papermill", "source.ipynb", "executed.ipynb", "-p", "quick", "True", *light],
     ):
-        subprocess.run(command, check=True)
+        done = subprocess.run(command, capture_output=True, encoding="utf-8")
+        assert done.returncode == 0, done.stderr
     outputs = [
         out for c in nbformat.read("executed.ipynb", 4).cells for out in c.get("outputs", [])
     ]
