@@ -60,3 +60,11 @@ def test_a_console_without_greek_still_gets_the_result(hard):
     )
     assert run.returncode == 0
     assert b"0.0150" in run.stdout
+
+
+def test_a_fit_imports_nothing_that_is_slow_and_needless():
+    command = [sys.executable, "-X", "importtime", "-m", "metalib", "fit", DATA / "pet.csv"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "scipy.special" in imported
+    assert not imported & {"jax", "matplotlib", "nbformat", "scipy.stats", "statsmodels"}

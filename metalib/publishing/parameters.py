@@ -6,10 +6,13 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-
-from nbformat import NotebookNode
+from typing import TYPE_CHECKING
 
 from metalib.errors import FitError, InputError
+
+# `metalib fit` uses this module, and would take twice as long with Jupyter's imports.
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
 
 # In the order in which they are tried for a union: any text is a valid str.
 _TYPES = {
@@ -46,7 +49,7 @@ class Parameter:
         raise InputError(f"The parameter {self.name} must be {wanted}, not {value!r}.")
 
 
-def declared(name: str, notebook: NotebookNode) -> dict[str, Parameter]:
+def declared(name: str, notebook: "NotebookNode") -> dict[str, Parameter]:
     """Read the cell tagged `parameters`, without running it.
 
     >>> from nbformat.v4 import new_code_cell, new_notebook
