@@ -6,6 +6,7 @@ The new environment is in a folder with spaces and accents, beside a stale `pyth
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -50,7 +51,8 @@ def check(place, source, python, extras, report):
         page = (place / "reports" / f"{name}.html").read_text("utf-8")
         assert 'class="stderr"' not in page, name
         lacks_mcmc = name.startswith("trisomy") and "bayes" not in extras
-        assert ("Rows b, e and f are missing from this build" in page) == lacks_mcmc, name
+        prose = re.sub(r"(?s)<pre.*?</pre>", "", page)
+        assert ("Rows b, e and f are missing from this build" in prose) == lacks_mcmc, name
     index = (place / "reports" / "index.html").read_text("utf-8")
     assert index.count("<article") == len(report or names)
 
