@@ -52,7 +52,10 @@ def check(place, source, python, extras, report):
         assert 'class="stderr"' not in page, name
         lacks_mcmc = name.startswith("trisomy") and "bayes" not in extras
         prose = re.sub(r"(?s)<pre.*?</pre>", "", page)
-        assert ("Rows b, e and f are missing from this build" in prose) == lacks_mcmc, name
+        notice = "Rows b, e and f are missing from this build. Bayesian fits need NumPyro"
+        assert (notice in prose) == lacks_mcmc, name
+        if lacks_mcmc:
+            assert {"reproduced", "no_data"} <= {entry["verdict"] for entry in ours}
     index = (place / "reports" / "index.html").read_text("utf-8")
     assert index.count("<article") == len(report or names)
 
@@ -64,6 +67,8 @@ def check(place, source, python, extras, report):
     run(metalib, "workshop", "cours d'été")
     for pattern in ("participants/*.ipynb", "teacher/*.ipynb", "teacher/reports/*_*.html"):
         assert len(list((place / "cours d'été").glob(pattern))) == len(names), pattern
+    for page in (place / "cours d'été").glob("teacher/reports/*.html"):
+        assert 'class="stderr"' not in page.read_text("utf-8"), page.name
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from metalib.engines.arrays import (
 from metalib.engines.families import Family, Prepared
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
+    DRIFT_CURVATURE,
     TOLERANCE,
     Derivatives,
     Maximum,
@@ -67,6 +68,7 @@ class MixedLikelihood:
     offset: Array | None = None
     nodes: int | None = None
     tolerance: ClassVar[float] = TOLERANCE
+    drift_curvature: ClassVar[float] = DRIFT_CURVATURE
 
     def take(self, rows: Array) -> Self:
         offset = None if self.offset is None else self.offset[rows]
@@ -193,9 +195,9 @@ class MixedLikelihood:
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         return error < SETTLED
 
-    def _hopeless(self, before: Maximum, after: Maximum, units: Array, flat: float = 1e-5) -> Array:
+    def _hopeless(self, before: Maximum, after: Maximum, units: Array) -> Array:
         """No finer rule helps a coefficient that runs off to infinity."""
-        size = self.design.shape[-1]
+        size, flat = self.design.shape[-1], self.drift_curvature
         return drifts(before.hessian, units, size, flat) & drifts(after.hessian, units, size, flat)
 
     def _climb(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:

@@ -14,7 +14,9 @@ from metalib.engines.arrays import Array, diagonals, outer
 
 # A further gain of 1e-12 in log-likelihood is a move of about 1e-6 standard errors.
 TOLERANCE = 1e-12
+DRIFT_CURVATURE = 1e-5
 _FLAT = 1e-6
+_SMALLEST_RADIUS = 1e-10
 # Where variances differ a millionfold, rounding can stop a climb this far short of its peak.
 _ROUNDING = 1e-9
 
@@ -123,7 +125,7 @@ def maximise(
     left = np.arange(len(rows))
     while True:
         gain = surface.gain[left]
-        is_stuck = (radius[left] <= 1e-10) | (iterations[left] >= max_iterations)
+        is_stuck = (radius[left] <= _SMALLEST_RADIUS) | (iterations[left] >= max_iterations)
         active = left = left[(gain > tolerance) & np.isfinite(gain) & ~is_stuck]
         if leaders is not None:
             reached = surface.gain[leaders[left]] <= tolerance
@@ -146,7 +148,8 @@ def maximise(
         surface.put(moved, there.take(better))
         radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
         iterations[active] += 1
-    at_rounding = (radius <= 1e-10) & (surface.gain <= _ROUNDING) & ~surface.rising.any(-1)
+    is_nearly_there = (surface.gain <= _ROUNDING) & ~surface.rising.any(-1)
+    at_rounding = (radius <= _SMALLEST_RADIUS) & is_nearly_there
     return Maximum(parameters, *best, (surface.gain <= tolerance) | at_rounding, iterations)
 
 
@@ -210,7 +213,7 @@ def inverse_information(hessian: Array, units: Array) -> Array:
     return (axes * variance[:, None, :]) @ axes.mT * outer(units)
 
 
-def drifts(hessian: Array, units: Array, count: int, flat: float = 1e-5) -> Array:
+def drifts(hessian: Array, units: Array, count: int, flat: float = DRIFT_CURVATURE) -> Array:
     """Whether the first `count` parameters can move without changing the likelihood."""
     curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
     # Upward curvature is no drift: a rule that is too coarse can show it beside a sound maximum.

@@ -30,6 +30,7 @@ class OrderedLikelihood(MixedLikelihood):
 
     structure: ThresholdStructure
     tolerance: ClassVar[float] = 1e-8
+    drift_curvature: ClassVar[float] = 1e-4
 
     def _rules(self) -> Iterator[Rule]:
         return bounded_ladder(max(len(varying) for _, _, varying in self._patterns))
@@ -41,10 +42,10 @@ class OrderedLikelihood(MixedLikelihood):
         good_enough = is_costly & (np.abs(after.value - before.value) < 0.02)
         return (in_errors < 0.05) & ((error < 5e-4) | good_enough)
 
-    def _hopeless(self, before: Maximum, after: Maximum, units: Array, flat: float = 1e-4) -> Array:
+    def _hopeless(self, before: Maximum, after: Maximum, units: Array) -> Array:
         """Nor a climb that is stuck where two rules agree. The finest rules take a minute."""
         stuck = ~before.converged & ~after.converged & (self._movement(before, after) < 1e-6)
-        return stuck | super()._hopeless(before, after, units, flat)
+        return stuck | super()._hopeless(before, after, units)
 
     def _starts(self, parameters: Array | None) -> Array:
         predictors = self.family.approximate(self.counts)[0]

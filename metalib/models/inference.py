@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv, chdtrc, chdtri, expit, fdtri, logit, ndtri, stdtrit
+from scipy.special import chdtrc, chdtri, expit, fdtri, logit, ndtri, stdtrit
 
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
@@ -96,9 +96,9 @@ def as_ratio(logarithm: Estimate) -> Estimate:
 
 def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
     """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
-    others, tail = totals - events, (1 - level) / 2
-    lower = np.where(events > 0, betaincinv(events, others + 1, tail), 0)
-    upper = np.where(others > 0, betaincinv(events + 1, others, 1 - tail), 1)
+    from statsmodels.stats.proportion import proportion_confint  # slow to import
+
+    lower, upper = proportion_confint(events, np.maximum(totals, 1), 1 - level, method="beta")
     return np.where(totals > 0, lower, np.nan), np.where(totals > 0, upper, np.nan)
 
 

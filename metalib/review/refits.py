@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 import pandas as pd
-from scipy import stats
 
 from metalib.errors import InputError, MetalibError
+from metalib.models.inference import chi_squared_p
 from metalib.models.options import listed
 from metalib.models.outcomes import OutcomesResult, fit_outcomes
 from metalib.models.paired import fit_paired
@@ -137,7 +137,7 @@ class Review:
         df = larger.coefficient_count - smaller.coefficient_count
         statistic = max(2 * (larger.log_likelihood - smaller.log_likelihood), 0)
         statistic = statistic if larger.model == smaller.model and df > 0 else math.nan
-        return larger, statistic, df, float(stats.chi2.sf(statistic, df))
+        return larger, statistic, df, chi_squared_p(statistic, df)
 
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
