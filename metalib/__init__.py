@@ -5,18 +5,23 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from metalib.errors import FitError, InputError, MetalibError
+from metalib.kinds import KINDS
+from metalib.moved import keep_importable
 
 if TYPE_CHECKING:
-    from metalib.models.accuracy import fit_accuracy
-    from metalib.models.borrowing import borrowing_of_strength
-    from metalib.models.outcomes import fit_outcomes
-    from metalib.models.paired import fit_paired
-    from metalib.models.proportions import fit_proportions
-    from metalib.models.roc_lines import summary_lines
-    from metalib.models.thresholds import fit_thresholds
+    from metalib.models.accuracy.model import fit_accuracy
+    from metalib.models.accuracy.roc_lines import summary_lines
+    from metalib.models.outcomes.borrowing import borrowing_of_strength
+    from metalib.models.outcomes.model import fit_outcomes
+    from metalib.models.paired.model import fit_paired
+    from metalib.models.proportions.model import fit_proportions
+    from metalib.models.thresholds.model import fit_thresholds
     from metalib.simulation import simulate
     from metalib.tables import load, read
 
+keep_importable()
+
+__version__ = "0.2.0"
 __all__ = [
     "FitError",
     "InputError",
@@ -35,13 +40,9 @@ __all__ = [
 
 # Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
 _HOMES = {
-    "borrowing_of_strength": "metalib.models.borrowing",
-    "fit_accuracy": "metalib.models.accuracy",
-    "fit_outcomes": "metalib.models.outcomes",
-    "fit_paired": "metalib.models.paired",
-    "fit_proportions": "metalib.models.proportions",
-    "fit_thresholds": "metalib.models.thresholds",
-    "summary_lines": "metalib.models.roc_lines",
+    "borrowing_of_strength": "metalib.models.outcomes.borrowing",
+    **{f"fit_{kind}": f"metalib.models.{kind}.model" for kind in KINDS},
+    "summary_lines": "metalib.models.accuracy.roc_lines",
     "simulate": "metalib.simulation",
     "load": "metalib.tables",
     "read": "metalib.tables",

@@ -21,8 +21,8 @@ Result = TypeVar("Result")
 FOLDER_VARIABLE, REFRESH_VARIABLE = "METALIB_RESULTS", "METALIB_REFRESH"
 
 PACKAGE = Path(__file__).resolve().parent
-# The import rules in pyproject.toml keep these from depending on the rest of the library.
-_NUMERICAL_CODE = ("engines", "bayes", "tables", "models", "simulation")
+# All the code that a remembered result can come from.
+_NUMERICAL_CODE = ("engines", "tables", "models", "simulation", "papers")
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic")
 _DIGEST_BYTES = 32
 _KEPT_SECONDS = 30 * 24 * 3600

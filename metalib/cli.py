@@ -12,11 +12,8 @@ from typing import NoReturn, get_args
 
 import metalib
 from metalib.errors import InputError, MetalibError
+from metalib.kinds import KINDS
 
-# The function that fits each kind of table's default model.
-_FITS = {
-    kind: f"fit_{kind}" for kind in ("proportions", "accuracy", "outcomes", "thresholds", "paired")
-}
 _READING = ("sheet", "columns", "encoding")
 
 
@@ -73,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
     template = commands.add_parser("template", help="print an example table to fill in")
     template.set_defaults(run=_template)
-    template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}")
+    template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}")
 
     workshop = commands.add_parser("workshop", help="write the material for a day's course")
     workshop.set_defaults(run=_workshop)
@@ -89,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (analyze, fit):
         command.add_argument("file", type=Path, metavar="FILE", help="CSV, text, xlsx or dta")
         command.add_argument(
-            "--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(_FITS)}"
+            "--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}"
         )
     parameter = "a notebook parameter"
     for command, what in ((build, parameter), (analyze, parameter), (fit, "an option of the fit")):
@@ -153,7 +150,7 @@ def _template(options: argparse.Namespace) -> None:
 
 
 def _workshop(options: argparse.Namespace) -> None:
-    from metalib.publishing.workshop import workshop
+    from metalib.teaching.workshop import workshop
 
     kit = workshop(options.folder)
     for path in kit.written:
@@ -168,7 +165,7 @@ def _workshop(options: argparse.Namespace) -> None:
 
 
 def _lab(options: argparse.Namespace) -> None:
-    from metalib.publishing.lab import lab
+    from metalib.teaching.lab import lab
 
     lab(options.folder, browser=not options.no_browser)
 
@@ -185,7 +182,7 @@ def _fit(options: argparse.Namespace) -> None:
     one_side = "measure" in given and options.kind in (None, "proportions")
     table = metalib.read(options.file, "accuracy" if one_side else options.kind, **_reading(given))
     kind = "proportions" if one_side else table.attrs["kind"]
-    fit = getattr(metalib, _FITS[kind])
+    fit = getattr(metalib, f"fit_{kind}")
     if kind == "outcomes" and ("primary" in given or table.filter(regex="_estimate$").empty):
         fit = metalib.borrowing_of_strength
     accepted = {

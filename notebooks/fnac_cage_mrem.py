@@ -40,14 +40,15 @@ quick: bool = False
 from functools import partial
 from pathlib import Path
 
-import metalib
 from metalib.models.options import check_level
 from metalib.models.threshold_choices import fit_each_covariance, lines_at_each_threshold
-from metalib.plots import thresholds as plots
-from metalib.publishing import page
 from metalib.reporting import thresholds as report
 from metalib.reporting.numbers import limits, number, percent, with_se
 from metalib.reporting.words import joined
+
+import metalib
+from metalib.plots import thresholds as plots
+from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, refit_thresholds, sections
 from metalib.tables import at_threshold
@@ -72,6 +73,7 @@ teaching = False
 from metalib.replication import hamza2009
 from metalib.replication.ledger import count
 from metalib.reporting import fnac_cage as paper_report
+
 from metalib.simulation import check_seed, replications_for, simulate, statistic
 from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage, synthetic_fnac
 

@@ -42,16 +42,16 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from metalib.models.options import check_level
+from metalib.reporting import borrowing as report
+from metalib.reporting import outcomes as outcome_report
+from metalib.reporting.numbers import number, percent
 
 import metalib
-from metalib.models.options import check_level
 from metalib.models.outcomes import fit_separately
 from metalib.plots import borrowing as plots
 from metalib.plots.outcomes import correlation_sensitivity, outcome_forest
 from metalib.publishing import page
-from metalib.reporting import borrowing as report
-from metalib.reporting import outcomes as outcome_report
-from metalib.reporting.numbers import number, percent
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, refit_outcomes, sections
 from metalib.tables import check
@@ -81,8 +81,9 @@ fits["borrowing"] = main
 # %% tags=["paper"]
 from metalib.replication import copas2018
 from metalib.replication.ledger import count
-from metalib.simulation import check_seed, replications_for
 from metalib.simulation.borrowing import estimated_borrowing, synthetic_pain_trials
+
+from metalib.simulation import check_seed, replications_for
 
 check_seed(seed)
 replications = replications_for(replications, quick)

@@ -38,14 +38,14 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-
-import metalib
 from metalib.models.options import check_level
-from metalib.plots import proportions as plots
-from metalib.publishing import page
 from metalib.reporting import proportions as report
 from metalib.reporting.numbers import number, percent
 from metalib.reporting.words import joined, named_notes
+
+import metalib
+from metalib.plots import proportions as plots
+from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, sections
 from metalib.tables import proportions_of
@@ -57,13 +57,13 @@ sides = proportions_of(studies)
 confidence = percent(level, None)
 
 # %% tags=["paper"]
+from metalib.replication import hamza2008
+from metalib.replication.ledger import count
+from metalib.reporting import proportions_simulation as simulation_report
 from scipy.special import expit
 
 from metalib.plots import approximation
 from metalib.plots import proportions_simulation as simulation_plots
-from metalib.replication import hamza2008
-from metalib.replication.ledger import count
-from metalib.reporting import proportions_simulation as simulation_report
 from metalib.simulation import check_seed, replications_for, simulate, statistic
 from metalib.simulation.proportions import PAPER_SCENARIOS, SKEWED_SCENARIOS
 

@@ -41,13 +41,14 @@ import math
 from functools import partial
 from pathlib import Path
 
-import metalib
-from metalib.models import clinical
 from metalib.models.options import check_level
-from metalib.plots import accuracy as plots
-from metalib.publishing import page
 from metalib.reporting import accuracy as report
 from metalib.reporting.numbers import limits, number, percent, with_interval, with_se
+
+import metalib
+from metalib.models import clinical
+from metalib.plots import accuracy as plots
+from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, sections
 
@@ -68,13 +69,14 @@ best = fits["Binomial, joint"]
 has_rho = not math.isnan(best["rho"].estimate)
 
 # %% tags=["paper"]
-from metalib.models.outcomes import fit_separately
-from metalib.plots import bivariate_simulation as simulation_plots
-from metalib.plots import outcomes as outcome_plots
 from metalib.replication import riley2007
 from metalib.replication.ledger import count, unexplained
 from metalib.reporting import bivariate_simulation as simulation_report
 from metalib.reporting import outcomes as outcome_report
+
+from metalib.models.outcomes import fit_separately
+from metalib.plots import bivariate_simulation as simulation_plots
+from metalib.plots import outcomes as outcome_plots
 from metalib.simulation import bivariate, check_seed, replications_for, simulate, statistic
 
 check_seed(seed)

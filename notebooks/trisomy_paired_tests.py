@@ -39,14 +39,15 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-import metalib
-from metalib.models import sampling
 from metalib.models.options import check_level
-from metalib.plots import paired as plots
-from metalib.publishing import page
 from metalib.reporting import paired as report
 from metalib.reporting.numbers import number, percent, with_interval
 from metalib.reporting.words import joined
+
+import metalib
+from metalib.models import sampling
+from metalib.plots import paired as plots
+from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.review import Quantity, Review, refit_paired, sections
 from metalib.simulation import check_seed

@@ -129,7 +129,7 @@ def test_only_long_unused_results_are_pruned(begin_build):
 
 
 def test_mcmc_is_keyed_on_data_priors_draws_seed_and_versions(begin_build, monkeypatch):
-    sampler = pytest.importorskip("metalib.bayes.sampler")
+    sampler = pytest.importorskip("metalib.models.bayes.sampler")
     calls = []
 
     def sample(problem, priors, draws, warmup, seed):

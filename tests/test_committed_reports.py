@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 from metalib.cli import main
-from metalib.replication import hamza2008, riley2007
+from metalib.papers.hamza2008 import claims as hamza2008
+from metalib.papers.riley2007 import claims as riley2007
 from metalib.resources import NOTEBOOKS
 from metalib.simulation import bivariate, proportions, simulate
 

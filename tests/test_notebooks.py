@@ -12,8 +12,8 @@ import pytest
 
 import metalib
 from metalib.cli import main
+from metalib.papers.copas2018.scenarios import synthetic_pain_trials
 from metalib.resources import NOTEBOOKS
-from metalib.simulation.borrowing import synthetic_pain_trials
 
 NAMES = sorted(path.stem for path in NOTEBOOKS.glob("*.py"))
 

@@ -1,1 +1,32 @@
 """A table or a result goes in, a matplotlib figure comes out."""
+
+from metalib.plots.accuracy import coupled_forest, funnel, predictive_curves, roc_plane
+from metalib.plots.borrowing import borrowing_plots, contribution_bars, unknown_correlation
+from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_profiles
+from metalib.plots.paired import logit_pairs, measure_forest, pairing_gain, roc_planes, traces
+from metalib.plots.proportions import proportions_forest
+from metalib.plots.style import use_style
+from metalib.plots.thresholds import line_panels, summary_and_studies, threshold_forest
+
+__all__ = [
+    "borrowing_plots",
+    "contribution_bars",
+    "correlation_sensitivity",
+    "coupled_forest",
+    "funnel",
+    "line_panels",
+    "logit_pairs",
+    "measure_forest",
+    "outcome_forest",
+    "pairing_gain",
+    "predictive_curves",
+    "proportions_forest",
+    "rho_profiles",
+    "roc_plane",
+    "roc_planes",
+    "summary_and_studies",
+    "threshold_forest",
+    "traces",
+    "unknown_correlation",
+    "use_style",
+]

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from metalib.models.accuracy import MEASURES, AccuracyResult
-from metalib.models.accuracy_counts import correct_and_total
-from metalib.models.clinical import FunnelTest, predictive_values
-from metalib.models.inference import exact_limits
+from metalib.formatting import RateUnit, percent
+from metalib.models.accuracy.clinical import FunnelTest, predictive_values
+from metalib.models.accuracy.counts import correct_and_total
+from metalib.models.accuracy.model import MEASURES, AccuracyResult
+from metalib.models.shared.inference import exact_limits
 from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.style import BLUE, GREEN, INK, panels, plain_log_ticks, roc_axes, styled
-from metalib.reporting.numbers import RateUnit, percent
 
 
 def coupled_forest(fit: AccuracyResult) -> Figure:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from metalib.engines.arrays import Array
-from metalib.models.result import Estimate
+from metalib.models.shared.result import Estimate
 from metalib.plots.labels import shortened, width_of
 from metalib.plots.style import BLUE, INK, MUTED, ORANGE, RULE, WIDTH, reference_line, styled
 

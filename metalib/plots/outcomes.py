@@ -3,27 +3,24 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.models.inference import critical_value
-from metalib.models.joint_result import JointResult
-from metalib.models.outcomes import OutcomesResult
-from metalib.models.result import Estimate
+from metalib.formatting import decimals_for, percent, with_interval
+from metalib.models.outcomes.model import OutcomesResult
+from metalib.models.shared.inference import critical_value
+from metalib.models.shared.joint_result import JointResult
+from metalib.models.shared.result import Estimate
 from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.style import (
     BLUE,
-    INK,
     MUTED,
-    RULE,
     fit_styles,
     panel_grid,
     panels,
     reference_line,
     styled,
 )
-from metalib.reporting.numbers import decimals_for, percent, with_interval
-from metalib.reporting.words import MODEL_NAME
+from metalib.words import MODEL_NAME
 
 
 @styled
@@ -44,26 +41,6 @@ def rho_profiles(fits: Mapping[str, JointResult]) -> Figure:
     )
     axes.set_ylim(max(axes.get_ylim()[0], 6 * cutoff), -0.1 * cutoff)
     axes.legend()
-    return figure
-
-
-@styled
-def surrogate(fit: OutcomesResult, outcome: str, marker: str, names: Mapping[str, str]) -> Figure:
-    """Each study's two estimates, and the true `outcome` predicted from a true `marker`."""
-    figure, grid = panels(1, 1, 3.9)
-    axes, studies = grid[0, 0], fit.study_estimates()
-    x, y = studies.loc[marker], studies.loc[outcome]
-    axes.hlines(y.estimate, x.lower, x.upper, color=RULE, linewidth=0.9)
-    axes.vlines(x.estimate, y.lower, y.upper, color=RULE, linewidth=0.9)
-    axes.plot(x.estimate, y.estimate, "o", color=INK, label="Trials", zorder=3)
-    values = np.linspace(x.estimate.min(), x.estimate.max(), 40)
-    line = pd.DataFrame([fit.predict_outcome(outcome, {marker: value}) for value in values])
-    axes.plot(values, line.estimate, color=BLUE, label="Predicted true effect")
-    label = f"{percent(fit.level, None)} prediction interval"
-    axes.fill_between(values, line.lower, line.upper, color=BLUE, alpha=0.2, lw=0, label=label)
-    reference_line(axes, x=0, y=0)
-    axes.set(xlabel=names[marker], ylabel=names[outcome])
-    figure.legend(loc="outside lower center", ncols=3)
     return figure
 
 

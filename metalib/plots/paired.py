@@ -5,38 +5,32 @@ from itertools import combinations
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 from scipy.special import expit
 
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 from metalib.errors import InputError
-from metalib.models.accuracy_counts import MEASURES
-from metalib.models.inference import critical_value
-from metalib.models.joint_result import JointResult
-from metalib.models.paired_result import PairedResult
-from metalib.models.result import Estimate
+from metalib.formatting import label, number
+from metalib.models.accuracy.counts import MEASURES
+from metalib.models.paired.result import PairedResult
+from metalib.models.shared.joint_result import JointResult
+from metalib.models.shared.result import Estimate
 from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.labels import shortened
 from metalib.plots.style import (
     BLUE,
     GREEN,
-    INK,
     MUTED,
     ORANGE,
     PURPLE,
-    RED,
     RULE,
     legend_below,
     panel_grid,
     panels,
     reference_line,
     styled,
-    unit_circle,
 )
-from metalib.reporting.numbers import number
-from metalib.reporting.paired import label
-from metalib.reporting.words import capitalised
+from metalib.words import capitalised
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 
@@ -103,32 +97,6 @@ def logit_pairs(fit: PairedResult) -> Figure:
         panel.plot(*logits[~complete][:, [j, i]].T, "x", color=ORANGE, mew=1.1)
         panel.set(xlabel=names[j], ylabel=names[i])
         panel.set_aspect("equal", adjustable="datalim")
-    return figure
-
-
-@styled
-def ellipse_and_rectangle(joint: PairedResult, apart: PairedResult, test: str) -> Figure:
-    """The region that one test's two intervals bound, fitted together and fitted `apart`."""
-    figure, grid = panels(1, 2, 3.3, sharex=True, sharey=True)
-    names, flip = [f"{measure}[{test}]" for measure in MEASURES[::-1]], np.array([-1, 1])
-    titles = ("A  Bivariate analysis", "B  Two univariate analyses")
-    for axes, fit, title in zip(grid[0], (joint, apart), titles, strict=True):
-        centre = fit.means[names].to_numpy() * flip
-        covariance = fit.mean_covariance.loc[names, names].to_numpy() * np.outer(flip, flip)
-        margin = critical_value(fit.level) * np.sqrt(np.diag(covariance))
-        fill = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
-        if fit is joint:
-            circle = critical_value(fit.level) * unit_circle()
-            axes.fill(*(centre[:, None] + np.linalg.cholesky(covariance) @ circle), **fill)
-        else:
-            axes.add_patch(Rectangle(centre - margin, *2 * margin, **fill))
-        for side in (-1, 1):
-            axes.axvline(centre[0] + side * margin[0], color=RED, linewidth=0.8, linestyle="--")
-            axes.axhline(centre[1] + side * margin[1], color=RED, linewidth=0.8, linestyle="--")
-        axes.plot(*centre, "o", color=INK)
-        axes.margins(0.15)
-        axes.set(title=title, xlabel="Mean logit false-positive rate", aspect="equal")
-    grid[0, 0].set_ylabel("Mean logit true-positive rate")
     return figure
 
 

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
+from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullLocator
 
@@ -77,6 +78,25 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
         return figure
 
     return drawn
+
+
+def use_style() -> None:
+    """Give the figures that a notebook draws with seaborn or matplotlib the same look.
+
+    >>> with mpl.rc_context():
+    ...     use_style()
+    ...     mpl.rcParams["legend.frameon"]
+    False
+    """
+    from matplotlib import pyplot
+    from matplotlib_inline.backend_inline import set_matplotlib_formats
+
+    # The notebook's backend brings settings of its own when it starts.
+    pyplot.close(pyplot.figure())
+    set_matplotlib_formats("retina")
+    mpl.rcParams.update(_SETTINGS)
+    mpl.rcParams["figure.figsize"] = (5.6, 3.2)
+    mpl.rcParams["axes.prop_cycle"] = cycler(color=[BLUE, RED, GREEN, ORANGE, PURPLE, MUTED])
 
 
 def _add_fallback_fonts(figure: Figure) -> None:

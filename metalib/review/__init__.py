@@ -1,4 +1,4 @@
-"""What every review needs, whatever its kind of table: subgroups, regression and influence."""
+"""A result goes in; the tables, sentences and sections of a review come out."""
 
 from metalib.review.refits import Quantity, Review, refit_outcomes, refit_paired, refit_thresholds
 

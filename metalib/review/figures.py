@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.models.result import Result
+from metalib.models.shared.result import Result
 from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.style import (
     BLUE,

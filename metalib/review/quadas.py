@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from metalib.models.options import listed
+from metalib.words import listed
 
 _QUESTIONS = {
     "Risk of bias": "rob|riskofbias|bias|risk",

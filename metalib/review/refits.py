@@ -8,15 +8,15 @@ from itertools import combinations
 import pandas as pd
 
 from metalib.errors import InputError, MetalibError
-from metalib.models.inference import chi_squared_p
-from metalib.models.options import listed
-from metalib.models.outcomes import OutcomesResult, fit_outcomes
-from metalib.models.paired import fit_paired
-from metalib.models.result import Estimate, Result
-from metalib.models.thresholds import ThresholdsResult, fit_thresholds
-from metalib.reporting.numbers import RateUnit, decimals_for, with_interval
+from metalib.formatting import RateUnit, decimals_for, with_interval
+from metalib.models.outcomes.model import OutcomesResult, fit_outcomes
+from metalib.models.paired.model import fit_paired
+from metalib.models.shared.inference import chi_squared_p
+from metalib.models.shared.result import Estimate, Result
+from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
+from metalib.words import listed
 
 MAX_SUBGROUPS = 30
 

@@ -8,20 +8,13 @@ from importlib.metadata import version
 import pandas as pd
 
 from metalib.errors import FitError, InputError
-from metalib.models.result import Estimate, Result
+from metalib.formatting import decimals_for, limits, number, p_value, percent, with_se
+from metalib.models.shared.result import Estimate, Result
 from metalib.publishing import page
-from metalib.reporting.numbers import (
-    decimals_for,
-    limits,
-    number,
-    p_value,
-    percent,
-    with_se,
-)
-from metalib.reporting.words import METHOD_NAME, capitalised, counted, joined
 from metalib.review.figures import MOST_PANELS, quadas_bars, refits_forest, regression_lines
 from metalib.review.quadas import judgements
 from metalib.review.refits import Review, covariates_in
+from metalib.words import METHOD_NAME, capitalised, counted, joined
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
 _STUDIES_PER_COEFFICIENT = 10

@@ -1,4 +1,4 @@
-"""The papers' simulation designs, and one runner for all of them and for a user's own."""
+"""The designs of simulations, and one runner for all of them."""
 
 from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario
 from metalib.simulation.grids import grid, performance

@@ -4,10 +4,9 @@ Terms are `mean_1`, `mean_2`, `tau2_1`, `tau2_2` and `rho`. A method ending in "
 only the data sets whose joint fit has −1 < ρ < 1.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 from scipy.special import expit
 
@@ -18,7 +17,7 @@ from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
-from metalib.models.counts import corrected_logits
+from metalib.models.shared.counts import corrected_logits
 from metalib.simulation.grids import (
     CORRELATIONS,
     LOGITS,
@@ -68,7 +67,7 @@ class OutcomesScenario:
 
     @property
     def between(self) -> Array:
-        return _covariance(np.array([self.tau2_1, self.tau2_2]), np.array(self.rho_between))
+        return covariance_matrix(np.array([self.tau2_1, self.tau2_2]), np.array(self.rho_between))
 
     def groups(self, sets: int) -> Array:
         return np.arange(sets) % min(DRAWS, sets // 2)
@@ -79,7 +78,7 @@ class OutcomesScenario:
         rho = self.rho_within + self.rho_within_range * generator.uniform(
             -1, 1, variances.shape[:2]
         )
-        within = _covariance(variances, rho)[self.groups(sets)]
+        within = covariance_matrix(variances, rho)[self.groups(sets)]
         noise = generator.standard_normal((sets, self.studies, 2, 1))
         estimates = MEANS + (np.linalg.cholesky(within + self.between) @ noise)[..., 0]
         if self.missing:
@@ -126,7 +125,7 @@ class AccuracyScenario:
 
     @property
     def between(self) -> Array:
-        return _covariance(np.full(2, self.tau2), np.array(self.rho))
+        return covariance_matrix(np.full(2, self.tau2), np.array(self.rho))
 
     def groups(self, sets: int) -> Array:
         return np.arange(sets)
@@ -158,7 +157,7 @@ def design(studies: int, outcomes: int) -> Array:
     return np.tile(np.eye(outcomes), (studies, 1, 1))
 
 
-def _covariance(variances: Array, rho: Array) -> Array:
+def covariance_matrix(variances: Array, rho: Array) -> Array:
     return outer(np.sqrt(variances)) * np.where(np.eye(2) == 1, 1, rho[..., None, None])
 
 
@@ -232,81 +231,3 @@ class _Truth:
             for (term, name), values in statistics.items()
             for j in range(2)
         }
-
-
-def _both_sizes(name: str, *values: float, missing: bool = False) -> list[OutcomesScenario]:
-    medians = {10: 0.183, 50: 0.244} if missing else {5: 0.147, 50: 0.254}
-    tau2_1, tau2_2, within, between = values
-    return [
-        OutcomesScenario(studies, tau2_1, tau2_2, within, between, median, missing, name=name)
-        for studies, median in medians.items()
-    ]
-
-
-# The paper's Table 2: the two τ², then the within-study and between-study correlations.
-PAPER_SCENARIOS = (
-    *_both_sizes("(i)", 0.25, 0.25, 0, 0),
-    *_both_sizes("(ii)", 0.25, 0.25, 0, 0.8),
-    *_both_sizes("(iii)", 0.25, 0.25, 0.8, 0),
-    *_both_sizes("(iv)", 0.25, 0.25, 0.8, 0.8),
-    *_both_sizes("(v)", 0.0025, 0.0025, 0.8, 0.8),
-    *_both_sizes("(vi)", 0.0025, 1.5, 0.8, 0.8),
-    *_both_sizes("(vii)", 1.5, 1.5, 0.8, 0.8),
-    *_both_sizes("(viii)", 1.5, 1.5, 0, 0.8, missing=True),
-    *_both_sizes("(ix)", 0.25, 0.25, 0, 0.8, missing=True),
-    *_both_sizes("(x)", 1.5, 1.5, 0.8, 0.8, missing=True),
-    *_both_sizes("(xi)", 0.25, 0.25, 0.8, 0.8, missing=True),
-)
-
-# The paper's text does not give the settings of these, so they vary its scenario (iv).
-FURTHER_SCENARIOS = (
-    *_both_sizes("negative", 0.25, 0.25, -0.8, -0.8),
-    *(replace(s, rho_within_range=0.5) for s in _both_sizes("unequal", 0.25, 0.25, 0.4, 0.8)),
-)
-
-# What the figures that Table 4 prints for scenario (viii) appear to come from.
-VIII_AS_PRINTED = tuple(
-    replace(s, variance_scale=0.01)
-    for s in _both_sizes("(viii′)", 0.25, 0.25, 0, 0.8, missing=True)
-)
-
-ACCURACY_SCENARIOS = (AccuracyScenario(10), AccuracyScenario(50))
-
-
-def synthetic_cd4(seed: int) -> pd.DataFrame:
-    """A synthetic stand-in for the 15 CD4 trials, drawn from the paper's joint estimates.
-
-    The within-study variances average what the paper states (0.15) or its separate fit implies
-    (15 × 5.561² − 379.73), and the correlations span the range that it gives.
-    """
-    generator, trials = np.random.default_rng([seed, 4]), 15
-    imprecision = generator.lognormal(0, 0.7, (trials, 1))
-    variances = imprecision / imprecision.mean() * [0.15, trials * 5.561**2 - 379.73]
-    rho = generator.uniform(-0.22, 0.17, trials)
-    total = _covariance(variances, rho) + _covariance(np.array([0.048, 412.96]), np.array(-1.0))
-    noise = np.linalg.cholesky(total) @ generator.standard_normal((trials, 2, 1))
-    estimates = np.array([-0.109, 18.314]) + noise[..., 0]
-    table = pd.DataFrame(
-        {
-            "study": [f"Synthetic {number + 1}" for number in range(trials)],
-            "aids_estimate": estimates[:, 0],
-            "aids_se": np.sqrt(variances[:, 0]),
-            "cd4_estimate": estimates[:, 1],
-            "cd4_se": np.sqrt(variances[:, 1]),
-            "corr_aids_cd4": rho,
-        }
-    )
-    table.attrs["source"] = "the synthetic CD4 trials"
-    return table
-
-
-def implied_correlations(studies: int, rho: float, sets: int, seed: int) -> Array:
-    """ρ from the sample covariance less the within-study one, where both variances stay positive.
-
-    The synthetic studies all have unit variances within and between.
-    """
-    total = _covariance(np.ones(2), np.array(rho)) + np.eye(2)
-    generator = np.random.default_rng([seed, 1])
-    sample = stats.wishart.rvs(studies - 1, total / (studies - 1), sets, generator)
-    implied = correlations(sample - np.eye(2))[:, 0, 1]
-    return implied[~np.isnan(implied)]

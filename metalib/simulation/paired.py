@@ -10,8 +10,8 @@ from scipy.special import expit
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, outer
 from metalib.errors import FitError
-from metalib.models.inference import critical_value
-from metalib.models.paired import fit_paired
+from metalib.models.paired.model import fit_paired
+from metalib.models.shared.inference import critical_value
 from metalib.simulation.grids import MOST_STUDIES, check_ranges
 from metalib.simulation.runner import Measures
 

@@ -1,7 +1,6 @@
 """The simulation of Hamza, van Houwelingen and Stijnen 2008 (J Clin Epidemiol 61:41, section 3)."""
 
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 from scipy.special import expit
@@ -13,7 +12,7 @@ from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_mean, profile_of_sd
 from metalib.engines.structures import Unstructured
-from metalib.models.inference import critical_value, log_wald_limits
+from metalib.models.shared.inference import critical_value, log_wald_limits
 from metalib.simulation.grids import LOGITS, MOST_STUDIES, SIZES, VARIANCES, check_ranges
 from metalib.simulation.runner import Measures
 
@@ -115,19 +114,3 @@ def skewed_normal(generator: np.random.Generator, skew: float, shape: tuple[int,
     draws = np.abs(generator.standard_normal(shape)) * np.where(upper, skew, -1 / skew)
     mean = np.sqrt(2 / np.pi) * (skew - 1 / skew)
     return (draws - mean) / np.sqrt(skew**2 - 1 + skew**-2 - mean**2)
-
-
-_SIZES = ((40, 30), (500, 450))
-
-PAPER_SCENARIOS = tuple(
-    ProportionsScenario(studies, mean, tau2, *size)
-    for studies, mean, tau2, size in product(
-        (10, 25, 50, 100), (0.41, 1.11, 2.57), (0.3, 1.0), _SIZES
-    )
-)
-
-# The paper does not print its skewed scenarios. These skew its hardest symmetric ones.
-SKEWED_SCENARIOS = tuple(
-    ProportionsScenario(studies, 2.57, 1.0, *size, skew)
-    for studies, size, skew in product((10, 25), _SIZES, (0.67, 0.33))
-)

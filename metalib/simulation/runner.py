@@ -13,7 +13,7 @@ import pandas as pd
 from metalib.cache import remembered
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
-from metalib.models.options import check_level
+from metalib.models.shared.options import check_level
 from metalib.progress import track
 from metalib.simulation.workers import run_in_order
 

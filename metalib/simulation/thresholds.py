@@ -1,9 +1,8 @@
 """Synthetic studies with several thresholds: stand-ins for two tables, and a test of the MREM."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array
@@ -14,8 +13,8 @@ from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.structures import Unstructured
 from metalib.engines.threshold_structures import ThresholdStructure
 from metalib.errors import InputError
-from metalib.models.inference import critical_value
-from metalib.models.roc_lines import area, line_slopes
+from metalib.models.accuracy.roc_lines import area, line_slopes
+from metalib.models.shared.inference import critical_value
 from metalib.simulation.bivariate import design
 from metalib.simulation.grids import LOGITS, MOST_STUDIES, SIZES, VARIANCES, check_ranges
 from metalib.simulation.runner import Measures
@@ -139,47 +138,3 @@ class ThresholdsScenario:
             line: (self.alpha + (self.beta - float(slope)) * self.xi[-1], float(slope))
             for line, slope in slopes.items()
         }
-
-
-_BASE = ThresholdsScenario(20, 2.4, 0.8, (-3.0, -1.5), 0.4, 0.0, 0.5, 0.04, 100, 200)
-SCENARIOS = (_BASE, replace(_BASE, cov_alpha_delta=-0.25))
-
-# The MREM estimates of Hamza et al. 2009. The paper gives no study sizes; these are ours. Its
-# variance of Δ for FNAC is negative, so that and the covariance are taken as 0.
-_FNAC = ThresholdsScenario(
-    29, 2.368, 0.224, tuple(-logit([0.999, 0.928])), 0.363, 0, 0, 1.841, 200, 300
-)
-_CAGE = ThresholdsScenario(
-    10,
-    2.537,
-    0.795,
-    tuple(-logit([0.994, 0.976, 0.902, 0.742])),
-    0.392,
-    -0.217,
-    0.463,
-    0.036,
-    120,
-    450,
-)
-
-
-def synthetic_fnac(seed: int) -> pd.DataFrame:
-    """A synthetic stand-in for the 29 studies of fine-needle aspiration, in three categories."""
-    return as_table(_FNAC.draw(np.random.default_rng([seed, 29]), 1)[0], "FNAC")
-
-
-def synthetic_cage(seed: int) -> pd.DataFrame:
-    """A synthetic stand-in for the ten CAGE studies, half of them in primary care."""
-    primary_care = np.repeat([0, 1], 5)
-    counts = _CAGE.draw(np.random.default_rng([seed, 10]), 1, 0.207 * primary_care)[0]
-    return as_table(counts, "CAGE").assign(primary_care=primary_care)
-
-
-def as_table(counts: Array, name: str) -> pd.DataFrame:
-    columns = [
-        f"{group}_{j + 1}" for group in ("diseased", "healthy") for j in range(counts.shape[-1])
-    ]
-    table = pd.DataFrame(counts.reshape(len(counts), -1), columns=columns)
-    table.insert(0, "study", [f"Synthetic {number + 1}" for number in table.index])
-    table.attrs["source"] = f"the synthetic {name} studies"
-    return table

@@ -1,4 +1,4 @@
-"""What the notebooks' exercises and explorers need."""
+"""The checks of exercises, the sliders of explorers, the workshop's kit, and JupyterLab."""
 
 from metalib.teaching.checks import check_answer, feedback
 from metalib.teaching.sliders import Slider, explore

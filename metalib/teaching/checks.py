@@ -1,17 +1,19 @@
 """Compare a participant's answer with the key, and say what is probably wrong."""
 
 import math
+from collections.abc import Callable
+from copy import deepcopy
 from functools import cache
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from metalib.errors import InputError
-from metalib.models.result import Estimate, Result
+from metalib.models.shared.result import Estimate, Result
 from metalib.publishing import page
-from metalib.teaching.keys import KEYS, Key
+from metalib.teaching.keys import FunctionKey, Key, all_keys
 
 
 class Feedback(NamedTuple):
@@ -34,11 +36,56 @@ def feedback(exercise: str, answer: object) -> Feedback:
     >>> feedback("smallest-overlap", 70).text
     '**Not yet.** That is the largest overlap. Make the two tests disagree as often as they can.'
     """
-    if exercise not in KEYS:
+    if exercise not in all_keys():
         raise InputError(f"There is no exercise {exercise!r}. Undo the edit to the check.")
     if answer is None:
         return Feedback(False, "*No answer yet.* Set `answer` in the cell above, and run both.")
     key = _key(exercise)
+    return _of_function(key, answer) if isinstance(key, FunctionKey) else _of_number(key, answer)
+
+
+def _of_function(key: FunctionKey, answer: object) -> Feedback:
+    if not callable(answer):
+        return _wrong("The answer should be a function. Give its name, without brackets.")
+    results = []
+    for arguments in key.inputs:
+        try:
+            # A participant's function may change its arguments.
+            results.append(answer(*deepcopy(arguments)))
+        except Exception as error:
+            cause = page.text(f"{type(error).__name__}: {error}")
+            return _wrong(f"{_called_with(arguments)}, your function stopped with {cause}")
+    if all(result is None for result in results):
+        return Feedback(False, "*No answer yet.* Make the function above return its result.")
+
+    def disagreements(function: Callable[..., Any]) -> list[tuple]:
+        pairs = zip(key.inputs, results, strict=True)
+        return [given for given, own in pairs if not _agree(own, function(*given), key.within)]
+
+    missed = disagreements(key.right)
+    if not missed:
+        return Feedback(True, f"**Right.** It works on all {len(key.inputs)} inputs that we tried.")
+    for advice, mistaken in key.mistakes.items():
+        if not disagreements(mistaken):
+            return _wrong(advice)
+    return _wrong(f"{_called_with(missed[0])}, your function is wrong. {key.otherwise}")
+
+
+def _agree(result: object, target: Any, within: float) -> bool:
+    try:
+        values = np.asarray(result, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    same_shape = values.squeeze().shape == np.squeeze(target).shape
+    return same_shape and np.allclose(values.squeeze(), np.squeeze(target), 0, within, True)
+
+
+def _called_with(arguments: tuple) -> str:
+    shown = (np.array2string(np.asarray(one), precision=3, separator=", ") for one in arguments)
+    return f"Called with `{' '.join(', '.join(shown).split())}`"
+
+
+def _of_number(key: Key, answer: object) -> Feedback:
     if isinstance(answer, pd.Series | np.ndarray | list) and len(answer) == 1:
         answer = next(iter(answer))
     value = _as_number(answer)
@@ -59,8 +106,8 @@ def feedback(exercise: str, answer: object) -> Feedback:
 
 
 @cache
-def _key(exercise: str) -> Key:
-    return KEYS[exercise]()
+def _key(exercise: str) -> Key | FunctionKey:
+    return all_keys()[exercise]()
 
 
 def _as_number(answer: object) -> float:

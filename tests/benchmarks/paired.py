@@ -7,7 +7,7 @@ import sys
 import time
 
 import metalib
-from metalib.models import sampling
+from metalib.models.bayes import sampling
 from metalib.simulation import simulate
 from metalib.simulation.paired import PairedScenario
 

@@ -9,7 +9,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 import numpy as np
 
 from metalib import fit_accuracy, fit_thresholds
-from metalib.simulation.thresholds import SCENARIOS, as_table, synthetic_cage, synthetic_fnac
+from metalib.papers.hamza2009.scenarios import SCENARIOS, as_table, synthetic_cage, synthetic_fnac
 from metalib.tables import at_threshold
 
 

@@ -10,8 +10,8 @@ from statsmodels.stats.correlation_tools import corr_nearest
 import metalib
 from metalib import InputError, borrowing_of_strength, fit_accuracy, fit_outcomes
 from metalib.engines.moments import nearest_correlation, truncated_moments, untruncated_moments
-from metalib.replication.copas2018 import within_covariances, without_later_cvd
-from metalib.simulation.borrowing import estimated_borrowing, synthetic_pain_trials
+from metalib.papers.copas2018.claims import within_covariances, without_later_cvd
+from metalib.papers.copas2018.scenarios import estimated_borrowing, synthetic_pain_trials
 
 TRIALS = metalib.load("hypertension")
 PAIN = synthetic_pain_trials(1)

@@ -13,8 +13,8 @@ import metalib
 from metalib import fit_accuracy, fit_outcomes, fit_paired
 from metalib.cli import main
 from metalib.errors import InputError
-from metalib.replication import trikalinos2013 as paper
-from metalib.replication.ledger import printed_numbers
+from metalib.papers.ledger import printed_numbers
+from metalib.papers.trikalinos2013 import claims as paper
 from metalib.resources import DATA
 from metalib.simulation.paired import ODDS_RATIOS, TRUTH, PairedScenario
 
@@ -292,7 +292,7 @@ def test_options_that_cannot_apply_are_refused(options, message):
 
 
 def test_without_numpyro_the_fix_is_named(monkeypatch):
-    monkeypatch.setattr("metalib.models.sampling.find_spec", lambda name: None)
+    monkeypatch.setattr("metalib.models.bayes.sampling.find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install.*\[bayes\]"):
         fit_paired(PRINTED, method="Bayes")
 

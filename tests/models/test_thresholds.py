@@ -10,9 +10,9 @@ from scipy.special import expit, logit
 import metalib
 from metalib import FitError, InputError, fit_accuracy, fit_thresholds, summary_lines
 from metalib.engines.ordered_likelihood import OrderedLikelihood
-from metalib.models.roc_lines import area
+from metalib.models.accuracy.roc_lines import area
+from metalib.papers.hamza2009.scenarios import SCENARIOS, as_table, synthetic_cage
 from metalib.simulation import simulate
-from metalib.simulation.thresholds import SCENARIOS, as_table, synthetic_cage
 from metalib.tables import at_threshold
 from tests.sparse_tables import sparse_table
 

@@ -10,14 +10,14 @@ import pytest
 import metalib
 from metalib.cli import main
 from metalib.errors import FitError
-from metalib.publishing import workshop as command
 from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.execute import Run
 from metalib.publishing.notebooks import read_notebooks
-from metalib.publishing.timetable import timetable_html
-from metalib.publishing.workshop import workshop
-from metalib.publishing.workshop_notebooks import handout
 from metalib.resources import DATA, NOTEBOOKS
+from metalib.teaching import workshop as command
+from metalib.teaching.handouts import handout
+from metalib.teaching.timetable import timetable_html
+from metalib.teaching.workshop import workshop
 
 LESSON = """\
 # %% [markdown]

@@ -7,10 +7,10 @@ from scipy import stats
 
 import metalib
 from metalib import InputError, fit_accuracy, fit_outcomes, fit_proportions
-from metalib.models import clinical
-from metalib.reporting.accuracy import per_thousand_table
+from metalib.models.accuracy import clinical
+from metalib.papers.copas2018.scenarios import synthetic_pain_trials
 from metalib.review import Quantity, Review, quadas, refit_outcomes
-from metalib.simulation.borrowing import synthetic_pain_trials
+from metalib.review.accuracy import per_thousand_table
 
 TELOMERASE = metalib.load("telomerase")
 quick = partial(fit_accuracy, rho_interval="wald")

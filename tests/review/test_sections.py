@@ -8,8 +8,16 @@ import pytest
 
 import metalib
 from metalib import FitError, InputError
-from metalib.reporting import borrowing, paired
-from metalib.review import Quantity, Review, quadas, refit_outcomes, refit_thresholds, sections
+from metalib.review import (
+    Quantity,
+    Review,
+    borrowing,
+    paired,
+    quadas,
+    refit_outcomes,
+    refit_thresholds,
+    sections,
+)
 from metalib.review.refits import covariates_in
 from metalib.tables import at_threshold, check, proportions_of
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from metalib.papers.riley2007.scenarios import PAPER_SCENARIOS, synthetic_cd4
 from metalib.simulation import simulate, statistic
-from metalib.simulation.bivariate import PAPER_SCENARIOS, AccuracyScenario, synthetic_cd4
+from metalib.simulation.bivariate import AccuracyScenario
 from metalib.simulation.runner import _group_sums, _summary
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import metalib
 from metalib import InputError
+from metalib.papers.hamza2009.scenarios import SCENARIOS
 from metalib.simulation import (
     AccuracyScenario,
     OutcomesScenario,
@@ -14,7 +15,6 @@ from metalib.simulation import (
     grid,
     performance,
 )
-from metalib.simulation.thresholds import SCENARIOS
 
 
 def test_huge_studies_perform_as_a_normal_sample_does():

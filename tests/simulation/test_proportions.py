@@ -4,8 +4,9 @@ import pytest
 from scipy import stats
 
 from metalib import InputError, fit_proportions
+from metalib.papers.hamza2008.scenarios import PAPER_SCENARIOS
 from metalib.simulation import simulate
-from metalib.simulation.proportions import PAPER_SCENARIOS, ProportionsScenario, skewed_normal
+from metalib.simulation.proportions import ProportionsScenario, skewed_normal
 from metalib.simulation.runner import generator_for
 
 HARD = ProportionsScenario(studies=10, logit_mean=2.57, tau2=1.0, size=40, size_sd=30)

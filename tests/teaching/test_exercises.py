@@ -15,7 +15,7 @@ from metalib.publishing.notebooks import read_notebooks
 from metalib.resources import DATA, NOTEBOOKS
 from metalib.tables import at_threshold
 from metalib.teaching import feedback
-from metalib.teaching.keys import KEYS
+from metalib.teaching.keys import all_keys
 
 
 class Exercise(NamedTuple):
@@ -68,7 +68,7 @@ def answer_of(*cells):
 
 
 def test_each_notebook_has_four_exercises_with_hints_and_keys():
-    assert set(EXERCISES) == set(KEYS)
+    assert set(EXERCISES) == set(all_keys())
     assert all("*Hint:*" in exercise.question for exercise in EXERCISES.values())
     counts = pd.Series([exercise.notebook for exercise in EXERCISES.values()]).value_counts()
     assert (len(counts), counts.min()) == (5, 4)
@@ -84,9 +84,9 @@ def test_the_solution_passes_and_a_usual_slip_is_named(name):
     assert words in found.text
 
 
-@pytest.mark.parametrize("name", KEYS)
+@pytest.mark.parametrize("name", all_keys())
 def test_every_foreseen_mistake_gets_its_own_advice(name):
-    for advice, answer in KEYS[name]().mistakes.items():
+    for advice, answer in all_keys()[name]().mistakes.items():
         assert feedback(name, answer) == (False, f"**Not yet.** {advice}")
 
 
@@ -102,7 +102,7 @@ def test_every_foreseen_mistake_gets_its_own_advice(name):
         (0.035, "close"),
         (math.nan, "NaN"),
         ("0,036", "decimal point"),
-        (metalib.models.result.Estimate(0.1, 0.036), "Pick one"),
+        (metalib.models.shared.result.Estimate(0.1, 0.036), "Pick one"),
     ],
 )
 def test_the_form_of_an_answer_is_understood(answer, words):

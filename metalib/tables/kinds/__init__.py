@@ -1,18 +1,14 @@
-"""The kinds of table. A new kind is a module with a `KIND`, listed here."""
+"""Which kind of table a file holds. Each kind is a module with a `KIND`."""
 
 from collections.abc import Sequence
+from importlib import import_module
 
 from metalib.errors import InputError
+from metalib.kinds import KINDS
 from metalib.tables.findings import Findings, listing
-from metalib.tables.kinds import accuracy, outcomes, paired, proportions, thresholds
 from metalib.tables.kinds.base import MAP_THEM, Kind, Layout
 
-# The earlier kind wins when two recognise equally many columns.
-_KINDS = {
-    kind.name: kind
-    for kind in (accuracy.KIND, proportions.KIND, outcomes.KIND, thresholds.KIND, paired.KIND)
-}
-KINDS = tuple(_KINDS)
+_KINDS: dict[str, Kind] = {name: import_module(f"{__name__}.{name}").KIND for name in KINDS}
 
 
 def check_kind(name: str) -> None:

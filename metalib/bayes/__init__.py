@@ -1,1 +1,0 @@
-"""MCMC on plain arrays. `density` and `sampler` import JAX, so import them only when needed."""

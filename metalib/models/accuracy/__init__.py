@@ -1,0 +1,1 @@
+"""One test's sensitivity and specificity."""

@@ -1,0 +1,1 @@
+"""MCMC. `density` and `sampler` import JAX, so import them only when needed."""

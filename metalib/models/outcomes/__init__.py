@@ -1,0 +1,1 @@
+"""One or several effect estimates from each study, and the strength that they borrow."""

@@ -1,0 +1,1 @@
+"""Several tests that were given to the same people."""

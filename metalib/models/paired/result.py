@@ -1,0 +1,137 @@
+"""The result of `fit_paired`: each test's rates, and every comparison of two tests."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_expit
+
+from metalib.engines.arrays import Array
+from metalib.errors import InputError
+from metalib.models.accuracy.counts import MEASURES
+from metalib.models.bayes.posterior import Posterior
+from metalib.models.paired.counts import PairedCounts
+from metalib.models.shared import by_study
+from metalib.models.shared.inference import as_rate, as_ratio, critical_value, joint_critical_value
+from metalib.models.shared.joint import JointModel
+from metalib.models.shared.joint_result import JointResult
+from metalib.models.shared.options import choose
+from metalib.models.shared.result import Estimate
+
+ADJUSTMENTS = ("individual", "Bonferroni", "Scheffe")
+
+
+class _Scale(NamedTuple):
+    """From the scale on which an interval is built to the one on which it is shown."""
+
+    of_draws: Callable[[Array], Array]
+    of_estimate: Callable[[Estimate], Estimate]
+
+
+_AS_IS = _Scale(lambda draws: draws, lambda found: found)
+_RATE, _RATIO = _Scale(expit, as_rate), _Scale(np.exp, as_ratio)
+# Functions of the two tests' mean logits.
+_COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], _Scale]] = {
+    "{}_difference": (lambda a, b: expit(a) - expit(b), _AS_IS),
+    "logit_{}_difference": (lambda a, b: a - b, _AS_IS),
+    "{}_odds_ratio": (lambda a, b: a - b, _RATIO),
+    "{}_ratio": (lambda a, b: log_expit(a) - log_expit(b), _RATIO),
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PairedResult(JointResult):
+    """Its means and covariances are those of the logits named in `outcomes`."""
+
+    counts: PairedCounts
+    _adjustment: str = "individual"
+
+    @property
+    def tests(self) -> tuple[str, ...]:
+        return self.counts.tests
+
+    def study_estimates(self) -> pd.DataFrame:
+        """By rate and study: the counts, and the observed rate with exact limits."""
+        rates = self.counts.rates(joint=True)
+        columns = by_study.observed_rates(*self.counts.binomials(rates), self.level)
+        return by_study.stacked(columns, "rate", (rate.name for rate in rates), self.counts.labels)
+
+    def intervals(self, simultaneous: str) -> dict[str, Estimate]:
+        """The pooled terms with "individual", "Bonferroni" or "Scheffe" intervals."""
+        adjustment = choose("simultaneous", simultaneous, ADJUSTMENTS)
+        return pooled_terms(self._model, self.counts, adjustment)
+
+    def draws(self, term: str) -> Array:
+        """A Bayesian fit's draws (chains, draws) of a rate, a logit or a comparison."""
+        terms = {found[0]: found[1:] for found in _terms(self.outcomes, self.counts)}
+        if self.posterior is None or term not in terms:
+            raise InputError(f"There are no draws of {term!r}. A Bayesian fit's rates have them.")
+        function, scale = terms[term]
+        return scale.of_draws(function(self.posterior.mean_draws))
+
+    def confidence_volume(self) -> float:
+        """The volume of the ellipsoid that the tests' mean logits' individual intervals bound.
+
+        In d dimensions it is π^(d/2) / Γ(d/2 + 1) × zᵈ √|C| (Trikalinos et al., appendix A).
+        """
+        names = [rate.name for rate in self.counts.rates(joint=False) if rate.name in self.outcomes]
+        covariance, half = self.mean_covariance.loc[names, names].to_numpy(), len(names) / 2
+        ball = (math.pi * critical_value(self.level) ** 2) ** half / math.gamma(half + 1)
+        return ball * math.sqrt(np.linalg.det(covariance))
+
+    def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
+        return pooled_terms(model, self.counts, self._adjustment)
+
+
+def term_names(counts: PairedCounts) -> list[str]:
+    """The terms that every fit has, though some may be undefined."""
+    return [term for term, _, _ in _terms([r.name for r in counts.rates(joint=False)], counts)]
+
+
+def pooled_terms(
+    model: JointModel | Posterior, counts: PairedCounts, adjustment: str
+) -> dict[str, Estimate]:
+    """The terms that depend on where the covariates are set."""
+    terms = {}
+    for term, function, scale in _terms(model.names, counts):
+        if isinstance(model, Posterior):
+            terms[term] = model.summary(scale.of_draws(function(model.mean_draws)))
+        else:
+            estimate, se = model.delta(lambda means, _: function(means))  # noqa: B023
+            margin = se * _multiplier(model, len(counts.tests), adjustment)
+            found = Estimate(estimate, se, estimate - margin, estimate + margin)
+            terms[term] = scale.of_estimate(found)
+    for at, name in enumerate(model.names):
+        terms[f"prediction_{name}"] = as_rate(model.prediction(at))
+    return terms
+
+
+def _terms(
+    names: tuple[str, ...] | list[str], counts: PairedCounts
+) -> Iterator[tuple[str, Callable[..., Any], _Scale]]:
+    """Each term's name, its function of the mean logits, and its scale."""
+    for at, name in enumerate(names):
+        yield name, lambda means, at=at: means[at], _RATE
+    for pattern, (compare, scale) in _COMPARISONS.items():
+        for measure in MEASURES:
+            for a, b in combinations(counts.tests, 2):
+                if {f"{measure}[{a}]", f"{measure}[{b}]"} <= set(names):
+                    i, j = names.index(f"{measure}[{a}]"), names.index(f"{measure}[{b}]")
+                    term = f"{pattern.format(measure)}[{a},{b}]"
+                    yield term, lambda means, f=compare, i=i, j=j: f(means[i], means[j]), scale
+    for at, name in enumerate(names):
+        yield f"logit_{name}", lambda means, at=at: means[at], _AS_IS
+
+
+def _multiplier(model: JointModel, tests: int, adjustment: str) -> float:
+    """Standard errors on either side (Trikalinos et al., equations 37 to 42)."""
+    level, df, means = model.level, model.df(), len(model.names)
+    if adjustment == "Scheffe":
+        return joint_critical_value(level, means, df)
+    # Two rates for each test, and two differences for each pair.
+    family = tests * (tests + 1) if adjustment == "Bonferroni" else 1
+    return critical_value(1 - (1 - level) / family, df)

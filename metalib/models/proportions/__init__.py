@@ -1,0 +1,1 @@
+"""One proportion from each study."""

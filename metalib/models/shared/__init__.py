@@ -1,0 +1,1 @@
+"""What the models of several subjects have in common."""

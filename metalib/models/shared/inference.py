@@ -1,0 +1,141 @@
+"""Intervals and transformations that several models share.
+
+Distributions come from scipy.special, since importing scipy.stats takes longer than most fits.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, expit, fdtri, logit, ndtri, stdtrit
+
+from metalib.engines.arrays import Array
+from metalib.engines.likelihood import Fit
+from metalib.errors import FitError
+from metalib.models.shared.result import Convergence, Estimate
+
+
+def critical_value(level: float, df: float = math.inf) -> float:
+    """The two-sided normal or t quantile; NaN without degrees of freedom.
+
+    >>> round(critical_value(0.95), 3), round(critical_value(0.95, df=9), 3)
+    (1.96, 2.262)
+    """
+    share = (1 + level) / 2
+    return float(ndtri(share) if df == math.inf else stdtrit(df, share))
+
+
+def joint_critical_value(level: float, count: int, df: float = math.inf) -> float:
+    """The radius, in standard errors, of the region for `count` values: from χ², or from F.
+
+    >>> round(joint_critical_value(0.95, 2), 3), round(joint_critical_value(0.95, 1, df=9), 3)
+    (2.448, 2.262)
+    """
+    squared = chdtri(count, 1 - level) if df == math.inf else count * fdtri(count, df, level)
+    return math.sqrt(squared)
+
+
+def chi_squared_p(statistic: float, df: int) -> float:
+    """The p value of a likelihood-ratio statistic; NaN without degrees of freedom.
+
+    >>> round(chi_squared_p(3.841, 1), 3)
+    0.05
+    """
+    return float(chdtrc(df, statistic)) if df > 0 else math.nan
+
+
+def wald(estimate: float, se: float, level: float, df: float = math.inf) -> Estimate:
+    """The estimate plus and minus a multiple of its standard error."""
+    estimate, se = float(estimate), float(se)
+    margin = critical_value(level, df) * se
+    return Estimate(estimate, se, estimate - margin, estimate + margin)
+
+
+def log_wald_limits(
+    estimate: Array | float, se: Array | float, level: float
+) -> tuple[Array, Array]:
+    """Wald limits for a variance, taken on the log scale; NaN where it is estimated at 0."""
+    with np.errstate(over="ignore"):
+        ratio = np.exp(critical_value(level) * se / np.where(estimate > 0, estimate, np.nan))
+    return estimate / ratio, estimate * ratio
+
+
+def variance_estimate(estimate: float, se: float, level: float) -> Estimate:
+    """A variance with its log-scale Wald interval.
+
+    At 0 it has neither that nor an SE. Near 0 the interval would span millions, and is left out.
+    """
+    if estimate == 0:
+        return Estimate(0.0)
+    if se > 3.5 * estimate:
+        return Estimate(float(estimate), float(se))
+    return Estimate(float(estimate), float(se), *map(float, log_wald_limits(estimate, se, level)))
+
+
+def as_rate(logit: Estimate) -> Estimate:
+    """A logit as a proportion, with the delta-method SE and the transformed limits."""
+    rate, _, lower, upper = map(float, expit(logit))
+    return Estimate(rate, rate * float(expit(-logit.estimate)) * logit.se, lower, upper)
+
+
+def as_logit(rate: Estimate) -> Estimate:
+    """A proportion as a logit; undefined at 0 and 1."""
+    if not 0 < rate.estimate < 1:
+        return Estimate()
+    se = rate.se / (rate.estimate * (1 - rate.estimate))
+    return Estimate(*logit(rate).tolist())._replace(se=se)
+
+
+def as_ratio(logarithm: Estimate) -> Estimate:
+    """A logarithm as a ratio, with the delta-method SE and the transformed limits."""
+    with np.errstate(over="ignore"):
+        ratio, _, lower, upper = map(float, np.exp(logarithm))
+    return Estimate(ratio, ratio * logarithm.se, lower, upper)
+
+
+def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
+    from statsmodels.stats.proportion import proportion_confint  # slow to import
+
+    lower, upper = proportion_confint(events, np.maximum(totals, 1), 1 - level, method="beta")
+    return np.where(totals > 0, lower, np.nan), np.where(totals > 0, upper, np.nan)
+
+
+def pooled_exactly(events: Array, totals: Array, level: float) -> Estimate:
+    """All participants taken as one sample, with an exact interval."""
+    pooled_events, pooled = events.sum(keepdims=True), totals.sum(keepdims=True)
+    lower, upper = exact_limits(pooled_events, pooled, level)
+    rate = float(pooled_events[0] / pooled[0])
+    se = math.sqrt(rate * (1 - rate) / pooled[0]) if 0 < rate < 1 else math.nan
+    return Estimate(rate, se, float(lower[0]), float(upper[0]))
+
+
+def with_errors_from(information: str, fit: Fit) -> Fit:
+    """The fit with all its covariances from "observed" information, or from "least_squares"."""
+    size = fit.coefficients.shape[-1]
+    if information == "observed":
+        return replace(fit, coefficient_covariance=fit.covariance[:, :size, :size])
+    covariance = np.zeros_like(fit.covariance)
+    covariance[:, :size, :size] = fit.coefficient_covariance
+    covariance[:, size:, size:] = fit.covariance[:, size:, size:]
+    return replace(fit, covariance=covariance)
+
+
+def convergence_of(
+    fit: Fit, source: str, advice: str, random: Sequence[int] | None = None
+) -> Convergence:
+    """The record of a single fit, or FitError: numbers from a failed fit are never shown."""
+    if not fit.converged[0]:
+        raise FitError(f"{source}: the model did not converge, so it has no estimates. {advice}")
+    between = fit.between[0] if random is None else fit.between[0][list(random)][:, list(random)]
+    sds = np.sqrt(np.abs(np.diag(between)))
+    singular = (
+        not sds.all() or (np.abs(np.linalg.eigvalsh(between / np.outer(sds, sds))) < 1e-10).any()
+    )
+    return Convergence(
+        iterations=int(fit.iterations[0]),
+        boundary=bool(singular),
+        nodes=int(fit.nodes[0]),
+        integration_error=float(fit.integration_error[0]),
+    )

@@ -1,0 +1,1 @@
+"""One test at several thresholds."""

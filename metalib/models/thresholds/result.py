@@ -1,0 +1,255 @@
+"""The result of `fit_thresholds`: the summary curve, each threshold's terms, and their tests."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, product
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from metalib.engines.arrays import Array, correlations
+from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
+from metalib.engines.ordered_likelihood import OrderedLikelihood
+from metalib.errors import InputError
+from metalib.models.accuracy.counts import MEASURES
+from metalib.models.accuracy.roc_lines import area, area_estimate
+from metalib.models.shared.delta import Delta
+from metalib.models.shared.inference import (
+    as_rate,
+    as_ratio,
+    chi_squared_p,
+    critical_value,
+    variance_estimate,
+    wald,
+)
+from metalib.models.shared.options import choose, rates_of
+from metalib.models.shared.result import Estimate, Result
+from metalib.models.thresholds.design import Group, ThresholdDesign, covariate_rows
+from metalib.tables.cutoffs import Cutoffs
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCurve:
+    """A fit and its terms, with the pooled ones at the `given` values of covariates."""
+
+    design: ThresholdDesign
+    likelihood: OrderedLikelihood
+    fit: Fit
+    level: float
+    given: dict[str, object]
+
+    @cached_property
+    def delta(self) -> Delta:
+        return Delta(self.fit)
+
+    def means(self, group: Group | None) -> Array:
+        """α, β and the thresholds at each of the Delta's points; for None, of all studies."""
+        members = np.arange(len(self.likelihood.design)) if group is None else group.members
+        # A group's own terms stay its own, whichever group the overall ones are set to.
+        given = {
+            k: v for k, v in self.given.items() if group is None or k != self.design.grouped_by
+        }
+        rows = covariate_rows(self.design, members, given)
+        return self.delta.coefficients @ self.design.rows(group or self.design.groups[0], rows).T
+
+    def wald(self, values: Array) -> Estimate:
+        estimate, se = Delta.scalar(values)
+        # A covariance beside a variance of 0 has no first-order error.
+        return wald(estimate, se, self.level) if se > 1e-9 else Estimate(estimate)
+
+    def variance(self, values: Array) -> Estimate:
+        return variance_estimate(*Delta.scalar(values), self.level)
+
+    def pooled(self) -> dict[str, Estimate]:
+        terms = {}
+        for group in dict.fromkeys([None, *(g for g in self.design.groups if g.name)]):
+            alpha, beta = self.means(group).T[:2]
+            suffix = f"[{group.name}]" if group else ""
+            terms[f"alpha{suffix}"], terms[f"beta{suffix}"] = self.wald(alpha), self.wald(beta)
+            terms[f"auc{suffix}"] = area_estimate(area(alpha, beta), self.level)
+        for group, rows in zip(
+            self.design.groups, self.likelihood.structure.threshold_rows, strict=True
+        ):
+            means = self.means(group)
+            xi = means[:, rows]
+            eta = means[:, :1] + means[:, 1:2] * xi
+            for name, values, transform in (
+                ("sensitivity", eta, as_rate),
+                ("specificity", -xi, as_rate),
+                ("dor", eta - xi, as_ratio),
+                ("xi", xi, lambda found: found),
+            ):
+                for number, column in zip(group.thresholds, values.T, strict=True):
+                    terms[group.term(name, number)] = transform(self.wald(column))
+        for term, odds_ratio in self.unobserved():
+            terms[term], terms[odds_ratio] = Estimate(terms[term].estimate), Estimate()
+        return terms
+
+    def unobserved(self) -> list[tuple[str, str]]:
+        """The rates that are 0% or 100% in every study, each with its odds ratio's term."""
+        cutoffs, found = self.design.cutoffs, []
+        for group in self.design.groups:
+            for number, (at, rate) in product(group.thresholds, enumerate(MEASURES)):
+                positive = cutoffs.positives[group.members, at, number - 1]
+                if 0 in (
+                    np.nansum(positive),
+                    np.nansum(cutoffs.totals[group.members, at] - positive),
+                ):
+                    found.append((group.term(rate, number), group.term("dor", number)))
+        return found
+
+    def spread(self) -> dict[str, Estimate]:
+        structure = self.likelihood.structure
+        between = structure.covariance(self.delta.parameters)
+        terms = {"var_alpha": self.variance(between[:, 0, 0])}
+        if structure.random_slope:
+            terms["var_beta"] = self.variance(between[:, 1, 1])
+        for group, rows in zip(self.design.groups, structure.threshold_rows, strict=True):
+            block, ties = between[:, rows[:, None], rows], between[:, 0, rows]
+            if structure.form == "compound":
+                shared = block[:, 0, -1]
+                terms[group.term("var_delta")] = self.variance(shared)
+                if len(rows) > 1:
+                    terms[group.term("var_residual")] = self.variance(block[:, 0, 0] - shared)
+                if structure.correlated:
+                    terms[group.term("cov_alpha_delta")] = self.wald(ties[:, 0])
+                continue
+            each = structure.form == "unstructured"
+            for at, number in enumerate(group.thresholds if each else group.thresholds[:1]):
+                index = (number,) * each
+                terms[group.term("var_xi", *index)] = self.variance(block[:, at, at])
+                if structure.correlated:
+                    terms[group.term("cov_alpha_xi", *index)] = self.wald(ties[:, at])
+            for (a, first), (b, second) in combinations(enumerate(group.thresholds), 2):
+                if each or a == 0:
+                    found = Delta.scalar(correlations(block)[:, a, b])
+                    terms[group.term("corr_xi", first, second)] = Estimate(*found)
+        return terms
+
+    def coefficients(self) -> dict[str, Estimate]:
+        plain = [
+            f"coefficient[{p},Intercept]"
+            for p, c in self.design.covariates.items()
+            if not c.columns
+        ]
+        return {
+            name: self.wald(values)
+            for name, values in zip(self.design.names, self.delta.coefficients.T, strict=True)
+            if name.startswith("coefficient[") and name not in plain
+        }
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ThresholdsResult(Result):
+    """The result of `fit_thresholds`."""
+
+    thresholds: dict[str, tuple[int, ...]]
+    """The numbers of the modelled thresholds by group; without groups the key is ""."""
+    _cutoffs: Cutoffs
+    _fitted: FittedCurve | None
+
+    @property
+    def has_curve(self) -> bool:
+        """False if the thresholds had to be pooled one at a time."""
+        return self._fitted is not None
+
+    @property
+    def participants(self) -> tuple[int, int]:
+        """With and without the disease."""
+        diseased, healthy = self._cutoffs.totals.sum(0)
+        return int(diseased), int(healthy)
+
+    @property
+    def parameters(self) -> int:
+        """How many were estimated."""
+        return self._model.fit.covariance.shape[-1]
+
+    @property
+    def cutoffs(self) -> dict[int, float]:
+        """The cut-off behind each threshold number; empty for a wide table."""
+        return dict(enumerate(self._cutoffs.values or (), 1))
+
+    def at(self, covariates: Mapping[str, object]) -> Self:
+        """The same fit, with its curve and pooled terms at these values of the covariates."""
+        known = {name for part in self._model.design.covariates.values() for name in part.columns}
+        if unknown := set(covariates) - known:
+            raise InputError(f"{sorted(unknown)[0]!r} is not in a formula of this fit.")
+        fitted = replace(self._model, given=dict(covariates))
+        return self._moved(covariates, fitted.pooled(), _fitted=fitted)
+
+    def curve(
+        self, specificities: Array | list[float] | None = None, group: str | None = None
+    ) -> pd.DataFrame:
+        """The summary curve, with pointwise confidence and prediction bands for the sensitivity.
+
+        The prediction band is for a new study's own curve, from a t distribution.
+        """
+        specificities = expit(np.linspace(8, -8, 161)) if specificities is None else specificities
+        specificities = rates_of("specificities", specificities)
+        groups = {found.name: found for found in self._model.design.groups}
+        chosen = None if group is None else groups[choose("group", group, groups)]
+        xi, means = -logit(specificities), self._model.means(chosen)
+        eta, se = Delta.summary(means[:, :1] + means[:, 1:2] * xi)
+        between = self._model.fit.between[0]
+        df = self.studies - len(self._model.design.covariates["alpha"].names) - 1
+        margin = critical_value(self.level) * se
+        wider = critical_value(self.level, df) * np.sqrt(
+            se**2 + between[0, 0] + between[1, 1] * xi**2
+        )
+        values = expit([eta, eta - margin, eta + margin, eta - wider, eta + wider]).T
+        names = ["sensitivity", "lower", "upper", "prediction_lower", "prediction_upper"]
+        return pd.DataFrame(values, pd.Index(specificities, name="specificity"), names)
+
+    def study_curves(self) -> pd.DataFrame:
+        """Each study's own `alpha`, `beta` and `auc`: its empirical Bayes line."""
+        alpha, beta = shrunken_estimates(self._model.likelihood, self._model.fit)[0][0].T[:2]
+        labels = pd.Index(self._cutoffs.studies.frame.study)
+        return pd.DataFrame({"alpha": alpha, "beta": beta, "auc": area(alpha, beta)}, labels)
+
+    def study_points(self) -> pd.DataFrame:
+        """The observed sensitivity and specificity, by study and reported threshold."""
+        cutoffs = self._cutoffs
+        with np.errstate(invalid="ignore"):
+            rates = cutoffs.positives / cutoffs.totals[..., None]
+        levels = [cutoffs.studies.frame.study, range(1, rates.shape[-1] + 1)]
+        index = pd.MultiIndex.from_product(levels, names=["study", "threshold"])
+        columns = {"sensitivity": rates[:, 0].ravel(), "specificity": 1 - rates[:, 1].ravel()}
+        return pd.DataFrame(columns, index).dropna(how="all")
+
+    def likelihood_ratio_tests(self) -> pd.DataFrame:
+        """Tests that the thresholds are unrelated to α (σαΔ = 0), and that the slope is not random.
+
+        A variance of 0 is on the boundary, so the slope's p is from an equal mixture of χ²₀ and
+        χ²₁ (Self and Liang 1987, JASA 82:605). NaN marks a test whose other fit failed.
+        """
+        likelihood, rows = self._model.likelihood, {}
+        for name, option in (("cov_alpha_delta", "correlated"), ("random_slope", "random_slope")):
+            own = likelihood.structure
+            other = replace(own, **{option: not getattr(own, option)})  # type: ignore[arg-type]
+            fit = likelihood.with_structure(other).fit()
+            gain = (fit.log_likelihood[0] - self.log_likelihood) * np.sign(other.size - own.size)
+            statistic, df = (
+                max(2 * gain, 0) if fit.converged[0] else math.nan,
+                abs(other.size - own.size),
+            )
+            p = chi_squared_p(statistic, df)
+            if name == "random_slope":
+                larger = fit if other.random_slope else self._model.fit
+                statistic *= larger.between[0, 1, 1] > 0
+                p = 1.0 if statistic == 0 else p / 2
+            rows[name] = {"statistic": statistic, "df": df, "p": p}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+
+    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
+        fitted, labels = self._fitted, list(self._cutoffs.studies.frame.study)
+        return (fitted.likelihood, fitted.fit, labels) if fitted else None
+
+    @property
+    def _model(self) -> FittedCurve:
+        if self._fitted is None:
+            raise InputError(f"This result has no curve. {self.simplified[0]}")
+        return self._fitted

@@ -1,0 +1,50 @@
+"""All that a notebook needs from metalib, besides the functions that read and fit.
+
+A paper's own figures, tables and claims are imported by the name of its folder:
+
+>>> from metalib.notebook import hamza2008 as paper, percent
+>>> percent(0.9), len(paper.scenarios.PAPER_SCENARIOS)
+('90.0%', 48)
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+from metalib import plots, review
+from metalib.formatting import in_percent, number, p_value, percent, with_interval, with_se
+from metalib.publishing import page
+from metalib.resources import DATA
+from metalib.simulation import check_seed, replications_for, statistic
+from metalib.tables import at_threshold, proportions_of
+from metalib.teaching import Slider, check_answer, explore
+from metalib.words import counted, joined
+
+__all__ = [
+    "DATA",
+    "Slider",
+    "at_threshold",
+    "check_answer",
+    "check_seed",
+    "counted",
+    "explore",
+    "in_percent",
+    "joined",
+    "number",
+    "p_value",
+    "page",
+    "percent",
+    "plots",
+    "proportions_of",
+    "replications_for",
+    "review",
+    "statistic",
+    "with_interval",
+    "with_se",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"metalib.papers.{name}"):
+        return import_module(f"metalib.papers.{name}")
+    raise AttributeError(f"module 'metalib.notebook' has no attribute {name!r}")

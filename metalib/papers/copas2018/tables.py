@@ -1,0 +1,18 @@
+"""The tables and sentences of the report on Copas, Jackson, White and Riley 2018."""
+
+import pandas as pd
+
+from metalib.formatting import number, with_se
+
+
+def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """True and estimated borrowing, by the amount of heterogeneity."""
+    rows = {
+        f"{scale:g}": {
+            "True E": number(row.true, 3),
+            "Median estimated E": with_se(row.estimated, row.estimated_mcse, 3),
+            "Median rank correlation": with_se(row.ranks, row.ranks_mcse, 3),
+        }
+        for scale, row in simulation.iterrows()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("α")

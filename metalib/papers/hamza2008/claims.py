@@ -1,0 +1,153 @@
+"""Hamza, van Houwelingen and Stijnen 2008: what we compute for each number that it prints."""
+
+import math
+from functools import partial
+from itertools import product
+
+import pandas as pd
+
+from metalib.engines.families import empirical_logits
+from metalib.models.proportions.model import ProportionsResult, fit_proportions
+from metalib.models.shared.inference import critical_value
+from metalib.models.shared.result import Estimate
+from metalib.papers.ledger import Computed, Entry, Key, NoData, Printed, SimulatedShare, compare
+from metalib.tables import load, proportions_of
+
+SCENARIO = ["studies", "logit_mean", "tau2", "size"]
+
+
+def ledger(simulation: pd.DataFrame) -> list[Entry]:
+    """Every printed number, against the PET data and a run of the paper's scenarios."""
+    claims: dict[Key, Computed | NoData] = {
+        ("Discussion", "skewed random effects", "bias of the binomial model"): NoData(
+            "The paper does not print the scenarios of its skewed simulation."
+        )
+    }
+    sides = proportions_of(load("pet"))
+    for measure, table in sides.items():
+        claims |= _example(measure, table)
+    return compare("hamza2008", claims | _appendix(sides["sensitivity"]) | coverages(simulation))
+
+
+def zero_rule_table(simulation: pd.DataFrame, entries: list[Entry]) -> pd.DataFrame:
+    """The coverages of τ² that differ, beside the extreme ways of counting an estimate of 0."""
+    differing = {
+        (e["row"], e["column"]): float(e["published"]) for e in entries if e["verdict"] == "differs"
+    }
+    rows = {
+        (f"{method.capitalize()} model, {interval} interval", row): [
+            differing[key],
+            found.value["tau2", interval.lower()],
+            *_range_over_zeros(found, interval),
+        ]
+        for interval in ("Wald", "profile")
+        for (row, method), found in _by_scenario(simulation).items()
+        if (key := (row, f"τ², {method}, {interval}")) in differing
+    }
+    columns = ["published", "ours", "zero_misses", "zero_covers"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+
+
+def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
+    normal = partial(fit_proportions, table, model="normal", correct="all")
+    fits = {
+        "normal": (normal(), normal(method="ML")),
+        "binomial": (fit_proportions(table, interval="wald"), fit_proportions(table)),
+    }
+    names = {"logit_mean": "logit {}", "proportion": "{}", "tau2": "τ² of logit {}"}
+    claims = {}
+    for (model, (wald, profile)), (term, name) in product(fits.items(), names.items()):
+        row = f"{model}, {name.format(measure)}"
+        found = wald[term]
+        claims["Table 3", row, "estimate"] = Computed(found.estimate)
+        claims["Table 3", row, "SE"] = Computed(found.se)
+        claims["Table 3", row, "Wald lower"] = Computed(found.lower)
+        cause = partial(_t_quantile, found) if term == "tau2" else None
+        claims["Table 3", row, "Wald upper"] = Computed(found.upper, cause=cause)
+        cause = partial(_zero_is_inside, profile) if term == "tau2" else None
+        claims["Table 3", row, "profile lower"] = Computed(profile[term].lower, cause=cause)
+        claims["Table 3", row, "profile upper"] = Computed(profile[term].upper)
+    percent = {model: 100 * wald["proportion"].estimate for model, (wald, _) in fits.items()}
+    percent["difference"] = percent["binomial"] - percent["normal"]
+    return claims | {
+        ("Section 5", f"median {measure}, %", c): Computed(v) for c, v in percent.items()
+    }
+
+
+def _t_quantile(tau2: Estimate, printed: Printed) -> str:
+    quantile = critical_value(0.95, df=1000)
+    upper = tau2.estimate * math.exp(quantile * tau2.se / tau2.estimate)
+    if not Computed(upper).agrees(printed):
+        return ""
+    return (
+        f"The paper's SAS code sets df=1000, which makes the multiplier {quantile:.4f} and not "
+        f"{critical_value(0.95):.4f}. With it we get {upper:.3f}."
+    )
+
+
+def _zero_is_inside(fit: ProportionsResult, printed: Printed) -> str:
+    at_zero, at_printed = fit.profile("tau2", [0, printed.value])
+    critical = critical_value(fit.level) ** 2
+    if at_zero >= critical:
+        return ""
+    return (
+        f"The printed limit is not where the profile crosses {critical:.2f}. The likelihood-ratio "
+        f"statistic is {at_printed:.2f} at τ² = {printed.value:.2f} and only {at_zero:.2f} at "
+        "τ² = 0, so the interval reaches 0."
+    )
+
+
+def _appendix(table: pd.DataFrame) -> dict[Key, Computed]:
+    columns = empirical_logits(table.events.to_numpy(), table.total.to_numpy(), 0.5)
+    return {
+        ("Appendix", f"study {study}", name): Computed(value)
+        for name, values in zip(("logit sensitivity", "variance"), columns, strict=True)
+        for study, value in zip(table.study, values, strict=True)
+    }
+
+
+def _by_scenario(simulation: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame]:
+    return {
+        (f"{studies} studies, mean {mean:.2f}, τ² {tau2:.2f}, size {size}", method): (
+            found.set_index(["term", "statistic"])
+        )
+        for (studies, mean, tau2, size, method), found in simulation.groupby([*SCENARIO, "method"])
+    }
+
+
+def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for Table 2, under the paper's names."""
+    claims: dict[Key, Computed] = {}
+    for (row, method), found in _by_scenario(simulation).items():
+        for (term, name), interval in product(
+            {"logit_mean": "mean", "tau2": "τ²"}.items(), ("Wald", "profile")
+        ):
+            value, sets = found.loc[(term, interval.lower()), ["value", "sets"]]
+            cause = partial(_zero_estimates, found, interval) if term == "tau2" else None
+            key = ("Table 2", row, f"{name}, {method}, {interval}")
+            claims[key] = SimulatedShare(value, int(sets), cause=cause)
+    return claims
+
+
+def _range_over_zeros(found: pd.DataFrame, interval: str) -> list[float]:
+    return [found.value["tau2", f"{interval.lower()}_zero_{rule}"] for rule in ("misses", "covers")]
+
+
+def _zero_estimates(found: pd.DataFrame, interval: str, printed: Printed) -> str:
+    """The reason holds only if some way of counting the zeros could give the printed value."""
+    misses, covers = _range_over_zeros(found, interval)
+    nearest = SimulatedShare(min(max(printed.value, misses), covers), found.sets["tau2", "zero"])
+    if not nearest.agrees(printed):
+        return ""
+    if interval == "Wald":
+        return (
+            "Where τ² is estimated at 0 the Wald interval is undefined, and the paper does not say "
+            "how it counted such fits. We leave them out. Within noise, the printed value lies "
+            "between counting them all as misses and counting them all as covering."
+        )
+    failures = "" if found.value["fit", "failed"] else ", and none of our fits failed"
+    return (
+        f"Cause not established. Simulation noise is ruled out{failures}. The gap "
+        "is no larger than the fits that estimate τ² at 0 can account for: we test the truth in "
+        "those like any other, and the paper does not say what its search for limits did with them."
+    )

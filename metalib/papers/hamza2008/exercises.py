@@ -1,0 +1,124 @@
+"""The exercises' keys and the explorer of the lesson on Hamza, van Houwelingen and Stijnen 2008."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+from scipy.special import logit
+
+import metalib
+from metalib.plots.style import (
+    MODEL_STYLE,
+    MUTED,
+    panels,
+    reference_line,
+    styled,
+)
+from metalib.teaching.keys import Key, exercise
+
+
+def _pooled(table: pd.DataFrame, measure: str = "sensitivity", **options: Any) -> float:
+    fit = metalib.fit_proportions(table, measure=measure, interval="wald", **options)
+    return fit["proportion"].estimate
+
+
+@exercise
+def _lucky_study() -> Key:
+    def ratio(added: float) -> float:
+        lucky, unlucky = (1 / (x + added) + 1 / (25 - x + added) for x in (24, 21))
+        return lucky / unlucky
+
+    mistakes = {
+        "That is upside down. A weight is one over the variance.": 1 / ratio(0.5),
+        "Add one half to both cells of both studies first.": ratio(0),
+        "The sizes are equal, but the variance also depends on the count.": 1,
+        "A weight is one over the variance, not the standard error.": math.sqrt(ratio(0.5)),
+    }
+    return Key(ratio(0.5), mistakes, "Work out each study's variance from its two cells.", 0.01)
+
+
+@exercise
+def _smaller_correction() -> Key:
+    pet = metalib.load("pet")
+    normal = partial(_pooled, pet, model="normal")
+    mistakes = {
+        "That is still the default correction. Set `correction`.": normal(),
+        "That is the binomial model, which needs no correction.": _pooled(pet),
+        "That is the specificity.": normal("specificity", correction=0.01),
+        "That is a logit. Use the term `proportion`.": logit(normal(correction=0.01)),
+    }
+    return Key(normal(correction=0.01), mistakes, "Change only `correction`, and keep the rest.")
+
+
+@exercise
+def _more_studies() -> Key:
+    pet = metalib.load("pet")
+    larger = pet.assign(tp=10 * pet.tp, fn=10 * pet.fn)
+    copies = pd.concat([pet] * 10).assign(study=range(10 * len(pet)))
+    mistakes = {
+        "That is for the table as it was.": _pooled(pet, model="normal"),
+        "That is the binomial model. Keep `model` as it is.": _pooled(copies),
+        "You made the studies larger. Repeat the rows instead.": _pooled(larger, model="normal"),
+    }
+    return Key(
+        _pooled(copies, model="normal"),
+        mistakes,
+        "The table should have ten times the rows.",
+        0.0005,
+    )
+
+
+@exercise
+def _next_study() -> Key:
+    fit = partial(metalib.fit_proportions, metalib.load("telomerase"))
+    found = fit(measure="specificity")
+    mistakes = {
+        "That limit is for the typical study. Use `prediction`.": found["proportion"].lower,
+        "That is the upper limit.": found["prediction"].upper,
+        "That is for the sensitivity.": fit(measure="sensitivity")["prediction"].lower,
+        "That is the normal approximation. Use the default model.": fit(
+            measure="specificity", model="normal"
+        )["prediction"].lower,
+    }
+    return Key(found["prediction"].lower, mistakes, "Look for `prediction` in the fit's `tidy()`.")
+
+
+@styled
+def pooling_bias(truth: float, size: float, studies: float) -> Figure:
+    """Both models on synthetic studies whose counts are evenly spaced binomial quantiles.
+
+    `truth` is in percent. Quantiles, unlike random draws, leave the bias as the only error.
+
+    >>> pooling_bias(90, 20, 30).axes[1].get_title("left")
+    'Pooled, with 95% intervals'
+    """
+    quantiles = (np.arange(round(studies)) + 0.5) / round(studies)
+    events = stats.binom.ppf(quantiles, round(size), truth / 100)
+    table = pd.DataFrame({"study": range(len(events)), "events": events, "total": round(size)})
+    figure, grid = panels(1, 2, 2.7)
+    left, right = grid[0]
+    counts, repeats = np.unique(events, return_counts=True)
+    weights = 1 / (1 / (counts + 0.5) + 1 / (size - counts + 0.5))
+    left.scatter(100 * counts / size, weights, 900 * repeats / studies, MUTED, alpha=0.6, lw=0)
+    left.set(xlabel="Observed (%)", ylabel="Weight in the approximation", title="Synthetic studies")
+    left.set_ylim(0, 1.25 * weights.max())
+    left.margins(x=0.12)
+    fits = {
+        "binomial": metalib.fit_proportions(table, interval="wald"),
+        "normal": metalib.fit_proportions(table, model="normal", correct="all"),
+    }
+    for place, (model, fit) in enumerate(fits.items()):
+        centre, _, lower, upper = fit["proportion"].times(100)
+        colour = MODEL_STYLE[model]["color"]
+        right.plot([lower, upper], [place, place], color=colour, linewidth=2)
+        right.plot(centre, place, "D", color=colour, markersize=6)
+        right.text(centre, place - 0.15, f"{centre:.1f}%", ha="center", color=colour)
+    right.set_yticks([0, 1], ["Binomial", "Approximation"])
+    right.set(ylim=(1.6, -0.6), xlabel="Proportion (%)", title="Pooled, with 95% intervals")
+    for axes in (left, right):
+        reference_line(axes, x=truth)
+    return figure

@@ -1,0 +1,132 @@
+"""The exercises' keys and the explorer of the lesson on Hamza et al. 2009."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import expit, logit
+
+import metalib
+from metalib.formatting import number
+from metalib.models.accuracy.model import AccuracyResult
+from metalib.models.accuracy.roc_lines import area, assumed_correlation, roc_moments
+from metalib.models.shared.result import Result
+from metalib.plots.style import (
+    BLUE,
+    INK,
+    panels,
+    roc_axes,
+    styled,
+)
+from metalib.resources import DATA
+from metalib.tables import at_threshold
+from metalib.teaching.keys import Key, exercise
+
+
+@exercise
+def _through_one_point() -> Key:
+    def sensitivity(slope: float) -> float:
+        return expit(logit(0.7) + slope * (logit(0.3) - logit(0.1)))
+
+    mistakes = {
+        "That is the steep line alone. Subtract the shallow one.": sensitivity(2),
+        "That is the shallow line alone.": sensitivity(0.5),
+        "That is on the logit scale. Turn each into a sensitivity first.": logit(sensitivity(2))
+        - logit(sensitivity(0.5)),
+        "Your lines run downhill. ξ is the logit of one minus the specificity.": sensitivity(-2)
+        - sensitivity(-0.5),
+    }
+    return Key(
+        sensitivity(2) - sensitivity(0.5), mistakes, "Move along each line in logits.", 0.005
+    )
+
+
+@exercise
+def _another_threshold() -> Key:
+    def slope(threshold: int, line: str) -> float:
+        fit = metalib.fit_accuracy(
+            at_threshold(metalib.load("wells"), threshold), rho_interval="wald"
+        )
+        return metalib.summary_lines(fit)[f"beta[{line}]"].estimate
+
+    mistakes = {
+        "That is still threshold 1.": slope(1, "eta_on_xi"),
+        "That is the regression the other way round.": slope(2, "xi_on_eta"),
+        "That is Rutter and Gatsonis's line, which cannot slope downwards.": slope(
+            2, "rutter_gatsonis"
+        ),
+    }
+    return Key(slope(2, "eta_on_xi"), mistakes, "Take the term `beta[eta_on_xi]`.", 0.005)
+
+
+@exercise
+def _second_point() -> Key:
+    study = metalib.load("wells").iloc[1]
+    diseased, healthy = (
+        study.filter(like=group).to_numpy(float) for group in ("diseased", "healthy")
+    )
+    rates = [counts / counts.sum() for counts in (diseased, healthy)]
+    cumulative = [shares.cumsum() for shares in rates]
+
+    def slope(points: list, scale: Callable = logit) -> float:
+        rise, run = (scale(side[1]) - scale(side[0]) for side in points)
+        return rise / run
+
+    mistakes = {
+        "At threshold 2, categories 1 and 2 both count as positive.": slope(rates),
+        "That is the slope in proportions. Take logits first.": slope(cumulative, float),
+        "That is upside down. Sensitivity is on the vertical axis.": 1 / slope(cumulative),
+    }
+    return Key(slope(cumulative), mistakes, "Find the two points (ξ, η) first.", 0.01)
+
+
+@exercise
+def _new_score() -> Key:
+    table = metalib.read(DATA / "templates" / "thresholds.csv")
+    fit = metalib.fit_thresholds(table)
+    mistakes = {
+        "That is the estimate. Give its lower limit.": fit["sensitivity[2]"].estimate,
+        "Threshold 1 is the strict one, which misses most.": fit["sensitivity[1]"].lower,
+        "That is the specificity.": fit["specificity[2]"].lower,
+    }
+    return Key(fit["sensitivity[2]"].lower, mistakes, "Find the term in the fit's `tidy()`.")
+
+
+@cache
+def _wells(threshold: int) -> tuple[AccuracyResult, Result]:
+    one = metalib.fit_accuracy(at_threshold(metalib.load("wells"), threshold), rho_interval="wald")
+    return one, metalib.fit_thresholds(metalib.load("wells"))
+
+
+@styled
+def slopes(slope: float, threshold: float) -> Figure:
+    """Curves of one slope through the Wells studies at one threshold, and against their other one.
+
+    >>> slopes(1, 1).axes[0].get_title("left")
+    'One threshold: any slope fits'
+    """
+    seen = round(threshold)
+    one, mrem = _wells(seen)
+    figure, grid = panels(1, 2, 4.0)
+    xi = np.linspace(-9, 9, 100)
+    shrunken = one.study_estimates().shrunken.unstack(0)
+    alphas = logit(shrunken.sensitivity) + slope * logit(shrunken.specificity)
+    alpha = one.means["sensitivity"] + slope * one.means["specificity"]
+    titles = "One threshold: any slope fits", "The other threshold can tell"
+    for axes, shown, title in zip(grid[0], (seen, 3 - seen), titles, strict=True):
+        own = 100 * expit(alphas.to_numpy() + slope * xi[:, None])
+        axes.plot(100 * expit(xi), own, color=BLUE, alpha=0.25, linewidth=0.7)
+        axes.plot(100 * expit(xi), 100 * expit(alpha + slope * xi), color=BLUE, linewidth=2.2)
+        points = 100 * _wells(shown)[0].study_estimates().shrunken.unstack(0)
+        axes.plot(100 - points.specificity, points.sensitivity, "o", color=INK, mfc="white")
+        roc_axes(axes, title)
+    assumed = assumed_correlation(np.array(slope), *roc_moments(one.between.to_numpy()))
+    best_slope, best_area = (number(mrem[term].estimate) for term in ("beta", "auc"))
+    texts = (
+        f"Area {number(float(area(alpha, slope)))}\nAssumed correlation {number(float(assumed))}",
+        f"The MREM uses both:\nslope {best_slope}, area {best_area}",
+    )
+    for axes, text in zip(grid[0], texts, strict=True):
+        axes.text(97, 4, text, ha="right")
+    return figure

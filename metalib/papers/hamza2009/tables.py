@@ -1,0 +1,96 @@
+"""The tables and sentences of the report on Hamza et al. 2009."""
+
+import re
+from collections.abc import Mapping
+
+import pandas as pd
+
+from metalib.formatting import (
+    number,
+    with_se,
+)
+from metalib.models.accuracy.roc_lines import SummaryLines
+from metalib.models.shared.result import Estimate
+from metalib.models.thresholds.model import ThresholdsResult
+from metalib.review.sentences import named_notes
+from metalib.review.thresholds import METHODS
+
+
+def recomputed_table(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The lines that follow from a paper's printed estimates."""
+    lines = pd.concat(printed).rename(index=METHODS)
+    columns = {
+        **{("", name): lines[name] for name in "αβγ"},
+        ("Area", "All, or other care"): lines["AUC"].fillna(lines["AUC, other care"]),
+        ("Area", "Primary care"): lines["AUC, primary care"],
+        ("", "Assumed correlation"): lines["assumed correlation"],
+    }
+    return pd.DataFrame(columns).map(lambda value: number(value, 3))
+
+
+def recomputed_rates(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The MREM's rates in percent, a column for each threshold."""
+    rows: dict[tuple[str, str], dict[tuple[str, str], float]] = {}
+    for name, lines in printed.items():
+        rates = lines.loc["mrem"].filter(regex=r"^(specificity|sensitivity) \d")
+        for column, rate in rates.items():
+            measure, threshold, setting = re.split(r" (\d)", column)
+            rows.setdefault((name, measure.capitalize() + setting), {})["Threshold", threshold] = (
+                rate
+            )
+    return (
+        pd.DataFrame.from_dict(rows, orient="index")
+        .map(lambda rate: number(100 * rate, 1))
+        .loc[list(rows)]
+    )
+
+
+def lines_table(lines: SummaryLines, fit: ThresholdsResult) -> pd.DataFrame:
+    """The five bivariate lines above the MREM's, with any covariate's shift."""
+    rows = {}
+    shifts = [
+        term
+        for term in fit.estimates
+        if term.startswith("coefficient[alpha") and "Intercept" not in term
+    ]
+    for line, label in METHODS.items():
+        if line == "mrem":
+            alpha, beta, auc, assumed = fit["alpha"], fit["beta"], fit["auc"], Estimate()
+            gammas = [fit[term] for term in shifts]
+        else:
+            alpha, beta, auc, assumed = (
+                lines[f"{t}[{line}]"] for t in ("alpha", "beta", "auc", "assumed_correlation")
+            )
+            gammas = [lines[term.replace("coefficient[alpha", f"gamma[{line}")] for term in shifts]
+        rows[label] = {
+            "α (SE)": with_se(*alpha[:2]),
+            "β (SE)": with_se(*beta[:2]),
+            **({"γ (SE)": with_se(*gammas[0][:2])} if gammas else {}),
+            "Area": "improper" if beta.estimate <= 0 else number(auc.estimate, 3),
+            "Assumed correlation": number(assumed.estimate),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def notes_of(lines: SummaryLines, fit: ThresholdsResult) -> list[str]:
+    """Both models' notes. The tables say at which covariates they are, so those notes go."""
+    notes = named_notes({"bivariate model": lines, "MREM": fit})
+    return [note for note in notes if "Pooled values are for" not in note]
+
+
+def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """Each method's error in one sensitivity and in the area, by scenario."""
+    rows: dict[tuple[str, str], dict[tuple[str, str], str]] = {}
+    for tie, found in simulation.groupby("cov_alpha_delta", sort=False):
+        values = found.set_index(["method", "term", "statistic"])
+        for method, label in METHODS.items():
+            row = rows[f"Covariance of α and Δ: {number(tie)}", label] = {}
+            for heading, term, factor, decimals in (
+                ("Sensitivity (points)", "sensitivity", 100, 1),
+                ("Area", "auc", 1, 3),
+            ):
+                bias, mse = (values.loc[method, term, name] for name in ("bias", "mse"))
+                row[heading, "Bias"] = with_se(factor * bias.value, factor * bias.mcse, decimals)
+                row[heading, "Root MSE"] = number(factor * mse.value**0.5, decimals)
+            row["", "Improper (%)"] = number(100 * values.value[method, "fit", "improper"], 1)
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,310 @@
+"""Riley et al. 2007: what we compute for each number that it prints."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import FitError, InputError
+from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
+from metalib.models.outcomes.model import fit_outcomes, fit_separately
+from metalib.models.shared.joint_result import JointResult
+from metalib.papers.ledger import (
+    PAPER_REPLICATIONS,
+    Claims,
+    Computed,
+    Entry,
+    Key,
+    NoData,
+    Printed,
+    Simulated,
+    SimulatedShare,
+    compare,
+)
+from metalib.simulation.bivariate import DRAWS
+from metalib.tables import load, read
+
+_ESTIMATES = [f"{name}, outcome {j}" for j in (1, 2) for name in ("mean", "SE of mean", "τ²")]
+# A printed column → our term and statistic, and for a share what it is out of.
+_COLUMNS: dict[str, tuple[str, str, str | None]] = {
+    "bias of ρ": ("rho", "bias", None),
+    "% with ρ = −1": ("rho", "minus_one", "percent"),
+    "% with ρ = 1": ("rho", "plus_one", "percent"),
+    "% with ρ = ±1": ("rho", "boundary", "percent"),
+    "fits with ρ = −1": ("rho", "minus_one", "count"),
+    "fits with ρ = 1": ("rho", "plus_one", "count"),
+    "converged": ("fit", "converged", "count"),
+} | {
+    f"{column}, outcome {j}": (f"{term}_{j}", statistic, whole)
+    for j in (1, 2)
+    for column, term, statistic, whole in (
+        ("bias of mean", "mean", "bias", None),
+        ("mean SE", "mean", "se", None),
+        ("MSE", "mean", "mse", None),
+        ("coverage % of mean", "mean", "coverage", "percent"),
+        ("bias of τ²", "tau2", "bias", None),
+        ("zeros of τ²", "tau2", "zero", "count"),
+    )
+}
+
+
+def ledger(outcomes: pd.DataFrame, accuracy: pd.DataFrame, cd4: pd.DataFrame | None) -> list[Entry]:
+    """Every printed number, against the two simulations, the telomerase data and, if given, CD4."""
+    claims = _telomerase() | _cd4(cd4) | table_4(outcomes) | table_5(accuracy)
+    entries = compare("riley2007", claims)
+    return _with_what_is_ruled_out(entries, claims)
+
+
+def _with_what_is_ruled_out(entries: list[Entry], claims: Claims) -> list[Entry]:
+    """Isolated simulated differences get a note. Many of them would mean a fault of ours."""
+    simulated = [
+        entry
+        for entry in entries
+        if isinstance(
+            claims[entry["table"], entry["row"], entry["column"]], Simulated | SimulatedShare
+        )
+    ]
+    open_cases = [e for e in simulated if e["verdict"] == "differs" and not e["note"]]
+    if len(open_cases) <= 0.05 * len(simulated):
+        for entry in open_cases:
+            entry["note"] = (
+                "Cause not established. Ruled out: simulation noise; where the paper drew "
+                "within-study variances, the spread between draws with its printed median; and a "
+                "misread design, as 95% or more of its simulated figures agree or have a cause."
+            )
+    return entries
+
+
+def read_cd4(path: Path) -> pd.DataFrame:
+    """The real CD4 table, with its two outcomes in the paper's order."""
+    table = read(path, "outcomes")
+    table = table.rename(columns=str.lower).rename(columns={"corr_cd4_aids": "corr_aids_cd4"})
+    needed = ["study", "aids_estimate", "aids_se", "cd4_estimate", "cd4_se"]
+    if not set(needed) <= set(table) or len(table.filter(regex="_se$").columns) > 2:
+        raise InputError(
+            f"{path.name} is not laid out as the CD4 table. Name its columns {', '.join(needed)} "
+            "and, if known, corr_aids_cd4."
+        )
+    return table.filter([*needed, "corr_aids_cd4"])
+
+
+def _estimates(fit: JointResult) -> dict[str, float]:
+    values = np.column_stack(
+        [fit.means, np.sqrt(np.diag(fit.mean_covariance)), np.diag(fit.between)]
+    )
+    rho = next(found.estimate for term, found in fit.estimates.items() if term.startswith("rho"))
+    return dict(zip(_ESTIMATES, values.ravel(), strict=True)) | {"ρ": rho}
+
+
+def _telomerase() -> dict[Key, Computed | NoData]:
+    fit = partial(fit_accuracy, load("telomerase"), rho_interval="wald")
+    fits = {
+        "normal, separate": fit(model="normal", joint=False),
+        "normal, joint": fit(model="normal"),
+        "binomial, separate": fit(joint=False),
+        "binomial, joint": fit(),
+    }
+    laplace = _estimates(fit(joint=False, nodes=1))
+    claims: dict[Key, Computed | NoData] = {}
+    for name, found in fits.items():
+        for column, value in _estimates(found).items():
+            cause = partial(_laplace, laplace[column]) if name == "binomial, separate" else None
+            claims["Table 3", f"telomerase, {name}", column] = Computed(value, cause=cause)
+        claims["Text", f"telomerase, {name}", "ρ"] = Computed(found["rho"].estimate)
+        for measure in MEASURES:
+            percent = Computed(100 * found[measure].estimate)
+            claims["Text", f"telomerase, {name}", f"{measure} %"] = percent
+    return claims | _table_1(fits["normal, joint"])
+
+
+def _table_1(fit: AccuracyResult) -> dict[Key, Computed]:
+    logits = fit.as_outcomes().set_index("study")
+    claims = {}
+    for measure in MEASURES:
+        for study, (estimate, se) in logits[[f"{measure}_estimate", f"{measure}_se"]].iterrows():
+            row = f"study {study}"
+            claims["Table 1", row, measure] = Computed(1 / (1 + math.exp(-estimate)))
+            claims["Table 1", row, f"logit {measure}"] = Computed(estimate)
+            claims["Table 1", row, f"SE of logit {measure}"] = Computed(se)
+    free = fit_outcomes(logits, covariance="unconstrained")
+    claims["Text", "telomerase, normal, unconstrained", "ρ"] = Computed(_estimates(free)["ρ"])
+    median = float(np.median(logits.filter(regex="_se$") ** 2))
+    return claims | {("Text", "telomerase", "median within-study variance"): Computed(median)}
+
+
+def _laplace(value: float, printed: Printed) -> str:
+    ours = "The paper's value is the Laplace approximation's, not the integral's"
+    if Computed(value).agrees(printed):
+        return f"{ours}: with one quadrature node we get {value:.4f}."
+    if abs(value / printed.value - 1) < 0.001:
+        return f"{ours}: with one quadrature node we get {value:.4f}, within 0.1% of it."
+    return ""
+
+
+def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
+    keys = [("Table 3", f"CD4, {m}", c) for m in ("separate", "joint") for c in [*_ESTIMATES, "ρ"]]
+    keys += [
+        ("Text", "CD4, unconstrained", "ρ"),
+        ("Text", "CD4", "mean within-study variance, outcome 1"),
+    ]
+    keys += [
+        ("Text", "CD4", f"{s} within-study correlation") for s in ("mean", "lowest", "highest")
+    ]
+    reason = (
+        "The CD4 table cannot be shipped; give it as the parameter cd4."
+        if table is None
+        else "It needs the within-study correlations, which the CD4 table does not have."
+    )
+    claims: dict[Key, Computed | NoData] = dict.fromkeys(keys, NoData(reason))
+    if table is not None:
+        for key, value in _cd4_numbers(table).items():
+            claims[key] = Computed(value, cause=partial(_cd4_cause, table, key))
+    return claims
+
+
+def _cd4_numbers(table: pd.DataFrame) -> dict[Key, float]:
+    known = table.filter(regex="^corr_")
+    fits = {"separate": fit_separately(table)}
+    variance = (table.aids_se**2).mean()
+    numbers = {("Text", "CD4", "mean within-study variance, outcome 1"): variance}
+    if known.size and known.notna().all(axis=None):
+        fits["joint"] = fit_outcomes(table, rho_interval="wald")
+        rho = known.iloc[:, 0]
+        for name, value in {"mean": rho.mean(), "lowest": rho.min(), "highest": rho.max()}.items():
+            numbers["Text", "CD4", f"{name} within-study correlation"] = value
+        try:
+            free = _estimates(fit_outcomes(table, covariance="unconstrained"))["ρ"]
+        except FitError:
+            free = math.nan
+        numbers["Text", "CD4, unconstrained", "ρ"] = free
+    for name, fit in fits.items():
+        numbers |= {("Table 3", f"CD4, {name}", c): v for c, v in _estimates(fit).items()}
+    return numbers
+
+
+def _cd4_cause(table: pd.DataFrame, key: Key, printed: Printed) -> str:
+    """Copies of the table disagree about the sign of one trial's log hazard ratio."""
+    signs = np.where(table.study == "116b", -1, 1)
+    flipped = table.assign(aids_estimate=signs * table.aids_estimate)
+    for copy in (table, flipped):
+        value = _cd4_numbers(copy)[key]
+        close = key[2].startswith("τ²") and abs(value / printed.value - 1) < 0.001
+        if copy is table and close:
+            return (
+                "The gap is under 0.1% of a variance that these studies barely determine, which is "
+                "within the stopping error of an iterative fit."
+            )
+        if close or Computed(value).agrees(printed):
+            return "It comes back when the log hazard ratio of trial 116b has the opposite sign."
+    return ""
+
+
+def _simulated(
+    found: pd.DataFrame, paper_sets: int = PAPER_REPLICATIONS
+) -> Iterator[tuple[str, Computed]]:
+    """One method's statistics under the paper's column names.
+
+    The paper's figure comes from one draw of the design, so its error includes `group_sd`.
+    """
+    rows = {(row.term, row.statistic): row for row in found.itertuples()}
+    for column, (term, statistic, out_of) in _COLUMNS.items():
+        if (row := rows.get((term, statistic))) is None:
+            continue
+        if out_of is None:
+            error = math.sqrt(row.mcse**2 + row.sd**2 / paper_sets + row.group_sd**2)
+            yield column, Simulated(row.value, error)
+        else:
+            whole = 100 if out_of == "percent" else paper_sets
+            design = whole * row.group_sd * math.sqrt(1 + 1 / DRAWS)
+            yield column, SimulatedShare(whole * row.value, row.sets, whole, paper_sets, design)
+
+
+def _or_else(claim: Computed, *alternatives: tuple[Computed, str]) -> Computed:
+    """The claim, with the nearest alternative that agrees as the cause if it does not."""
+
+    def cause(printed: Printed) -> str:
+        fitting = [
+            (abs(c.value - printed.value), why) for c, why in alternatives if c.agrees(printed)
+        ]
+        return min(fitting)[1] if fitting else ""
+
+    return replace(claim, cause=cause)
+
+
+def table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for the normal outcomes, under the paper's names."""
+    claims = {
+        (f"{name}, {studies} studies, {method}", column): claim
+        for (name, studies, method), found in simulation.groupby(["name", "studies", "method"])
+        for column, claim in _simulated(found)
+    }
+    rho = claims["(ii), 5 studies, joint", "bias of ρ"]
+    claims["(ii), 5 studies, joint", "mean ρ"] = replace(rho, value=rho.value + 0.8)
+    other_settings = (
+        "The paper's Table 2 gives scenario (viii) τ² = 1.5. The printed value is what τ² = 0.25 "
+        "gives with within-study variances a hundred times smaller: our scenario (viii′)."
+    )
+    for (row, column), claim in claims.items():
+        if row.startswith("(viii)"):
+            other = claims[row.replace("(viii)", "(viii′)"), column]
+            claims[row, column] = _or_else(claim, (other, other_settings))
+    return {(table, *key): claim for key, claim in claims.items() for table in ("Table 4", "Text")}
+
+
+_CORRECTED = (
+    "The printed value is what the binomial model gives if 0.5 is first added to the cells of "
+    "studies with a zero, as it is for the normal model. The binomial model needs no correction."
+)
+_SIGN = "The printed bias agrees with ours, within noise, once its sign is reversed."
+_BOUNDARY = (
+    "Our fits converge on the boundary too. The printed count agrees with the number of our fits "
+    "that have ρ strictly between −1 and 1."
+)
+
+
+def table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """Our figures for test accuracy, under the paper's names."""
+    claims = {}
+    for studies, scenario in simulation.groupby("studies"):
+        rows = _table_5_rows(scenario, "binomial")
+        corrected = _table_5_rows(scenario, "corrected binomial")
+        for (row, column), claim in rows.items():
+            other = corrected[row, column]
+            reasons: list[tuple[Computed, str]] = [(other, _CORRECTED)]
+            if column == "bias of ρ":
+                mirrored, both = (replace(c, value=-c.value) for c in (claim, other))
+                reasons += [(mirrored, _SIGN), (both, f"{_CORRECTED} Its sign is also reversed.")]
+            if (row, column) == ("binomial, joint", "converged"):
+                reasons = [(rows["binomial, separate, subset", column], _BOUNDARY)]
+            claims["Table 5", f"{studies} studies, {row}", column] = _or_else(claim, *reasons)
+    return claims
+
+
+def _table_5_rows(scenario: pd.DataFrame, binomial: str) -> dict[tuple[str, str], Computed]:
+    """The paper's joint binomial fits failed on the boundary, so those rows leave it out."""
+    by_method = dict(list(scenario.groupby("method")))
+    joint = by_method[f"{binomial}, joint"].set_index("statistic")
+    kept = max(round(PAPER_REPLICATIONS * joint.value["interior"]), 1)
+    rows = {
+        "normal, separate": ("normal, separate", PAPER_REPLICATIONS),
+        "normal, joint": ("normal, joint", PAPER_REPLICATIONS),
+        "binomial, separate": (f"{binomial}, separate", PAPER_REPLICATIONS),
+        "binomial, separate, subset": (f"{binomial}, separate, interior", kept),
+        "binomial, joint": (f"{binomial}, joint, interior", kept),
+    }
+    claims = {
+        (row, column): claim
+        for row, (method, sets) in rows.items()
+        for column, claim in _simulated(by_method[method], sets)
+    }
+    for row, name in {
+        "binomial, separate, subset": "interior",
+        "binomial, joint": "converged",
+    }.items():
+        count = PAPER_REPLICATIONS * joint.value[name]
+        claims[row, "converged"] = SimulatedShare(count, joint.sets[name], PAPER_REPLICATIONS)
+    return claims

@@ -1,0 +1,131 @@
+"""The exercises' keys and the explorer of the lesson on Riley et al. 2007."""
+
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+import metalib
+from metalib.formatting import number
+from metalib.models.accuracy.model import AccuracyResult
+from metalib.plots.style import (
+    BLUE,
+    INK,
+    RULE,
+    panels,
+    reference_line,
+    styled,
+    unit_circle,
+)
+from metalib.teaching.keys import Key, exercise
+
+
+@exercise
+def _subtract_the_noise() -> Key:
+    variance, covariance, noise = 1, -0.6, 0.5
+    mistakes = {
+        "That is the observed correlation. Take the noise off the variances.": covariance
+        / variance,
+        "A fit would stop there. What does the subtraction itself give?": -1,
+        "Independent errors add nothing to the covariance.": (covariance - noise)
+        / (variance - noise),
+        "Divide by the two standard deviations, not the variances.": covariance
+        / (variance - noise) ** 2,
+    }
+    return Key(covariance / (variance - noise), mistakes, "Find the true variances first.", 0.01)
+
+
+@cache
+def _telomerase_fit() -> AccuracyResult:
+    return metalib.fit_accuracy(metalib.load("telomerase"), model="normal")
+
+
+def telomerase_logits() -> pd.DataFrame:
+    """The telomerase studies as a table of two outcomes."""
+    return _telomerase_fit().as_outcomes()
+
+
+@exercise
+def _less_noise() -> Key:
+    logits = telomerase_logits()
+
+    def rho(first: float, second: float) -> float:
+        scaled = logits.assign(
+            sensitivity_se=first * logits.sensitivity_se,
+            specificity_se=second * logits.specificity_se,
+        )
+        return metalib.fit_outcomes(scaled, rho_interval="wald")[
+            "rho[sensitivity,specificity]"
+        ].estimate
+
+    mistakes = {
+        "Nothing has changed. Fit the table with the smaller standard errors.": rho(1, 1),
+        "Four times the people halves a standard error; you quartered it.": rho(0.25, 0.25),
+        "Change the specificity's standard errors too.": rho(0.5, 1),
+        "Change the sensitivity's standard errors too.": rho(1, 0.5),
+    }
+    return Key(rho(0.5, 0.5), mistakes, "Scale both columns of standard errors, once only.", 0.005)
+
+
+@exercise
+def _how_sure_is_rho() -> Key:
+    fit = partial(metalib.fit_accuracy, metalib.load("telomerase"))
+    found = fit()["rho"]
+    mistakes = {
+        "That is the estimate and the lower limit. Look at the other end.": found.lower,
+        "That is the normal model's limit. Use the default model.": fit(model="normal")[
+            "rho"
+        ].upper,
+    }
+    return Key(found.upper, mistakes, "Take `.upper` of the term `rho`.", 0.005)
+
+
+@exercise
+def _after_a_positive_scan() -> Key:
+    fit, before = metalib.fit_accuracy(metalib.load("pet"), rho_interval="wald"), 0.2
+    positive, negative = (fit[f"lr_{result}"].estimate for result in ("positive", "negative"))
+    odds = before / (1 - before)
+    mistakes = {
+        "That is the sensitivity, which starts from having the disease.": fit[
+            "sensitivity"
+        ].estimate,
+        "Those are odds. Turn them back into a probability.": odds * positive,
+        "A likelihood ratio multiplies the odds, not the probability.": before * positive,
+        "Turn the 20% into odds first.": before * positive / (1 + before * positive),
+        "That is after a negative scan.": odds * negative / (1 + odds * negative),
+    }
+    right = odds * positive / (1 + odds * positive)
+    return Key(right, mistakes, "Go from probability to odds, multiply, and go back.", 0.005)
+
+
+@styled
+def boundary(noise: float) -> Figure:
+    """The telomerase logits with their standard errors multiplied by `noise`.
+
+    >>> boundary(1).axes[1].get_title("left")
+    'Estimate: ρ = −1.00'
+    """
+    table = telomerase_logits()
+    table[["sensitivity_se", "specificity_se"]] *= noise
+    fit = metalib.fit_outcomes(table, rho_interval="wald")
+    figure, grid = panels(1, 2, 3.1)
+    left, right = grid[0]
+    x, y = table.specificity_estimate, table.sensitivity_estimate
+    left.errorbar(x, y, table.sensitivity_se, table.specificity_se, "o", color=INK, ecolor=RULE)
+    spreads, directions = np.linalg.eigh(fit.between.to_numpy())
+    circle = 2 * unit_circle(100)
+    outline = fit.means.to_numpy()[:, None] + directions * np.sqrt(spreads.clip(0)) @ circle
+    left.plot(*outline[::-1], color=BLUE)
+    left.set(xlim=(-2.5, 6.5), ylim=(-0.5, 2.8), title="The studies, and their true spread")
+    left.set(xlabel="Logit specificity", ylabel="Logit sensitivity")
+    right.plot(-fit.profile_rho() / 2, color=BLUE)
+    reference_line(right, y=-stats.chi2.ppf(0.95, 1) / 2)
+    rho = fit["rho[sensitivity,specificity]"].estimate
+    title = (
+        "A variance is 0, so ρ is undefined" if np.isnan(rho) else f"Estimate: ρ = {number(rho)}"
+    )
+    right.set(xlim=(-1, 1), ylim=(-6, 0.3), title=title)
+    right.set(xlabel="Between-study correlation ρ", ylabel="Log-likelihood, from its peak")
+    return figure

@@ -1,0 +1,122 @@
+"""The tables and sentences of the report on Riley et al. 2007."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from metalib.formatting import (
+    UNDEFINED,
+    decimals_for,
+    limits,
+    number,
+    p_value,
+    with_se,
+)
+from metalib.models.accuracy.model import AccuracyResult
+from metalib.models.outcomes.model import OutcomesResult
+from metalib.simulation.runner import statistic
+
+# A heading → the statistic, its factor and its decimals.
+_MEAN = {
+    "Bias": ("bias", 1, 3),
+    "SE": ("se", 1, 3),
+    "MSE": ("mse", 1, 3),
+    "Cover": ("coverage", 100, 1),
+}
+_TAU2 = {"Bias": ("bias", 1, 3), "% at 0": ("zero", 100, 1)}
+_RHO = {"Bias": ("bias", 1, 3), "% at −1": ("minus_one", 100, 1), "% at 1": ("plus_one", 100, 1)}
+MEANS = {"First mean": ("mean_1", _MEAN), "Second mean": ("mean_2", _MEAN)}
+SPREADS = {"First τ²": ("tau2_1", _TAU2), "Second τ²": ("tau2_2", _TAU2), "ρ": ("rho", _RHO)}
+
+
+def performance_table(
+    simulation: pd.DataFrame,
+    methods: Mapping[str, str],
+    layout: Mapping[str, tuple[str, Mapping[str, tuple[str, int, int]]]],
+) -> pd.DataFrame:
+    """A group of rows per scenario, a row per method, and the columns of MEANS or SPREADS."""
+    titles = simulation.studies.astype(str) + " studies"
+    if "name" in simulation:
+        titles = "Scenario " + simulation.name + ", " + titles
+    values = (
+        simulation.assign(title=titles).set_index(["title", "method", "term", "statistic"]).value
+    )
+    found = values.to_dict()
+    rows = {
+        (title, label): {
+            (heading, column): number(factor * found[key], decimals)
+            if (key := (title, method, term, name)) in found
+            else UNDEFINED
+            for heading, (term, columns) in layout.items()
+            for column, (name, factor, decimals) in columns.items()
+        }
+        for title in titles.unique()
+        for method, label in methods.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def scenarios_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """The true values of each scenario."""
+    rows = {}
+    for name, sizes in statistic(simulation, "joint", "fit", "converged").groupby(
+        "name", sort=False
+    ):
+        first = sizes.iloc[0]
+        within = [first.rho_within + side * first.rho_within_range for side in (-1, 1)]
+        rows[name] = {
+            ("", "Studies"): ", ".join(map(str, sizes.studies)),
+            ("τ²", "First"): f"{first.tau2_1:g}",
+            ("τ²", "Second"): f"{first.tau2_2:g}",
+            ("Correlation", "Within"): " to ".join(dict.fromkeys(number(r, 1) for r in within)),
+            ("Correlation", "Between"): number(first.rho_between, 1),
+            ("", "Second outcome"): "half missing" if first.missing else "complete",
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Scenario")
+
+
+def interior_table(simulation: pd.DataFrame) -> pd.DataFrame:
+    """Joint over separate, for the second mean: in all fits, and in those with −1 < ρ < 1."""
+    scenarios = statistic(simulation, "joint", "fit", "interior")
+    columns = {("", "% with ρ inside"): (100 * scenarios.value).map(lambda share: number(share, 0))}
+    for heading, suffix in {"All fits": "", "Fits with ρ inside": ", interior"}.items():
+        for column, name in {"SE": "se", "MSE": "mse"}.items():
+            columns[heading, column] = ratio(simulation, "mean_2", name, suffix).map(number)
+    labels = [
+        (
+            "Fewer studies" if row.studies < scenarios.studies.max() else f"{row.studies} studies",
+            row.name,
+        )
+        for row in scenarios.itertuples()
+    ]
+    table = pd.DataFrame(columns).set_axis(pd.MultiIndex.from_tuples(labels))
+    return table.loc[table.index.unique(0)]
+
+
+def ratio(simulation: pd.DataFrame, term: str, name: str, suffix: str = "") -> pd.Series:
+    """A statistic of the joint fits over that of the separate ones, by scenario."""
+    joint, separate = (statistic(simulation, m + suffix, term, name) for m in ("joint", "separate"))
+    return joint.value / separate.value
+
+
+def correlation_sentence(fit: AccuracyResult) -> str:
+    """What the studies say about ρ."""
+    statistic, _, p = fit.likelihood_ratio_tests().loc["rho", "all"]
+    return (
+        f"The binomial model puts $\\rho$ at {number(fit['rho'].estimate)}, but the studies are "
+        f"compatible with anything from {limits(fit['rho'])}. Against separate analyses, the "
+        f"likelihood-ratio statistic is {number(statistic)} ({p_value(p)})."
+    )
+
+
+def models_table(fits: Mapping[str, OutcomesResult], names: Mapping[str, str]) -> pd.DataFrame:
+    """The parameters of several fits of two outcomes."""
+    rows: dict[str, dict[tuple[str, str], str]] = {}
+    for label, fit in fits.items():
+        row = rows[label] = {}
+        for outcome in fit.outcomes:
+            decimals = decimals_for(min(f[f"mean[{outcome}]"].se for f in fits.values())) + 1
+            row[names[outcome], "Mean (SE)"] = with_se(*fit[f"mean[{outcome}]"][:2], decimals)
+            row[names[outcome], "τ²"] = number(fit[f"tau2[{outcome}]"].estimate, decimals - 1)
+        row["", "ρ"] = number(fit[f"rho[{','.join(fit.outcomes)}]"].estimate)
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,104 @@
+"""The exercises' keys and the explorer of the lesson on Trikalinos et al. 2013."""
+
+import math
+from functools import cache
+from typing import Any
+
+from matplotlib.figure import Figure
+
+import metalib
+from metalib.models.paired.result import PairedResult
+from metalib.models.shared.result import Result
+from metalib.plots.paired import pairing_gain
+from metalib.resources import DATA
+from metalib.teaching.keys import Key, exercise
+
+
+@exercise
+def _smallest_overlap() -> Key:
+    people, first, second = 100, 80, 70
+    mistakes = {
+        "That is the largest overlap. Make the two tests disagree as often as they can.": min(
+            first, second
+        ),
+        "That is the overlap of independent tests. It can be smaller.": first * second / people,
+        "There are not enough people for the tests never to agree.": 0,
+    }
+    return Key(first + second - people, mistakes, "How many of B's positives can A have missed?")
+
+
+@exercise
+def _paired_error() -> Key:
+    people, first, second, both = 100, 0.8, 0.7, 0.68
+    apart, covariance = first * (1 - first) + second * (1 - second), both - first * second
+
+    def error(times: int) -> float:
+        return math.sqrt((apart - times * covariance) / people)
+
+    mistakes = {
+        "That takes the tests as independent. Allow for their covariance.": error(0),
+        "Subtract the covariance twice.": error(1),
+        "The covariance is subtracted for a difference, and added for a sum.": error(-2),
+        "That is the variance. Take its square root.": error(2) ** 2,
+    }
+    return Key(error(2), mistakes, "Divide the variances and the covariance by 100.", 0.0005)
+
+
+def _paired_example(**options: Any) -> Result:
+    return metalib.fit_paired(metalib.read(DATA / "templates" / "paired.csv"), **options)
+
+
+@exercise
+def _new_comparison() -> Key:
+    fit, term = _paired_example(), "sensitivity_difference[ct,mri]"
+    mistakes = {
+        "That is the estimate. Give its lower limit.": fit[term].estimate,
+        "That is the specificity.": fit["specificity_difference[ct,mri]"].lower,
+        "That is from separate analyses. Use the default model.": _paired_example(
+            covariance="separate"
+        )[term].lower,
+        "Limits cannot be subtracted. The difference is a term of its own.": fit[
+            "sensitivity[ct]"
+        ].lower
+        - fit["sensitivity[mri]"].lower,
+    }
+    return Key(fit[term].lower, mistakes, "Find the difference in the fit's `tidy()`.")
+
+
+@exercise
+def _ignore_the_pairing() -> Key:
+    joint, term = _paired_example(), "sensitivity_difference[ct,mri]"
+    separate = _paired_example(covariance="separate")
+    right = separate[term].se / joint[term].se
+    mistakes = {
+        "That is upside down. Divide the separate one by the joint one.": 1 / right,
+        "That is for CT's own sensitivity. Use the difference.": separate["sensitivity[ct]"].se
+        / joint["sensitivity[ct]"].se,
+        "That keeps the link between studies. Set `covariance` instead.": _paired_example(
+            pairing=False
+        )[term].se
+        / joint[term].se,
+        "That is the ratio of the variances.": right**2,
+    }
+    return Key(right, mistakes, "Compare `.se` of the same term in the two fits.", 0.01)
+
+
+_PAIRED_STUDIES = 11
+
+
+@cache
+def _margins_fit(correlation: float | None) -> PairedResult:
+    margins = metalib.load("trisomy")[:_PAIRED_STUDIES].drop(columns=["both_tp", "both_fp"])
+    covariance = "separate" if correlation is None else "unstructured"
+    return metalib.fit_paired(
+        margins, model="normal", covariance=covariance, correlation=correlation
+    )
+
+
+def agreement(correlation: float) -> Figure:
+    """The paired trisomy studies' margins, with one within-study correlation assumed for all.
+
+    >>> agreement(0.6).axes[0].get_title("left")
+    'Sensitivity (%)'
+    """
+    return pairing_gain(_margins_fit(None), _margins_fit(correlation))

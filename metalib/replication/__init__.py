@@ -1,1 +1,0 @@
-"""Printed numbers against computed ones. Nothing else in metalib reads data/published."""

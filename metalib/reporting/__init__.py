@@ -1,1 +1,0 @@
-"""Results as text: the numbers, tables and sentences that the notebooks show."""

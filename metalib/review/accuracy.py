@@ -1,0 +1,188 @@
+"""Tables and sentences for a meta-analysis of test accuracy."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from metalib.formatting import (
+    RateUnit,
+    enough_decimals,
+    in_percent,
+    interval_table,
+    limits,
+    number,
+    p_value,
+    percent,
+    ratio_text,
+    with_interval,
+    with_se,
+)
+from metalib.models.accuracy.clinical import FunnelTest, predictive_values, revman_parameters
+from metalib.models.accuracy.model import MEASURES, AccuracyResult
+from metalib.models.shared.result import Estimate
+from metalib.review.sentences import people_tested
+from metalib.words import joined
+
+
+def studies_table(normal: AccuracyResult) -> pd.DataFrame:
+    """Each study's counts, and the logits that the normal model works from."""
+    studies = normal.study_estimates()
+    logits = normal.as_outcomes() if normal.outcomes else pd.DataFrame()
+    columns = {}
+    for measure in MEASURES:
+        rows, heading = studies.loc[measure], measure.capitalize()
+        columns[heading, "Count"] = [f"{row.events:,}/{row.total:,}" for row in rows.itertuples()]
+        columns[heading, "%"] = [in_percent(Estimate(rate)) for rate in rows.proportion]
+        if measure in normal.outcomes:
+            pairs = logits[[f"{measure}_estimate", f"{measure}_se"]].to_numpy()
+            columns[heading, "Logit (SE)"] = [with_se(logit, se, 3) for logit, se in pairs]
+    return pd.DataFrame(columns, index=rows.index.rename("Study"))
+
+
+def models_table(fits: Mapping[str, AccuracyResult]) -> pd.DataFrame:
+    """The parameters of several fits."""
+    rows: dict[str, dict[tuple[str, str], str]] = {}
+    for name, fit in fits.items():
+        rows[name] = {}
+        for measure in MEASURES:
+            heading = f"Logit {measure}"
+            rows[name][heading, "Mean (SE)"] = with_se(*fit[f"logit_{measure}"][:2], 3)
+            rows[name][heading, "τ²"] = number(fit[f"tau2_{measure}"].estimate, 3)
+        rows[name]["", "ρ"] = number(fit["rho"].estimate)
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def summary_table(fit: AccuracyResult) -> pd.DataFrame:
+    """What a clinician reads, then the same fit in the HSROC parameters."""
+    rows: dict[tuple[str, str], tuple[Estimate, int]] = {}
+    for measure in MEASURES:
+        rows["Summary point", f"{measure.capitalize()} (%)"] = fit[measure].times(100), 1
+    rows["Summary point", "Likelihood ratio of a positive test"] = fit["lr_positive"], 2
+    rows["Summary point", "Likelihood ratio of a negative test"] = fit["lr_negative"], 2
+    rows["Summary point", "Diagnostic odds ratio"] = fit["dor"], 1
+    for measure in MEASURES:
+        found = fit[f"prediction_{measure}"].times(100)
+        rows["Prediction for a new study", f"{measure.capitalize()} (%)"] = found, 1
+    for term, name in {
+        "lambda": "Accuracy Λ",
+        "theta": "Threshold Θ",
+        "beta": "Shape β",
+        "var_accuracy": "Variance of accuracy",
+        "var_threshold": "Variance of threshold",
+    }.items():
+        rows["HSROC parameters", name] = fit[f"hsroc_{term}"], 2
+    return interval_table(rows, fit.level)
+
+
+def studies_sentence(fit: AccuracyResult) -> str:
+    """How much evidence there is, as a clause."""
+    tp, fn, fp, tn = map(int, fit.counts.drop(columns="study").sum())
+    return people_tested(fit.studies, tp + fn, fp + tn)
+
+
+def pooled_phrase(fit: AccuracyResult) -> str:
+    """Both measures with their intervals."""
+    # Percent throughout, with more decimals near 100.
+    units = {m: RateUnit.suiting(max(fit[m].estimate, 0.5)) for m in MEASURES}
+    return joined(
+        f"a {measure} of {unit.sentence(fit[measure], fit.level)}"
+        for measure, unit in units.items()
+        if not math.isnan(fit[measure].estimate)
+    )
+
+
+def methods_paragraph(fit: AccuracyResult) -> str:
+    """The method, as it could stand in a manuscript."""
+    if not fit.outcomes:
+        return (
+            "No random-effects model could be fitted, so we give exact intervals for pooled counts."
+        )
+    model = "a bivariate binomial model" if "bivariate" in fit.model else "separate binomial models"
+    exact = [measure for measure in MEASURES if measure not in fit.outcomes]
+    if exact:
+        model = f"a binomial model of the {fit.outcomes[0]}"
+    return (
+        f"We fitted {model} with normal random effects on the logit scale, by maximum likelihood "
+        f"with adaptive quadrature, and give {percent(fit.level, None)} Wald intervals."
+        + "".join(
+            f" The {m} has an exact interval for the pooled counts."
+            for m in exact
+            if fit[m].upper > 0
+        )
+    )
+
+
+def results_paragraph(fit: AccuracyResult) -> str:
+    """The result, as it could stand in a manuscript."""
+    text = f"In all, {studies_sentence(fit)}. Pooling gave {pooled_phrase(fit)}."
+    if not math.isnan(fit["dor"].estimate):
+        text += (
+            f" The likelihood ratio was {ratio_text(fit['lr_positive'], 1)} for a positive test "
+            f"and {ratio_text(fit['lr_negative'])} for a negative one."
+        )
+    if not math.isnan(fit["rho"].estimate):
+        edge = ", on the boundary" if abs(fit["rho"].estimate) == 1 else ""
+        text += (
+            f" The between-study correlation was {number(fit['rho'].estimate)}{edge} (profile "
+            f"interval {limits(fit['rho'])})."
+        )
+    return f"{text} {heterogeneity_sentence(fit)}"
+
+
+def per_thousand_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.DataFrame:
+    """What would happen to 1,000 people at each prevalence."""
+    columns = {}
+    for prevalence, values in predictive_values(fit, prevalences).iterrows():
+        cells: dict[str, str] = {}
+        for measure, share, right, wrong in (
+            ("sensitivity", prevalence, "True positives", "False negatives (missed)"),
+            ("specificity", 1 - prevalence, "True negatives", "False positives (false alarms)"),
+        ):
+            people = 1000 * share
+            found = fit[measure].times(people)
+            rest = Estimate(
+                people - found.estimate, math.nan, people - found.upper, people - found.lower
+            )
+            decimals = 0 if people >= 20 else 1
+            # "0 missed" would be a promise. Both rows get the same decimals, so that they add up.
+            decimals = max(enough_decimals(part, decimals, ends=(0,)) for part in (found, rest))
+            cells |= {right: with_interval(found, decimals), wrong: with_interval(rest, decimals)}
+        for name, label in {"ppv": "Positive", "npv": "Negative"}.items():
+            rates = values[[name, f"{name}_lower", f"{name}_upper"]]
+            cells[f"{label} predictive value (%)"] = RateUnit().cell(*rates)
+        columns["Prevalence", percent(prevalence, None)] = pd.Series(cells)
+    return pd.DataFrame(columns)
+
+
+def revman_table(fit: AccuracyResult) -> pd.DataFrame:
+    """Review Manager's parameters, with a minus sign that it can read."""
+    rows = {
+        (group, name): number(value, 4).replace("−", "-")
+        for group, parameters in revman_parameters(fit).items()
+        for name, value in parameters.items()
+    }
+    return pd.Series(rows, name="Value").to_frame()
+
+
+def funnel_sentence(test: FunnelTest) -> str:
+    """The result of Deeks's test, read at the 10% level, or why there is none."""
+    if test.reason:
+        return f"Deeks's test of funnel-plot asymmetry does not apply: {test.reason}."
+    verdict = "gave no evidence that accuracy depends on study size"
+    if test.p < 0.1:
+        direction = "higher" if test.slope > 0 else "lower"
+        verdict = f"suggested that smaller studies report {direction} accuracy"
+    return f"Deeks's test {verdict} ({p_value(test.p)})."
+
+
+def heterogeneity_sentence(fit: AccuracyResult) -> str:
+    """The prediction intervals of both measures."""
+    parts = [
+        f"a {measure} of {RateUnit().span(fit[f'prediction_{measure}'])}"
+        for measure in MEASURES
+        if not math.isnan(fit[f"prediction_{measure}"].lower)
+    ]
+    if not parts:
+        return "These studies do not allow a prediction interval."
+    return f"For a new study, the {percent(fit.level, None)} prediction was {joined(parts)}."

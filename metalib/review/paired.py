@@ -1,0 +1,177 @@
+"""Tables and sentences for the joint meta-analysis of several tests."""
+
+import math
+from collections.abc import Mapping
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+
+from metalib.engines import cross_tables
+from metalib.engines.arrays import Array
+from metalib.formatting import (
+    UNDEFINED,
+    RateUnit,
+    enough_decimals,
+    in_percent,
+    limits,
+    number,
+    percent,
+    with_interval,
+)
+from metalib.models.accuracy.counts import MEASURES
+from metalib.models.paired.result import PairedResult
+from metalib.models.shared.joint_result import JointResult
+from metalib.models.shared.result import Estimate
+from metalib.words import METHOD_NAME, capitalised, counted, joined
+
+SHORT = "† The sampling fell short of its targets, so the row is provisional."
+
+
+def marked(name: str, fit: JointResult) -> str:
+    """A row's name, with a dagger if its numbers are provisional."""
+    return name if fit.convergence.converged else f"{name} †"
+
+
+def warning(fits: Mapping[str, JointResult] | Mapping[tuple[int, str], JointResult]) -> str:
+    """The note for the dagger, if any row has one."""
+    return "" if all(fit.convergence.converged for fit in fits.values()) else SHORT
+
+
+def studies_table(fit: PairedResult, rows: Array | slice = slice(None)) -> pd.DataFrame:
+    """Positives out of those tested and, where it is known, the cross-classification."""
+    counts, columns = fit.counts, {}
+    for group, heading in enumerate(("Diseased", "Healthy")):
+        for at, test in enumerate(counts.tests):
+            pairs = zip(counts.positives[:, group, at], counts.totals[:, group, at], strict=True)
+            columns[heading, capitalised(test)] = [
+                f"{x:,.0f}/{n:,.0f}" if n else UNDEFINED for x, n in pairs
+            ]
+        if len(counts.tests) == 2:
+            cells = cross_tables.cells(*counts.first_pair)[..., group]
+            # The word joiner keeps a heading's two signs on one line.
+            for name, cell in zip(map("\u2060".join, product("+−", repeat=2)), cells, strict=True):
+                columns[heading, name] = [number(count, 0) for count in cell]
+        else:
+            for (i, a), (j, b) in combinations(enumerate(counts.tests), 2):
+                both = counts.overlaps[:, group, i, j]
+                columns[heading, f"{a} and {b}"] = [number(count, 0) for count in both]
+    table = pd.DataFrame(columns, index=counts.labels.rename("Study"))[rows]
+    return table.loc[:, (table != UNDEFINED).any()]
+
+
+def summary_table(fit: PairedResult) -> pd.DataFrame:
+    """Each test's rates, then every comparison on four scales."""
+    rows: dict[tuple[str, str], tuple[str, float, int]] = {}
+    for test in fit.tests:
+        rows["Pooled rates (%)", capitalised(test)] = f"{{}}[{test}]", 100, 1
+    for test in fit.tests:
+        rows["Range for a new study (%)", capitalised(test)] = f"prediction_{{}}[{test}]", 100, 1
+    for a, b in combinations(fit.tests, 2):
+        heading = f"{capitalised(a)} against {b}"
+        rows[heading, "Difference (points)"] = f"{{}}_difference[{a},{b}]", 100, 1
+        rows[heading, "Difference in logits"] = f"logit_{{}}_difference[{a},{b}]", 1, 2
+        rows[heading, "Odds ratio"] = f"{{}}_odds_ratio[{a},{b}]", 1, 2
+        rows[heading, "Ratio"] = f"{{}}_ratio[{a},{b}]", 1, 3
+    cells: dict[tuple[str, str], dict[str, str]] = {key: {} for key in rows}
+    for (key, (term, factor, decimals)), measure in product(rows.items(), MEASURES):
+        found = fit.estimates.get(term.replace("{}", measure, 1), Estimate()).times(factor)
+        # Only a difference may round to 0.
+        decimals = enough_decimals(found, decimals, () if "{}_difference" in term else (0, 100))
+        show = limits if term.startswith("prediction") else with_interval
+        cells[key][measure.capitalize()] = show(found, decimals)
+    return pd.DataFrame.from_dict(cells, orient="index")
+
+
+def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
+    """The first two tests' rates and their difference, by several fits."""
+    rows = {}
+    for measure in MEASURES:
+        for name, fit in fits.items():
+            a, b = fit.tests[:2]
+            difference = fit[f"{measure}_difference[{a},{b}]"].times(100)
+            rows[f"{measure.capitalize()} (%)", marked(name, fit)] = {
+                **{capitalised(test): in_percent(fit[f"{measure}[{test}]"]) for test in (a, b)},
+                f"{capitalised(a)} − {b}": with_interval(difference, 1),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def simultaneous_table(fit: PairedResult) -> pd.DataFrame:
+    """Every difference in percentage points, with its three kinds of interval."""
+    kinds = {"Individual": "individual", "Bonferroni": "Bonferroni", "Scheffé": "Scheffe"}
+    intervals = {heading: fit.intervals(kind) for heading, kind in kinds.items()}
+    rows = {}
+    for measure in MEASURES:
+        for a, b in combinations(fit.tests, 2):
+            if (term := f"{measure}_difference[{a},{b}]") in intervals["Individual"]:
+                rows[f"{measure.capitalize()}, {a} − {b}"] = {
+                    "Difference": number(100 * fit[term].estimate, 1),
+                    **{k: limits(found[term].times(100), 1) for k, found in intervals.items()},
+                }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def width_ratio(joint: PairedResult, separate: PairedResult, term: str) -> float:
+    """The width of a term's interval in the joint analysis, over that in separate ones."""
+    return (joint[term].upper - joint[term].lower) / (separate[term].upper - separate[term].lower)
+
+
+def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
+    """How pairing changes the intervals of the first two tests, as plain text.
+
+    It is empty without a comparison.
+    """
+    a, b = joint.tests[:2]
+    differences = {m: width_ratio(joint, separate, f"{m}_difference[{a},{b}]") for m in MEASURES}
+    found = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
+    if not found:
+        return ""
+    own = [width_ratio(joint, separate, f"{m}[{test}]") for m in found for test in (a, b)]
+    pair = f" between {a} and {b}" if len(joint.tests) > 2 else ""
+    return (
+        f"The interval of the difference{pair} is "
+        f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in found.items())} in the "
+        "joint analysis as in separate ones. The intervals of the tests’ own rates are "
+        f"{percent(min(own), 0)} to {percent(max(own), 0)} as wide."
+    )
+
+
+def studies_sentence(fit: PairedResult) -> str:
+    """How many studies and people there are, and how much they report."""
+    counts = fit.counts
+    sizes = np.where(counts.parallel[:, None], counts.totals.sum(-1), counts.totals.max(-1)).sum(0)
+    complete = np.all(counts.totals.any(1), axis=1).sum()
+    crossed = counts.known.any((1, 2, 3)).sum()
+    return (
+        f"In all, {counted(fit.studies, 'study', 'studies')} tested {sizes[0]:,.0f} people with "
+        f"the disease and {sizes[1]:,.0f} without it; {complete or 'none'} reported every test, "
+        f"and {crossed or 'none'} said how many people were positive on two of them."
+    )
+
+
+def methods_sentence(fit: PairedResult) -> str:
+    """The method as plain text, as it could stand in a manuscript."""
+    if not fit.outcomes:
+        return "No random-effects model could be fitted, so the intervals are exact ones."
+    return (
+        "We analysed the tests jointly, with normal random effects on the logit scale "
+        f"({fit.model} model, {METHOD_NAME.get(fit.method, fit.method)})."
+    )
+
+
+def comparison_sentence(fit: PairedResult, measure: str) -> str:
+    """One measure of every test, and the differences, as plain text."""
+    rates = [
+        f"{RateUnit.suiting(found.estimate).sentence(found, fit.level)} for {test}"
+        for test in fit.tests
+        if not math.isnan((found := fit[f"{measure}[{test}]"]).estimate)
+    ]
+    differences = [
+        f"{a} minus {b} was {with_interval(found.times(100), 1)} percentage points"
+        for a, b in combinations(fit.tests, 2)
+        if not math.isnan((found := fit[f"{measure}_difference[{a},{b}]"]).estimate)
+    ]
+    if not rates:
+        return ""
+    return "; ".join([f"{measure.capitalize()} was {joined(rates)}", *differences]) + "."

@@ -1,0 +1,195 @@
+"""Tables and sentences for a test with several thresholds."""
+
+import math
+from collections.abc import Mapping
+
+import pandas as pd
+
+from metalib.formatting import (
+    UNDEFINED,
+    RateUnit,
+    enough_decimals,
+    in_percent,
+    limits,
+    number,
+    p_value,
+    percent,
+    ratio_text,
+    with_interval,
+    with_se,
+)
+from metalib.models.accuracy.roc_lines import LINES, SummaryLines
+from metalib.models.shared.result import Estimate
+from metalib.models.thresholds.model import ThresholdsResult
+from metalib.review.sentences import people_tested
+from metalib.words import counted
+
+METHODS = LINES | {"mrem": "MREM"}
+_PARAMETERS = {
+    "alpha": "Intercept α",
+    "beta": "Slope β",
+    "auc": "Area under the curve",
+    "var_alpha": "Variance of α",
+    "var_beta": "Variance of β",
+    "var_delta": "Variance of Δ",
+    "cov_alpha_delta": "Covariance of α and Δ",
+    "var_residual": "Variance of δ",
+}
+
+
+def thresholds_table(fit: ThresholdsResult) -> pd.DataFrame:
+    """Sensitivity, specificity and the diagnostic odds ratio at each threshold."""
+    rows = {}
+    for group, numbers in fit.thresholds.items():
+        for j in numbers:
+            index = f"{group},{j}" if group else str(j)
+            label = f"{group} {threshold_name(fit, j)}".strip()
+            rows[label] = {
+                "Sensitivity (%)": in_percent(fit[f"sensitivity[{index}]"]),
+                "Specificity (%)": in_percent(fit[f"specificity[{index}]"]),
+                "Diagnostic odds ratio": ratio_text(fit[f"dor[{index}]"], 1),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Threshold")
+
+
+def parameters_table(fits: Mapping[str, ThresholdsResult]) -> pd.DataFrame:
+    """The curve's parameters and the between-study variances, with SEs, a column for each fit."""
+    columns = {
+        label: {
+            name: with_se(*fit[term][:2], 3)
+            for term, name in _PARAMETERS.items()
+            if term in fit.estimates
+        }
+        for label, fit in fits.items()
+    }
+    return pd.DataFrame(columns).fillna(UNDEFINED)
+
+
+def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFrame:
+    """How much the choice of covariance matters. None is a fit that did not converge."""
+    rows = {
+        form.capitalize(): {
+            "Parameters": str(fit.parameters) if fit else "",
+            "AIC": number(2 * (fit.parameters - fit.log_likelihood), 1) if fit else "no fit",
+            "Slope β (SE)": with_se(*fit["beta"][:2]) if fit else "",
+            "Area": with_interval(fit["auc"], 3, ends=(1,)) if fit else "",
+        }
+        for form, fit in fits.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def intercepts_and_slopes(
+    lines: SummaryLines, fit: ThresholdsResult
+) -> dict[str, tuple[float, float]]:
+    """Each line's α and β, by the keys of METHODS."""
+    found = {
+        line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
+    }
+    return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}
+
+
+def area_range(*fits: SummaryLines) -> Estimate:
+    """The lowest and highest area of the proper lines."""
+    areas = pd.Series([lines[f"auc[{line}]"].estimate for lines in fits for line in LINES])
+    return Estimate(lower=areas.min(), upper=areas.max())
+
+
+def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
+    """How many lines slope downwards; empty if none does."""
+    improper = sum(
+        f[f"beta[{line}]"].estimate <= 0 for f in by_threshold.values() for line in LINES
+    )
+    if not improper:
+        return ""
+    return (
+        f"That leaves out {counted(improper, 'improper line', 'improper lines')}, along which "
+        "sensitivity falls as false positives rise."
+    )
+
+
+def tests_sentence(tests: pd.DataFrame) -> str:
+    """The two likelihood-ratio tests."""
+
+    def result(term: str) -> str:
+        statistic, _, p = tests.loc[term]
+        return (
+            "did not converge"
+            if math.isnan(p)
+            else f"gives a statistic of {number(statistic)} ({p_value(p)})"
+        )
+
+    return (
+        f"The test that thresholds are unrelated to the intercept {result('cov_alpha_delta')}, and "
+        f"the test that all studies share one slope {result('random_slope')}."
+        + " So the slopes do differ, and a random slope deserves a look."
+        * bool(tests.p["random_slope"] < 0.05)
+    )
+
+
+def headline(fit: ThresholdsResult) -> str:
+    """The area under the curve, as a phrase."""
+    if not fit.has_curve:
+        return "no summary curve in these studies"
+    decimals = enough_decimals(fit["auc"], 2, ends=(1,))
+    return (
+        f"an area under the summary curve of {number(fit['auc'].estimate, decimals)} "
+        f"({percent(fit.level, None)} CI {limits(fit['auc'], decimals)})"
+    )
+
+
+def evidence_sentence(fit: ThresholdsResult) -> str:
+    """How many studies and people there are."""
+    diseased, healthy = fit.participants
+    return f"In all, {people_tested(fit.studies, diseased, healthy)}."
+
+
+def heterogeneity_sentence(fit: ThresholdsResult) -> str:
+    """The prediction band, at the middle threshold's specificity."""
+    if not fit.has_curve:
+        return "With no curve there is no prediction band; the forest plots show the spread."
+    specificities = fit.tidy().estimate.filter(regex=r"^specificity\[")
+    specificity = specificities.iloc[len(specificities) // 2]
+    band = fit.curve(specificity).iloc[0]
+    span = RateUnit().span(Estimate(lower=band.prediction_lower, upper=band.prediction_upper))
+    return (
+        f"At a specificity of {RateUnit()(specificity)}, the {percent(fit.level, None)} prediction "
+        f"interval for a new study's sensitivity was {span}."
+    )
+
+
+def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
+    """A threshold's number, with its cut-off if the table gives one."""
+    return f"{threshold} (cut-off {fit.cutoffs[threshold]:g})" if fit.cutoffs else str(threshold)
+
+
+def methods_paragraph(fit: ThresholdsResult) -> str:
+    """The method, as it could stand in a manuscript."""
+    if not fit.has_curve:
+        return (
+            "No summary curve could be estimated, so we pooled each threshold with a bivariate "
+            "binomial model or, where that could not be fitted, with separate or exact analyses."
+        )
+    return (
+        "We analysed all thresholds together with a multinomial model with normal random effects "
+        f"(Hamza et al. 2009), by maximum likelihood, and give {percent(fit.level, None)} Wald "
+        "intervals."
+    )
+
+
+def results_paragraph(fit: ThresholdsResult) -> str:
+    """The result, as it could stand in a manuscript."""
+    sensitivities = fit.tidy().estimate.filter(regex=r"^sensitivity\[")
+    ends = [
+        f"sensitivity {RateUnit()(sensitivities[term])} at specificity "
+        f"{RateUnit()(fit[term.replace('sensitivity', 'specificity')].estimate)}"
+        for term in sensitivities.index[[0, -1]]
+    ]
+    span = (
+        f"Accuracy ran from {ends[0]} with the strictest threshold to {ends[1]} with the most "
+        "lenient."
+    )
+    if not fit.has_curve:
+        return f"{evidence_sentence(fit)} {span}"
+    curve = f"The model gave {headline(fit)}."
+    return f"{evidence_sentence(fit)} {curve} {span} {heterogeneity_sentence(fit)}"

@@ -1,0 +1,72 @@
+"""The timetable of a day's course: the plan in timetable.toml, with each notebook's exercises."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from nbformat import NotebookNode
+
+from metalib.publishing.blocks import NAME_PATTERN
+from metalib.publishing.notebooks import without_tags
+from metalib.publishing.prose import Prose, headings_in
+from metalib.publishing.style import style_sheet
+from metalib.publishing.typeset import template
+
+_PLAN = Path(__file__).with_name("timetable.toml")
+_UNPLANNED_MINUTES = 60
+
+
+def timetable_html(sources: Mapping[str, NotebookNode], files: Mapping[str, str]) -> str:
+    """Set the page for these notebooks, which are handed out under the names in `files`.
+
+    A notebook that the plan does not know gets an hour at the end of the day.
+
+    >>> "09:00" in timetable_html({}, {})
+    True
+    """
+    plan = tomllib.loads(_PLAN.read_text(encoding="utf-8"))
+    slots = [slot for slot in plan["slot"] if "title" in slot or slot["notebook"] in sources]
+    planned = {slot.get("notebook") for slot in slots}
+    slots += [{"notebook": n, "minutes": _UNPLANNED_MINUTES} for n in sources if n not in planned]
+    clock = 60 * plan["start"].hour + plan["start"].minute
+    for slot in slots:
+        slot["time"] = f"{_time(clock)}–{_time(clock + slot['minutes'])}"
+        clock += slot["minutes"]
+        if name := slot.get("notebook"):
+            slot |= {"file": files[name], "number": list(sources).index(name) + 1}
+            slot |= _contents(name, without_tags(sources[name], {"review", "solution"}))
+    return template("timetable.html").render(
+        plan=plan,
+        slots=slots,
+        text=Prose().inline,
+        style=style_sheet("base.css", "timetable.css", maths=True),
+    )
+
+
+def _time(minutes: int) -> str:
+    return f"{minutes // 60:02}:{minutes % 60:02}"
+
+
+def _contents(name: str, notebook: NotebookNode) -> dict[str, Any]:
+    prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
+    headings = [heading for source in prose for heading in headings_in(source)]
+    titles = [found[1] for _, text in headings if (found := re.match("Exercise: (.+)", text))]
+    return {
+        "title": next((text for level, text in headings if level == 1), name),
+        "exercises": [title[0].upper() + title[1:] for title in titles],
+        "explorers": [
+            _task(before.source) if before.cell_type == "markdown" else ""
+            for before, cell in pairwise(notebook.cells)
+            if cell.cell_type == "code" and "explorer" in cell.metadata.get("tags", [])
+        ],
+    }
+
+
+def _task(introduction: str) -> str:
+    """An explorer has no title, so the text before it serves, less its advice on the exercises."""
+    text = " ".join(line for line in introduction.splitlines() if not line.startswith("#"))
+    text = re.sub(f"@fig:{NAME_PATTERN}", "the explorer", text).strip()
+    return " ".join(part for part in re.split(r"(?<=[.?!])\s+", text) if "`answer`" not in part)

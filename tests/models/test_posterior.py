@@ -1,0 +1,135 @@
+"""Tests share their number of draws where they can, since each new one is compiled afresh."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, logit
+
+import metalib
+from metalib.errors import InputError
+from metalib.models.bayes.posterior import effective_draws, rhat
+from metalib.models.bayes.problem import Priors, multinomial_problem
+from metalib.papers.trikalinos2013 import claims as paper
+
+pytest.importorskip("numpyro")
+
+TELOMERASE = metalib.load("telomerase")
+
+
+def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
+    import jax
+    import jax.numpy as jnp
+
+    from metalib.models.bayes import density
+
+    # High rates, so that the bound at "negative on neither" matters too.
+    events = np.array([[8, 7, 7, 2, 3, 1], [9, 8, 0, 1, 4, 0], [0, 5, 0, 0, 2, 0]], float)
+    totals = np.array([[9, 9, 9, 12, 12, 12], [10, 10, 0, 8, 11, 0], [0, 7, 0, 0, 9, 0]], float)
+    crossed = np.array([[True, True], [True, False], [False, False]])
+    problem = multinomial_problem(events, totals, crossed, np.ones((3, 1)))
+    priors, below = Priors(mean_sd=2.0), np.tril_indices(6, -1)
+
+    def parameters(position):
+        point = density.evaluate(position, problem, priors)
+        tau = jnp.sqrt(jnp.diag(point.between))
+        root = jnp.linalg.cholesky(point.between / jnp.outer(tau, tau))
+        rest = jnp.sqrt(jnp.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1][below])
+        parts = tau, jnp.arccos(root[below] / rest), point.coefficients, point.logits
+        return jnp.concatenate([part.ravel() for part in parts]), point
+
+    def as_written(point):
+        means, logits = np.ravel(point.coefficients), np.asarray(point.logits).T
+        value = stats.norm.logpdf(means, 0, 2).sum()
+        effects = logits - problem.covariates.T * means  # the padding's covariate is 0
+        value += stats.multivariate_normal.logpdf(effects, cov=point.between).sum()
+        rates = expit(logits[:3])
+        for study, group in np.ndindex(3, 2):
+            (a, b, both), (x, y, joint), n = (
+                v[study, 3 * group :][:3] for v in (rates, events, totals)
+            )
+            if not crossed[study, group]:
+                value += stats.binom.logpmf([x, y], n[:2], [a, b]).sum()
+                continue
+            cells = [both, a - both, b - both, 1 - a - b + both]
+            assert min(cells) > 0
+            joints = [joint] if n[2] else np.arange(x + y - n[0], min(x, y) + 1)
+            tables = [[j, x - j, y - j, n[0] - x - y + j] for j in joints]
+            value += np.log(stats.multinomial.pmf(tables, n[0], cells).sum())
+        return value
+
+    gaps = []
+    with jax.enable_x64():
+        slopes = jax.jit(jax.jacfwd(parameters, has_aux=True))
+        for position in np.random.default_rng(1).normal(0, 0.8, (6, density.size(problem))):
+            jacobian, point = slopes(position)
+            gaps.append(point.log_density - as_written(point) - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_row_b_on_the_printed_counts_matches_jags():
+    fit = metalib.fit_paired(metalib.load("trisomy")[:11], **paper.ROWS["b"])
+    assert fit.convergence.converged
+    jags = {
+        "TPR humerus": (34.6, 24.5, 47.0),
+        "TPR femur": (35.6, 22.9, 50.0),
+        "FPR humerus": (4.9, 3.0, 7.6),
+        "FPR femur": (7.4, 5.0, 10.7),
+    }
+    for name, (median, *limits) in jags.items():
+        found = paper.quantities(fit)[name].found
+        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
+        assert found.estimate == pytest.approx(median, abs=0.16 * found.se + 0.05)
+        assert found[2:] == pytest.approx(limits, abs=0.34 * found.se + 0.05)
+
+
+def test_one_test_matches_importance_sampling_from_other_priors():
+    table = TELOMERASE[:3].assign(tp=[3, 5, 2], fn=[2, 1, 4], fp=[1, 3, 0], tn=[5, 3, 6])
+    options = {"prior_mean_sd": 1.0, "prior_tau_max": 1.5, "prior_correlation": "uniform"}
+    fit = metalib.fit_accuracy(table, method="bayes", **options)
+    generator, size = np.random.default_rng(1), 400_000
+    means, tau = generator.normal(0, 1, (2, size)), generator.uniform(0, 1.5, (2, size))
+    rho, noise = generator.uniform(-1, 1, size), generator.normal(size=(3, 2, size))
+    noise[:, 1] = rho * noise[:, 0] + np.sqrt(1 - rho**2) * noise[:, 1]
+    right, wrong = (table[cells].to_numpy()[..., None] for cells in (["tp", "tn"], ["fn", "fp"]))
+    weights = stats.binom.pmf(right, right + wrong, expit(means + tau * noise)).prod((0, 1))
+    expected = {"specificity": expit(means[1]), "tau2_sensitivity": tau[0] ** 2, "rho": rho}
+    for term, values in expected.items():
+        median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+        sd = np.sqrt(np.cov(values, aweights=weights))
+        assert fit[term].estimate == pytest.approx(median, abs=0.15 * sd), term
+        assert fit[term].se == pytest.approx(sd, rel=0.08), term
+
+
+def test_a_seed_gives_the_same_bytes_on_any_number_of_workers(monkeypatch):
+    fit = metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=5)
+    monkeypatch.setenv("METALIB_JOBS", "1")
+    assert metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=5).to_dict() == fit.to_dict()
+    assert metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=6)["dor"] != fit["dor"]
+    assert np.exp(fit.derive(np.sum)[2:]) == pytest.approx(fit["dor"][2:], rel=1e-3)
+    with pytest.raises(InputError, match="needs a fit by ML or REML"):
+        fit.confidence_region()
+
+
+def test_short_chains_say_so_and_covariates_keep_their_scale():
+    table = TELOMERASE.assign(year=np.arange(1995, 2005))
+    fit = metalib.fit_accuracy(table, method="Bayes", draws=40, formula="year")
+    assert not fit.to_dict()["converged"]
+    assert "FELL SHORT" in fit.summary().splitlines()[0]
+    assert "provisional" in " ".join(fit.notes)
+    by_ml = metalib.fit_accuracy(table, formula="year", rho_interval="wald")
+    for ours, theirs in ((fit, by_ml), (fit.at({"year": 2004}), by_ml.at({"year": 2004}))):
+        found = ours["logit_sensitivity"]
+        assert abs(found.estimate - logit(theirs["sensitivity"].estimate)) < found.se / 2
+
+
+def test_the_multinomial_model_needs_joint_counts():
+    with pytest.raises(InputError, match=r"cannot pool joint_fpr.*Fit by ML"):
+        metalib.fit_paired(metalib.load("trisomy").drop(columns="both_fp"), method="Bayes")
+
+
+def test_diagnostics_see_chains_that_differ_or_stick():
+    draws = np.random.default_rng(1).normal(size=(4, 1000))
+    assert rhat(draws) < 1.01
+    assert rhat(draws + np.array([[0], [0], [0], [1]])) > 1.05
+    assert rhat(draws * np.array([[1], [1], [1], [4]])) > 1.05
+    assert effective_draws(np.repeat(draws, 10, axis=1)) == pytest.approx(4000, rel=0.2)

@@ -1,0 +1,109 @@
+import math
+
+import numpy as np
+import pytest
+
+from metalib import InputError, load
+from metalib.papers.copas2018 import claims as copas2018
+from metalib.papers.copas2018.scenarios import estimated_borrowing
+from metalib.papers.hamza2008 import claims as hamza2008
+from metalib.papers.hamza2008.scenarios import PAPER_SCENARIOS
+from metalib.papers.hamza2009 import claims as hamza2009
+from metalib.papers.hamza2009.scenarios import synthetic_cage, synthetic_fnac
+from metalib.papers.ledger import (
+    Computed,
+    NoData,
+    SimulatedShare,
+    compare,
+    count,
+    from_rounded_inputs,
+    judge,
+)
+from metalib.simulation import simulate
+
+KEY = ("Table", "row", "column")
+
+
+@pytest.mark.parametrize(
+    ("printed", "claim", "verdict"),
+    [
+        ("0.50", Computed(0.51), "reproduced"),
+        ("0.50", Computed(0.5101), "differs"),
+        ("0.50", Computed(math.nan), "differs"),
+        # Four combined errors at a pooled rate of 0.92 are 0.0485, and rounding adds 0.005.
+        ("0.95", SimulatedShare(0.90, 1000), "within_noise"),
+        ("0.95", SimulatedShare(0.89, 1000), "differs"),
+        ("95", SimulatedShare(89, 1000, whole=100), "differs"),
+        ("0.00", SimulatedShare(0.0, 1000), "within_noise"),
+        ("0.50", NoData("Not printed."), "no_data"),
+    ],
+)
+def test_verdicts(printed, claim, verdict):
+    assert judge(KEY, printed, claim)["verdict"] == verdict
+
+
+def test_no_printed_number_may_go_unanswered():
+    with pytest.raises(KeyError, match="481 printed numbers"):
+        compare("hamza2008", {})
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return simulate(PAPER_SCENARIOS, replications=40, jobs=1)
+
+
+def test_hamza_2008_is_covered_and_every_difference_has_a_reason(simulation):
+    ledger = hamza2008.ledger(simulation)
+    assert (count(ledger, "Table 2"), count(ledger, "Table 3")) == (384, 72)
+    assert count(ledger, "Table 3", "reproduced") == 70
+    assert all(entry["note"] for entry in ledger if entry["verdict"] == "differs")
+
+
+def test_a_wrong_coverage_is_not_explained_away(simulation):
+    broken = simulation.copy()
+    broken.loc[broken.statistic.str.startswith("profile") & (broken.studies == 100), "value"] = 0.5
+    wrong = [
+        entry
+        for entry in hamza2008.ledger(broken)
+        if entry["row"].startswith("100 ") and entry["column"] == "τ², binomial, profile"
+    ]
+    assert [(entry["verdict"], entry["note"]) for entry in wrong] == [("differs", "")] * 12
+
+
+def test_rounding_is_propagated_to_the_attainable_range():
+    claim = from_rounded_inputs(lambda x: {KEY: x[:, 0] / x[:, 1]}, np.array([1.0, 2.0]), 0.05)[KEY]
+    assert (claim.lowest, claim.highest) == pytest.approx((0.95 / 2.05, 1.05 / 1.95))
+    verdicts = [judge(KEY, text, claim)["verdict"] for text in ("0.538", "0.540", "0.464", "0.462")]
+    assert verdicts == ["reproduced", "differs", "reproduced", "differs"]
+
+
+def test_estimates_turn_on_the_comparison_of_pooled_values():
+    trials = load("hypertension")
+    simulation = estimated_borrowing(copas2018.within_covariances(), 1, replications=100)
+    assert count(copas2018.ledger(trials, simulation), verdict="no_data") == 10
+    made_up = trials.assign(cvd_estimate=0.0, stroke_estimate=0.0)
+    assert copas2018.is_the_papers(made_up)
+    assert count(copas2018.ledger(made_up, simulation), "Section 3.2", "differs") == 10
+    assert not copas2018.is_the_papers(trials.assign(cvd_se=trials.cvd_se * 1.1))
+
+
+def test_hamza_2009_from_its_printed_estimates():
+    fnac, cage = hamza2009.printed_lines("FNAC"), hamza2009.printed_lines("CAGE")
+    assert cage["β"].tolist()[:5] == pytest.approx([0.839, 1.236, 1.020, 1.018, 1.022], abs=1e-3)
+    assumed = fnac["assumed correlation"].tolist()[:5]
+    assert assumed == pytest.approx([0, -0.976, -0.399, -0.626, -0.065], abs=1e-3)
+    areas = fnac.AUC.tolist()
+    assert areas == pytest.approx([0.8905, 0.9556, 0.9246, 0.9403, 0.8972, 0.9090], abs=2e-4)
+
+
+def test_given_study_tables_every_printed_estimate_is_compared():
+    tables = {"FNAC": synthetic_fnac(1), "CAGE": synthetic_cage(1)}
+    analyses = {name: hamza2009.analyse(name, table) for name, table in tables.items()}
+    entries = hamza2009.ledger(analyses)
+    assert all(entry["computed"] is not None for entry in entries)
+    # Stand-ins are not the paper's data, so they must not pass; but they must be near it.
+    assert any(entry["verdict"] == "differs" and not entry["note"] for entry in entries)
+    rates = [e for e in entries if e["column"].startswith(("sensitivity", "specificity"))]
+    assert max(abs(e["computed"] - float(e["published"])) for e in rates) < 0.2
+    with pytest.raises(InputError, match="primary_care"):
+        hamza2009.analyse("CAGE", tables["FNAC"])
