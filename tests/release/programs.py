@@ -72,9 +72,10 @@ def assert_same_fit(then, now):
     for key in ("kind", "studies", "converged"):
         assert now[key] == then[key]
     for term, values in then["estimates"].items():
-        today = {field: now["estimates"][term][field] for field in values}
-        # Optimisers stop within about this of the maximum.
-        assert today == pytest.approx(values, rel=1e-3, abs=1e-4), term
+        for field, value in values.items():
+            # Optimisers stop within about this of the maximum.
+            expected = None if value is None else pytest.approx(value, rel=1e-3, abs=1e-4)
+            assert now["estimates"][term][field] == expected, (term, field)
 
 
 def test_a_workshop_folder_is_renewed_around_a_participants_work(release, capsys):

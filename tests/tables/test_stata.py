@@ -62,3 +62,11 @@ def test_the_code_page_of_an_old_file(read_text):
 def test_refusals(read_text, content, message):
     with pytest.raises(InputError, match=message):
         read_text(content)
+
+
+def test_a_year_stays_a_number_and_a_day_stays_a_date(read_text):
+    days = pd.to_datetime(["2001-01-01", None])
+    content = saved(STUDIES.assign(year=days, day=days), convert_dates={"year": "ty", "day": "td"})
+    frame = read_text(content)
+    assert frame.year.fillna(0).tolist() == [2001, 0]
+    assert frame.day[0] == "2001-01-01"

@@ -1,12 +1,14 @@
-"""xlsx workbooks. They are read under the name studies.csv, since the content decides."""
+"""Workbooks. They are read under the name studies.csv, since the content decides."""
 
 import datetime
 import io
 import re
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.chart import BarChart
 
 from metalib import InputError
 
@@ -147,3 +149,84 @@ def test_the_unpacked_size_is_checked_before_parsing(read_text):
             sheet.write(bytes(2**20))
     with pytest.raises(InputError, match="unpacks to more than 200 MB"):
         read_text(content.getvalue())
+
+
+def test_a_chart_sheet_counts_as_a_tab(read_text):
+    book = book_of(A=TABLE[:2], B=TABLE)
+    book.create_chartsheet("Plot", 0).add_chart(BarChart())
+    assert len(read_text(saved(book), sheet=2)) == 1
+    with pytest.raises(InputError, match=r"'Plot' is a chart.*1 'Plot', 2 'A', 3 'B'"):
+        read_text(saved(book), sheet=1)
+
+
+def test_escaped_line_breaks_are_decoded(read_text):
+    rows = [["study", "events_x000D_\n", "total"], ["Li_x000D_\n2001", "3_x000D_", 20]]
+    assert read_text(saved(book_of(Data=rows))).iloc[0].tolist() == ["Li\n2001", 3, 20]
+
+
+def test_a_strict_workbook_is_named(read_text):
+    strict = ("schemas.openxmlformats.org/spreadsheetml/2006", "purl.oclc.org/ooxml/spreadsheetml")
+    with pytest.raises(InputError, match="Strict Open XML workbook"):
+        read_text(saved(book_of(Data=TABLE), strict))
+
+
+def test_xls(read_text):
+    """xlwt wrote these made-up studies from cell B2 of the second sheet, with `site` merged."""
+    content = Path(__file__).with_name("synthetic.xls").read_bytes()
+    frame = read_text(content)
+    assert frame.to_numpy().tolist() == [
+        ["Å", 3, 20, "north", "2020-05-03"],
+        ["B", 5, 1204, "north", "2020-05-03"],
+    ]
+    assert "'Data' of an xls workbook, with the header in row 2" in frame.attrs["reading"]
+    assert "#DIV/0! is read as blank" in notes(frame)
+    with pytest.raises(InputError, match="damaged workbook"):
+        read_text(content[:2000])
+
+
+def ods(*rows):
+    """Each row is its attributes and its cells, and a cell is a value or its own XML."""
+
+    def cell(value):
+        if isinstance(value, int):
+            return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
+        text = f'<table:table-cell office:value-type="string" office:string-value="{value}"/>'
+        return value if value.startswith("<") else text
+
+    spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table"))
+    body = "".join(
+        f"<table:table-row {a}>{''.join(map(cell, c))}</table:table-row>" for a, c in rows
+    )
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><table:table table:name="Data">{body}'
+            "</table:table></office:document-content>",
+        )
+    return content.getvalue()
+
+
+def test_ods_with_merged_cells_and_a_hidden_row(read_text):
+    blank = ["<table:table-cell/>"]
+    north = (
+        '<table:table-cell table:number-rows-spanned="2" office:value-type="string" '
+        'office:string-value="north"/>'
+    )
+    content = ods(
+        ('table:number-rows-repeated="2"', blank),
+        ("", [*TABLE[0], "site"]),
+        ("", [*TABLE[1], north]),
+        ('table:visibility="filter"', [*TABLE[2], "<table:covered-table-cell/>"]),
+        ('table:number-rows-repeated="1048571"', blank),
+    )
+    frame = read_text(content)
+    assert frame.to_numpy().tolist() == [[*row, "north"] for row in TABLE[1:]]
+    for words in ("is read as blank", "in each row: D4:D5.", "like the others: 5."):
+        assert words in notes(frame)
+
+
+def test_an_ods_sheet_filled_to_its_end_is_refused_before_it_is_loaded(read_text):
+    with pytest.raises(InputError, match="span more than 5,000,000 cells"):
+        read_text(ods(('table:number-rows-repeated="1048576"', [1] * 6)))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from metalib.tables.cells import Cells
 from metalib.tables.findings import Findings
-from metalib.tables.formats import decoding, delimited, stata, workbook
+from metalib.tables.formats import decoding, delimited, sheets, stata, workbook
 from metalib.tables.renaming import ColumnMap
 
 
@@ -19,12 +19,14 @@ def cells_in(
     content = decoding.read_bytes(file, findings)
     if encoding is not None:
         decoding.check_encoding(encoding, findings)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((sheets.ZIP, sheets.XLS)):
         if encoding is not None:
-            findings.note("A workbook is always Unicode, so the option encoding was not used.")
+            findings.note(
+                "A workbook records its own encoding, so the option encoding was not used."
+            )
         return workbook.parse(content, sheet, columns, findings)
     if sheet is not None:
-        findings.refuse("It is not an xlsx workbook and has no sheets. Leave the option sheet out.")
+        findings.refuse("It is not a workbook and has no sheets. Leave the option sheet out.")
     if stata.is_stata(content):
         return stata.parse(content, encoding, findings)
     return delimited.parse(*decoding.decode(content, encoding, findings), columns, findings)

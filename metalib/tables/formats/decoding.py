@@ -17,7 +17,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old Excel (xls) or Word file, or a workbook with a password",
     b"$FL2": "an SPSS file",
     b"\x1f\x8b": "a compressed file",
     b"%PDF": "a PDF file",
@@ -25,6 +24,11 @@ _OTHER_FORMATS = {
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _SAVE_AS_CSV = "Save the table as CSV (in Excel: Save As, CSV UTF-8)."
+_MARKUP = re.compile(r"\s*<(\?xml|!DOCTYPE|html|COCHRANE_REVIEW)\b", re.IGNORECASE)
+_FROM_REVMAN = (
+    "It is a RevMan review (rm5), which cannot be read. In RevMan, export the data and analyses as "
+    "CSV, or copy the data table of one analysis into a spreadsheet."
+)
 _EXAMPLES = "such as cp1250 (Central European), cp1251 (Cyrillic), gbk or shift_jis"
 
 
@@ -33,7 +37,9 @@ def read_bytes(path: Path, findings: Findings) -> bytes:
     limit = MAX_MEGABYTES * 2**20
     try:
         if path.is_dir():
-            findings.refuse("It is a folder. Give the path of a CSV, xlsx or Stata file.")
+            findings.refuse(
+                "It is a folder. Give the path of a CSV file, a workbook or a Stata file."
+            )
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except FileNotFoundError:
@@ -65,6 +71,12 @@ def decode(content: bytes, encoding: str | None, findings: Findings) -> tuple[st
         text, name = _decode_unmarked(content, findings)
     # Old Windows programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
+    if _MARKUP.match(text):
+        findings.refuse(
+            _FROM_REVMAN
+            if "<COCHRANE_REVIEW" in text
+            else f"It is an XML file or a web page, which cannot be read. {_SAVE_AS_CSV}"
+        )
     if control := _CONTROL_CHARACTER.search(text):
         line = len(text[: control.end()].splitlines())
         findings.refuse(

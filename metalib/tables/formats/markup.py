@@ -2,13 +2,15 @@
 
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 from metalib.tables.findings import Findings, quote
 from metalib.tables.formats.header import Row
 from metalib.tables.numbers import is_number
 
 _MAX_CELLS_NAMED = 12
+# calamine holds every sheet of an ods file in memory, from A1 to its last value.
+_MAX_ODS_CELLS = 5_000_000
 
 
 @dataclass
@@ -75,6 +77,44 @@ class Markup:
         for at, name in enumerate(names):
             if name and any(at in span for span in self.hidden_columns):
                 findings.note_among("Hidden columns were read like the others", quote(name))
+
+
+def ods_markups(source: IO[bytes], findings: Findings) -> dict[str, Markup]:
+    """Each sheet's merged cells and hidden rows, which calamine does not give for ods."""
+    from openpyxl.worksheet.cell_range import CellRange
+    from openpyxl.xml.functions import iterparse
+
+    def attributes(element: Any) -> dict[str, Any]:
+        return {name.rpartition("}")[2]: value for name, value in element.items()}
+
+    markups, markup, line, width, height, spanned = {}, Markup(), 1, 0, 0, 0
+    for _, element in iterparse(source):
+        if element.tag.endswith("}table"):
+            markups[attributes(element)["name"]] = markup
+            markup, line, width, height, spanned = Markup(), 1, 0, 0, spanned + width * height
+        elif element.tag.endswith("}table-row"):
+            row, column = attributes(element), 1
+            below = line + int(row.get("number-rows-repeated", 1))
+            for cell in map(attributes, element):
+                down, across = (
+                    int(cell.get(f"number-{x}-spanned", 1)) for x in ("rows", "columns")
+                )
+                if down * across > 1:
+                    corners = (column, line, column + across - 1, line + down - 1)
+                    markup.merged.append(CellRange(None, *corners))
+                column += int(cell.get("number-columns-repeated", 1))
+                if "value-type" in cell:
+                    width, height = max(width, column - 1), below - 1
+            if spanned + width * height > _MAX_ODS_CELLS:
+                findings.refuse(
+                    f"Its sheets span more than {_MAX_ODS_CELLS:,} cells, the limit for ods. "
+                    "Copy the table into a new workbook."
+                )
+            if row.get("visibility", "visible") != "visible":
+                markup.hidden_rows.update(range(line, height + 1))
+            line = below
+            element.clear()
+    return markups
 
 
 def _result(cell: Any) -> str | None:

@@ -24,7 +24,9 @@ def is_stata(content: bytes) -> bool:
 
 def parse(content: bytes, encoding: str | None, findings: Findings) -> Cells:
     """The file's variables, with value labels in place of their codes."""
-    raw = _load(content, findings, convert_categoricals=False, convert_missing=True)
+    raw = _load(
+        content, findings, convert_categoricals=False, convert_missing=True, convert_dates=False
+    )
     if len(raw) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
     if raw.shape[1] > MAX_COLUMNS:
@@ -36,7 +38,7 @@ def parse(content: bytes, encoding: str | None, findings: Findings) -> Cells:
 
     signature = _SIGNATURE.match(content)
     version = int(signature[1] or ord(signature[2])) if signature else _FIRST_UNICODE_FORMAT
-    columns = [_column(values) for _, values in frame.items()]
+    columns = [_column(values, raw[name]) for name, values in frame.items()]
     if version < _FIRST_UNICODE_FORMAT:
         columns = [_recoded(column, encoding, findings) for column in columns]
     elif encoding:
@@ -73,7 +75,11 @@ def _note_missing_codes(raw: pd.DataFrame, findings: Findings) -> None:
             )
 
 
-def _column(values: pd.Series) -> Column:
+def _column(values: pd.Series, stored: pd.Series) -> Column:
+    if values.dtype.kind == "M":
+        # pandas turns a year with the format %ty into 1 January of that year.
+        is_year = values.dt.is_year_start & (values.dt.year == stored)
+        values = values.dt.year if is_year[values.notna()].all() else values
     if values.dtype == np.float32:
         # By way of its shortest decimal, so that 0.3136 does not become 0.31360000372.
         return values.to_numpy().astype(str).astype(float)
