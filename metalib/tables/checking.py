@@ -1,6 +1,7 @@
 """From cells to a checked study table. Files and DataFrames take the same path."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -40,6 +41,34 @@ class StudyTable:
     source: str
     covariates: tuple[str, ...]
     outcomes: tuple[str, ...] = ()
+    account: str = ""
+    """A sentence on what was taken as a study, a group and a result, and what was not used."""
+    shared: Mapping[str, str] = field(default_factory=dict)
+    """The study of each row that is not its study's first, by the row's label."""
+    ratios: Mapping[str, str] = field(default_factory=dict)
+    """The outcomes whose estimates are log ratios, each with its measure, as "odds ratio"."""
+    dropped: tuple[str, ...] = ()
+
+    def studies_of(self, labels: Iterable[str]) -> np.ndarray:
+        """Number the studies from 0, and give the study of each of these rows."""
+        return pd.factorize(np.array([self.shared.get(row, row) for row in labels], object))[0]
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """The study of each row, as a number from 0."""
+        return self.studies_of(self.frame["study"])
+
+    @property
+    def size(self) -> str:
+        """The number of studies in words, with that of the rows if there are more."""
+        rows, studies = len(self.frame), len(set(self.clusters))
+        counted = "1 study" if studies == 1 else f"{studies:,} studies"
+        return counted if rows == studies else f"{rows:,} rows from {counted}"
+
+    @property
+    def left_out(self) -> str:
+        """The end of a message about too few studies: those that were dropped, if any."""
+        return f" Left out in reading: {listing(self.dropped)}." if self.dropped else ""
 
 
 def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
@@ -64,6 +93,7 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
         str(frame.attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
     )
     findings.reading = frame.attrs.get("reading")
+    findings.shared = dict(frame.attrs.get("shared") or {})
     if len(frame) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
     return check_cells(_cells_of(frame), kind, findings)
@@ -120,7 +150,17 @@ def _checked(cells: Cells, kind: Kind, layout: Layout, findings: Findings) -> St
     frame.attrs = {"kind": kind.name, "source": findings.source, "notes": list(notes)}
     if findings.reading:
         frame.attrs["reading"] = findings.reading
-    return StudyTable(kind.name, frame, notes, findings.source, tuple(covariates), layout.outcomes)
+    if findings.shared:
+        frame.attrs["shared"] = findings.shared
+    return StudyTable(
+        kind.name,
+        frame,
+        notes,
+        findings.source,
+        tuple(covariates),
+        layout.outcomes,
+        shared=findings.shared,
+    )
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:

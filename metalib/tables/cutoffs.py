@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,13 @@ from metalib.tables.checking import StudyTable, check
 from metalib.tables.findings import listing, quote
 from metalib.tables.kinds.base import GROUPS
 from metalib.tables.kinds.thresholds import high_means_disease, rows_by_study
-from metalib.tables.limits import MAX_CATEGORIES
+from metalib.tables.limits import MAX_CATEGORIES, MAX_CUTOFFS
 
 Chosen = str | Sequence[float] | None
+
+
+class TooManyCutoffs(InputError):
+    """More cut-offs than the model that was asked for can take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,8 @@ class Cutoffs:
     totals: np.ndarray
     values: tuple[float, ...] | None
     """The cut-offs of a long table."""
+    high: bool = True
+    """Whether values above a cut-off mean disease."""
 
     def at(self, threshold: int) -> pd.DataFrame:
         """The two-by-two tables of the studies that report a threshold."""
@@ -54,6 +60,7 @@ class Cutoffs:
         )
         table = table[kept].reset_index(drop=True)
         table.attrs = {"kind": "accuracy", "source": self.studies.source, "notes": notes}
+        table.attrs["shared"] = dict(self.studies.shared)
         return table
 
 
@@ -68,11 +75,19 @@ def at_threshold(frame: pd.DataFrame, threshold: int, thresholds: Chosen = None)
     return cutoffs_of(check(frame, "thresholds"), thresholds).at(threshold)
 
 
-def cutoffs_of(table: StudyTable, thresholds: Chosen = None, groups: str | None = None) -> Cutoffs:
-    """`thresholds` picks cut-off values of a long table, or threshold numbers of a wide one."""
+def cutoffs_of(
+    table: StudyTable,
+    thresholds: Chosen = None,
+    groups: str | None = None,
+    most: int = MAX_CATEGORIES - 1,
+) -> Cutoffs:
+    """`thresholds` picks cut-off values of a long table, or threshold numbers of a wide one.
+
+    `most` is the number of cut-offs that the model can take, in each of the `groups`.
+    """
     is_long = "threshold" in table.frame and "threshold" not in table.covariates
     frame, positives, totals, values, notes = _from_long(table) if is_long else _from_wide(table)
-    reported = ~np.isnan(positives[:, 0])
+    reported, high = ~np.isnan(positives[:, 0]), bool(not is_long or values[0] > values[-1])
     commonest = np.argsort(-reported.sum(0), kind="stable")
     usage = ", ".join(f"{values[at]:g} ({reported[:, at].sum()})" for at in commonest[:12])
     example = ",".join(f"{value:g}" for value in sorted(values[commonest[:3]]))
@@ -86,13 +101,13 @@ def cutoffs_of(table: StudyTable, thresholds: Chosen = None, groups: str | None 
     by_group = (
         pd.DataFrame(reported).groupby(frame[groups] if groups in frame else 0 * frame.index).any()
     )
-    if (most := by_group.sum(axis=1).max()) >= MAX_CATEGORIES:
-        raise InputError(
-            f"{table.source} has {most} cut-offs, and at most {MAX_CATEGORIES - 1} fit. "
+    if (count := by_group.sum(axis=1).max()) > most:
+        raise TooManyCutoffs(
+            f"{table.source} has {count} cut-offs, and at most {most} fit. "
             f"Pick some with the option thresholds, as in -p thresholds {example}. "
             f"{advice}"
         )
-    if is_long or thresholds is not None:
+    if (is_long or thresholds is not None) and most < MAX_CUTOFFS:
         numbered = ", ".join(f"{at + 1} is {value:g}" for at, value in enumerate(values))
         notes.append(f"Thresholds are numbered from the strictest: {numbered}.")
     kept = reported.any(1)
@@ -103,8 +118,8 @@ def cutoffs_of(table: StudyTable, thresholds: Chosen = None, groups: str | None 
             f"Left out for reporting none of the thresholds: {_all_of(frame.study[~kept])}."
         )
     frame = frame[kept].reset_index(drop=True)
-    studies = StudyTable(table.kind, frame, (*table.notes, *notes), table.source, tuple(frame)[1:])
-    return Cutoffs(studies, positives[kept], totals[kept], tuple(values) if is_long else None)
+    studies = replace(table, frame=frame, notes=(*table.notes, *notes), covariates=tuple(frame)[1:])
+    return Cutoffs(studies, positives[kept], totals[kept], tuple(values) if is_long else None, high)
 
 
 def _all_of(labels: pd.Series) -> str:
@@ -147,7 +162,8 @@ def _from_long(table: StudyTable) -> _Parts:
     values = np.unique(measures["threshold"])
     if len(values) * len(studies) > 10**7:
         raise InputError(
-            f"{table.source} has {len(values):,} different cut-offs. Round them first."
+            f"{table.source} has {len(values):,} different cut-offs, and at most {MAX_CUTOFFS} "
+            'fit. Keep a range of them, as in -p where "threshold<=100".'
         )
     positives = np.full((len(studies), 2, len(values)), np.nan)
     for at, own in enumerate(studies):

@@ -34,6 +34,7 @@ class Findings:
         self.lines: Sequence[int] | None = None
         self.unit = "row"
         self.reading: str | None = None
+        self.shared: dict[str, str] = {}
         self._problems: list[tuple[int, str]] = []
         self._shared_notes: dict[str, tuple[int, list[str]]] = {}
 

@@ -72,7 +72,9 @@ def unique_labels(typed: list[str], findings: Findings) -> list[str]:
             "one study's tests, cut-offs or outcomes, say which in a column named test, threshold "
             "or outcome."
         )
-    return made_unique(labels, "{} ({})")
+    unique = made_unique(labels, "{} ({})")
+    findings.shared |= {new: old for new, old in zip(unique, labels, strict=True) if new != old}
+    return unique
 
 
 def continued_labels(typed: list[str], findings: Findings) -> list[str]:

@@ -12,3 +12,5 @@ TOO_MANY_COLUMNS = f"It has more than {MAX_COLUMNS:,} columns, the limit. Delete
 # More people than there are. Far above this, rounding error would reach the standard errors.
 MAX_COUNT = 10**10
 MAX_CATEGORIES = 10
+MAX_CUTOFFS = 500
+MAX_GROUPS = 30
