@@ -1,5 +1,6 @@
 """The real notebooks, built through the command line on few replications."""
 
+import html
 import json
 import os
 import re
@@ -52,7 +53,10 @@ def test_other_proportions_are_analysed_without_a_comparison(hard, tmp_path, tab
     record, page = build("pet_proportions", tmp_path, data=data, replications=10, level=0.9)
     assert record["ledger"] == []
     assert "90% CI" in page
-    assert all(fit["notes"][0].split()[0] in page for fit in record["fits"].values())
+    notes = {note for fit in record["fits"].values() for note in fit["notes"]}
+    shown = html.unescape(re.sub(r"(?s)<code>.*?</code>", "", page))
+    assert notes
+    assert [note for note in sorted(notes) if note not in shown] == []
     assert str(hard) not in page
 
 

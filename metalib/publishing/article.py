@@ -1,14 +1,15 @@
 """An executed notebook in reading order: title, summary, body, with its captions numbered."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from nbformat import NotebookNode
 
 from metalib.errors import FitError
 from metalib.publishing.blocks import Block
+from metalib.publishing.notebooks import only_sets_page
 from metalib.publishing.outputs import output_blocks
-from metalib.publishing.prose import split_opening
+from metalib.publishing.prose import split_labelled_list, split_opening
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Article:
     body: list[Block]
     labels: dict[str, str]
     record: Block | None
+    subject: list[str] = field(default_factory=list)
+    """The items of a list that follows the standfirst, such as the paper and the example."""
 
 
 def arrange(notebook: NotebookNode) -> Article:
@@ -39,14 +42,14 @@ def arrange(notebook: NotebookNode) -> Article:
         if "injected-parameters" not in tags and cell.source.strip():
             _append(summary if "summary" in tags else body, cell)
 
-    title, standfirst = _take_title(body)
+    title, standfirst, subject = _take_title(body)
     summary_heading = _take_heading(summary) or "Summary"
     labels = _number(summary + body)
     records = [block for block in summary + body if block["kind"] == "record"]
     if len(records) > 1:
         raise FitError("page.record is called more than once.")
     record = records[0] if records else None
-    return Article(title, standfirst, summary_heading, summary, body, labels, record)
+    return Article(title, standfirst, summary_heading, summary, body, labels, record, subject)
 
 
 def _append(blocks: list[Block], cell: NotebookNode) -> None:
@@ -60,13 +63,16 @@ def _append(blocks: list[Block], cell: NotebookNode) -> None:
     elif cell.cell_type == "markdown":
         blocks.append({"kind": "prose", "markdown": cell.source})
     elif cell.cell_type == "code":
-        # Cells with nothing between them share one fold.
-        if not blocks or blocks[-1]["kind"] != "code":
-            blocks.append({"kind": "code", "title": "Code", "sources": []})
-        if "parameters" in tags:
-            blocks[-1]["title"] = "Set-up"
-        blocks[-1]["sources"].append(cell.source)
-        blocks.extend(output_blocks(cell.outputs))
+        if "lesson" in tags:
+            blocks.append({"kind": "listing", "source": cell.source})
+        elif "summary" not in tags and not only_sets_page(cell):
+            # Cells with nothing between them share one fold.
+            if not blocks or blocks[-1]["kind"] != "code":
+                blocks.append({"kind": "code", "title": "Code", "sources": []})
+            if "parameters" in tags:
+                blocks[-1]["title"] = "Set-up"
+            blocks[-1]["sources"].append(cell.source)
+        blocks.extend(output_blocks(cell.outputs, cell.metadata.get("alt", "")))
 
 
 def _append_solution(blocks: list[Block], cell: NotebookNode) -> None:
@@ -75,20 +81,21 @@ def _append_solution(blocks: list[Block], cell: NotebookNode) -> None:
     if cell.cell_type == "code":
         blocks[-1]["parts"] += [
             {"kind": "listing", "source": cell.source},
-            *output_blocks(cell.outputs),
+            *output_blocks(cell.outputs, cell.metadata.get("alt", "")),
         ]
     else:
         blocks[-1]["parts"].append({"kind": "prose", "markdown": cell.source})
 
 
-def _take_title(blocks: list[Block]) -> tuple[str, str]:
+def _take_title(blocks: list[Block]) -> tuple[str, str, list[str]]:
     passages = [block for block in blocks if block["kind"] == "prose"]
     for position, passage in enumerate(passages):
         title, passage["markdown"] = split_opening(passage["markdown"], "h1")
         if title:
             following = next((p for p in passages[position:] if p["markdown"].strip()), passage)
             standfirst, following["markdown"] = split_opening(following["markdown"], "p")
-            return title, standfirst
+            subject, following["markdown"] = split_labelled_list(following["markdown"])
+            return title, standfirst, subject
     raise FitError("no Markdown cell starts with a title such as '# Pooling proportions'.")
 
 

@@ -48,14 +48,17 @@ def _card(name: str, page: str) -> dict[str, Any] | None:
         return None
     try:
         card = json.loads(found[1])
-        # The whole card is one link, so links within it go.
-        texts = {
-            key: Markup(re.sub(r"</?a\b[^>]*>", "", card[key])) for key in ("title", "standfirst")
-        }
+        texts = {key: _unlinked(card[key]) for key in ("title", "standfirst")}
+        subject = [_unlinked(item) for item in card.get("subject", [])]
         facts = {"totals": card["totals"], "quick": card["quick"]}
     except (ValueError, KeyError, TypeError):
         # One damaged page must not keep the others from being built.
         return None
     cover = _COVER.search(page)
     picture = {"source": cover[1], "alt": Markup(cover[2])} if cover else None
-    return {"name": name, "cover": picture} | texts | facts
+    return {"name": name, "cover": picture, "subject": subject} | texts | facts
+
+
+def _unlinked(html: str) -> Markup:
+    """The whole card is one link, so links within it go."""
+    return Markup(re.sub(r"</?a\b[^>]*>", "", html))

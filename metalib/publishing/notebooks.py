@@ -1,6 +1,7 @@
 """Reading a notebook's cells, and choosing among them."""
 
 import ast
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,8 +11,14 @@ import nbformat
 from nbformat import NotebookNode
 
 from metalib.errors import FitError
+from metalib.publishing.blocks import MIME_TYPE, NAME_PATTERN
 from metalib.publishing.catalogue import read_sources
 from metalib.publishing.prose import Prose, headings_in
+from metalib.words import joined
+
+_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+_REFERENCE = re.compile(rf"@(?:fig|tab):{NAME_PATTERN}")
+_SHOWN_BY = {"figure": "a figure", "table": "a table", "say": "text", "notes": "any notes"}
 
 
 def parse(source: str) -> NotebookNode:
@@ -52,15 +59,66 @@ def without_tags(notebook: NotebookNode, tags: set[str]) -> NotebookNode:
 
 
 def _names_read(notebook: NotebookNode) -> set[str]:
-    names = set()
-    for cell in notebook.cells:
-        # A cell that is not plain Python is left for the kernel to run or refuse.
-        with suppress(SyntaxError):
-            nodes = ast.walk(ast.parse(cell.source if cell.cell_type == "code" else ""))
-            names |= {
-                n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Load)
-            }
-    return names
+    nodes = (node for cell in notebook.cells for node in ast.walk(_code(cell)))
+    return {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Load)}
+
+
+def _code(cell: NotebookNode) -> ast.Module:
+    # A cell that is not plain Python is left for the kernel to run or refuse.
+    with suppress(SyntaxError):
+        return ast.parse(cell.source if cell.cell_type == "code" else "")
+    return ast.parse("")
+
+
+def only_sets_page(cell: NotebookNode) -> bool:
+    """Whether a cell is marked as having a hidden source, or holds nothing but calls of `page`.
+
+    >>> only_sets_page(nbformat.v4.new_code_cell("page.say('So.')"))
+    True
+    """
+    calls = [isinstance(line, ast.Expr) and _page_call(line.value) for line in _code(cell).body]
+    return cell.metadata.get("jupyter", {}).get("source_hidden", bool(calls) and all(calls))
+
+
+def _page_call(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="page"), attr=name)):
+            return name
+    return None
+
+
+def for_jupyter(notebook: NotebookNode) -> str:
+    """The text of an .ipynb file that reads well in JupyterLab, and is the same on every run.
+
+    References become words, and the cells that only set the page have their source hidden.
+
+    >>> cell = nbformat.v4.new_markdown_cell("See @fig:forest.")
+    >>> nbformat.reads(for_jupyter(nbformat.v4.new_notebook(cells=[cell])), 4).cells[0].source
+    'See Figure “forest”.'
+    """
+    copy, prose = nbformat.from_dict(notebook), Prose()
+    copy.metadata = {"kernelspec": notebook.metadata.get("kernelspec", _KERNEL)}
+    for position, cell in enumerate(copy.cells):
+        kept = {key: cell.metadata[key] for key in ("tags", "alt") if cell.metadata.get(key)}
+        if cell.cell_type == "markdown":
+            cell.source = _REFERENCE.sub(lambda at: str(prose.inline(at[0])), cell.source)
+        elif only_sets_page(cell):
+            kept["jupyter"] = {"source_hidden": True}
+            if not cell.source.startswith("#"):
+                cell.source = f"# {_placeholder(cell)}\n{cell.source}"
+        cell.id, cell.metadata = f"cell-{position}", kept
+        for output in cell.get("outputs", []):
+            output.get("data", {}).pop(MIME_TYPE, None)
+    return nbformat.writes(nbformat.from_dict(copy)) + "\n"
+
+
+def _placeholder(cell: NotebookNode) -> str:
+    """JupyterLab shows a hidden cell's first line, so that line says what running it gives."""
+    if "explorer" in cell.metadata.get("tags", []):
+        return "Shows a figure with sliders"
+    calls = {_page_call(node) for node in ast.walk(_code(cell))}
+    shown = [noun for call, noun in _SHOWN_BY.items() if call in calls]
+    return f"Shows {joined(shown or ['results'])}"
 
 
 def sections(notebook: NotebookNode) -> list[str]:

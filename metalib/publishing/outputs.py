@@ -18,11 +18,14 @@ _WARNING_ORIGIN = re.compile(r"^.+:\d+: (\w*Warning: )", re.MULTILINE)
 # Python follows a warning with the line of code that raised it.
 _WARNING_SOURCE = re.compile(r"^(\w*Warning: .*\n(?:\S.*\n)*?)  \S.*\n?", re.MULTILINE)
 _FOLDERS = re.compile(r"(?<![\w:/.)\]])(?:[A-Za-z]:\\|/)(?:[^\s/\\]+[/\\])+")
+# What a plotting call returns beside the picture itself.
+_DRAWN_OBJECT = re.compile(r"(\[|array\(\[+)?(<(Axes|Figure|matplotlib\.|seaborn\.)|Text\()")
+_PANDAS_STYLE = re.compile(r"<style scoped>.*?</style>", re.DOTALL)
 _FIRST_RUN_NOTICE = re.compile(r"^Matplotlib is building the font cache.*\n?", re.MULTILINE)
 
 
-def output_blocks(outputs: Sequence[Any]) -> Iterator[Block]:
-    """Yield a block for each output that has something to show.
+def output_blocks(outputs: Sequence[Any], alt: str = "") -> Iterator[Block]:
+    """Yield a block for each output that has something to show. `alt` describes any image.
 
     >>> list(output_blocks([{"output_type": "stream", "name": "stdout", "text": "4 studies"}]))
     [{'kind': 'printed', 'text': '4 studies', 'stream': 'stdout'}]
@@ -30,7 +33,7 @@ def output_blocks(outputs: Sequence[Any]) -> Iterator[Block]:
     for is_stream, group in groupby(outputs, key=lambda output: output["output_type"] == "stream"):
         run = list(group)
         if not is_stream:
-            yield from filter(None, (_rich_block(output.get("data", {})) for output in run))
+            yield from filter(None, (_rich_block(output, alt) for output in run))
             continue
         # How the streams are cut up and interleaved depends on timing.
         for stream in ("stdout", "stderr"):
@@ -39,11 +42,12 @@ def output_blocks(outputs: Sequence[Any]) -> Iterator[Block]:
                 yield {"kind": "printed", "text": text, "stream": stream}
 
 
-def _rich_block(data: dict[str, Any]) -> Block | None:
+def _rich_block(output: dict[str, Any], alt: str) -> Block | None:
+    data = output.get("data", {})
     if MIME_TYPE in data:
         return dict(data[MIME_TYPE])
     if "text/html" in data:
-        return {"kind": "result", "html": data["text/html"]}
+        return {"kind": "result", "html": _PANDAS_STYLE.sub("", data["text/html"])}
     for mime_type in ("text/markdown", "text/latex"):
         if mime_type in data:
             return {"kind": "prose", "markdown": data[mime_type]}
@@ -53,8 +57,11 @@ def _rich_block(data: dict[str, Any]) -> Block | None:
             if mime_type == "image/svg+xml":
                 image = base64.b64encode(image.encode()).decode()
             source = f"data:{mime_type};base64,{image.strip()}"
-            return {"kind": "image", "source": source, "alt": plain}
-    return {"kind": "printed", "text": plain, "stream": "stdout"} if plain else None
+            width = output.get("metadata", {}).get(mime_type, {}).get("width")
+            return {"kind": "image", "source": source, "alt": alt or plain, "width": width}
+    if not plain or _DRAWN_OBJECT.match(plain):
+        return None
+    return {"kind": "printed", "text": plain, "stream": "stdout"}
 
 
 def _cleaned(text: str, stream: str) -> str:

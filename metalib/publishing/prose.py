@@ -140,6 +140,22 @@ def split_opening(markdown: str, tag: str) -> tuple[str, str]:
     return tokens[1].content, "\n".join(markdown.split("\n")[tokens[0].map[1] :])
 
 
+def split_labelled_list(markdown: str) -> tuple[list[str], str]:
+    r"""Take an opening list off Markdown if each item starts with a bold label and a colon.
+
+    >>> split_labelled_list("- **Paper:** Ours\n\nMore.")
+    (['**Paper:** Ours'], 'More.')
+    """
+    tokens = _outline(markdown)
+    if not tokens or tokens[0].tag != "ul" or tokens[0].map is None:
+        return [], markdown
+    end = tokens[0].map[1]
+    items = [t.content for t in tokens if t.type == "inline" and t.map and t.map[0] < end]
+    if not all(re.match(r"\*\*[^*]+:\*\*", item) for item in items):
+        return [], markdown
+    return items, "\n".join(markdown.split("\n")[end:])
+
+
 def _outline(markdown: str) -> list[Token]:
     return MarkdownIt("commonmark", {"html": False}).use(dollarmath_plugin).parse(markdown)
 

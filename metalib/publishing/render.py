@@ -5,6 +5,7 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 
+import metalib
 from metalib.publishing import ledger
 from metalib.publishing.article import Article
 from metalib.publishing.prose import Prose
@@ -27,7 +28,7 @@ def report_html(
     # Set in page order, which is the order of the contents and of equation numbers.
     summary_heading = prose.add_heading(2, article.summary_heading) if article.summary else None
     # A review's code is in the notebook beside it.
-    hidden = () if companions is None else ("code", "record")
+    hidden = () if companions is None else ("code", "listing", "record")
     summary, body = (
         [typeset(block, prose) for block in blocks if block["kind"] not in hidden]
         for blocks in (article.summary, article.body)
@@ -37,6 +38,7 @@ def report_html(
     card = {
         "title": prose.inline(article.title),
         "standfirst": prose.inline(article.standfirst),
+        "subject": [prose.inline(item) for item in article.subject],
         "totals": ledger.totals(article.record["ledger"]) if article.record else None,
         "quick": parameters.get("quick") is True,
     }
@@ -73,5 +75,5 @@ def report_json(article: Article, parameters: Mapping[str, object]) -> str:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"metalib": metadata.version("metalib"), "python": platform.python_version()}
+    versions = {"metalib": metalib.__version__, "python": platform.python_version()}
     return versions | {package: metadata.version(package) for package in _PACKAGES}

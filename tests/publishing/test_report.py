@@ -66,3 +66,21 @@ def test_the_card_has_cover_standfirst_notice_and_totals(specimen):
     assert "Every number here is made up" in card
     assert "Quick build" in card
     assert re.findall(r"<b>(\d+)</b>", card) == ["30", "384", "2", "1"]
+
+
+def test_lessons_are_shown_and_cells_that_set_the_page_are_not(specimen):
+    page = specimen.read("specimen.html")
+    shown = re.sub(r'(?s)<details class="code">.*?</details>', "", page)
+    assert ">plt<" in shown
+    assert 'alt="A rising line."' in shown
+    assert "Line2D" not in page
+    assert "Roughly 0.7." in page
+    assert "hidden_mean" not in page
+    # This cell holds nothing but calls of `page`.
+    assert page.count("has no events") == 1
+
+
+@pytest.mark.parametrize("name", ["specimen.html", "index.html"])
+def test_the_paper_and_example_stand_under_the_title(specimen, name):
+    items = re.findall(r'</h[12]>\s*<ul class="subject">(.*?)</ul>', specimen.read(name))
+    assert [re.sub("<.*?>", "|", item).count("Six synthetic rates") for item in items] == [1]
