@@ -20,22 +20,22 @@ def counted(count: int, one: str, several: str) -> str:
     return f"{count:,} {one if count == 1 else several}"
 
 
+def listed(labels: Iterable[object], most: int | None = 8, last: str = ", ") -> str:
+    """Up to `most` labels, and a count of the rest. `last` comes before the final one.
+
+    >>> listed("ABCDE", most=3), listed("ABC", last=" or ")
+    ('A, B, C and 2 more', 'A, B or C')
+    """
+    names = [str(label) for label in labels]
+    if most is not None and len(names) > most:
+        names, last = [*names[:most], f"{len(names) - most} more"], " and "
+    return last.join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def joined(parts: Iterable[str]) -> str:
-    """A list in a sentence.
+    """A whole list in a sentence.
 
     >>> joined(["a", "b", "c"])
     'a, b and c'
     """
-    *first, last = parts
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def listed(labels: Iterable[object], most: int = 8) -> str:
-    """Labels for a message.
-
-    >>> listed("ABCDE", most=3)
-    'A, B, C and 2 more'
-    """
-    names = [str(label) for label in labels]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return listed(parts, None, " and ")
