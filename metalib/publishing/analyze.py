@@ -1,4 +1,4 @@
-"""`metalib analyze`: run a notebook on the user's own table, without the paper's story."""
+"""`metalib analyze`: run a review's notebook on the user's own table."""
 
 import tempfile
 from collections.abc import Collection, Mapping
@@ -14,7 +14,7 @@ from metalib.publishing.article import arrange
 from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.execute import Run
 from metalib.publishing.files import check_writable, write_whole
-from metalib.publishing.notebooks import read_notebooks, without_tags
+from metalib.publishing.notebooks import for_jupyter, read_notebooks, without_tags
 from metalib.publishing.parameters import assign, declared, without_folders
 from metalib.publishing.render import report_html, report_json
 from metalib.publishing.workbook import workbook
@@ -40,9 +40,9 @@ def analyze(
     >>> analyze(Path("studies.csv"), "accuracy", parameters={"level": "0.9"})  # doctest: +SKIP
     [PosixPath('studies.html'), PosixPath('studies.json'), ...]
     """
-    file, out, name = Path(file).expanduser(), Path(out), NOTEBOOK_OF[kind]
-    source = without_tags(read_notebooks([name], notebooks)[name], {*_NOT_FOR_REVIEWS, *leave_out})
-    accepted = declared(name, source)
+    file, out = Path(file).expanduser(), Path(out)
+    source = without_tags(_notebook(kind, Path(notebooks)), {*_NOT_FOR_REVIEWS, *leave_out})
+    accepted = declared(kind, source)
     del accepted["data"]
     values = {"data": str(file.resolve())} | assign(parameters, {kind: accepted})[kind]
 
@@ -59,9 +59,9 @@ def analyze(
     with tempfile.TemporaryDirectory(prefix="metalib-") as scratch:
         executed = Run(file.name, source, values, {blocks.EXPORT_VARIABLE: scratch}).finish()
         try:
-            article = arrange(executed)
+            article = arrange(_for_page(executed))
             beside: dict[Path, str | bytes] = {
-                carry_on: _for_jupyter(executed),
+                carry_on: for_jupyter(executed),
                 tables: workbook(article),
             }
             for block in article.summary + article.body:
@@ -82,11 +82,17 @@ def analyze(
     return [page, record, carry_on, tables, figures]
 
 
-def _for_jupyter(executed: NotebookNode) -> str:
+def _notebook(kind: str, folder: Path) -> NotebookNode:
+    """FOLDER/reviews/KIND.py or, if a user's folder has none, its copy of a paper's notebook."""
+    if (folder / "reviews" / f"{kind}.py").is_file():
+        return read_notebooks([kind], folder / "reviews")[kind]
+    return read_notebooks([NOTEBOOK_OF[kind]], folder)[NOTEBOOK_OF[kind]]
+
+
+def _for_page(executed: NotebookNode) -> NotebookNode:
+    """A copy without what cells tagged `look` show, which is for JupyterLab alone."""
     notebook = nbformat.from_dict(executed)
-    notebook.metadata = {"kernelspec": executed.metadata.kernelspec}
-    for position, cell in enumerate(notebook.cells):
-        cell.id, cell.metadata = f"cell-{position}", {"tags": cell.metadata.get("tags", [])}
-        for output in cell.get("outputs", []):
-            output.get("data", {}).pop(blocks.MIME_TYPE, None)
-    return nbformat.writes(nbformat.from_dict(notebook)) + "\n"
+    for cell in notebook.cells:
+        if "look" in cell.metadata.get("tags", []):
+            cell.outputs = [output for output in cell.outputs if output.output_type == "stream"]
+    return notebook

@@ -1,5 +1,34 @@
-"""A result goes in; the tables, sentences and sections of a review come out."""
+"""A result goes in; the tables, sentences and sections of a review come out.
 
-from metalib.review.refits import Quantity, Review, refit_outcomes, refit_paired, refit_thresholds
+Each kind of table has a module of its name here, such as `review.accuracy`.
+"""
 
-__all__ = ["Quantity", "Review", "refit_outcomes", "refit_paired", "refit_thresholds"]
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+from metalib.review.refits import (
+    Quantity,
+    Review,
+    of,
+    refit_outcomes,
+    refit_paired,
+    refit_thresholds,
+)
+from metalib.review.sections import covariates_section
+
+__all__ = [
+    "Quantity",
+    "Review",
+    "covariates_section",
+    "of",
+    "refit_outcomes",
+    "refit_paired",
+    "refit_thresholds",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"metalib.review.{name}"):
+        return import_module(f"metalib.review.{name}")
+    raise AttributeError(f"module 'metalib.review' has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import pandas as pd
 
@@ -19,8 +20,11 @@ from metalib.formatting import (
     with_se,
 )
 from metalib.models.accuracy.clinical import FunnelTest, predictive_values, revman_parameters
-from metalib.models.accuracy.model import MEASURES, AccuracyResult
+from metalib.models.accuracy.clinical import deeks_test as deeks_test
+from metalib.models.accuracy.clinical import prevalences_of as prevalences_of
+from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
 from metalib.models.shared.result import Estimate
+from metalib.review.refits import Quantity, Review
 from metalib.review.sentences import people_tested
 from metalib.words import joined
 
@@ -186,3 +190,10 @@ def heterogeneity_sentence(fit: AccuracyResult) -> str:
     if not parts:
         return "These studies do not allow a prediction interval."
     return f"For a new study, the {percent(fit.level, None)} prediction was {joined(parts)}."
+
+
+def review_of(table: pd.DataFrame, fit: AccuracyResult) -> Review:
+    """A review that follows the sensitivity and the specificity."""
+    observed = fit.study_estimates().proportion
+    rates = [Quantity.rate(m.capitalize(), m, fit, observed[m]) for m in MEASURES]
+    return Review(table, fit, partial(fit_accuracy, level=fit.level, rho_interval="wald"), rates)

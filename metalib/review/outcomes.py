@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import combinations
 
 import pandas as pd
 
 from metalib.formatting import decimals_for, limits, number, percent, with_se
 from metalib.models.outcomes.model import OutcomesResult
+from metalib.models.outcomes.model import fit_separately as fit_separately
 from metalib.models.shared.result import Estimate
+from metalib.review.borrowing import display_names
+from metalib.review.refits import Quantity, Review, refit_outcomes
+from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.words import METHOD_NAME, counted, joined
 
 
@@ -83,3 +88,19 @@ def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
     if math.isnan(new_study.lower):
         return f"{sentence}."
     return f"{sentence}, with a prediction interval of {limits(new_study, decimals)}."
+
+
+def names_in(table: pd.DataFrame) -> dict[str, str]:
+    """The outcomes of a table, each with its name in words."""
+    return display_names(tuple(outcomes_in(table)))
+
+
+def review_of(table: pd.DataFrame, fit: OutcomesResult, correlation: float | None = None) -> Review:
+    """A review that follows each outcome's pooled value."""
+    observed = fit.study_estimates().estimate
+    means = [
+        Quantity.plain(f"Value of {name}", f"mean[{outcome}]", fit, observed[outcome])
+        for outcome, name in display_names(fit.outcomes).items()
+    ]
+    refit = partial(refit_outcomes, method=fit.method, correlation=correlation, level=fit.level)
+    return Review(table, fit, refit, means, most_refits=40 if len(means) < 5 else 10)

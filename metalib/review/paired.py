@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
+from importlib.metadata import version
 from itertools import combinations, product
 
 import numpy as np
@@ -20,9 +22,11 @@ from metalib.formatting import (
     with_interval,
 )
 from metalib.models.accuracy.counts import MEASURES
+from metalib.models.bayes import sampling as sampling
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
+from metalib.review.refits import Quantity, Review, refit_paired
 from metalib.words import METHOD_NAME, capitalised, counted, joined
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
@@ -175,3 +179,26 @@ def comparison_sentence(fit: PairedResult, measure: str) -> str:
     if not rates:
         return ""
     return "; ".join([f"{measure.capitalize()} was {joined(rates)}", *differences]) + "."
+
+
+def samplers_sentence() -> str:
+    """The versions behind a Bayesian fit."""
+    return f"Sampling used NumPyro {version('numpyro')} and JAX {version('jax')}."
+
+
+def review_of(table: pd.DataFrame, fit: PairedResult) -> Review:
+    """A review that follows the differences between the first two tests."""
+    observed, (a, b) = fit.study_estimates().proportion, fit.tests[:2]
+    which = f" of {a} minus {b}" if len(fit.tests) > 2 else ""
+    differences = [
+        Quantity(
+            f"{measure.capitalize()} difference{which}",
+            f"{measure}_difference[{a},{b}]",
+            factor=100,
+            decimals=1,
+            observed=observed[f"{measure}[{a}]"] - observed[f"{measure}[{b}]"],
+            unit="points",
+        )
+        for measure in MEASURES
+    ]
+    return Review(table, fit, partial(refit_paired, level=fit.level), differences, most_refits=12)

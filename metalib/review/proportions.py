@@ -1,11 +1,13 @@
 """Tables and sentences for a meta-analysis of proportions."""
 
 import math
+from functools import partial
 
 import pandas as pd
 
 from metalib.formatting import interval_table, limits, number, percent, rate_unit
-from metalib.models.proportions.model import ProportionsResult
+from metalib.models.proportions.model import ProportionsResult, fit_proportions
+from metalib.review.refits import Quantity, Review
 from metalib.words import counted
 
 
@@ -80,3 +82,10 @@ def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
         return sentence
     level = percent(fit.level, None)
     return f"{sentence} Its {level} prediction interval was {unit.span(fit['prediction'])}."
+
+
+def review_of(table: pd.DataFrame, fit: ProportionsResult) -> Review:
+    """A review that follows the pooled proportion."""
+    refit = partial(fit_proportions, level=fit.level, interval="wald")
+    rate = Quantity.rate("Proportion", "proportion", fit, fit.study_estimates().proportion)
+    return Review(table, refit(table), refit, [rate], most_refits=60)

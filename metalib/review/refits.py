@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from itertools import combinations
+from typing import Any
 
 import pandas as pd
 
@@ -138,6 +140,17 @@ class Review:
         statistic = max(2 * (larger.log_likelihood - smaller.log_likelihood), 0)
         statistic = statistic if larger.model == smaller.model and df > 0 else math.nan
         return larger, statistic, df, chi_squared_p(statistic, df)
+
+
+def of(table: pd.DataFrame, fit: Result, **options: Any) -> Review:
+    """The review of a fit to a table. `options` are those of the fit that its refits need too.
+
+    >>> import metalib
+    >>> studies = metalib.load("telomerase")
+    >>> [each.label for each in of(studies, metalib.fit_accuracy(studies)).quantities]
+    ['Sensitivity (%)', 'Specificity (%)']
+    """
+    return import_module(f"metalib.review.{fit.kind}").review_of(table, fit, **options)
 
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:

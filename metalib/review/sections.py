@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from metalib.models.shared.result import Estimate, Result
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, quadas_bars, refits_forest, regression_lines
 from metalib.review.quadas import judgements
-from metalib.review.refits import Review, covariates_in
+from metalib.review.refits import Review, covariates_in, of
 from metalib.words import METHOD_NAME, capitalised, counted, joined
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
@@ -152,6 +153,27 @@ def covariates(
             alt=f"Regression lines against {column}, with the studies as points.",
         )
     return sentence
+
+
+def covariates_section(
+    table: pd.DataFrame,
+    fit: Result | None,
+    covariate: str | None,
+    formula: str | None,
+    **options: Any,
+) -> None:
+    """A section of subgroups and meta-regression, if a covariate or formula is given.
+
+    `fit` is the main fit to the table, or None if it has no estimates. `options` are as for `of`.
+    """
+    if covariate or formula:
+        page.say("## Subgroups and meta-regression")
+        if fit is None:
+            page.notes(
+                "The table has no estimates, so there is nothing for a covariate to explain."
+            )
+        else:
+            covariates(of(table, fit, **options), covariate, formula)
 
 
 def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str:

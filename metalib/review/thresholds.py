@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import pandas as pd
 
@@ -20,7 +21,9 @@ from metalib.formatting import (
 )
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.result import Estimate
+from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
 from metalib.models.thresholds.model import ThresholdsResult
+from metalib.review.refits import Quantity, Review, refit_thresholds
 from metalib.review.sentences import people_tested
 from metalib.words import counted
 
@@ -193,3 +196,21 @@ def results_paragraph(fit: ThresholdsResult) -> str:
         return f"{evidence_sentence(fit)} {span}"
     curve = f"The model gave {headline(fit)}."
     return f"{evidence_sentence(fit)} {curve} {span} {heterogeneity_sentence(fit)}"
+
+
+def review_of(table: pd.DataFrame, fit: ThresholdsResult, thresholds: str | None = None) -> Review:
+    """A review that follows the curve or, if there is none, the last threshold's accuracy."""
+    numbers = fit.thresholds[""]
+    followed = {"Area under the curve": "auc", "Slope β": "beta"}
+    if not fit.has_curve:
+        followed = {
+            f"{measure.capitalize()} at {numbers[-1]}": f"{measure}[{numbers[-1]}]"
+            for measure in ("sensitivity", "specificity")
+        }
+    return Review(
+        table,
+        fit,
+        partial(refit_thresholds, main=fit, thresholds=thresholds),
+        [Quantity.plain(name, term, fit) for name, term in followed.items()],
+        most_refits={2: 30, 3: 20, 4: 10}.get(len(numbers), 3),
+    )
