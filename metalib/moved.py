@@ -73,6 +73,7 @@ MOVED = {
     "reporting.words": "words",
     "simulation.borrowing": "papers.copas2018.scenarios",
     "models.options:listed": "words",
+    "plots.accuracy:funnel": "plots.funnels",
     "plots.borrowing:intervals_by_correlation": "papers.copas2018.figures",
     "plots.borrowing:ratio_contours": "papers.copas2018.figures",
     "plots.outcomes:surrogate": "papers.riley2007.figures",

@@ -1,7 +1,9 @@
 """A table or a result goes in, a matplotlib figure comes out."""
 
-from metalib.plots.accuracy import coupled_forest, funnel, predictive_curves, roc_plane
+from metalib.plots.accuracy import coupled_forest, predictive_curves, roc_plane
 from metalib.plots.borrowing import borrowing_plots, contribution_bars, unknown_correlation
+from metalib.plots.funnels import effect_funnel, funnel, size_plot
+from metalib.plots.labels import study_order
 from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_profiles
 from metalib.plots.paired import logit_pairs, measure_forest, pairing_gain, roc_planes, traces
 from metalib.plots.proportions import proportions_forest
@@ -13,6 +15,7 @@ __all__ = [
     "contribution_bars",
     "correlation_sensitivity",
     "coupled_forest",
+    "effect_funnel",
     "funnel",
     "line_panels",
     "logit_pairs",
@@ -24,6 +27,8 @@ __all__ = [
     "rho_profiles",
     "roc_plane",
     "roc_planes",
+    "size_plot",
+    "study_order",
     "summary_and_studies",
     "threshold_forest",
     "traces",

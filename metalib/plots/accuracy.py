@@ -8,108 +8,138 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import expit
 
+from metalib.engines.arrays import Array
 from metalib.formatting import RateUnit, percent
-from metalib.models.accuracy.clinical import FunnelTest, predictive_values
+from metalib.models.accuracy.clinical import predictive_values
 from metalib.models.accuracy.counts import correct_and_total
 from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.shared.inference import exact_limits
-from metalib.plots.forest import Panel, Pooled, forest
-from metalib.plots.style import BLUE, GREEN, INK, panels, plain_log_ticks, roc_axes, styled
+from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, cells, forest, subgroup_rows
+from metalib.plots.labels import shortened
+from metalib.plots.style import BLUE, GREEN, INK, MUTED, group_styles, panels, roc_axes, styled
+
+# More subgroups than this are drawn without their confidence regions, which would hide each other.
+_MOST_REGIONS = 5
 
 
-def coupled_forest(fit: AccuracyResult) -> Figure:
-    """Sensitivity and specificity side by side, with the pooled values and predictions."""
-    summaries = {
-        "Pooled": [Pooled(fit[measure]) for measure in MEASURES],
-        "New study": [
-            Pooled(fit[f"prediction_{measure}"]._replace(estimate=np.nan), prediction=True)
-            for measure in MEASURES
-        ],
+def coupled_forest(
+    fit: AccuracyResult, *, order: Sequence[str] | None = None, subgroups: Subgroups = UNGROUPED
+) -> Figure:
+    """Sensitivity and specificity side by side, with the pooled values and predictions.
+
+    The studies are in order of sensitivity, unless `order` lists their labels.
+    """
+    pooled = {
+        measure: [Pooled(fit[measure]), Pooled(fit[f"prediction_{measure}"], prediction=True)]
+        for measure in MEASURES
     }
-    return counts_forest(fit.counts, summaries, fit.level)
+    return counts_forest(fit.counts, pooled, ["Pooled", "New study"], fit.level, order, subgroups)
 
 
 def counts_forest(
-    table: pd.DataFrame, summaries: Mapping[str, Sequence[Pooled]], level: float
+    table: pd.DataFrame,
+    pooled: Mapping[str, Sequence[Pooled]],
+    pooled_labels: Sequence[str],
+    level: float,
+    order: Sequence[str] | None,
+    subgroups: Subgroups,
 ) -> Figure:
-    """Two-by-two tables in order of sensitivity, above a pair of summaries for each label."""
+    """Two-by-two tables, above the `pooled` rows of the terms for sensitivity and specificity."""
     table = table.sort_values("tp", key=lambda tp: -tp / (tp + table.fn), kind="stable")
     events, totals = correct_and_total(table)
     rates = np.stack(
         [events / np.where(totals > 0, totals, np.nan), *exact_limits(events, totals, level)]
     )
-    blanks = [""] * len(summaries)
-    counts = {
-        name.upper(): [*(f"{n:,.0f}" for n in table[name]), *blanks]
-        for name in ("tp", "fn", "fp", "tn")
-    }
+    counts = {name.upper(): [f"{n:,.0f}" for n in table[name]] for name in ("tp", "fn", "fp", "tn")}
     unit, drawn = RateUnit(decimals=0), []
-    for at, measure in enumerate(MEASURES):
-        observed, pooled = rates[..., at].T, [pair[at] for pair in summaries.values()]
-        rows = [*observed, *((row.estimate.estimate, *row.estimate[2:]) for row in pooled)]
+    for at, (measure, (term, overall)) in enumerate(zip(MEASURES, pooled.items(), strict=True)):
+        observed, rows = rates[..., at].T, [*subgroup_rows(subgroups, term), *overall]
+        # A rate has no minus sign for a dash to be confused with, and room is short.
+        column = [cell.replace(" to ", "–") for cell in cells(observed, rows, unit.cell)]
         drawn.append(
             Panel(
                 f"{measure.capitalize()} (%)",
-                100 * observed,
-                [row._replace(estimate=row.estimate.times(100)) for row in pooled],
+                observed,
+                rows,
                 weights=totals[:, at],
                 before={} if at else counts,
-                after={
-                    f"{measure[:4].capitalize()}. ({percent(level, None)} CI)": [
-                        unit.cell(*row) for row in rows
-                    ]
-                },
-                limits=(0, 100),
-                reference=100 * pooled[0].estimate.estimate,
+                after={f"% ({percent(level, None)} CI)": column},
+                limits=(0, 1),
+                reference=overall[0].estimate.estimate,
+                factor=100,
             )
         )
-    return forest(list(table.study), list(summaries), drawn)
+    return forest(list(table.study), pooled_labels, drawn, order=order, subgroups=subgroups)
 
 
 @styled
-def roc_plane(fit: AccuracyResult) -> Figure:
-    """The studies, the summary point with its regions, and the HSROC curve over their range."""
+def roc_plane(fit: AccuracyResult, *, subgroups: Subgroups = UNGROUPED) -> Figure:
+    """The studies, the summary point with its regions, and the HSROC curve.
+
+    The curve is solid over the specificities that were observed. With `subgroups`, each has its
+    own colour, summary point and confidence region instead.
+    """
     figure, grid = panels(1, 1, 4.5)
     axes, studies = grid[0, 0], fit.study_estimates()
-    sensitivity, specificity = (studies.loc[measure] for measure in MEASURES)
-    x, y = 100 * (1 - specificity.proportion), 100 * sensitivity.proportion
-    sizes = sensitivity.total + specificity.total
-    axes.scatter(
-        x,
-        y,
-        14 + 150 * sizes / sizes.max(),
-        facecolor="none",
-        edgecolor=INK,
-        lw=0.8,
-        clip_on=False,
-        label="Studies",
-        zorder=3,
+    rates = 100 * studies.proportion.unstack("measure")
+    sizes = studies.total.groupby("study").sum()
+    points = pd.DataFrame(
+        {"x": 100 - rates.specificity, "y": rates.sensitivity, "s": 14 + 150 * sizes / sizes.max()}
     )
-    point = 100 * (1 - fit["specificity"].estimate), 100 * fit["sensitivity"].estimate
-    axes.plot(*point, "D", color=BLUE, markersize=7, zorder=4, clip_on=False, label="Summary point")
     level = percent(fit.level, None)
-    if len(fit.outcomes) == 2:
-        _region(axes, fit.confidence_region().to_numpy(), f"{level} confidence region", filled=True)
-        _region(
-            axes, fit.prediction_region().to_numpy(), f"{level} prediction region", filled=False
-        )
-    if np.isfinite(fit["hsroc_beta"].estimate):
-        span = np.linspace(specificity.proportion.min(), specificity.proportion.max(), 300)
-        curve = fit.hsroc_curve(span.clip(0.002, 0.998))
-        axes.plot(100 * (1 - curve.index), 100 * curve, color=GREEN, label="HSROC curve")
+
+    def scatter(chosen: pd.DataFrame, label: str, color: str, marker: str = "o") -> None:
+        style = {"facecolor": "none", "edgecolor": color, "lw": 0.8, "clip_on": False, "zorder": 3}
+        axes.scatter(chosen.x, chosen.y, chosen.s, marker=marker, label=label, **style)
+
+    for (name, (members, own)), style in zip(subgroups.items(), group_styles(), strict=False):
+        # matplotlib leaves out of a legend any label that starts with an underscore.
+        scatter(points[points.index.isin(members)], f" {shortened(name)}", **style)
+        points = points[~points.index.isin(members)]
+        if isinstance(own, AccuracyResult):
+            _summary(axes, own, style["color"], region=len(subgroups) <= _MOST_REGIONS)
+    if len(points):
+        scatter(points, "Other studies" if subgroups else "Studies", INK)
+    colour = MUTED if subgroups else BLUE
+    axes.plot([], [], "D", color=colour, markersize=7, label="Summary point")
+    if not subgroups:
+        _summary(axes, fit, BLUE, region=True)
+    if axes.patches:
+        axes.fill([], [], color=colour, alpha=0.22, linewidth=0, label=f"{level} confidence region")
+    if len(fit.outcomes) == 2 and not subgroups:
+        x, y = _outline(fit.prediction_region())
+        if np.isfinite(x).all():
+            axes.plot(x, y, "--", color=BLUE, linewidth=1.1, label=f"{level} prediction region")
+    if np.isfinite(fit["hsroc_beta"].estimate) and not subgroups:
+        _hsroc(axes, fit, rates.specificity.min() / 100, rates.specificity.max() / 100)
     roc_axes(axes)
-    axes.legend(loc="lower right", frameon=True, edgecolor="none", framealpha=1, fontsize=8.5)
+    columns = 1 + len(subgroups) // 18
+    axes.legend(loc="lower left", bbox_to_anchor=(1.02, 0), fontsize=8.5, ncols=columns)
     return figure
 
 
-def _region(axes: Axes, logits: np.ndarray, label: str, filled: bool) -> None:
-    if np.isnan(logits).any():
-        return
-    x, y = 100 * expit(-logits[:, 1]), 100 * expit(logits[:, 0])
-    if filled:
-        axes.fill(x, y, color=BLUE, alpha=0.22, linewidth=0, label=label)
-    else:
-        axes.plot(x, y, color=BLUE, linestyle="--", linewidth=1.1, label=label)
+def _summary(axes: Axes, fit: AccuracyResult, colour: str, region: bool) -> None:
+    point = 100 * (1 - fit["specificity"].estimate), 100 * fit["sensitivity"].estimate
+    axes.plot(*point, "D", color=colour, mec="white", mew=0.6, ms=7.5, zorder=4, clip_on=False)
+    if region and len(fit.outcomes) == 2:
+        x, y = _outline(fit.confidence_region())
+        if np.isfinite(x).all():
+            axes.fill(x, y, color=colour, alpha=0.22, linewidth=0)
+
+
+def _outline(logits: pd.DataFrame) -> tuple[Array, Array]:
+    return 100 * expit(-logits.specificity.to_numpy()), 100 * expit(logits.sensitivity.to_numpy())
+
+
+def _hsroc(axes: Axes, fit: AccuracyResult, lowest: float, highest: float) -> None:
+    everywhere = expit(np.linspace(-12, 12, 200))
+    observed = np.unique(everywhere.clip(lowest, highest).clip(everywhere[0], everywhere[-1]))
+    for span, style in (
+        (observed, {"label": "HSROC curve, where observed"}),
+        (everywhere, {"label": "HSROC curve, extrapolated", "linestyle": ":", "linewidth": 1}),
+    ):
+        curve = fit.hsroc_curve(span)
+        axes.plot(100 * (1 - curve.index), 100 * curve, color=GREEN, **style)
 
 
 @styled
@@ -124,18 +154,4 @@ def predictive_curves(fit: AccuracyResult) -> Figure:
         axes.plot(x, values[name], color=BLUE, clip_on=False)
         axes.set(title=title, xlabel="Prevalence (%)", xlim=(0, 100), ylim=(0, 100))
     grid[0, 0].set_ylabel("Results that are right (%)")
-    return figure
-
-
-@styled
-def funnel(test: FunnelTest) -> Figure:
-    """Deeks's funnel plot, with the largest studies at the top, and its regression line."""
-    figure, grid = panels(1, 1, 3.3)
-    axes, smallness = grid[0, 0], test.points.ess**-0.5
-    axes.plot(np.exp(test.points.log_dor), smallness, "o", color=INK, mfc="none", mew=0.8)
-    ends = np.array([smallness.min(), smallness.max()])
-    axes.plot(np.exp(test.intercept + test.slope * ends), ends, "--", color=BLUE)
-    axes.set(xscale="log", xlabel="Diagnostic odds ratio", ylabel="1 / √(effective sample size)")
-    axes.set_ylim(1.08 * ends[1], 0)
-    plain_log_ticks(axes.xaxis)
     return figure

@@ -1,27 +1,65 @@
 """Study labels in figures."""
 
+import re
 from collections.abc import Iterable
-from unicodedata import east_asian_width
+from functools import cache
+from unicodedata import combining, east_asian_width, normalize
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from metalib.engines.arrays import Array
+from metalib.errors import InputError
+from metalib.words import listed
 
-_LONGEST = 36
+_LONGEST = 28
 _SIZE = 8
 
 
 def width_of(label: str) -> float:
-    """In average characters; capitals and East Asian characters are wider."""
-    return sum(
-        2
-        if east_asian_width(c) in "WF"
-        else 1.25
-        if c.isupper() or (c > "\u036f" and c.isalpha())
-        else 1
-        for c in label
-    )
+    """Roughly, in the widths of a digit."""
+    return sum(map(_letter_width, label))
+
+
+@cache
+def _letter_width(letter: str) -> float:
+    if east_asian_width(letter) in "WF":
+        return 1.8
+    if letter in "mwMW%@":
+        return 1.5
+    if letter in " .,:;'()/-Ifijlrt":
+        return 0.55
+    return 1.15 if letter.isupper() or (letter > "\u036f" and letter.isalpha()) else 1
+
+
+def study_order(table: pd.DataFrame, by: str) -> list[str]:
+    """The studies' labels in order of "label", "year" or any column, for a forest plot's `order`.
+
+    Without a column of years, they are read from the labels. Studies without a value come last.
+
+    >>> study_order(pd.DataFrame({"study": ["B 2011", "a 2019", "C 1999b"]}), "year")
+    ['C 1999b', 'B 2011', 'a 2019']
+    """
+    studies = table.groupby(table.study.astype(str), sort=False).first()
+    studies = studies.loc[sorted(studies.index, key=_alphabetical)]
+    columns = {str(name).casefold(): studies[name] for name in studies}
+    years = studies.index.to_series().str.extract(r".*(?<!\d)((?:19|20)\d\d)(?!\d)")[0]
+    if years.notna().any():
+        columns.setdefault("year", years)
+    wanted = str(by).strip().casefold()
+    if wanted in ("label", "study"):
+        return list(studies.index)
+    if wanted not in columns:
+        choices = listed(["label", *(name for name in columns if name != "study")], 30)
+        raise InputError(f"The studies cannot be put in order of {by!r}. Choose from: {choices}.")
+    return list(columns[wanted].sort_values(kind="stable").index)
+
+
+def _alphabetical(label: str) -> list[str | int]:
+    """Whatever the case and accents, and with "Trial 9" before "Trial 10"."""
+    plain = "".join(c for c in normalize("NFKD", label.casefold()) if not combining(c))
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", plain))]
 
 
 def shortened(label: str) -> str:
@@ -43,7 +81,7 @@ def label_points(axes: Axes, x: Array, y: Array, labels: Iterable[str]) -> None:
     for point, at, label in zip(
         points, zip(x, y, strict=True), map(shortened, labels), strict=True
     ):
-        half = np.array([0.32 * _SIZE * width_of(label), 0.45 * _SIZE])
+        half = np.array([0.34 * _SIZE * width_of(label), 0.45 * _SIZE])
         for side in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1)):
             offset = np.array(side) * (half + 3.5)
             centre = point + offset

@@ -1,16 +1,18 @@
 """Figures for a meta-analysis of several outcomes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from metalib.engines.arrays import Array
 from metalib.formatting import decimals_for, percent, with_interval
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
-from metalib.plots.forest import Panel, Pooled, forest
+from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, cells, forest, subgroup_rows
 from metalib.plots.style import (
     BLUE,
     MUTED,
@@ -59,30 +61,56 @@ def correlation_sensitivity(fit: OutcomesResult, names: Mapping[str, str] = {}) 
     return figure
 
 
-def outcome_forest(fits: Mapping[str, OutcomesResult], outcome: str, name: str) -> Figure:
-    """One outcome's studies, with a diamond for each fit; the last fit is the main one."""
-    main = list(fits.values())[-1]
+def outcome_forest(
+    fits: Mapping[str, OutcomesResult],
+    outcome: str,
+    name: str,
+    *,
+    order: Sequence[str] | None = None,
+    subgroups: Subgroups = UNGROUPED,
+) -> Figure:
+    """One outcome's studies, with a diamond for each fit; the last fit is the main one.
+
+    An outcome that is known to be a log ratio is shown as the ratio, on a log axis.
+    """
+    main, term = list(fits.values())[-1], f"mean[{outcome}]"
     studies = main.study_estimates().loc[outcome].dropna(subset="estimate")
     pooled = {
-        label: Pooled(fit[f"mean[{outcome}]"], BLUE if fit is main else MUTED)
-        for label, fit in fits.items()
+        label: Pooled(fit[term], BLUE if fit is main else MUTED) for label, fit in fits.items()
     }
     new_study = main.estimates.get(f"prediction[{outcome}]", Estimate())
     if np.isfinite(new_study.lower):
-        pooled["   a new study"] = Pooled(new_study._replace(estimate=np.nan), prediction=True)
-    observed = studies[["estimate", "lower", "upper"]].to_numpy()
-    rows = [Estimate(e, np.nan, *ends) for e, *ends in observed] + [
-        p.estimate for p in pooled.values()
-    ]
-    decimals = decimals_for(2 * main[f"mean[{outcome}]"].se)
+        pooled["   a new study"] = Pooled(new_study, prediction=True)
+    ratio = f"ratio[{outcome}]" in main.estimates
+    shown = np.exp if ratio else np.asarray
+    observed = shown(studies[["estimate", "lower", "upper"]].to_numpy())
+    rows = [*subgroup_rows(subgroups, term), *pooled.values()]
+    limits = _limits(studies, main[term], rows, 0 if ratio else main[term].estimate)
+    with np.errstate(over="ignore"):
+        rows = [row._replace(estimate=Estimate(*shown(row.estimate))) for row in rows]
+    decimals = max(decimals_for(2 * main[term].se), 2 if ratio else 0)
+
+    def text(estimate: float, lower: float, upper: float) -> str:
+        return with_interval(Estimate(estimate, 0, lower, upper), decimals, (0,) if ratio else ())
+
     panel = Panel(
         name,
         observed,
-        list(pooled.values()),
+        rows,
         weights=1 / (studies.upper - studies.lower).to_numpy() ** 2,
-        after={
-            f"Estimate ({percent(main.level, None)} CI)": [with_interval(r, decimals) for r in rows]
-        },
-        reference=main[f"mean[{outcome}]"].estimate,
+        after={f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, text)},
+        limits=tuple(shown(limits)),
+        reference=float(shown(main[term].estimate)),
+        null=float(shown(0.0)),
+        log=ratio,
     )
-    return forest(list(studies.index), list(pooled), [panel])
+    return forest(list(studies.index), list(pooled), [panel], order=order, subgroups=subgroups)
+
+
+def _limits(studies: pd.DataFrame, main: Estimate, pooled: Sequence[Pooled], also: float) -> Array:
+    """An axis for every interval, unless a prediction's or a subgroup's dwarfs the studies'."""
+    needed = [studies.lower.min(), studies.upper.max(), main.lower, main.upper, also]
+    reach = np.ptp(needed) / 2
+    others = np.clip([row.estimate[2:] for row in pooled], min(needed) - reach, max(needed) + reach)
+    low, high = np.nanmin(others, initial=min(needed)), np.nanmax(others, initial=max(needed))
+    return np.array([low, high]) + (high - low) * np.array([-0.05, 0.05])

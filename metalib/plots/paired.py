@@ -1,6 +1,6 @@
 """Figures for the joint meta-analysis of several tests."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -15,7 +15,7 @@ from metalib.models.accuracy.counts import MEASURES
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
-from metalib.plots.forest import Panel, Pooled, forest
+from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, forest, subgroup_rows
 from metalib.plots.labels import shortened
 from metalib.plots.style import (
     BLUE,
@@ -35,22 +35,31 @@ from metalib.words import capitalised
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 
 
-def measure_forest(fit: PairedResult, measure: str) -> Figure:
+def measure_forest(
+    fit: PairedResult,
+    measure: str,
+    *,
+    order: Sequence[str] | None = None,
+    subgroups: Subgroups = UNGROUPED,
+) -> Figure:
     """Sensitivity or specificity, with a panel for each test."""
     studies, drawn = fit.study_estimates(), []
     for test, colour in zip(fit.tests, _COLOURS, strict=False):
         term = f"{measure}[{test}]"
         rows, new = studies.loc[term], fit.estimates.get(f"prediction_{term}", Estimate())
+        overall = Pooled(fit[term], colour), Pooled(new, colour, prediction=True)
         drawn.append(
             Panel(
                 f"{shortened(capitalised(test))}: {measure} (%)",
-                100 * rows[["proportion", "lower", "upper"]].to_numpy(),
-                [Pooled(fit[term].times(100), colour), Pooled(new.times(100), colour, True)],
+                rows[["proportion", "lower", "upper"]].to_numpy(),
+                [*subgroup_rows(subgroups, term, colour), *overall],
                 weights=np.maximum(rows.total.to_numpy(), 1),
-                limits=(0, 100),
+                limits=(0, 1),
+                factor=100,
             )
         )
-    return forest(list(fit.counts.labels), ["Pooled", "New study"], drawn)
+    labels = list(fit.counts.labels)
+    return forest(labels, ["Pooled", "New study"], drawn, order=order, subgroups=subgroups)
 
 
 @styled
@@ -66,7 +75,7 @@ def roc_planes(fit: PairedResult) -> Figure:
         at = shown[:, study]
         axes[-1].plot(x[at, study], y[at, study], color=MUTED, linewidth=0.7)
     for at, test in enumerate(fit.tests):
-        style = {"marker": _MARKERS[at], "color": _COLOURS[at], "linestyle": "", "clip_on": False}
+        style: dict = {"marker": _MARKERS[at], "color": _COLOURS[at], "ls": "", "clip_on": False}
         axes[at].plot(x[at], y[at], mfc="white", mew=1.1, **style)
         axes[-1].plot(x[at, paired], y[at, paired], mfc="white", mew=1.1, **style)
         axes[at].set_title(shortened(capitalised(test)))

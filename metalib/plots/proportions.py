@@ -1,21 +1,33 @@
 """Figures for a meta-analysis of proportions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from metalib.formatting import percent, rate_unit
 from metalib.models.proportions.model import ProportionsResult
-from metalib.plots.forest import Panel, Pooled, forest, rate_limits
-from metalib.plots.style import (
-    BLUE,
-    fit_styles,
+from metalib.plots.forest import (
+    UNGROUPED,
+    Panel,
+    Pooled,
+    Subgroups,
+    cells,
+    forest,
+    rate_limits,
+    subgroup_rows,
 )
-from metalib.words import MODEL_NAME
+from metalib.plots.style import BLUE, fit_styles
+from metalib.words import MODEL_NAME, capitalised
 
 
-def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> Figure:
+def proportions_forest(
+    fits: Mapping[str, ProportionsResult],
+    measure: str,
+    *,
+    order: Sequence[str] | None = None,
+    subgroups: Subgroups = UNGROUPED,
+) -> Figure:
     """The studies under the first fit, and a diamond for each of the labelled `fits`."""
     main = next(iter(fits.values()))
     studies = main.study_estimates()
@@ -33,24 +45,21 @@ def proportions_forest(fits: Mapping[str, ProportionsResult], measure: str) -> F
         )
     unit = rate_unit(main)
     observed = studies[["proportion", "lower", "upper"]].to_numpy()
-    cells = [unit.cell(*row) for row in observed] + [
-        unit.cell(np.nan if row.prediction else row.estimate.estimate, *row.estimate[2:])
-        for row in pooled.values()
-    ]
+    rows = [*subgroup_rows(subgroups, "proportion"), *pooled.values()]
     counts = [f"{e:,}/{n:,}" for e, n in zip(studies.events, studies.total, strict=True)]
-    blanks = [""] * len(pooled)
     panel = Panel(
-        f"{measure.capitalize()} ({unit.name})",
-        observed * unit.factor,
-        [row._replace(estimate=row.estimate.times(unit.factor)) for row in pooled.values()],
+        f"{capitalised(measure)} ({unit.name})",
+        observed,
+        rows,
         weights=studies.weight.to_numpy(),
-        shrunken=studies.shrunken.to_numpy() * unit.factor if main.modelled else None,
-        before={"Count": counts + blanks},
+        shrunken=studies.shrunken.to_numpy() if main.modelled else None,
+        before={"Count": counts},
         after={
-            f"Estimate ({percent(main.level, None)} CI)": cells,
-            "Weight": [percent(weight) for weight in studies.weight] + blanks,
+            f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, unit.cell),
+            "Weight": [percent(weight) for weight in studies.weight],
         },
-        limits=rate_limits(observed, list(pooled.values()), unit.factor),
-        reference=main["proportion"].estimate * unit.factor,
+        limits=rate_limits(observed, pooled.values(), unit),
+        reference=main["proportion"].estimate,
+        factor=unit.factor,
     )
-    return forest(list(studies.index), list(pooled), [panel])
+    return forest(list(studies.index), list(pooled), [panel], order=order, subgroups=subgroups)

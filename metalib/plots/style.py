@@ -1,27 +1,27 @@
 """One look for every figure."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import wraps
 from itertools import cycle
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from metalib.engines.arrays import Array
 
 WIDTH = 7.2
 INK, MUTED, RULE = "#1f2429", "#66707a", "#d5d9dd"
-BLUE, ORANGE, GREEN, RED, PURPLE = sns.color_palette("colorblind").as_hex()[:5]
+# The first five of seaborn's "colorblind" palette; importing seaborn takes most of a second.
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0173b2", "#de8f05", "#029e73", "#d55e00", "#cc78bc"
 
 # The two models keep their colour and line in every report.
 MODEL_STYLE: dict[str, dict[str, Any]] = {
@@ -43,7 +43,10 @@ _OTHER_SCRIPTS = re.compile(
 _FALLBACK_FONTS = sorted(filter(_OTHER_SCRIPTS.fullmatch, fontManager.get_font_names()))
 
 _SETTINGS: dict[Any, Any] = {
-    **sns.axes_style("ticks"),
+    **dict.fromkeys(["figure.facecolor", "axes.facecolor", "patch.edgecolor"], "white"),
+    **dict.fromkeys(["xtick.direction", "ytick.direction"], "out"),
+    **dict.fromkeys(["xtick.bottom", "ytick.left", "axes.axisbelow"], True),
+    **dict.fromkeys(["xtick.top", "ytick.right", "axes.grid"], False),
     **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"], INK),
     **dict.fromkeys(["axes.edgecolor", "xtick.color", "ytick.color"], MUTED),
     **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.7),
@@ -58,6 +61,7 @@ _SETTINGS: dict[Any, Any] = {
     "figure.constrained_layout.h_pad": 0.07,
     "figure.constrained_layout.w_pad": 0.07,
     "legend.frameon": False,
+    "lines.solid_capstyle": "round",
     "lines.linewidth": 1.5,
     "lines.markersize": 4.5,
     "patch.force_edgecolor": False,
@@ -166,11 +170,18 @@ def square_root_axis(axes: Axes) -> None:
 
 
 def plain_log_ticks(axis: Axis) -> None:
-    """Label a log scale with ordinary numbers."""
+    """Label a log scale with ordinary numbers, however wide or narrow its range."""
     low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    subs = (1, 2, 5) if high / low < 300 else (1,)
+    axis.set_major_locator(LogLocator(subs=subs, numticks=7) if high / low > 8 else MaxNLocator(5))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter("{x:,g}")
+    axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1e3 <= x < 1e9 else f"{x:g}")
+
+
+def group_styles() -> Iterator[dict[str, str]]:
+    """A colour and a marker for each of any number of groups."""
+    for colour, marker in zip(cycle([BLUE, ORANGE, GREEN, PURPLE, RED]), cycle("os^vPX")):
+        yield {"color": colour, "marker": marker}
 
 
 def fit_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:

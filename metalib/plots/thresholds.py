@@ -13,7 +13,7 @@ from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.roc_lines import LINES
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.plots.accuracy import counts_forest
-from metalib.plots.forest import Pooled
+from metalib.plots.forest import UNGROUPED, Pooled, Subgroups
 from metalib.plots.style import (
     BLUE,
     GREEN,
@@ -81,15 +81,19 @@ def summary_and_studies(fit: ThresholdsResult) -> Figure:
     left.fill_between(x, 100 * curve.lower, 100 * curve.upper, **bands)
     bands |= {"alpha": 0.12, "label": f"{level} prediction band"}
     left.fill_between(x, 100 * curve.prediction_lower, 100 * curve.prediction_upper, **bands)
-    terms = 100 * fit.tidy().estimate
-    xs, ys = 100 - terms.filter(regex=r"^specificity\["), terms.filter(regex=r"^sensitivity\[")
+    marked = [
+        f"{group},{number}" if group else f"{number}"
+        for group, numbers in fit.thresholds.items()
+        for number in numbers
+    ]
+    xs = [100 * (1 - fit[f"specificity[{at}]"].estimate) for at in marked]
+    ys = [100 * fit[f"sensitivity[{at}]"].estimate for at in marked]
     left.plot(
         xs, ys, "D", color=ORANGE, mec="white", ms=6.5, clip_on=False, zorder=4, label="Thresholds"
     )
     roc_axes(left, "A  The summary")
-    for term, *place in zip(ys.index, xs, ys, strict=True):
-        number = term.removeprefix("sensitivity[").removesuffix("]")
-        left.annotate(number, place, (5, -11), textcoords="offset points", size=8.5)
+    for mark, *place in zip(marked, xs, ys, strict=True):
+        left.annotate(mark, place, (5, -11), textcoords="offset points", size=8.5)
 
     own, points = fit.study_curves(), fit.study_points()
     faint = {
@@ -110,7 +114,14 @@ def summary_and_studies(fit: ThresholdsResult) -> Figure:
     return figure
 
 
-def threshold_forest(fit: ThresholdsResult, table: pd.DataFrame, threshold: int) -> Figure:
+def threshold_forest(
+    fit: ThresholdsResult,
+    table: pd.DataFrame,
+    threshold: int,
+    *,
+    order: Sequence[str] | None = None,
+    subgroups: Subgroups = UNGROUPED,
+) -> Figure:
     """The two-by-two tables at one threshold, above the MREM's summary of it."""
-    summary = [Pooled(fit[f"{measure}[{threshold}]"]) for measure in MEASURES]
-    return counts_forest(table, {"Pooled": summary}, fit.level)
+    pooled = {term: [Pooled(fit[term])] for term in (f"{m}[{threshold}]" for m in MEASURES)}
+    return counts_forest(table, pooled, ["Pooled"], fit.level, order, subgroups)

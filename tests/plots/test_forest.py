@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 
-from metalib import fit_proportions
+import metalib
+from metalib import InputError, fit_proportions, plots
 from metalib.plots.proportions import proportions_forest
 
 
@@ -41,3 +42,63 @@ def test_fits_may_have_any_label():
     studies = pd.DataFrame({"study": list("abc"), "events": [3, 9, 20], "total": 40})
     fits = {label: fit_proportions(studies, model="normal", method=label) for label in ("DL", "ML")}
     assert set(fits) <= {text.get_text() for text in proportions_forest(fits, "rate").findobj(Text)}
+
+
+def rows_of(figure):
+    """The text of each row, from the top."""
+    rows = {}
+    for text in figure.texts:
+        rows.setdefault(round(text.get_position()[1], 6), []).append(text.get_text())
+    return [rows[level] for level in sorted(rows, reverse=True)]
+
+
+@pytest.fixture(scope="module")
+def pet():
+    return metalib.fit_accuracy(metalib.load("pet"), rho_interval="wald")
+
+
+def test_coupled_intervals_get_half_the_width(pet):
+    figure = plots.coupled_forest(pet)
+    assert sum(axes.get_position().width for axes in figure.axes) >= 0.4999
+
+
+def test_a_subgroup_has_its_own_studies_and_diamond():
+    studies = pd.DataFrame({"study": list("abcde"), "events": [2, 30, 4, 34, 9], "total": 40})
+    low = fit_proportions(studies.iloc[[0, 2]])
+    subgroups = {"Low": (["a", "c"], low), "High": (["b", "d"], "It failed.")}
+    fits = {"All": fit_proportions(studies)}
+    rows = rows_of(proportions_forest(fits, "rate", order=list("edcba"), subgroups=subgroups))
+    assert [row[0] for row in rows[1:12]] == [
+        *("Low", "c", "a", "Subgroup"),
+        *("High", "d", "b", "Not pooled"),
+        *("Other studies", "e", "All"),
+    ]
+    assert rows[2][1] == "4/40"
+    assert rows[4][1].startswith("7.5 (")
+
+
+def test_studies_are_ordered_by_label_year_or_a_column():
+    table = pd.DataFrame({"study": ["Trial 10", "Ötz 2011b", "abe 2019", "Trial 9"]})
+    assert plots.study_order(table, "label") == ["abe 2019", "Ötz 2011b", "Trial 9", "Trial 10"]
+    assert plots.study_order(table, "year") == ["Ötz 2011b", "abe 2019", "Trial 9", "Trial 10"]
+    assert plots.study_order(table.assign(Year=[1, 4, None, 2]), "year")[::3] == [
+        "Trial 10",
+        "abe 2019",
+    ]
+    with pytest.raises(InputError, match="Choose from: label"):
+        plots.study_order(table.iloc[[0, 3]], "year")
+
+
+def test_the_hsroc_curve_is_solid_over_the_observed_range_only(pet):
+    false_positive = 100 * pet.counts.fp / (pet.counts.fp + pet.counts.tn)
+    curves = {line.get_label(): line for line in plots.roc_plane(pet).axes[0].lines}
+    solid = curves["HSROC curve, where observed"].get_xdata()
+    assert [min(solid), max(solid)] == pytest.approx([0, false_positive.max()], abs=0.01)
+    assert max(curves["HSROC curve, extrapolated"].get_xdata()) > 99
+
+
+def test_a_funnel_shows_the_standard_errors():
+    studies = pd.DataFrame({"study": list("abc"), "y_estimate": [1, 2, 4], "y_se": [0.2, 1, 0.5]})
+    axes = plots.effect_funnel(metalib.fit_outcomes(studies, level=0.9), "y", "Gain").axes[0]
+    assert axes.lines[0].get_xydata() == pytest.approx(studies.iloc[:, 1:].to_numpy())
+    assert axes.yaxis_inverted()
