@@ -2,33 +2,25 @@
 
 import base64
 import io
-import re
 import sys
 import warnings
-from collections.abc import Mapping
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 # Above this an SVG, with its many thousand marks, is heavier and slower to draw than a PNG.
 _LARGEST_SVG_BYTES = 400_000
 _PNG_DPI, _EXPORT_DPI = 220, 300
-_NO_METADATA = {
-    "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"]),
-    "png": {"Software": None},
+_FORMATS: dict[str, dict[str, Any]] = {
+    "svg": {"metadata": dict.fromkeys(["Creator", "Date", "Format", "Type"])},
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
 }
-_PIXELS_PER_POINT = 96 / 72
-_SETTINGS: Any = {
-    # Without a salt the ids in an SVG are random.
-    "svg.hashsalt": "metalib",
-    # An image cannot use the page's fonts, so letters are drawn as outlines.
-    "svg.fonttype": "path",
-    "savefig.bbox": "tight",
-    "savefig.pad_inches": 0.04,
-    "savefig.dpi": _PNG_DPI,
-}
+_PIXELS_PER_INCH, _MARGIN_INCHES = 96, 0.04
 
 
 def embed(figure: Figure, export_as: Path | None = None) -> dict[str, Any]:
@@ -39,37 +31,49 @@ def embed(figure: Figure, export_as: Path | None = None) -> dict[str, Any]:
     >>> embed(Figure())["source"][:18]
     'data:image/svg+xml'
     """
-    image, lacks_letters = _save(figure, "svg")
-    if lacks_letters:
-        # Left as text, they are drawn with whatever fonts the reader's browser has.
-        image = _save(figure, "svg", {"svg.fonttype": "none"})[0]
+    # matplotlib cannot draw more than 2¹⁶ pixels in either direction.
+    dpi = min(_EXPORT_DPI if export_as else _PNG_DPI, 60_000 // max(figure.get_size_inches()))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        box = _lay_out(figure, dpi)
+        image, mime_type = _save(figure, "svg", box, dpi), "image/svg+xml"
+        if lacks_letters := any(map(_is_about_letters, caught)):
+            # Left as text, they are drawn with whatever fonts the reader's browser has.
+            image = _save(figure, "svg", box, dpi, letters="none")
+        too_heavy = len(image) > _LARGEST_SVG_BYTES and not lacks_letters
+        pixels = _save(figure, "png", box, dpi) if export_as or too_heavy else b""
+    for warning in filterfalse(_is_about_letters, caught):
+        warnings.warn(warning.message, stacklevel=1)
     if export_as:
         export_as.with_suffix(".svg").write_bytes(image)
-        # matplotlib cannot draw more than 2¹⁶ pixels in either direction.
-        dpi = min(_EXPORT_DPI, 60_000 // max(figure.get_size_inches()))
-        export_as.with_suffix(".png").write_bytes(_save(figure, "png", {"savefig.dpi": dpi})[0])
-    size = re.findall(rb'(?:width|height)="([\d.]+)pt"', image[:1000])
-    width, height = (round(float(points) * _PIXELS_PER_POINT) for points in size)
-    mime_type = "image/svg+xml"
-    if len(image) > _LARGEST_SVG_BYTES and not lacks_letters:
-        saved = export_as.with_suffix(".png").read_bytes() if export_as else _save(figure, "png")[0]
-        image, mime_type = saved, "image/png"
+        export_as.with_suffix(".png").write_bytes(pixels)
+    if too_heavy:
+        image, mime_type = pixels, "image/png"
+    width, height = (round(inches * _PIXELS_PER_INCH) for inches in (box.width, box.height))
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close(figure)
     source = f"data:{mime_type};base64,{base64.b64encode(image).decode()}"
     return {"source": source, "width": width, "height": height, "lacks_letters": lacks_letters}
 
 
-def _save(figure: Figure, file_format: str, settings: Mapping[str, Any] = {}) -> tuple[bytes, bool]:
-    """The image, and whether some letter is in none of the figure's fonts."""
+def _lay_out(figure: Figure, dpi: float) -> Bbox:
+    """Place everything once, and return its bounds. Each saving would otherwise do both again."""
+    FigureCanvasAgg(figure)
+    figure.set_dpi(dpi)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    return figure.get_tightbbox().padded(_MARGIN_INCHES)
+
+
+def _save(figure: Figure, suffix: str, box: Bbox, dpi: float, letters: Any = "path") -> bytes:
+    """An image cannot use the page's fonts, so by default its letters are drawn as outlines."""
     buffer = io.BytesIO()
-    with (
-        matplotlib.rc_context(_SETTINGS | dict(settings)),
-        warnings.catch_warnings(record=True) as caught,
-    ):
-        warnings.simplefilter("always")
-        figure.savefig(buffer, format=file_format, metadata=_NO_METADATA[file_format])
-    others = [warning for warning in caught if "missing from font" not in str(warning.message)]
-    for warning in others:
-        warnings.warn(warning.message, stacklevel=1)
-    return buffer.getvalue(), len(others) < len(caught)
+    # Without a salt the ids in an SVG are random.
+    with matplotlib.rc_context({"svg.hashsalt": "metalib", "svg.fonttype": letters}):
+        figure.savefig(buffer, format=suffix, bbox_inches=box, dpi=dpi, **_FORMATS[suffix])
+    return buffer.getvalue()
+
+
+def _is_about_letters(warning: warnings.WarningMessage) -> bool:
+    return "missing from font" in str(warning.message)
