@@ -53,7 +53,7 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "A cluster needs Dask. In metalib's folder, run: pip install -e '.[cluster]'"
+            "A cluster needs Dask. In metalib's environment, run: python -m pip install distributed"
         ) from None
     try:
         return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)

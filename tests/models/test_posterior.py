@@ -1,4 +1,4 @@
-"""Tests share their number of draws where they can, since each new one is compiled afresh."""
+"""Tests share their length of warm-up where they can, since each new one is compiled afresh."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 import metalib
 from metalib.errors import InputError
+from metalib.models.bayes import posterior
 from metalib.models.bayes.posterior import effective_draws, rhat
 from metalib.models.bayes.problem import Priors, multinomial_problem
 from metalib.papers.trikalinos2013 import claims as paper
@@ -108,6 +109,23 @@ def test_a_seed_gives_the_same_bytes_on_any_number_of_workers(monkeypatch):
     assert np.exp(fit.derive(np.sum)[2:]) == pytest.approx(fit["dor"][2:], rel=1e-3)
     with pytest.raises(InputError, match="needs a fit by ML or REML"):
         fit.confidence_region()
+
+
+def test_blocks_stop_at_the_targets_or_the_cap_and_continue_the_same_chains(monkeypatch):
+    def sampled(**lengths):
+        return metalib.fit_accuracy(TELOMERASE, method="Bayes", **lengths).posterior
+
+    monkeypatch.setattr(posterior, "MIN_EFFECTIVE", 2500)
+    capped, stopped = sampled(draws=300, max_draws=330), sampled(draws=300, max_draws=5000)
+    assert (capped.diverged.shape, capped.adequate) == ((4, 330), False)
+    length = stopped.diverged.shape[1]
+    assert stopped.adequate
+    assert stopped.diagnostics.effective.min() < 1.5 * 2500
+    assert np.array_equal(stopped.between_draws, sampled(draws=length).between_draws)
+    with pytest.raises(InputError, match="max_draws cannot be 299"):
+        sampled(draws=300, max_draws=299)
+    with pytest.raises(InputError, match="max_draws does not apply"):
+        metalib.fit_accuracy(TELOMERASE, max_draws=1000)
 
 
 def test_short_chains_say_so_and_covariates_keep_their_scale():

@@ -120,6 +120,7 @@ def fit_accuracy(
     nodes: int | None = None,
     seed: int | None = None,
     draws: int | None = None,
+    max_draws: int | None = None,
     prior_mean_sd: float | None = None,
     prior_tau_max: float | None = None,
     prior_correlation: str | None = None,
@@ -143,7 +144,8 @@ def fit_accuracy(
         correction: what the normal model adds to all four cells; 0.5 by default.
         correct: where it adds it: "zeros" (studies with a zero cell; the default) or "all".
         nodes: a fixed number of quadrature nodes per measure, in place of as many as are needed.
-        seed, draws, prior_mean_sd, prior_tau_max, prior_correlation: for Bayes; see `Sampling`.
+        seed, draws, max_draws, prior_mean_sd, prior_tau_max, prior_correlation: for Bayes; see
+            `Sampling`.
 
     >>> import metalib
     >>> fit = fit_accuracy(metalib.load("telomerase"))
@@ -153,7 +155,9 @@ def fit_accuracy(
     model = choose("model", model, ("binomial", "normal"))
     methods = ("ML", "Bayes") if model == "binomial" else ("REML", "ML")
     method = choose(f"The {model} model's method", method or methods[0], methods)
-    sampling = Sampling.of(method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation)
+    sampling = Sampling.of(
+        method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
+    )
     if sampling:
         refuse_unused(
             "a Bayesian fit", interval=interval, se=se, rho_interval=rho_interval, nodes=nodes

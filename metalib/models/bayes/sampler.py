@@ -1,10 +1,9 @@
 """Seeded chains of NumPyro's No-U-Turn sampler, compiled once for each shape of problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,6 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from metalib.cache import remembered
 from metalib.cores import cores
 from metalib.engines.arrays import Array
 from metalib.models.bayes import density
@@ -21,6 +19,8 @@ from metalib.models.bayes.problem import Priors, Problem
 from metalib.progress import track
 
 CHAINS = 4
+# The compiled code has room for this many steps, so that it serves any number of draws.
+_ROOM = 100
 _ACCEPTANCE = 0.9
 # In warm-up too: shorter trajectories there linger near a singular Σ and tune the step too small.
 _DEPTH = 7
@@ -40,35 +40,41 @@ class Draws(NamedTuple):
 
 
 def sample(
-    problem: Problem, priors: Priors, draws: int, warmup: int, seed: tuple[int, int]
-) -> Draws:
-    """The draws after warm-up. They depend on the seed, and not on the number of workers."""
-    inputs = (problem, priors, draws, warmup, seed)
-    versions = [version(package) for package in ("jax", "jaxlib", "numpyro")]
-    return remembered(partial(_sample, *inputs), "sample", inputs, versions)
+    problem: Problem, priors: Priors, lengths: Iterable[int], warmup: int, seed: tuple[int, int]
+) -> Iterator[Draws]:
+    """Yield all the draws since warm-up, each time that the chains reach one of the `lengths`.
 
-
-def _sample(
-    problem: Problem, priors: Priors, draws: int, warmup: int, seed: tuple[int, int]
-) -> Draws:
+    The draws depend on the seed, and not on the pauses or the number of workers.
+    """
     with jax.enable_x64():
         keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
         states = [_first_state(key, density.size(problem), warmup) for key in keys]
-        lowered = _advance.lower(states[0], 0, problem, priors, max(draws, warmup) + 1, warmup)
-        compiled = lowered.compile(_known_options())
+        compiled = _advance.lower(states[0], 0, problem, priors, warmup).compile(_known_options())
 
-    def run(steps: int, state: HMCState) -> tuple[HMCState, Draws]:
+    def run(steps: int, state: HMCState) -> tuple[HMCState, list[Array]]:
+        paths = []
         # The setting holds for one thread only, and leaves the user's own JAX code alone.
         with jax.enable_x64():
-            state, path = jax.device_get(compiled(state, steps, problem, priors))
-        # Each step records the point that it leaves.
-        return state, Draws(*(field[1:steps] for field in path))
+            for done in range(0, steps, _ROOM):
+                taken = min(_ROOM, steps - done)
+                state, path = jax.device_get(compiled(state, taken, problem, priors))
+                paths.append([field[:taken] for field in path])
+        return state, [np.concatenate(field) for field in zip(*paths, strict=True)]
 
-    with ThreadPoolExecutor(cores()) as pool:
-        warm = _tuned_alike([state for state, _ in pool.map(partial(run, warmup), states)])
-        runs = track(pool.map(partial(run, draws + 1), warm), CHAINS, "sampling")
-        chains = [path for _, path in runs]
-    return Draws(*(np.stack(field) for field in zip(*chains, strict=True)))
+    def run_all(steps: int, description: str) -> list[Array]:
+        with ThreadPoolExecutor(cores()) as pool:
+            runs = list(track(pool.map(partial(run, steps), states), CHAINS, description))
+        states[:] = [state for state, _ in runs]
+        return [np.stack(field) for field in zip(*(path for _, path in runs), strict=True)]
+
+    run_all(warmup, "warming up")
+    states[:] = _tuned_alike(states)
+    # Each step records the point that it leaves, and the first of those is from warm-up.
+    blocks, done = [], -1
+    for length in lengths:
+        blocks.append(run_all(length - done, "sampling"))
+        done = length
+        yield Draws(*(np.concatenate(field, axis=1)[:, 1:] for field in zip(*blocks, strict=True)))
 
 
 def _tuned_alike(states: list[HMCState]) -> list[HMCState]:
@@ -118,11 +124,11 @@ def _first_state(key: Array, size: int, warmup: int) -> HMCState:
     return _kernel(jnp.sum, moving, position, warmup)[0]
 
 
-@partial(jax.jit, static_argnames=("room", "warmup"))
+@partial(jax.jit, static_argnames="warmup")
 def _advance(
-    state: HMCState, steps: int, problem: Problem, priors: Priors, room: int, warmup: int
+    state: HMCState, steps: int, problem: Problem, priors: Priors, warmup: int
 ) -> tuple[HMCState, Any]:
-    """Take up to `room` steps. Warm-up and sampling share this, and so one compilation."""
+    """Take up to `_ROOM` steps. Warm-up and sampling share this, and so one compilation."""
     evaluate = partial(density.evaluate, problem=problem, priors=priors)
     step = _kernel(lambda at: -evaluate(at).log_density, state.rng_key, state.z, warmup)[1]
 
@@ -134,5 +140,5 @@ def _advance(
         return step(state._replace(potential_energy=-point.log_density)), path
 
     dimension, terms = len(problem.events), len(problem.covariates)
-    path = [jnp.zeros((room, dimension, n)) for n in (terms, dimension)] + [jnp.zeros(room, bool)]
+    path = [jnp.zeros((_ROOM, dimension, n)) for n in (terms, dimension)] + [jnp.zeros(_ROOM, bool)]
     return jax.lax.fori_loop(0, steps, advance, (state, path))

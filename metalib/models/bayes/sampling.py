@@ -1,20 +1,35 @@
 """The options of a Bayesian fit, and the way from counts to a `Posterior`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.metadata import version
 from importlib.util import find_spec
 from numbers import Integral, Real
 
 import numpy as np
 
+from metalib.cache import remembered
 from metalib.engines.arrays import Array, outer
 from metalib.errors import FitError, InputError
 from metalib.models.bayes.posterior import Posterior
-from metalib.models.bayes.problem import SMALLEST_TAU, Priors, binomial_problem, multinomial_problem
+from metalib.models.bayes.problem import (
+    SMALLEST_TAU,
+    Priors,
+    Problem,
+    binomial_problem,
+    multinomial_problem,
+)
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.options import choose, refuse_unused
 
 DRAWS, QUICK_DRAWS, WARMUP = 600, 60, 300
-MISSING = "Bayesian fits need NumPyro. In metalib's folder, run: pip install -e '.[bayes]'"
+# For `draws` and `max_draws`, where sampling should stop as soon as it meets its targets.
+FIRST_DRAWS, MAX_DRAWS = 150, 3000
+MISSING = (
+    "Bayesian fits need NumPyro, which is not made for Intel Macs or Windows on ARM. "
+    "Elsewhere, run this in metalib's environment: python -m pip install numpyro"
+)
+_LEAST_BLOCK = 50
 
 
 def available() -> bool:
@@ -26,6 +41,10 @@ def available() -> bool:
 class Sampling:
     """The `seed`, the `draws` kept from each of four chains, and the priors.
 
+    `draws` is 600 by default, and warm-up takes as many steps, up to 300. With `max_draws`, the
+    chains start with `draws` (150 by default) and go on in blocks, until they meet the targets of
+    `Posterior.adequate` or reach `max_draws`.
+
     Each mean logit and coefficient is normal about 0 with SD `prior_mean_sd` (1,000). Each τ is
     uniform up to `prior_tau_max` (5). `prior_correlation` is "spherical", uniform in the angles of
     Lu and Ades 2009 (Biostatistics 10:792), or "uniform" over correlation matrices, which unlike
@@ -35,6 +54,7 @@ class Sampling:
     seed: int
     draws: int
     priors: Priors
+    max_draws: int = 0
 
     @classmethod
     def of(
@@ -45,22 +65,27 @@ class Sampling:
         mean_sd: float | None,
         tau_max: float | None,
         correlation: str | None,
+        max_draws: int | None = None,
     ) -> "Sampling | None":
         """A fit's options, checked; None unless the method is Bayes."""
         if method != "Bayes":
             priors = {"prior_mean_sd": mean_sd, "prior_tau_max": tau_max}
-            refuse_unused(method, seed=seed, draws=draws, prior_correlation=correlation, **priors)
+            refuse_unused(method, seed=seed, draws=draws, max_draws=max_draws)
+            refuse_unused(method, prior_correlation=correlation, **priors)
             return None
         usual = Priors()
         form = choose("prior_correlation", correlation or "spherical", ("spherical", "uniform"))
+        usual_draws = DRAWS if max_draws is None else FIRST_DRAWS
+        first = int(_within("draws", draws, usual_draws, 20, 100_000))
         found = cls(
             int(_within("seed", seed, 1, 0, 2**31 - 1)),
-            int(_within("draws", draws, DRAWS, 20, 100_000)),
+            first,
             Priors(
                 _within("prior_mean_sd", mean_sd, usual.mean_sd, 0.01, 10_000),
                 _within("prior_tau_max", tau_max, usual.tau_max, 0.01, 100),
                 form == "uniform",
             ),
+            int(_within("max_draws", max_draws, first, first, 100_000)),
         )
         if not available():
             raise InputError(MISSING)
@@ -76,20 +101,11 @@ class Sampling:
         level: float,
     ) -> Posterior:
         """Independent binomials (k, d). Those with different `blocks` (d,) are fitted apart."""
-        from metalib.models.bayes.sampler import CHAINS, sample
-
-        centring, shape = _centring(covariates), (CHAINS, self.draws, len(names))
-        coefficients, between = np.zeros((*shape, len(centring))), np.zeros((*shape, len(names)))
-        diverged = np.zeros(shape[:2], dtype=bool)
+        rows, problems = covariates.matrix @ _centring(covariates), {}
         for block in np.unique(blocks):
-            at = np.flatnonzero(blocks == block)
-            used = totals[:, at].any(1)
-            rows = covariates.matrix[used] @ centring
-            problem = binomial_problem(events[used][:, at], totals[used][:, at], rows)
-            found = sample(problem, self.priors, self.draws, self._warmup, (self.seed, int(block)))
-            coefficients[:, :, at], between[:, :, at[:, None], at] = found[:2]
-            diverged |= found.diverged
-        return self._posterior(names, coefficients, between, diverged, covariates, level)
+            used = np.ix_(totals[:, blocks == block].any(1), blocks == block)
+            problems[int(block)] = binomial_problem(events[used], totals[used], rows[used[0][:, 0]])
+        return self._posterior(problems, blocks, np.ones(len(names)), names, covariates, level)
 
     def multinomial(
         self,
@@ -101,14 +117,10 @@ class Sampling:
         level: float,
     ) -> Posterior:
         """Counts as `multinomial_problem` takes them. False-positive rates become specificities."""
-        from metalib.models.bayes.sampler import sample
-
         rows = covariates.matrix @ _centring(covariates)
-        problem = multinomial_problem(positives, totals, crossed, rows)
-        found = sample(problem, self.priors, self.draws, self._warmup, (self.seed, 0))
+        problems = {0: multinomial_problem(positives, totals, crossed, rows)}
         signs = np.array([1, 1, 1, -1, -1, 1])
-        coefficients, between = found.coefficients * signs[:, None], found.between * outer(signs)
-        return self._posterior(names, coefficients, between, found.diverged, covariates, level)
+        return self._posterior(problems, np.zeros(6), signs, names, covariates, level)
 
     def definition(self) -> str:
         mean_sd, tau_max, uniform = self.priors
@@ -119,23 +131,59 @@ class Sampling:
             f"{'over valid matrices' if uniform else 'in their spherical angles'}."
         )
 
-    @property
-    def _warmup(self) -> int:
-        return min(WARMUP, self.draws)
+    def _lengths(self) -> list[int]:
+        """The numbers of draws at which to look at the targets. Blocks grow with the chains."""
+        lengths = [self.draws]
+        while (last := lengths[-1]) < self.max_draws:
+            lengths.append(min(last + max(_LEAST_BLOCK, last // 4), self.max_draws))
+        return lengths
 
     def _posterior(
         self,
+        problems: dict[int, Problem],
+        blocks: Array,
+        signs: Array,
         names: tuple[str, ...],
-        coefficients: Array,
-        between: Array,
-        diverged: Array,
         covariates: Covariates,
         level: float,
     ) -> Posterior:
-        if not (np.isfinite(coefficients).all() and np.ptp(coefficients, axis=1).all()):
-            raise FitError("A chain never moved, so there are no estimates. Fit by ML instead.")
-        values, row = coefficients @ _centring(covariates).T, covariates.average
-        return Posterior(names, values, between, diverged, covariates, row, level, self.seed)
+        """Sample each block's problem until all of them together meet the targets."""
+
+        def posterior(draws: tuple[Array, Array, Array]) -> Posterior:
+            return Posterior(names, *draws, covariates, covariates.average, level, self.seed)
+
+        def run() -> tuple[Array, Array, Array]:
+            from metalib.models.bayes.sampler import sample
+
+            lengths, warmup = self._lengths(), min(WARMUP, self.draws)
+            chains = [
+                sample(problem, self.priors, lengths, warmup, (self.seed, block))
+                for block, problem in problems.items()
+            ]
+            for parts in zip(*chains, strict=True):
+                coefficients, between, diverged = _joined(parts, blocks)
+                values = signs[:, None] * coefficients @ _centring(covariates).T
+                draws = values, between * outer(signs), diverged
+                if posterior(draws).adequate:
+                    break
+            return draws
+
+        versions = [version(package) for package in ("jax", "jaxlib", "numpyro")]
+        inputs = (self, problems, blocks, signs, covariates.average, versions)
+        return posterior(remembered(run, "sample", inputs))
+
+
+def _joined(parts: Sequence[Sequence[Array]], blocks: Array) -> tuple[Array, Array, Array]:
+    """The draws of blocks that were sampled apart, in the order of the outcomes."""
+    chains, draws, _, terms = parts[0][0].shape
+    coefficients = np.zeros((chains, draws, len(blocks), terms))
+    between = np.zeros((chains, draws, len(blocks), len(blocks)))
+    for block, part in zip(np.unique(blocks), parts, strict=True):
+        at = np.flatnonzero(blocks == block)
+        coefficients[:, :, at], between[:, :, at[:, None], at] = part[:2]
+    if not (np.isfinite(coefficients).all() and np.ptp(coefficients, axis=1).all()):
+        raise FitError("A chain never moved, so there are no estimates. Fit by ML instead.")
+    return coefficients, between, np.any([part[2] for part in parts], axis=0)
 
 
 def _centring(covariates: Covariates) -> Array:

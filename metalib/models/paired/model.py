@@ -60,6 +60,7 @@ def fit_paired(
     ridge_studies: str | None = None,
     seed: int | None = None,
     draws: int | None = None,
+    max_draws: int | None = None,
     prior_mean_sd: float | None = None,
     prior_tau_max: float | None = None,
     prior_correlation: str | None = None,
@@ -86,7 +87,8 @@ def fit_paired(
         correlation: for the normal model, stands in for unreported within-study correlations.
         ridge: added to such a group's variances in place of the correction, as the authors did.
         ridge_studies: the only studies to get the ridge, joined by semicolons.
-        seed, draws, prior_mean_sd, prior_tau_max, prior_correlation: for Bayes; see `Sampling`.
+        seed, draws, max_draws, prior_mean_sd, prior_tau_max, prior_correlation: for Bayes; see
+            `Sampling`.
 
     >>> import metalib
     >>> fit = fit_paired(metalib.load("trisomy")[:11], model="normal", covariance="separate")
@@ -99,7 +101,9 @@ def fit_paired(
     model = choose(f"With {len(tests)} tests, model", model or models[0], models)
     methods = ("REML", "ML") if model == "normal" else ("ML", "Bayes")
     method = choose(f"The {model} model's method", method or methods[0], methods)
-    sampling = Sampling.of(method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation)
+    sampling = Sampling.of(
+        method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
+    )
     if sampling:
         refuse_unused("a Bayesian fit", interval=interval, simultaneous=simultaneous, se=se)
         choose("A Bayesian fit's covariance", covariance, (_COVARIANCES[0], *_COVARIANCES[2:]))
