@@ -81,6 +81,7 @@ MOVED = {
     "plots.proportions:estimates_by_nodes": "papers.hamza2008.figures",
     "plots.proportions:profile_likelihoods": "papers.hamza2008.figures",
     "plots.thresholds:one_point_is_not_enough": "papers.hamza2009.figures",
+    "replication.ledger:unexplained": "papers.ledger:open_entries",
     "reporting.accuracy:correlation_sentence": "papers.riley2007.tables",
     "reporting.borrowing:simulation_table": "papers.copas2018.tables",
     "reporting.outcomes:models_table": "papers.riley2007.tables",

@@ -1,21 +1,30 @@
 """The rules by which a computed number is set against a printed one.
 
-There is one rule for each kind of number, and none for a single entry.
+There is one rule for each kind of number, and none for a single entry. A number that differs gets
+a note in one of two ways: another computation gives the printed value, and so shows the cause; or
+it is listed in data/published/open/, and its gap has not grown. Without a note it fails the build.
 """
 
 import csv
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import ClassVar, NamedTuple, TypedDict
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Self, TypedDict
 
 import numpy as np
+from scipy import special
 
 from metalib.engines.arrays import Array
+from metalib.publishing.ledger import NOT_ESTABLISHED
+from metalib.publishing.ledger import open_entries as open_entries
 from metalib.resources import DATA
 
+PUBLISHED = DATA / "published"
 STANDARD_ERRORS = 4
+# The chance of straying that far in one direction.
+TAIL = float(special.ndtr(-STANDARD_ERRORS))
 PAPER_REPLICATIONS = 1000
 
 # Table, row and column.
@@ -44,13 +53,20 @@ class Printed(NamedTuple):
         return cls(float(text), 10.0 ** int(Decimal(text).as_tuple().exponent))
 
 
+class OpenEntry(NamedTuple):
+    """A difference without a known cause: ours minus the printed value, and what was tried."""
+
+    gap: float
+    tried: str
+
+
 @dataclass(frozen=True)
 class Computed:
     """A number that follows from the data: it must agree to one unit of the last printed digit."""
 
     value: float
     cause: Callable[[Printed], str] | None = field(default=None, kw_only=True)
-    """Given a printed value that differs, says why; or nothing, if its reason does not hold."""
+    """Given a printed value that differs, says why, or nothing. `or_else` sets it."""
     agreement: ClassVar[str] = "reproduced"
 
     def allowance(self, printed: Printed) -> float:
@@ -60,6 +76,32 @@ class Computed:
     def agrees(self, printed: Printed) -> bool:
         """Whether the printed number is within the allowance."""
         return abs(self.value - printed.value) <= self.allowance(printed) * (1 + 1e-9)
+
+    def or_else(self, *alternatives: tuple["Computed", str]) -> Self:
+        """The same claim, with other ways in which the paper may have computed the number.
+
+        Each comes with its note. The nearest of those that give the printed value is the cause.
+
+        >>> claim = Computed(0.3).or_else((Computed(-0.3), "The sign is reversed."))
+        >>> claim.cause(Printed.of("-0.30")), claim.cause(Printed.of("-0.40"))
+        ('The sign is reversed.', '')
+        """
+
+        def cause(printed: Printed) -> str:
+            agreeing = [(other, note) for other, note in alternatives if other.agrees(printed)]
+            agreeing.sort(key=lambda pair: abs(pair[0].value - printed.value))
+            return agreeing[0][1] if agreeing else ""
+
+        return replace(self, cause=cause)
+
+    def is_within_gap(self, printed: Printed, gap: float) -> bool:
+        """Whether the value lies between the printed one and the one on record, `gap` away.
+
+        It may pass the one on record by as much as it could miss a printed value there.
+        """
+        recorded = printed._replace(value=printed.value + gap)
+        lowest, highest = sorted((printed.value, recorded.value))
+        return lowest <= self.value <= highest or self.agrees(recorded)
 
 
 @dataclass(frozen=True)
@@ -93,10 +135,23 @@ class SimulatedShare(Computed):
             return 0
         both = self.sets + self.paper_sets
         rate = (self.value * self.sets + printed.value * self.paper_sets) / both / self.whole
-        error = math.sqrt(rate * (1 - rate) * (1 / self.sets + 1 / self.paper_sets))
+        error = math.sqrt(max(rate * (1 - rate), 0) * (1 / self.sets + 1 / self.paper_sets))
         return (
             STANDARD_ERRORS * math.hypot(error * self.whole, self.design_error) + printed.unit / 2
         )
+
+    def agrees(self, printed: Printed) -> bool:
+        """A short run is too lumpy for the normal rule, so its count is also tested exactly."""
+        if super().agrees(printed):
+            return True
+        if not (0 < self.sets < self.paper_sets and 0 <= self.value <= self.whole):
+            return False
+        from scipy.stats import hypergeom
+
+        ours = round(self.value / self.whole * self.sets)
+        theirs = round(printed.value / self.whole * self.paper_sets)
+        counts = hypergeom(self.sets + self.paper_sets, ours + theirs, self.sets)
+        return bool(min(counts.cdf(ours), counts.sf(ours - 1)) > TAIL)
 
 
 @dataclass(frozen=True)
@@ -122,19 +177,33 @@ Claims = Mapping[Key, Computed | NoData]
 
 def printed_numbers(paper: str) -> dict[Key, str]:
     """The text of every number in data/published/PAPER.csv."""
-    with (DATA / "published" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
-        return {(r["table"], r["row"], r["column"]): r["published"] for r in csv.DictReader(file)}
+    return {key: row["published"] for key, row in _rows(PUBLISHED / f"{paper}.csv").items()}
+
+
+def listed_as_open(paper: str) -> dict[Key, OpenEntry]:
+    """The entries of data/published/open/PAPER.csv."""
+    rows = _rows(PUBLISHED / "open" / f"{paper}.csv")
+    return {key: OpenEntry(float(row["gap"]), row["tried"]) for key, row in rows.items()}
+
+
+def _rows(path: Path) -> dict[Key, dict[str, str]]:
+    with path.open(encoding="utf-8", newline="") as file:
+        return {(row["table"], row["row"], row["column"]): row for row in csv.DictReader(file)}
 
 
 def compare(paper: str, claims: Claims) -> list[Entry]:
     """One entry for every number in data/published/PAPER.csv. None may go unanswered."""
-    printed = printed_numbers(paper)
+    printed, listed = printed_numbers(paper), listed_as_open(paper)
     if unanswered := [key for key in printed if key not in claims]:
         raise KeyError(f"{len(unanswered)} printed numbers have no counterpart: {unanswered[:3]}")
-    return [judge(key, text, claims[key]) for key, text in printed.items()]
+    if unknown := [key for key in listed if key not in printed]:
+        raise KeyError(f"These are listed as open, but the paper does not print them: {unknown}")
+    return [judge(key, text, claims[key], listed.get(key)) for key, text in printed.items()]
 
 
-def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
+def judge(
+    key: Key, published: str, claim: Computed | NoData, listed: OpenEntry | None = None
+) -> Entry:
     """The verdict on one printed number.
 
     >>> key = ("Table 1", "mean", "estimate")
@@ -148,8 +217,8 @@ def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
         printed = Printed.of(published)
         computed = float(claim.value) if math.isfinite(claim.value) else None
         verdict = claim.agreement if claim.agrees(printed) else "differs"
-        if verdict == "differs" and claim.cause:
-            note = claim.cause(printed)
+        if verdict == "differs" and computed is not None:
+            note = _why(claim, printed, listed)
     table, row, column = key
     return Entry(
         table=table,
@@ -160,6 +229,15 @@ def judge(key: Key, published: str, claim: Computed | NoData) -> Entry:
         verdict=verdict,
         note=note,
     )
+
+
+def _why(claim: Computed, printed: Printed, listed: OpenEntry | None) -> str:
+    """A listed entry is held to its gap, even if some cause should happen to fit."""
+    if listed is None:
+        return claim.cause(printed) if claim.cause else ""
+    if claim.is_within_gap(printed, listed.gap):
+        return f"{NOT_ESTABLISHED}. {listed.tried}".strip()
+    return ""
 
 
 def from_rounded_inputs(
@@ -184,8 +262,3 @@ def from_rounded_inputs(
 def count(ledger: list[Entry], table: str | None = None, verdict: str | None = None) -> int:
     """How many entries belong to a table, have a verdict, or both."""
     return sum(table in (None, e["table"]) and verdict in (None, e["verdict"]) for e in ledger)
-
-
-def unexplained(ledger: list[Entry]) -> list[Entry]:
-    """The entries whose note says that no cause was found."""
-    return [entry for entry in ledger if entry["note"].startswith("Cause not established")]

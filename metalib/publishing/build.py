@@ -136,7 +136,7 @@ def _check_ledgers(records: Mapping[str, Path]) -> None:
     differences = [
         f"{name}: {line}"
         for name, record in records.items()
-        for line in ledger.unexplained(json.loads(record.read_bytes())["ledger"])
+        for line in ledger.failures(json.loads(record.read_bytes())["ledger"])
     ]
     lines = differences[:_MOST_DIFFERENCES_LISTED]
     if left_out := len(differences) - len(lines):

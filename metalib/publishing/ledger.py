@@ -2,12 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 Entry = dict[str, Any]
+AnyEntry = TypeVar("AnyEntry", bound=Mapping[str, Any])
 
 _FIELDS = ("table", "row", "column", "published", "computed", "verdict", "note")
+# Part of the format of an entry: the note of an open one begins with these words.
+NOT_ESTABLISHED = "Cause not established"
 # Each verdict's label and meaning.
 VERDICTS = {
     "reproduced": (
@@ -64,11 +67,20 @@ def grouped(entries: Iterable[Entry], field: str) -> dict[str, list[Entry]]:
     return groups
 
 
-def unexplained(entries: Sequence[Entry]) -> list[str]:
-    """Name the entries that differ and have no note.
+def open_entries(ledger: Iterable[AnyEntry]) -> list[AnyEntry]:
+    """The known differences that have no known cause.
+
+    >>> open_entries([{"note": "A misprint."}, {"note": "Cause not established."}])
+    [{'note': 'Cause not established.'}]
+    """
+    return [entry for entry in ledger if _stripped(entry["note"]).startswith(NOT_ESTABLISHED)]
+
+
+def failures(entries: Sequence[Entry]) -> list[str]:
+    """Name the entries that fail a build: those that differ and have no note.
 
     >>> entry = dict(zip(_FIELDS, ["Table 3", "Mean", "ML", "1.50", 1.7, "differs", ""]))
-    >>> unexplained([entry])
+    >>> failures([entry])
     ['Table 3, Mean, ML: printed 1.50, computed 1.700']
     """
     return [
@@ -93,6 +105,19 @@ def computed_text(entry: Entry) -> str:
     notation = "e" if re.search(r"\d[eE][-+−]?\d", printed) else "f"
     number = f"{entry['computed']:z.{decimals}{notation}}".replace("-", "−")
     return number + "%" * printed.endswith("%")
+
+
+def gap_text(entry: Entry) -> str:
+    """Our number minus the paper's, or a dash if either is no number.
+
+    >>> gap_text({"published": "0.95", "computed": 0.89})
+    '−0.060'
+    """
+    try:
+        gap = entry["computed"] - float(str(entry["published"]).replace("−", "-").rstrip("% "))
+    except (TypeError, ValueError):
+        return "–"
+    return ("+" if gap > 0 else "") + computed_text(entry | {"computed": gap})
 
 
 def _stripped(value: object) -> str:

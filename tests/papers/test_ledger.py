@@ -6,20 +6,19 @@ import pytest
 from metalib import InputError, load
 from metalib.papers.copas2018 import claims as copas2018
 from metalib.papers.copas2018.scenarios import estimated_borrowing
-from metalib.papers.hamza2008 import claims as hamza2008
-from metalib.papers.hamza2008.scenarios import PAPER_SCENARIOS
 from metalib.papers.hamza2009 import claims as hamza2009
 from metalib.papers.hamza2009.scenarios import synthetic_cage, synthetic_fnac
 from metalib.papers.ledger import (
     Computed,
     NoData,
+    OpenEntry,
     SimulatedShare,
     compare,
     count,
     from_rounded_inputs,
     judge,
+    open_entries,
 )
-from metalib.simulation import simulate
 
 KEY = ("Table", "row", "column")
 
@@ -47,27 +46,26 @@ def test_no_printed_number_may_go_unanswered():
         compare("hamza2008", {})
 
 
-@pytest.fixture(scope="module")
-def simulation():
-    return simulate(PAPER_SCENARIOS, replications=40, jobs=1)
-
-
-def test_hamza_2008_is_covered_and_every_difference_has_a_reason(simulation):
-    ledger = hamza2008.ledger(simulation)
-    assert (count(ledger, "Table 2"), count(ledger, "Table 3")) == (384, 72)
-    assert count(ledger, "Table 3", "reproduced") == 70
-    assert all(entry["note"] for entry in ledger if entry["verdict"] == "differs")
-
-
-def test_a_wrong_coverage_is_not_explained_away(simulation):
-    broken = simulation.copy()
-    broken.loc[broken.statistic.str.startswith("profile") & (broken.studies == 100), "value"] = 0.5
-    wrong = [
-        entry
-        for entry in hamza2008.ledger(broken)
-        if entry["row"].startswith("100 ") and entry["column"] == "τ², binomial, profile"
-    ]
-    assert [(entry["verdict"], entry["note"]) for entry in wrong] == [("differs", "")] * 12
+@pytest.mark.parametrize(
+    ("printed", "claim", "gap", "excused"),
+    [
+        ("34.2", Computed(37.3), 3.1, True),
+        ("34.2", Computed(35.0), 3.1, True),
+        ("34.2", Computed(37.5), 3.1, False),
+        ("34.2", Computed(74.6), 3.1, False),
+        ("34.2", Computed(31.1), 3.1, False),
+        ("34.2", Computed(math.nan), 3.1, False),
+        ("34.2", Computed(74.6).or_else((Computed(34.2), "A cause.")), 3.1, False),
+        ("0.95", SimulatedShare(0.85, 1000), -0.06, True),
+        ("0.95", SimulatedShare(0.80, 1000), -0.06, False),
+        ("0.95", SimulatedShare(0.80, 100), -0.06, True),
+    ],
+)
+def test_an_open_entry_is_held_to_its_gap(printed, claim, gap, excused):
+    entry = judge(KEY, printed, claim, OpenEntry(gap, "We tried."))
+    assert entry["verdict"] == "differs"
+    assert entry["note"] == ("Cause not established. We tried." if excused else "")
+    assert open_entries([entry]) == [entry] * excused
 
 
 def test_rounding_is_propagated_to_the_attainable_range():

@@ -7,10 +7,10 @@ from itertools import product
 import pandas as pd
 
 from metalib.engines.families import empirical_logits
-from metalib.models.proportions.model import ProportionsResult, fit_proportions
+from metalib.models.proportions.model import fit_proportions
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.result import Estimate
-from metalib.papers.ledger import Computed, Entry, Key, NoData, Printed, SimulatedShare, compare
+from metalib.papers.ledger import Computed, Entry, Key, NoData, SimulatedShare, compare
 from metalib.tables import load, proportions_of
 
 SCENARIO = ["studies", "logit_mean", "tau2", "size"]
@@ -62,10 +62,9 @@ def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
         claims["Table 3", row, "estimate"] = Computed(found.estimate)
         claims["Table 3", row, "SE"] = Computed(found.se)
         claims["Table 3", row, "Wald lower"] = Computed(found.lower)
-        cause = partial(_t_quantile, found) if term == "tau2" else None
-        claims["Table 3", row, "Wald upper"] = Computed(found.upper, cause=cause)
-        cause = partial(_zero_is_inside, profile) if term == "tau2" else None
-        claims["Table 3", row, "profile lower"] = Computed(profile[term].lower, cause=cause)
+        reasons = [_with_t_quantile(found)] if term == "tau2" else []
+        claims["Table 3", row, "Wald upper"] = Computed(found.upper).or_else(*reasons)
+        claims["Table 3", row, "profile lower"] = Computed(profile[term].lower)
         claims["Table 3", row, "profile upper"] = Computed(profile[term].upper)
     percent = {model: 100 * wald["proportion"].estimate for model, (wald, _) in fits.items()}
     percent["difference"] = percent["binomial"] - percent["normal"]
@@ -74,26 +73,12 @@ def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
     }
 
 
-def _t_quantile(tau2: Estimate, printed: Printed) -> str:
+def _with_t_quantile(tau2: Estimate) -> tuple[Computed, str]:
     quantile = critical_value(0.95, df=1000)
     upper = tau2.estimate * math.exp(quantile * tau2.se / tau2.estimate)
-    if not Computed(upper).agrees(printed):
-        return ""
-    return (
+    return Computed(upper), (
         f"The paper's SAS code sets df=1000, which makes the multiplier {quantile:.4f} and not "
         f"{critical_value(0.95):.4f}. With it we get {upper:.3f}."
-    )
-
-
-def _zero_is_inside(fit: ProportionsResult, printed: Printed) -> str:
-    at_zero, at_printed = fit.profile("tau2", [0, printed.value])
-    critical = critical_value(fit.level) ** 2
-    if at_zero >= critical:
-        return ""
-    return (
-        f"The printed limit is not where the profile crosses {critical:.2f}. The likelihood-ratio "
-        f"statistic is {at_printed:.2f} at τ² = {printed.value:.2f} and only {at_zero:.2f} at "
-        "τ² = 0, so the interval reaches 0."
     )
 
 
@@ -123,31 +108,10 @@ def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
             {"logit_mean": "mean", "tau2": "τ²"}.items(), ("Wald", "profile")
         ):
             value, sets = found.loc[(term, interval.lower()), ["value", "sets"]]
-            cause = partial(_zero_estimates, found, interval) if term == "tau2" else None
             key = ("Table 2", row, f"{name}, {method}, {interval}")
-            claims[key] = SimulatedShare(value, int(sets), cause=cause)
+            claims[key] = SimulatedShare(value, int(sets))
     return claims
 
 
 def _range_over_zeros(found: pd.DataFrame, interval: str) -> list[float]:
     return [found.value["tau2", f"{interval.lower()}_zero_{rule}"] for rule in ("misses", "covers")]
-
-
-def _zero_estimates(found: pd.DataFrame, interval: str, printed: Printed) -> str:
-    """The reason holds only if some way of counting the zeros could give the printed value."""
-    misses, covers = _range_over_zeros(found, interval)
-    nearest = SimulatedShare(min(max(printed.value, misses), covers), found.sets["tau2", "zero"])
-    if not nearest.agrees(printed):
-        return ""
-    if interval == "Wald":
-        return (
-            "Where τ² is estimated at 0 the Wald interval is undefined, and the paper does not say "
-            "how it counted such fits. We leave them out. Within noise, the printed value lies "
-            "between counting them all as misses and counting them all as covering."
-        )
-    failures = "" if found.value["fit", "failed"] else ", and none of our fits failed"
-    return (
-        f"Cause not established. Simulation noise is ruled out{failures}. The gap "
-        "is no larger than the fits that estimate τ² at 0 can account for: we test the truth in "
-        "those like any other, and the paper does not say what its search for limits did with them."
-    )

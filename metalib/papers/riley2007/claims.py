@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from metalib.errors import FitError, InputError
 from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
@@ -15,12 +17,12 @@ from metalib.models.outcomes.model import fit_outcomes, fit_separately
 from metalib.models.shared.joint_result import JointResult
 from metalib.papers.ledger import (
     PAPER_REPLICATIONS,
-    Claims,
+    STANDARD_ERRORS,
+    TAIL,
     Computed,
     Entry,
     Key,
     NoData,
-    Printed,
     Simulated,
     SimulatedShare,
     compare,
@@ -55,28 +57,7 @@ _COLUMNS: dict[str, tuple[str, str, str | None]] = {
 def ledger(outcomes: pd.DataFrame, accuracy: pd.DataFrame, cd4: pd.DataFrame | None) -> list[Entry]:
     """Every printed number, against the two simulations, the telomerase data and, if given, CD4."""
     claims = _telomerase() | _cd4(cd4) | table_4(outcomes) | table_5(accuracy)
-    entries = compare("riley2007", claims)
-    return _with_what_is_ruled_out(entries, claims)
-
-
-def _with_what_is_ruled_out(entries: list[Entry], claims: Claims) -> list[Entry]:
-    """Isolated simulated differences get a note. Many of them would mean a fault of ours."""
-    simulated = [
-        entry
-        for entry in entries
-        if isinstance(
-            claims[entry["table"], entry["row"], entry["column"]], Simulated | SimulatedShare
-        )
-    ]
-    open_cases = [e for e in simulated if e["verdict"] == "differs" and not e["note"]]
-    if len(open_cases) <= 0.05 * len(simulated):
-        for entry in open_cases:
-            entry["note"] = (
-                "Cause not established. Ruled out: simulation noise; where the paper drew "
-                "within-study variances, the spread between draws with its printed median; and a "
-                "misread design, as 95% or more of its simulated figures agree or have a cause."
-            )
-    return entries
+    return compare("riley2007", claims)
 
 
 def read_cd4(path: Path) -> pd.DataFrame:
@@ -100,6 +81,13 @@ def _estimates(fit: JointResult) -> dict[str, float]:
     return dict(zip(_ESTIMATES, values.ravel(), strict=True)) | {"ρ": rho}
 
 
+_MOVED_BY_LAPLACE = ("SE of mean, outcome 2", "τ², outcome 2")
+_LAPLACE = (
+    "The paper's value is the Laplace approximation's, not the integral's: with one quadrature "
+    "node we get {:.4f}."
+)
+
+
 def _telomerase() -> dict[Key, Computed | NoData]:
     fit = partial(fit_accuracy, load("telomerase"), rho_interval="wald")
     fits = {
@@ -112,8 +100,10 @@ def _telomerase() -> dict[Key, Computed | NoData]:
     claims: dict[Key, Computed | NoData] = {}
     for name, found in fits.items():
         for column, value in _estimates(found).items():
-            cause = partial(_laplace, laplace[column]) if name == "binomial, separate" else None
-            claims["Table 3", f"telomerase, {name}", column] = Computed(value, cause=cause)
+            claim = Computed(value)
+            if name == "binomial, separate" and column in _MOVED_BY_LAPLACE:
+                claim = claim.or_else((Computed(laplace[column]), _LAPLACE.format(laplace[column])))
+            claims["Table 3", f"telomerase, {name}", column] = claim
         claims["Text", f"telomerase, {name}", "ρ"] = Computed(found["rho"].estimate)
         for measure in MEASURES:
             percent = Computed(100 * found[measure].estimate)
@@ -136,15 +126,6 @@ def _table_1(fit: AccuracyResult) -> dict[Key, Computed]:
     return claims | {("Text", "telomerase", "median within-study variance"): Computed(median)}
 
 
-def _laplace(value: float, printed: Printed) -> str:
-    ours = "The paper's value is the Laplace approximation's, not the integral's"
-    if Computed(value).agrees(printed):
-        return f"{ours}: with one quadrature node we get {value:.4f}."
-    if abs(value / printed.value - 1) < 0.001:
-        return f"{ours}: with one quadrature node we get {value:.4f}, within 0.1% of it."
-    return ""
-
-
 def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
     keys = [("Table 3", f"CD4, {m}", c) for m in ("separate", "joint") for c in [*_ESTIMATES, "ρ"]]
     keys += [
@@ -161,8 +142,12 @@ def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
     )
     claims: dict[Key, Computed | NoData] = dict.fromkeys(keys, NoData(reason))
     if table is not None:
+        # Copies of the table disagree about the sign of one trial's log hazard ratio.
+        signs = np.where(table.study == "116b", -1, 1)
+        flipped = _cd4_numbers(table.assign(aids_estimate=signs * table.aids_estimate))
+        note = "It comes back when the log hazard ratio of trial 116b has the opposite sign."
         for key, value in _cd4_numbers(table).items():
-            claims[key] = Computed(value, cause=partial(_cd4_cause, table, key))
+            claims[key] = Computed(value).or_else((Computed(flipped[key]), note))
     return claims
 
 
@@ -186,23 +171,6 @@ def _cd4_numbers(table: pd.DataFrame) -> dict[Key, float]:
     return numbers
 
 
-def _cd4_cause(table: pd.DataFrame, key: Key, printed: Printed) -> str:
-    """Copies of the table disagree about the sign of one trial's log hazard ratio."""
-    signs = np.where(table.study == "116b", -1, 1)
-    flipped = table.assign(aids_estimate=signs * table.aids_estimate)
-    for copy in (table, flipped):
-        value = _cd4_numbers(copy)[key]
-        close = key[2].startswith("τ²") and abs(value / printed.value - 1) < 0.001
-        if copy is table and close:
-            return (
-                "The gap is under 0.1% of a variance that these studies barely determine, which is "
-                "within the stopping error of an iterative fit."
-            )
-        if close or Computed(value).agrees(printed):
-            return "It comes back when the log hazard ratio of trial 116b has the opposite sign."
-    return ""
-
-
 def _simulated(
     found: pd.DataFrame, paper_sets: int = PAPER_REPLICATIONS
 ) -> Iterator[tuple[str, Computed]]:
@@ -214,25 +182,30 @@ def _simulated(
     for column, (term, statistic, out_of) in _COLUMNS.items():
         if (row := rows.get((term, statistic))) is None:
             continue
+        ours, design = _errors(row)
         if out_of is None:
-            error = math.sqrt(row.mcse**2 + row.sd**2 / paper_sets + row.group_sd**2)
+            error = math.sqrt(ours**2 + row.sd**2 / paper_sets + design**2)
             yield column, Simulated(row.value, error)
         else:
             whole = 100 if out_of == "percent" else paper_sets
-            design = whole * row.group_sd * math.sqrt(1 + 1 / DRAWS)
+            design *= whole * math.sqrt(1 + 1 / DRAWS)
             yield column, SimulatedShare(whole * row.value, row.sets, whole, paper_sets, design)
 
 
-def _or_else(claim: Computed, *alternatives: tuple[Computed, str]) -> Computed:
-    """The claim, with the nearest alternative that agrees as the cause if it does not."""
+def _errors(row: Any) -> tuple[float, float]:
+    """Our Monte Carlo error, and the spread between draws of the within-study variances.
 
-    def cause(printed: Printed) -> str:
-        fitting = [
-            (abs(c.value - printed.value), why) for c, why in alternatives if c.agrees(printed)
-        ]
-        return min(fitting)[1] if fitting else ""
-
-    return replace(claim, cause=cause)
+    A short run knows both poorly. Its error is stretched as Student's t asks, and the spread gains
+    the part of its own standard error that a full run would not have.
+    """
+    if not 1 < row.sets < PAPER_REPLICATIONS / 2:
+        return row.mcse, row.group_sd
+    ours = -row.mcse * special.stdtrit(row.sets - 1, TAIL) / STANDARD_ERRORS
+    if not hasattr(row, "median_variance"):
+        return ours, 0
+    draws = min(DRAWS, row.sets // 2)
+    unseen = row.sd**2 * math.sqrt(2 * draws) * (1 / row.sets - 1 / PAPER_REPLICATIONS)
+    return ours, math.sqrt(row.group_sd**2 + unseen)
 
 
 def table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
@@ -251,7 +224,7 @@ def table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
     for (row, column), claim in claims.items():
         if row.startswith("(viii)"):
             other = claims[row.replace("(viii)", "(viii′)"), column]
-            claims[row, column] = _or_else(claim, (other, other_settings))
+            claims[row, column] = claim.or_else((other, other_settings))
     return {(table, *key): claim for key, claim in claims.items() for table in ("Table 4", "Text")}
 
 
@@ -259,7 +232,7 @@ _CORRECTED = (
     "The printed value is what the binomial model gives if 0.5 is first added to the cells of "
     "studies with a zero, as it is for the normal model. The binomial model needs no correction."
 )
-_SIGN = "The printed bias agrees with ours, within noise, once its sign is reversed."
+_SIGN = "The printed bias agrees, within noise, once its sign is reversed."
 _BOUNDARY = (
     "Our fits converge on the boundary too. The printed count agrees with the number of our fits "
     "that have ρ strictly between −1 and 1."
@@ -274,13 +247,13 @@ def table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
         corrected = _table_5_rows(scenario, "corrected binomial")
         for (row, column), claim in rows.items():
             other = corrected[row, column]
-            reasons: list[tuple[Computed, str]] = [(other, _CORRECTED)]
+            reasons = [(other, _CORRECTED)] if row.startswith("binomial") else []
             if column == "bias of ρ":
-                mirrored, both = (replace(c, value=-c.value) for c in (claim, other))
-                reasons += [(mirrored, _SIGN), (both, f"{_CORRECTED} Its sign is also reversed.")]
+                reasons += [(replace(c, value=-c.value), f"{why} {_SIGN}") for c, why in reasons]
+                reasons += [(replace(claim, value=-claim.value), _SIGN)]
             if (row, column) == ("binomial, joint", "converged"):
                 reasons = [(rows["binomial, separate, subset", column], _BOUNDARY)]
-            claims["Table 5", f"{studies} studies, {row}", column] = _or_else(claim, *reasons)
+            claims["Table 5", f"{studies} studies, {row}", column] = claim.or_else(*reasons)
     return claims
 
 
