@@ -112,7 +112,13 @@ def _given(pairs: list[list[str]]) -> dict[str, str]:
 
 def _skip_slow_import() -> None:
     # jsonschema would spend over a second on a grammar of web addresses, which no notebook needs.
-    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
+    # jupytext would import a whole Jupyter server, which it does without.
+    for name in (
+        "rfc3987_syntax",
+        "jupytext.sync_contentsmanager",
+        "jupytext.async_contentsmanager",
+    ):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
 
 
 def _build(options: argparse.Namespace) -> None:
@@ -132,15 +138,26 @@ def _build(options: argparse.Namespace) -> None:
 
 
 def _analyze(options: argparse.Namespace) -> None:
-    from metalib.publishing.analyze import analyze
+    from metalib.publishing.kernel import Kernel
 
     given = _given(options.pairs)
-    table = metalib.read(options.file, options.kind, **_reading(given))
-    kind = table.attrs["kind"]
-    alone = kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1
-    leave_out = ["borrowing"] if alone else []
-    for path in analyze(options.file, kind, out=options.out, parameters=given, leave_out=leave_out):
-        print(path)
+    with Kernel(export=True) as kernel:
+        kernel.start(importing="metalib.notebook")
+        from metalib.publishing.analyze import analyze
+
+        table = metalib.read(options.file, options.kind, **_reading(given))
+        kind = table.attrs["kind"]
+        alone = kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1
+        leave_out = ["borrowing"] if alone else []
+        paths = analyze(
+            options.file,
+            kind,
+            out=options.out,
+            parameters=given,
+            leave_out=leave_out,
+            kernel=kernel,
+        )
+    print(*paths, sep="\n")
 
 
 def _template(options: argparse.Namespace) -> None:

@@ -9,16 +9,18 @@ A paper's own figures, tables and claims are imported by the name of its folder:
 
 from importlib import import_module
 from importlib.util import find_spec
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from metalib import plots, review
 from metalib.formatting import in_percent, number, p_value, percent, with_interval, with_se
 from metalib.publishing import page
 from metalib.resources import DATA
-from metalib.simulation import check_seed, replications_for, statistic
 from metalib.tables import at_threshold, proportions_of
-from metalib.teaching import Slider, check_answer, explore
 from metalib.words import counted, joined
+
+if TYPE_CHECKING:
+    from metalib.simulation import check_seed, replications_for, statistic
+    from metalib.teaching import Slider, check_answer, explore
 
 __all__ = [
     "DATA",
@@ -42,9 +44,16 @@ __all__ = [
     "with_interval",
     "with_se",
 ]
+# Imported on first use, since a review needs neither package and both are slow to import.
+_HOMES = {
+    **dict.fromkeys(["check_seed", "replications_for", "statistic"], "metalib.simulation"),
+    **dict.fromkeys(["Slider", "check_answer", "explore"], "metalib.teaching"),
+}
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
     if name.isidentifier() and not name.startswith("_") and find_spec(f"metalib.papers.{name}"):
         return import_module(f"metalib.papers.{name}")
     raise AttributeError(f"module 'metalib.notebook' has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """`metalib analyze`: run a review's notebook on the user's own table."""
 
-import tempfile
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 
 import nbformat
@@ -9,11 +9,12 @@ from nbformat import NotebookNode
 
 from metalib import resources
 from metalib.errors import FitError, InputError
-from metalib.publishing import blocks, companions
+from metalib.publishing import companions
 from metalib.publishing.article import arrange
 from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.execute import Run
 from metalib.publishing.files import check_writable, write_whole
+from metalib.publishing.kernel import Kernel
 from metalib.publishing.notebooks import for_jupyter, read_notebooks, without_tags
 from metalib.publishing.parameters import assign, declared, without_folders
 from metalib.publishing.render import report_html, report_json
@@ -30,12 +31,13 @@ def analyze(
     parameters: Mapping[str, object] = {},
     leave_out: Collection[str] = (),
     notebooks: Path = resources.NOTEBOOKS,
+    kernel: Kernel | None = None,
 ) -> list[Path]:
     """Write a report on a table of this kind, and return what was written, the page first.
 
     Beside STEM.html and STEM.json go the executed notebook, a workbook of the tables and a folder
     of the figures. Nothing is written if any of them would replace the user's own work. Cells with
-    a tag in `leave_out` are not run.
+    a tag in `leave_out` are not run. `kernel` is one that was started ahead, with `export`.
 
     >>> analyze(Path("studies.csv"), "accuracy", parameters={"level": "0.9"})  # doctest: +SKIP
     [PosixPath('studies.html'), PosixPath('studies.json'), ...]
@@ -56,8 +58,8 @@ def analyze(
         [page, record, carry_on, tables, figures / "figure", *earlier_figures], untouched
     )
 
-    with tempfile.TemporaryDirectory(prefix="metalib-") as scratch:
-        executed = Run(file.name, source, values, {blocks.EXPORT_VARIABLE: scratch}).finish()
+    with nullcontext(kernel) if kernel else Kernel(export=True) as kernel:
+        executed = Run(file.name, source, values).finish(kernel)
         try:
             article = arrange(_for_page(executed))
             beside: dict[Path, str | bytes] = {
@@ -67,7 +69,7 @@ def analyze(
             for block in article.summary + article.body:
                 if block["kind"] == "figure":
                     stem = f"figure-{block['label'].split()[-1]}-{block['name']}"
-                    for saved in Path(scratch).glob(f"{block['name']}.*"):
+                    for saved in kernel.figures.glob(f"{block['name']}.*"):
                         beside[figures / f"{stem}{saved.suffix}"] = saved.read_bytes()
             shown = without_folders({**values, **(article.record or {}).get("used", {})})
             html = report_html(article, shown, companions.checksums(beside, out))

@@ -6,7 +6,6 @@ import logging
 import os
 import signal
 import sys
-import tempfile
 import threading
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,11 +19,9 @@ from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
 from metalib import progress
-from metalib.cores import SHARE_VARIABLE
 from metalib.errors import FitError, InputError, MetalibError
 from metalib.publishing.bars import Bars
-from metalib.publishing.blocks import EXPORT_VARIABLE
-from metalib.publishing.kernel import KERNEL_NAME, kernel_environment, kernel_manager
+from metalib.publishing.kernel import KERNEL_NAME, Kernel
 from metalib.publishing.notebooks import failure, sections
 
 # What the client logs is raised as well, and the user should read it once.
@@ -60,16 +57,13 @@ class Run:
         self._share_file: Path | None = None
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
-    def finish(self) -> NotebookNode:
-        """Run it to the end, and return it with its outputs."""
-        with tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as folder:
-            scratch = Path(folder)
-            self._share_file = scratch / "cores"
+    def finish(self, kernel: Kernel | None = None) -> NotebookNode:
+        """Run it to the end and return it with its outputs, on the caller's kernel or a new one."""
+        with contextlib.nullcontext(kernel) if kernel else Kernel(self._settings) as kernel:
+            self._share_file = kernel.share
             self._write_share()
-            environment = kernel_environment(scratch)
-            environment |= {EXPORT_VARIABLE: "", SHARE_VARIABLE: str(self._share_file)}
-            self._client = _Client(self._name, self._notebook, scratch, self._stopped)
-            self._client.run({**environment, **self._settings})
+            self._client = _Client(self._name, self._notebook, kernel, self._stopped)
+            self._client.run()
         return self._notebook
 
     def allow(self, cores: int) -> None:
@@ -96,11 +90,11 @@ class _Client(PapermillNotebookClient):
     """papermill's client, with our progress bars and our messages for failures."""
 
     def __init__(
-        self, name: str, notebook: NotebookNode, scratch: Path, stopped: threading.Event
+        self, name: str, notebook: NotebookNode, kernel: Kernel, stopped: threading.Event
     ) -> None:
         super().__init__(
             NotebookExecutionManager(notebook, progress_bar=False, autosave_cell_every=0),
-            km=kernel_manager(scratch),
+            km=kernel.manager,
             kernel_name=KERNEL_NAME,
             log=_LOG,
             # Large figures can take longer than the default to arrive on a busy machine.
@@ -109,26 +103,25 @@ class _Client(PapermillNotebookClient):
             on_cell_error=self._fail_cell,
         )
         self._name = name
-        self._scratch = scratch
+        self._kernel = kernel
         self._stopped = stopped
         self._sections = sections(notebook)
         self._section: str | None = None
         self._bars = Bars(name, len(notebook.cells))
 
-    def run(self, environment: dict[str, str]) -> None:
+    def run(self) -> None:
         complete = False
-        log = self._scratch / "kernel.log"
         try:
             self.nb_man.notebook_start()
-            with log.open("wb") as file:
-                self.execute(env=environment, stdout=file, stderr=file, cleanup_kc=True)
+            self._kernel.start()
+            self.execute(cleanup_kc=True)
             complete = True
         except MetalibError:
             raise
         except RuntimeError as error:
             if self._section is None:
-                last_words = log.read_text("utf-8", "replace").strip().rpartition("\n")[2]
-                cause = last_words or error
+                log = self._kernel.log.read_text("utf-8", "replace")
+                cause = log.strip().rpartition("\n")[2] or error
                 raise FitError(f"Python could not be started for {self._name}: {cause}") from None
             if not isinstance(error, DeadKernelError):
                 raise

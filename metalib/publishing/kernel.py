@@ -2,12 +2,18 @@
 
 import os
 import sys
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Self
 
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import run_sync
 
+from metalib.cores import SHARE_VARIABLE
 from metalib.progress import BUILD_VARIABLE
+from metalib.publishing.blocks import EXPORT_VARIABLE
 
 KERNEL_NAME = "python3"
 
@@ -23,6 +29,49 @@ _THREAD_VARIABLES = (
 ONE_THREAD = dict.fromkeys(_THREAD_VARIABLES, "1")
 # The address of a Unix socket holds about 100 bytes.
 _LONGEST_SOCKET_PATH = 90
+
+
+class Kernel:
+    """A kernel for one run, with a scratch folder that lasts as long as the `with` block.
+
+    `settings` are its environment variables. With `export`, its figures are saved in `figures`.
+
+    >>> with Kernel() as kernel:
+    ...     kernel.manager.has_kernel
+    False
+    """
+
+    def __init__(self, settings: Mapping[str, str] = {}, export: bool = False) -> None:
+        self._folder = tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True)
+        scratch = Path(self._folder.name)
+        self.manager = kernel_manager(scratch)
+        self.log, self.share, self.figures = (scratch / n for n in ("log", "cores", "figures"))
+        self.figures.mkdir()
+        self._environment = kernel_environment(scratch) | {
+            EXPORT_VARIABLE: str(self.figures) if export else "",
+            SHARE_VARIABLE: str(self.share),
+            **settings,
+        }
+
+    def start(self, importing: str = "") -> None:
+        """Start it without waiting. It imports the named module while the caller gets ready."""
+        ahead = [f"--IPKernelApp.exec_lines=__import__({importing!r})"] if importing else []
+        if not self.manager.has_kernel:
+            with self.log.open("wb") as log:
+                run_sync(self.manager.start_kernel)(
+                    extra_arguments=["--HistoryManager.enabled=False", *ahead],
+                    env=self._environment,
+                    stdout=log,
+                    stderr=log,
+                )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.manager.has_kernel:
+            run_sync(self.manager.shutdown_kernel)(now=True)
+        self._folder.cleanup()
 
 
 def kernel_manager(scratch: Path) -> AsyncKernelManager:

@@ -1,5 +1,7 @@
 """The program that a kernel runs. If the build is killed, it goes too, with its workers."""
 
+import atexit
+import gc
 import logging
 import os
 import shutil
@@ -28,6 +30,10 @@ if __name__ == "__main__":
 
     # Its remark that the font cache is being built would end up in a first build's page.
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+
+    # Imports and figures make many objects and little garbage, and none needs collecting at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
     from ipykernel import kernelapp
 
