@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from metalib.engines.arrays import Array
 
-# How each cell changes when one more person is positive on both and the margins stay put.
+# How each cell changes when one more person is positive on both and the margins are fixed.
 SIGNS = np.array([1.0, -1.0, -1.0, 1.0])
 
 

@@ -7,8 +7,8 @@ from scipy.special import betaln, expit, log_expit
 
 from metalib.engines.arrays import Array
 
-# Up to this many people, exp and log lose under 1e-11 against the far slower expm1 and log1p.
-_MODEST = 10_000
+# Up to this group size, exp and log are within 1e-11 of the far slower expm1 and log1p.
+_LARGEST_PLAIN_SIZE = 10_000
 
 
 class Density(NamedTuple):
@@ -21,11 +21,11 @@ class Density(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A batch of counts in the form that a family's density wants."""
+    """A batch of counts in the form that a family's density takes."""
 
     data: Array  # (..., sets, k)
     origin: Array  # (d, sets, k): the density takes predictors measured from here
-    constant: Array  # (sets, k): what the density leaves out
+    constant: Array  # (sets, k): the terms of the log-density that do not depend on the predictors
 
 
 class Family(Protocol):
@@ -59,7 +59,7 @@ class Binomial:
     def density(self, predictors: Array, prepared: Array) -> Density:
         events, totals, rate, residual, variance = prepared[:, :, None]
         shift = np.minimum(predictors, 300)
-        if totals.max() <= _MODEST:
+        if totals.max() <= _LARGEST_PLAIN_SIZE:
             return _plain_density(shift, events, totals, rate)
         growth = np.expm1(shift)
         scaled = rate * growth
@@ -68,8 +68,8 @@ class Binomial:
             value = np.where(np.abs(shift) < 3e-3, _series(shift, rate, residual, variance), value)
         inverse = 1 / (1 + scaled)
         slope = variance * inverse
-        bend = (-1 - growth) * inverse * slope
-        hessian = {(j, j): entry for j, entry in enumerate(bend)}
+        curvature = (-1 - growth) * inverse * slope
+        hessian = {(j, j): entry for j, entry in enumerate(curvature)}
         return Density(value.sum(0), residual - slope * growth, hessian)
 
     def approximate(self, counts: Array) -> tuple[Array, Array]:
@@ -79,24 +79,24 @@ class Binomial:
 
 
 def _plain_density(shift: Array, events: Array, totals: Array, rate: Array) -> Density:
-    """The same by exp and log, and in place. Simulations spend most of their time here."""
+    """The binomial density by exp and log, in place. Simulations spend most of their time here."""
     expected = np.exp(shift)
     expected *= rate
     rest = rate - 1
     scale = expected - rest
     expected /= scale
     expected *= totals
-    bend = rest / scale
-    bend *= expected
+    curvature = rest / scale
+    curvature *= expected
     value = np.log(scale, out=scale)
     value *= -totals
     value += events * shift
-    hessian = {(j, j): entry for j, entry in enumerate(bend)}
+    hessian = {(j, j): entry for j, entry in enumerate(curvature)}
     return Density(value.sum(0), np.subtract(events, expected, out=expected), hessian)
 
 
 def _series(shift: Array, rate: Array, residual: Array, variance: Array) -> Array:
-    """The binomial log-density from its cumulants, where even the centred form loses digits."""
+    """The binomial log-density as a series in its cumulants, for huge studies near their mode."""
     skew, spread = 1 - 2 * rate, rate * (1 - rate)
     tail = (1 - 6 * spread) / 24 + shift * skew * (1 - 12 * spread) / 120
     return residual * shift - variance * shift**2 * (1 / 2 + shift * (skew / 6 + shift * tail))

@@ -59,7 +59,7 @@ class Likelihood(Protocol):
         """The model with another design, and a known (sets, k, d) term added to the mean."""
 
     def fit(self, starts: Array | None = None, held: Array | None = None) -> Fit:
-        """Maximise. `starts` (starts, sets, P) are covariance parameters; `held` (P,) stay put."""
+        """Maximise from `starts` (starts, sets, P) for Σ. `held` (P,) marks those to fix."""
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:
         """Each study's gradient (sets, k, d) and Hessian of its log-likelihood in its own mean."""
@@ -68,7 +68,7 @@ class Likelihood(Protocol):
 def orthonormalise(design: Array) -> tuple[Array, Array]:
     """X T with orthogonal columns of mean square one per study, and T.
 
-    A covariate such as the calendar year then costs no digits and no iterations.
+    A covariate such as the calendar year then loses no precision and does not slow the search.
     """
     studies, dimension, size = design.shape
     triangle = np.linalg.qr(design.reshape(studies * dimension, size), mode="r")
@@ -99,9 +99,12 @@ def shrunken_estimates(likelihood: Likelihood, fit: Fit) -> tuple[Array, Array]:
     gradient, hessian = likelihood.study_scores(fit)
     between = fit.between[:, None]
     means = np.einsum("kdp,bp->bkd", likelihood.design, fit.coefficients)
-    kept = np.eye(between.shape[-1]) + between @ hessian
-    sensitivity = kept @ likelihood.design
-    covariance = kept @ between + sensitivity @ fit.coefficient_covariance[:, None] @ sensitivity.mT
+    shrinkage = np.eye(between.shape[-1]) + between @ hessian
+    by_coefficient = shrinkage @ likelihood.design
+    covariance = (
+        shrinkage @ between
+        + by_coefficient @ fit.coefficient_covariance[:, None] @ by_coefficient.mT
+    )
     return means + (between @ gradient[..., None])[..., 0], covariance
 
 
@@ -112,7 +115,7 @@ def largest_shifts(likelihood: Likelihood, fit: Fit) -> Array:
     """
     gradient, hessian = likelihood.study_scores(fit)
     design, transform = orthonormalise(likelihood.design)
-    own, pull = -design.mT @ hessian @ design, design.mT @ gradient[..., None]
+    information, score = -design.mT @ hessian @ design, design.mT @ gradient[..., None]
     # A study that alone informs a coefficient would leave a singular matrix.
-    step = np.linalg.solve(own.sum(1, keepdims=True) * (1 + 1e-9) - own, pull)
+    step = np.linalg.solve(information.sum(1, keepdims=True) * (1 + 1e-9) - information, score)
     return (np.abs(step[..., 0] @ transform.T) / fit.coefficient_se[:, None]).max(-1)

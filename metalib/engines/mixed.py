@@ -1,6 +1,6 @@
 """Maximum likelihood for counts with normal random effects.
 
-Study i has predictors Xᵢ β + offset + L zᵢ. The fit is repeated on ever finer integration rules
+Study i has predictors Xᵢ β + offset + L zᵢ. The fit is repeated with ever more quadrature nodes
 until the estimates stop moving.
 """
 
@@ -36,14 +36,15 @@ from metalib.engines.newton import (
 )
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.quadrature import Integrals, find_modes, integrate
-from metalib.engines.rules import Rule, hermite_rule, ladder
+from metalib.engines.rules import Rule, finer_rules, hermite_rule
 from metalib.engines.structures import Structure, spread_of_starts
 
-# The estimates have stopped moving when a finer rule changes them by less than this.
+# The number of nodes is enough once raising it changes the estimates by less than this.
 SETTLED = 2e-5
-# The log-likelihood may move that much for each so many studies. Its error is a sum over them, so
-# a fixed bound would ask ever finer rules of larger tables, long after the estimates had settled.
+# Above this many studies, the tolerance of the log-likelihood grows in proportion to their number,
+# as its quadrature error is a sum over studies.
 _STUDIES_PER_TOLERANCE = 100
+_MANY_SETS, _MANY_STUDIES, _UNEQUAL_VARIANCES = 50, 25, 10
 _HESSIAN_ENTRIES_AT_A_TIME = 200 * 2**13
 
 
@@ -88,40 +89,44 @@ class MixedLikelihood:
             units[:, size:] = ~held
         rules = self._rules()
         coarse = partial(self.derivatives, rule=next(rules))
-        # The coarse rule only has to find the right hill.
-        roughly = {"tolerance": 1e-3 * self._allowance, "slack": 1e-2 * self._allowance}
-        found = maximise_from_each(
-            coarse, self._starts(starts), units, max_iterations=30, **roughly
-        )
+        # The first rule only has to tell which maximum is the highest.
+        loosely = {
+            "tolerance": 1e-3 * self._tolerance_factor,
+            "slack": 1e-2 * self._tolerance_factor,
+        }
+        points, needed = self._starts(starts), self._needs_every_start()
+        maximum = maximise_from_each(coarse, points, units, needed, max_iterations=30, **loosely)
         nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
         rows = np.arange(sets)
         for rule in rules:
-            before = found.take(rows)
-            after = self._climb(before, rows, units[rows], rule)
-            found.put(rows, after)
-            nodes[rows], error[rows] = rule.nodes, self._movement(before, after)
-            moved = self._movement(before, after, self._allowance)
+            before = maximum.take(rows)
+            after = self._refine(before, rows, units[rows], rule)
+            maximum.put(rows, after)
+            nodes[rows], error[rows] = rule.nodes, self._largest_change(before, after)
+            moved = self._largest_change(before, after, self._tolerance_factor)
             settled = self._settled(before, after, moved, rule)
             settled &= after.converged & before.converged
-            rows = rows[~(settled | self._hopeless(before, after, units[rows]))]
+            rows = rows[~(settled | self._cannot_converge(before, after, units[rows]))]
             if not rows.size:
                 break
-        found.converged[rows] = False
+        maximum.converged[rows] = False
         if self.nodes is not None:
-            accurate = found
-            found = self._fit_fixed_rule(found, units, hermite_rule(self.nodes, self._effects))
-            nodes[:], error = self.nodes, self._movement(accurate, found)
-        return self._fit_from(found, units, nodes, error)
+            accurate = maximum
+            maximum = self._fit_fixed_rule(maximum, units, hermite_rule(self.nodes, self._effects))
+            nodes[:], error = self.nodes, self._largest_change(accurate, maximum)
+        return self._fit_from(maximum, units, nodes, error)
 
     def spreads(self) -> tuple[Array, Array, Array]:
-        return self._rough.spreads()
+        return self._normal_approximation.spreads()
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:
         rule = next(r for r in self._rules() if r.nodes >= max(fit.nodes.max(), 3))
         coefficients = np.linalg.solve(self._orthonormal[1], fit.coefficients.T).T
         factor = self.structure.factor(fit.parameters)
-        found = self._integrate(coefficients, factor, np.arange(len(factor)), rule, 1e-12)
-        return np.moveaxis(found.gradient[:, 0], 0, -1), matrix_axes_last(found.hessian[:, 0, :, 0])
+        integrals = self._integrate(coefficients, factor, np.arange(len(factor)), rule, 1e-12)
+        return np.moveaxis(integrals.gradient[:, 0], 0, -1), matrix_axes_last(
+            integrals.hessian[:, 0, :, 0]
+        )
 
     def derivatives(
         self, parameters: Array, rows: Array, rule: Rule, mode_tolerance: float = 1e-3
@@ -178,33 +183,40 @@ class MixedLikelihood:
             for array in (self._prepared.data.take(rows, -2), loadings, self._modes.take(rows, -2))
         )
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            modes = find_modes(self.family, prepared, loadings, start, mode_tolerance)
-            found = integrate(self.family, prepared, loadings, modes, rule)
-        centre = np.where(np.isfinite(modes.centre), modes.centre, 0)
-        self._modes[:, rows] = centre.reshape(-1, sets, studies)
-        value, gradient, hessian = (part.reshape(*part.shape[:-1], sets, studies) for part in found)
+            centre, integrals = self._quadrature(prepared, loadings, start, rule, mode_tolerance)
+        self._modes[:, rows] = np.where(np.isfinite(centre), centre, 0).reshape(-1, sets, studies)
+        value, gradient, hessian = (
+            part.reshape(*part.shape[:-1], sets, studies) for part in integrals
+        )
         return Integrals(value + self._prepared.constant[rows], gradient, hessian)
 
+    def _quadrature(
+        self, prepared: Array, loadings: Array, start: Array, rule: Rule, tolerance: float
+    ) -> tuple[Array, Integrals]:
+        """The modes of the random effects, and the integrals about them."""
+        modes = find_modes(self.family, prepared, loadings, start, tolerance)
+        return modes.centre, integrate(self.family, prepared, loadings, modes, rule)
+
     @property
-    def _allowance(self) -> float:
+    def _tolerance_factor(self) -> float:
         return max(len(self.design) / _STUDIES_PER_TOLERANCE, 1)
 
     def _rules(self) -> Iterator[Rule]:
-        return ladder(self._effects)
+        return finer_rules(self._effects)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         return error < SETTLED
 
-    def _hopeless(self, before: Maximum, after: Maximum, units: Array) -> Array:
-        """No finer rule helps a coefficient that runs off to infinity."""
+    def _cannot_converge(self, before: Maximum, after: Maximum, units: Array) -> Array:
+        """Whether a coefficient is diverging, which more nodes would not mend."""
         size, flat = self.design.shape[-1], self.drift_curvature
         return drifts(before.hessian, units, size, flat) & drifts(after.hessian, units, size, flat)
 
-    def _climb(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
+    def _refine(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
         def objective(parameters: Array, subset: Array) -> Derivatives:
             return self.derivatives(parameters, rows[subset], rule)
 
-        # A rule that is too coarse has values and gradients that disagree; the next takes over.
+        # With too few nodes, values and gradients disagree. The search then waits for more.
         subset = np.arange(len(rows))
         after = maximise(
             objective,
@@ -212,21 +224,23 @@ class MixedLikelihood:
             subset,
             units,
             tolerance=self.tolerance,
-            slack=max(1e-3, 1e6 * self.tolerance) * self._allowance,
+            slack=max(1e-3, 1e6 * self.tolerance) * self._tolerance_factor,
             max_iterations=min(max(200_000 // len(rule.points), 8), 60),
         )
         settle_on_boundary(objective, after, units, self.tolerance)
         return replace(after, iterations=before.iterations + after.iterations)
 
     def _fit_fixed_rule(self, near: Maximum, units: Array, rule: Rule) -> Maximum:
-        # On few nodes the conditional moments are not the derivatives of the approximation.
+        # With few nodes, Louis's formulas are not the derivatives of the approximate likelihood.
         objective = by_differences(lambda at, rows: self.derivatives(at, rows, rule, 1e-22).value)
         rows = np.arange(len(units))
-        found = maximise(objective, near.parameters, rows, units, tolerance=1e-10)
-        settle_on_boundary(objective, found, units)
-        return found
+        maximum = maximise(objective, near.parameters, rows, units, tolerance=1e-10)
+        settle_on_boundary(objective, maximum, units)
+        return maximum
 
-    def _movement(self, before: Maximum, after: Maximum, allowance: float = 1) -> Array:
+    def _largest_change(
+        self, before: Maximum, after: Maximum, tolerance_factor: float = 1
+    ) -> Array:
         """The largest change in a coefficient, in Σ (relative, above 1) or in log-likelihood."""
         size = self.design.shape[-1]
         old, new = (self.structure.covariance(m.parameters[:, size:]) for m in (before, after))
@@ -234,7 +248,7 @@ class MixedLikelihood:
         changes = [
             np.abs(after.parameters - before.parameters)[:, :size].max(-1, initial=0),
             (np.abs(new - old) / scale).max((-2, -1)),
-            np.abs(after.value - before.value) / allowance,
+            np.abs(after.value - before.value) / tolerance_factor,
         ]
         return np.max(changes, axis=0)
 
@@ -243,31 +257,42 @@ class MixedLikelihood:
         if parameters is None:
             parameters = spread_of_starts(self.structure, *self.spreads())
         coefficients = [
-            self._rough.fit_at(between).coefficients
+            self._normal_approximation.fit_at(between).coefficients
             for between in self.structure.covariance(parameters)
         ]
         return np.concatenate([np.stack(coefficients), parameters], axis=-1)
 
-    def _fit_from(self, found: Maximum, units: Array, nodes: Array, error: Array) -> Fit:
+    def _needs_every_start(self) -> Array | None:
+        """For each data set, or None for all. Only simulations economise on starts.
+
+        Among many studies, a second maximum needs some that are far more precise than the rest.
+        """
+        studies, dimension, _ = self.design.shape
+        if len(self.counts) < _MANY_SETS or studies < _MANY_STUDIES or dimension > 2:
+            return None
+        variances = diagonals(self._normal_approximation.covariances)
+        return (variances.mean(1) > _UNEQUAL_VARIANCES * variances.min(1)).any(-1)
+
+    def _fit_from(self, maximum: Maximum, units: Array, nodes: Array, error: Array) -> Fit:
         transform = self._orthonormal[1]
         size = len(transform)
-        covariance = transform_coefficients(inverse_information(found.hessian, units), transform)
+        covariance = transform_coefficients(inverse_information(maximum.hessian, units), transform)
         return Fit(
-            coefficients=found.parameters[:, :size] @ transform.T,
+            coefficients=maximum.parameters[:, :size] @ transform.T,
             coefficient_covariance=covariance[:, :size, :size],
-            parameters=found.parameters[:, size:],
-            between=self.structure.covariance(found.parameters[:, size:]),
+            parameters=maximum.parameters[:, size:],
+            between=self.structure.covariance(maximum.parameters[:, size:]),
             covariance=covariance,
-            log_likelihood=found.value,
-            converged=found.converged & ~drifts(found.hessian, units, size),
-            iterations=found.iterations,
+            log_likelihood=maximum.value,
+            converged=maximum.converged & ~drifts(maximum.hessian, units, size),
+            iterations=maximum.iterations,
             nodes=nodes,
             integration_error=error,
         )
 
     @cached_property
-    def _rough(self) -> NormalLikelihood:
-        """The normal approximation, from which the starting values come."""
+    def _normal_approximation(self) -> NormalLikelihood:
+        """A normal model of the observed predictors, from which the starting values come."""
         predictors, variances = self.family.approximate(self.counts)
         if self.offset is not None:
             predictors = predictors - self.offset

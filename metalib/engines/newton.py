@@ -1,7 +1,7 @@
 """A trust-region Newton method that maximises many functions at once.
 
-The trust region is a box along the Hessian's eigenvectors, so its subproblem has a closed form,
-and a saddle point (such as zero between-study variance) is left along its direction of ascent.
+The trust region is a box along the Hessian's eigenvectors, so the best step has a closed form. At
+a saddle point, such as a between-study variance of zero, the step follows a direction of ascent.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,10 +14,11 @@ from metalib.engines.arrays import Array, diagonals, outer
 
 # A further gain of 1e-12 in log-likelihood is a move of about 1e-6 standard errors.
 TOLERANCE = 1e-12
+# With less information than this, a coefficient is taken to be diverging.
 DRIFT_CURVATURE = 1e-5
 _FLAT = 1e-6
 _SMALLEST_RADIUS = 1e-10
-# Where variances differ a millionfold, rounding can stop a climb this far short of its peak.
+# Where variances differ a millionfold, rounding can stop the search this far below the maximum.
 _ROUNDING = 1e-9
 
 
@@ -60,32 +61,32 @@ class Maximum(Batch):
 
 
 @dataclass(frozen=True)
-class _Surface(Batch):
-    """The quadratic model at a point, along the axes of its curvature."""
+class _Quadratic(Batch):
+    """The quadratic approximation at a point, along the eigenvectors of the Hessian."""
 
     axes: Array
     slope: Array
     curvature: Array
-    rising: Array
-    gain: Array
+    convex: Array  # the axes along which the function curves upwards
+    gain: Array  # the rise that a full Newton step is expected to bring
 
     @classmethod
-    def at(cls, found: Derivatives, units: Array) -> "_Surface":
-        gradient, information = found.gradient * units, -found.hessian * outer(units)
-        usable = np.isfinite(found.value + gradient.sum(-1) + information.sum((-2, -1)))
+    def at(cls, derivatives: Derivatives, units: Array) -> "_Quadratic":
+        gradient, information = derivatives.gradient * units, -derivatives.hessian * outer(units)
+        usable = np.isfinite(derivatives.value + gradient.sum(-1) + information.sum((-2, -1)))
         curvature, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0))
         slope = np.einsum("bpa,bp->ba", axes, np.where(usable[:, None], gradient, 0))
         noise = _FLAT + 1e-13 * np.abs(curvature).max(-1, keepdims=True, initial=0)
-        rising = curvature < -noise
+        convex = curvature < -noise
         curvature = np.maximum(np.abs(curvature), _FLAT)
-        gain = np.where(rising, curvature, slope**2 / curvature).sum(-1) / 2
-        return cls(axes, slope, curvature, rising, np.where(usable, gain, np.inf))
+        gain = np.where(convex, curvature, slope**2 / curvature).sum(-1) / 2
+        return cls(axes, slope, curvature, convex, np.where(usable, gain, np.inf))
 
     def step(self, radius: Array) -> tuple[Array, Array]:
         """The step, and its length along its longest axis."""
         length = np.abs(self.slope) / self.curvature
         # At a saddle the slope is zero and says nothing about how far to go.
-        length = np.where(self.rising, np.maximum(length, 0.5 / np.sqrt(self.curvature)), length)
+        length = np.where(self.convex, np.maximum(length, 0.5 / np.sqrt(self.curvature)), length)
         length = np.minimum(length, radius[:, None])
         step = np.einsum("bpa,ba->bp", self.axes, np.copysign(length, self.slope))
         return step, length.max(-1, initial=0)
@@ -100,18 +101,19 @@ def maximise(
     tolerance: float = TOLERANCE,
     slack: float = 1e-7,
     max_iterations: int = 300,
-    leaders: Array | None = None,
+    first_starts: Array | None = None,
     cheap_rows: int = 0,
 ) -> Maximum:
-    """Climb from each row of `start` until the gradient is small and no direction rises.
+    """Maximise from each row of `start`, until the gradient is small and no direction ascends.
 
-    `units` (n, P) is a typical size for each parameter; a zero holds it at its start. `slack` is
-    the error in the objective's value: a step that loses less than that is still taken if it
-    shrinks the gradient.
-
-    `leaders` names a climb for each row to follow, or itself. A follower is given up once it is
-    plainly on its leader's hill, so it waits for the leader to finish, unless so few climbs are
-    left (`cheap_rows`) that the number of calls matters more than their size.
+    Args:
+        units: (n, P) a typical size for each parameter; a zero holds it at its start.
+        slack: the error in the objective's value. A step that loses less than this is still taken
+            if it shrinks the gradient.
+        first_starts: with several starts for a data set, the row of its first, for each row. A
+            later start is stopped once it nears the maximum that the first has found, so it waits
+            for the first to finish.
+        cheap_rows: with no more rows left than this, none waits, as calls cost more than rows.
 
     >>> def parabola(x, rows):
     ...     return Derivatives(-((x[:, 0] - 3) ** 2), 6 - 2 * x, np.full((len(x), 1, 1), -2.0))
@@ -120,87 +122,106 @@ def maximise(
     """
     parameters = np.array(start, dtype=float)
     best = objective(parameters, rows)
-    surface = _Surface.at(best, units)
+    quadratic = _Quadratic.at(best, units)
     radius, iterations = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
-    left = np.arange(len(rows))
+    unfinished = np.arange(len(rows))
     while True:
-        gain = surface.gain[left]
-        is_stuck = (radius[left] <= _SMALLEST_RADIUS) | (iterations[left] >= max_iterations)
-        active = left = left[(gain > tolerance) & np.isfinite(gain) & ~is_stuck]
-        if leaders is not None:
-            reached = surface.gain[leaders[left]] <= tolerance
-            if reached.any():
-                left = left[~(reached & _leads_to(leaders[left], left, parameters, best, surface))]
-            active = left if len(left) <= cheap_rows else _not_waiting(left, leaders)
+        gain = quadratic.gain[unfinished]
+        is_stuck = (radius[unfinished] <= _SMALLEST_RADIUS) | (
+            iterations[unfinished] >= max_iterations
+        )
+        active = unfinished = unfinished[(gain > tolerance) & np.isfinite(gain) & ~is_stuck]
+        if first_starts is not None:
+            is_known = quadratic.gain[first_starts[unfinished]] <= tolerance
+            if is_known.any():
+                nearing = _nears(first_starts[unfinished], unfinished, parameters, best, quadratic)
+                unfinished = unfinished[~(is_known & nearing)]
+            is_cheap = len(unfinished) <= cheap_rows
+            active = unfinished if is_cheap else _not_waiting(unfinished, first_starts)
         if not active.size:
             break
-        step, length = surface.take(active).step(radius[active])
+        step, length = quadratic.take(active).step(radius[active])
         trial = parameters[active] + step * units[active]
-        found = objective(trial, rows[active])
-        there = _Surface.at(found, units[active])
-        change = found.value - best.value[active]
-        closer = (change > -slack) & (there.gain < surface.gain[active] / 2)
-        better = np.isfinite(there.gain) & ((change > 0) | closer)
+        at_trial = objective(trial, rows[active])
+        trial_quadratic = _Quadratic.at(at_trial, units[active])
+        change = at_trial.value - best.value[active]
+        closer = (change > -slack) & (trial_quadratic.gain < quadratic.gain[active] / 2)
+        better = np.isfinite(trial_quadratic.gain) & ((change > 0) | closer)
         moved = active[better]
         parameters[moved] = trial[better]
-        for kept, new in zip(best, found, strict=True):
+        for kept, new in zip(best, at_trial, strict=True):
             kept[moved] = new[better]
-        surface.put(moved, there.take(better))
+        quadratic.put(moved, trial_quadratic.take(better))
         radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
         iterations[active] += 1
-    is_nearly_there = (surface.gain <= _ROUNDING) & ~surface.rising.any(-1)
+    is_nearly_there = (quadratic.gain <= _ROUNDING) & ~quadratic.convex.any(-1)
     at_rounding = (radius <= _SMALLEST_RADIUS) & is_nearly_there
-    return Maximum(parameters, *best, (surface.gain <= tolerance) | at_rounding, iterations)
+    return Maximum(parameters, *best, (quadratic.gain <= tolerance) | at_rounding, iterations)
 
 
-def _not_waiting(unfinished: Array, leaders: Array) -> Array:
-    own = leaders[unfinished]
+def _not_waiting(unfinished: Array, first_starts: Array) -> Array:
+    own = first_starts[unfinished]
     return unfinished[(own == unfinished) | ~np.isin(own, unfinished, kind="table")]
 
 
-def _leads_to(peaks: Array, rows: Array, at: Array, found: Derivatives, surface: _Surface) -> Array:
-    """Whether the way from each of the climbs `rows` to its peak looks like one unbroken slope.
+def _nears(
+    maxima: Array, rows: Array, at: Array, current: Derivatives, quadratic: _Quadratic
+) -> Array:
+    """Whether the function seems to rise steadily from each of `rows` to its row in `maxima`.
 
-    The cubic through both ends is monotone (Fritsch and Carlson 1980, SIAM J Numer Anal 17:238),
-    and the local quadratic promises no higher peak.
+    The cubic through both ends must be monotone (Fritsch and Carlson 1980, SIAM J Numer Anal
+    17:238), and the local quadratic must promise no higher maximum.
     """
-    rise = found.value[peaks] - found.value[rows]
-    slope = ((at[peaks] - at[rows]) * found.gradient[rows]).sum(-1)
+    rise = current.value[maxima] - current.value[rows]
+    slope = ((at[maxima] - at[rows]) * current.gradient[rows]).sum(-1)
     monotone = (rise < slope) & (slope < 3 * rise)
-    return monotone & (surface.gain[rows] < 1.5 * rise) & ~surface.rising[rows].any(-1)
+    return monotone & (quadratic.gain[rows] < 1.5 * rise) & ~quadratic.convex[rows].any(-1)
 
 
 def maximise_from_each(
-    objective: Objective, starts: Array, units: Array, **options: Any
+    objective: Objective, starts: Array, units: Array, needed: Array | None = None, **options: Any
 ) -> Maximum:
-    """The highest maximum of each data set, from `starts` shaped (starts, data sets, P)."""
-    tries, sets, size = starts.shape
-    rows = np.arange(tries * sets) % sets
-    leaders = rows if tries > 1 else None
-    starts = starts.reshape(len(rows), size)
-    found = maximise(objective, starts, rows, units[rows], leaders=leaders, **options)
-    # Among equal heights a finished climb wins; a higher unfinished one is not hidden.
-    heights = (np.fmax(found.value, -np.inf) + 1e-6 * found.converged).reshape(tries, sets)
-    # Of those that rounding alone sets apart, the first is kept.
-    chosen = (heights >= heights.max(0) - 1e-10).argmax(0)
-    return found.take(chosen * sets + np.arange(sets))
+    """The highest maximum of each data set, from `starts` shaped (starts, data sets, P).
+
+    Data sets that are not marked in `needed` are maximised from their first start alone.
+    """
+    tries, sets, _ = starts.shape
+    used = np.ones((tries, sets), dtype=bool)
+    used[1:] = True if needed is None else needed
+    rows = np.nonzero(used)[1]
+    first_starts = rows if len(rows) > sets else None
+    maxima = maximise(
+        objective, starts[used], rows, units[rows], first_starts=first_starts, **options
+    )
+    # Among equal values a converged run is preferred; a higher unconverged one is not hidden.
+    values, runs = np.full(used.shape, -np.inf), used.cumsum().reshape(used.shape) - 1
+    values[used] = np.fmax(maxima.value, -np.inf) + 1e-6 * maxima.converged
+    # Of those that differ by rounding alone, the first is kept.
+    chosen = (values >= values.max(0) - 1e-10).argmax(0)
+    return maxima.take(runs[chosen, np.arange(sets)])
 
 
 def settle_on_boundary(
-    objective: Objective, found: Maximum, units: Array, tolerance: float = TOLERANCE
+    objective: Objective, maximum: Maximum, units: Array, tolerance: float = TOLERANCE
 ) -> None:
     """Set to exactly zero the parameters that the likelihood cannot tell from zero.
 
     A variance of 1e-14 then reads 0 and a correlation of 0.99999999 reads 1.
     """
-    size = np.abs(found.parameters)
-    unnoticed = size**2 * np.abs(diagonals(found.hessian)) < 1e4 * tolerance
-    vanishing = unnoticed & (size > 0) & (size < 1e-2 * units) & found.converged[:, None]
+    size = np.abs(maximum.parameters)
+    negligible = size**2 * np.abs(diagonals(maximum.hessian)) < 1e4 * tolerance
+    vanishing = negligible & (size > 0) & (size < 1e-2 * units) & maximum.converged[:, None]
     rows = np.flatnonzero(vanishing.any(-1))
     if rows.size:
-        found.parameters[vanishing] = 0
-        settled = objective(found.parameters[rows], rows)
-        found.value[rows], found.gradient[rows], found.hessian[rows] = settled
+        maximum.parameters[vanishing] = 0
+        there = objective(maximum.parameters[rows], rows)
+        maximum.value[rows], maximum.gradient[rows], maximum.hessian[rows] = there
+
+
+def standard_errors_apart(before: Maximum, after: Maximum) -> Array:
+    """The most standard errors by which any function of the estimates differs between two fits."""
+    step = after.parameters - before.parameters
+    return np.sqrt(np.abs(np.einsum("bp,bps,bs->b", step, after.hessian, step)))
 
 
 def inverse_information(hessian: Array, units: Array) -> Array:
@@ -214,14 +235,14 @@ def inverse_information(hessian: Array, units: Array) -> Array:
 
 
 def drifts(hessian: Array, units: Array, count: int, flat: float = DRIFT_CURVATURE) -> Array:
-    """Whether the first `count` parameters can move without changing the likelihood."""
+    """Whether the likelihood is flat in the first `count` parameters, as when one diverges."""
     curvature, axes = np.linalg.eigh(np.nan_to_num(-hessian * outer(units)))
-    # Upward curvature is no drift: a rule that is too coarse can show it beside a sound maximum.
+    # Convexity does not count: too few quadrature nodes can show it beside a sound maximum.
     return ((np.abs(curvature) < flat) & ((axes[:, :count] ** 2).sum(1) > 0.01)).any(-1)
 
 
 def by_differences(value: Callable[[Array, Array], Array], step: float = 2e-4) -> Objective:
-    """An objective from values alone, by central differences."""
+    """An objective whose derivatives come from its values, by central differences."""
 
     def objective(parameters: Array, rows: Array) -> Derivatives:
         sets, size = parameters.shape

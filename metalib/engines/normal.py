@@ -31,7 +31,7 @@ from metalib.engines.structures import Structure, spread_of_starts
 
 # Matrix entries handled at a time: enough to hide Python's overhead, few enough to stay in cache.
 _BLOCK = 2**15
-# So few cost less than the call that handles them.
+# Below this many entries, the arithmetic costs less than Python's overhead for the call.
 _CHEAP = 2**11
 
 
@@ -82,21 +82,21 @@ class NormalLikelihood:
             starts = spread_of_starts(self.structure, typical, small, large)
         units = self.structure.units(typical) * (1 if held is None else ~held)
         cheap_rows = _CHEAP // self.covariances[0].size
-        found = maximise_from_each(self.derivatives, starts, units, cheap_rows=cheap_rows)
-        settle_on_boundary(self.derivatives, found, units)
+        maximum = maximise_from_each(self.derivatives, starts, units, cheap_rows=cheap_rows)
+        settle_on_boundary(self.derivatives, maximum, units)
 
-        between = self.structure.expand_covariance(found.parameters)
+        between = self.structure.expand_covariance(maximum.parameters)
         squares = self._least_squares(between.value, np.arange(len(units)))
-        variance = inverse_information(found.hessian, units)
-        drift = -squares.covariance @ (between.jacobian @ _cross_derivatives(squares)).mT
-        cross = drift @ variance
-        joint = symmetric_blocks(squares.covariance + cross @ drift.mT, cross, variance)
+        variance = inverse_information(maximum.hessian, units)
+        by_parameter = -squares.covariance @ (between.jacobian @ _cross_derivatives(squares)).mT
+        cross = by_parameter @ variance
+        joint = symmetric_blocks(squares.covariance + cross @ by_parameter.mT, cross, variance)
         return replace(
             self._fit_from(squares, between.value),
-            parameters=found.parameters,
+            parameters=maximum.parameters,
             covariance=transform_coefficients(joint, self._orthonormal[1]),
-            converged=found.converged,
-            iterations=found.iterations,
+            converged=maximum.converged,
+            iterations=maximum.iterations,
         )
 
     def fit_at(self, between: Array) -> Fit:
@@ -143,8 +143,8 @@ class NormalLikelihood:
         weighted = np.einsum("bijk,jpk->bipk", weights, design)
         covariance, log_information = invert(matrix_axes_first((weighted @ design.mT).sum(1)))
         covariance, observed = matrix_axes_last(covariance), estimates[rows]
-        pull = np.einsum("bipk,bik->bp", weighted, observed)
-        coefficients = np.einsum("bps,bs->bp", covariance, pull)
+        weighted_sum = np.einsum("bipk,bik->bp", weighted, observed)
+        coefficients = np.einsum("bps,bs->bp", covariance, weighted_sum)
         residuals = observed - (coefficients @ design).swapaxes(0, 1)
         scores = np.einsum("bijk,bjk->bik", weights, residuals)
         deviance = log_determinants.sum(-1) + np.einsum("bik,bik->b", scores, residuals)
@@ -172,11 +172,11 @@ class NormalLikelihood:
         variances = np.where(reported, diagonals(self.covariances), np.inf)
         counts = reported.sum(1, keepdims=True)
         median = np.take_along_axis(np.sort(variances, axis=1), (counts - 1) // 2, axis=1)
-        # One extremely precise study must not set the scale.
-        cushion = median / 10
-        fit = self.fit_at(cushion * np.eye(median.shape[-1]))
+        # A little is added to each variance, so that one very precise study cannot set the scale.
+        added = median / 10
+        fit = self.fit_at(added * np.eye(median.shape[-1]))
         residuals = self.estimates - np.einsum("kdp,bp->bkd", self.design, fit.coefficients)
-        squares, precision = np.nan_to_num(residuals**2), 1 / (variances + cushion)
+        squares, precision = np.nan_to_num(residuals**2), 1 / (variances + added)
         excess = ((squares * precision).sum(1) - counts[:, 0]) / precision.sum(1)
         return (
             np.sqrt(np.maximum(excess, 0) + median[:, 0] / 4),

@@ -15,12 +15,12 @@ from metalib.engines.families import Density, Prepared, empirical_logits
 
 
 class _Cumulative(NamedTuple):
-    """A multinomial in its cumulative logits. `bend` is its curvature in each, less the gaps'."""
+    """A multinomial log-density and its derivatives in the cumulative logits."""
 
     value: Array
     score: Array
-    bend: Array
-    gap_bend: Array
+    curvature: Array  # in each logit, from the binomial factors
+    gap_curvature: Array  # in each gap between neighbouring logits
 
 
 def _cumulative(logits: Array, counts: Array, barrier: float = 0) -> _Cumulative:
@@ -34,18 +34,18 @@ def _cumulative(logits: Array, counts: Array, barrier: float = 0) -> _Cumulative
     gaps = np.diff(logits, axis=0)
     crossed, gaps = (gaps <= 0).any(0), np.maximum(gaps, 1e-50)
     share = -np.expm1(-gaps)
-    push = middle * (1 / share - 1)
+    gap_score = middle * (1 / share - 1)
     value = (events * logits - totals * np.log(scale)).sum(0) + (middle * np.log(share)).sum(0)
-    gap_bend = -push / share
+    gap_curvature = -gap_score / share
     if barrier:
         value = value + barrier * np.log(gaps).sum(0)
-        push, gap_bend = push + barrier / gaps, gap_bend - barrier / gaps**2
-    score = events - expected + _to_ends(push)
-    return _Cumulative(np.where(crossed, -np.inf, value), score, -expected * rest, gap_bend)
+        gap_score, gap_curvature = gap_score + barrier / gaps, gap_curvature - barrier / gaps**2
+    score = events - expected + _by_threshold(gap_score)
+    return _Cumulative(np.where(crossed, -np.inf, value), score, -expected * rest, gap_curvature)
 
 
-def _to_ends(by_gap: Array, lower_sign: int = -1) -> Array:
-    """A derivative in each gap, shared out to the two thresholds that bound it."""
+def _by_threshold(by_gap: Array, lower_sign: int = -1) -> Array:
+    """Turn a derivative in each gap into one in the two thresholds that bound it."""
     by_threshold = np.zeros((len(by_gap) + 1, *by_gap.shape[1:]))
     by_threshold[1:] = by_gap
     by_threshold[:-1] += lower_sign * by_gap
@@ -54,10 +54,10 @@ def _to_ends(by_gap: Array, lower_sign: int = -1) -> Array:
 
 @dataclass(frozen=True)
 class TwoMultinomials:
-    """Counts are (sets, k, 2, T + 1), the diseased first. Crossed thresholds have no mass.
+    """Counts are (sets, k, 2, T + 1), the diseased first. Crossed thresholds have density 0.
 
-    With a `barrier`, this is instead a concave stand-in that vanishes where thresholds meet. It is
-    used only to place the nodes.
+    With a `barrier`, the density is multiplied by that power of each gap and its Hessian is kept
+    negative definite. That version is used only to place the quadrature nodes.
     """
 
     barrier: float = 0
@@ -71,49 +71,59 @@ class TwoMultinomials:
     def density(self, predictors: Array, prepared: Array) -> Density:
         intercept, slope, thresholds = predictors[0], predictors[1], predictors[2:]
         counts = prepared.reshape(2, len(thresholds) + 1, 1, -1)
-        ill = _cumulative(intercept + slope * thresholds, counts[0])
-        well = _cumulative(thresholds, counts[1], self.barrier)
+        diseased = _cumulative(intercept + slope * thresholds, counts[0])
+        healthy = _cumulative(thresholds, counts[1], self.barrier)
         gaps = np.diff(thresholds, axis=0)
-        first = [ill.score.sum(0), (ill.score * thresholds).sum(0)]
-        score = np.concatenate([first, well.score + slope * ill.score])
+        first = [diseased.score.sum(0), (diseased.score * thresholds).sum(0)]
+        score = np.concatenate([first, healthy.score + slope * diseased.score])
 
-        moment, gap_moment = ill.bend * thresholds, ill.gap_bend * gaps
-        with_slope = slope * (moment + _to_ends(gap_moment)) + (0 if self.barrier else ill.score)
-        gap_bend = well.gap_bend + slope**2 * ill.gap_bend
-        own = well.bend + slope**2 * ill.bend + _to_ends(gap_bend, lower_sign=1)
+        moment, gap_moment = diseased.curvature * thresholds, diseased.gap_curvature * gaps
+        with_slope = slope * (moment + _by_threshold(gap_moment)) + (
+            0 if self.barrier else diseased.score
+        )
+        gap_curvature = healthy.gap_curvature + slope**2 * diseased.gap_curvature
+        own = (
+            healthy.curvature
+            + slope**2 * diseased.curvature
+            + _by_threshold(gap_curvature, lower_sign=1)
+        )
         hessian = {
-            (0, 0): ill.bend.sum(0),
+            (0, 0): diseased.curvature.sum(0),
             (0, 1): moment.sum(0),
             (1, 1): (moment * thresholds).sum(0) + (gap_moment * gaps).sum(0),
         }
         for j in range(len(thresholds)):
             at = j + 2
-            hessian |= {(0, at): slope * ill.bend[j], (1, at): with_slope[j], (at, at): own[j]}
+            hessian |= {
+                (0, at): slope * diseased.curvature[j],
+                (1, at): with_slope[j],
+                (at, at): own[j],
+            }
             if j:
-                hessian[at - 1, at] = -gap_bend[j - 1]
-        return Density(ill.value + well.value, score, hessian)
+                hessian[at - 1, at] = -gap_curvature[j - 1]
+        return Density(diseased.value + healthy.value, score, hessian)
 
     def approximate(self, counts: Array) -> tuple[Array, Array]:
-        """Rough predictors whose thresholds are in order, with a placeholder variance.
+        """Starting values of the predictors, with a nominal variance.
 
         A threshold with a NaN category before it is not reported; see `OrderedLikelihood`.
         """
         below = np.where(np.isnan(counts), np.nan, np.nancumsum(counts, axis=-1))[..., :-1]
         logits, variances = empirical_logits(below, np.nansum(counts, -1, keepdims=True), 0.5)
         weights = np.nan_to_num(1 / variances.sum(2))
-        ill, well = np.moveaxis(np.nan_to_num(logits), 2, 0)
+        diseased, healthy = np.moveaxis(np.nan_to_num(logits), 2, 0)
 
         def mean(values: Array, axis: int) -> Array:
             total = np.maximum(weights.sum(axis, keepdims=True), 1e-300)
             return (weights * values).sum(axis, keepdims=True) / total
 
-        x, y = well - mean(well, 2), ill - mean(ill, 2)
+        x, y = healthy - mean(healthy, 2), diseased - mean(diseased, 2)
         spreads = [(weights * part**2).sum((1, 2), keepdims=True) + 0.1 for part in (y, x)]
         slope = np.sqrt(spreads[0] / spreads[1])
-        shift = np.zeros_like(mean(well, 2))
+        shift = np.zeros_like(mean(healthy, 2))
         for _ in range(20):
-            typical = mean(well - shift, 1)
-            shift = mean(well - typical, 2)
-        parts = [mean(ill - slope * well, 2), slope + 0 * shift, typical + shift]
+            typical = mean(healthy - shift, 1)
+            shift = mean(healthy - typical, 2)
+        parts = [mean(diseased - slope * healthy, 2), slope + 0 * shift, typical + shift]
         predictors = np.concatenate(parts, axis=-1)
         return predictors, np.full(predictors.shape, 0.1)

@@ -10,13 +10,13 @@ import numpy as np
 from metalib.engines.arrays import Array, diagonals
 from metalib.engines.bounded import BARRIER, integrate_bounded
 from metalib.engines.mixed import MixedLikelihood
-from metalib.engines.newton import Maximum
+from metalib.engines.newton import Maximum, standard_errors_apart
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.quadrature import Integrals
-from metalib.engines.rules import Rule, bounded_ladder, rule_like
+from metalib.engines.rules import Rule, finer_bounded_rules, rule_like
 from metalib.engines.threshold_structures import ThresholdStructure
 
-# Beyond this many points a finer rule is tried only if the last one was not good enough.
+# Beyond this many quadrature points, a looser tolerance of the log-likelihood applies.
 _CHEAP_POINTS = 3000
 
 
@@ -33,19 +33,17 @@ class OrderedLikelihood(MixedLikelihood):
     drift_curvature: ClassVar[float] = 1e-4
 
     def _rules(self) -> Iterator[Rule]:
-        return bounded_ladder(max(len(varying) for _, _, varying in self._patterns))
+        return finer_bounded_rules(max(len(varying) for _, _, varying in self._patterns))
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
-        step = after.parameters - before.parameters
-        in_errors = np.sqrt(np.abs(np.einsum("bp,bps,bs->b", step, after.hessian, step)))
         is_costly = len(rule.points) > _CHEAP_POINTS
         good_enough = is_costly & (np.abs(after.value - before.value) < 0.02)
-        return (in_errors < 0.05) & ((error < 5e-4) | good_enough)
+        return (standard_errors_apart(before, after) < 0.05) & ((error < 5e-4) | good_enough)
 
-    def _hopeless(self, before: Maximum, after: Maximum, units: Array) -> Array:
-        """Nor a climb that is stuck where two rules agree. The finest rules take a minute."""
-        stuck = ~before.converged & ~after.converged & (self._movement(before, after) < 1e-6)
-        return stuck | super()._hopeless(before, after, units)
+    def _cannot_converge(self, before: Maximum, after: Maximum, units: Array) -> Array:
+        """Also give up a search that stalls at one point under two rules: the finest are slow."""
+        stuck = ~before.converged & ~after.converged & (self._largest_change(before, after) < 1e-6)
+        return stuck | super()._cannot_converge(before, after, units)
 
     def _starts(self, parameters: Array | None) -> Array:
         predictors = self.family.approximate(self.counts)[0]
@@ -73,20 +71,21 @@ class OrderedLikelihood(MixedLikelihood):
         for studies, used, varying in self._patterns:
             counts = self.counts[rows][:, studies][..., [*(used[2:] - 2), -1]]
             with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-                found = self._integrate_pattern(
+                integrals = self._integrate_pattern(
                     counts, means[used][..., studies], factor, used, varying, rule
                 )
             terms, everyone = np.arange(1 + effects), np.arange(sets)
-            value[:, studies] = found.value
-            gradient[np.ix_(used, terms, everyone, studies)] = found.gradient
-            hessian[np.ix_(used, terms, used, terms, everyone, studies)] = found.hessian
+            value[:, studies] = integrals.value
+            gradient[np.ix_(used, terms, everyone, studies)] = integrals.gradient
+            hessian[np.ix_(used, terms, used, terms, everyone, studies)] = integrals.hessian
         return Integrals(value, gradient, hessian)
 
     def _integrate_pattern(
         self, counts: Array, means: Array, factor: Array, used: Array, varying: Array, rule: Rule
     ) -> Integrals:
         sets, studies = counts.shape[:2]
-        # L = L' Qᵀ with L' square: the likelihood is constant along what Q leaves out.
+        # Write L = L' Qᵀ with L' square. The likelihood depends on z only through Qᵀ z, so the
+        # integral has one dimension for each predictor that varies.
         axes, triangle = np.linalg.qr(factor[:, varying].mT)
         axes = axes * np.where(diagonals(triangle) < 0, -1, 1)[:, None]
         loadings = np.empty((len(used), 1 + len(varying), sets, studies))
@@ -95,7 +94,7 @@ class OrderedLikelihood(MixedLikelihood):
             np.moveaxis(factor[:, used] @ axes, 0, -1)[..., None],
         )
         prepared = self.family.prepare(counts)
-        found = integrate_bounded(
+        integrals = integrate_bounded(
             self.family,
             TwoMultinomials(BARRIER),
             prepared.data.reshape(-1, sets * studies),
@@ -103,15 +102,17 @@ class OrderedLikelihood(MixedLikelihood):
             np.diff(np.eye(len(used))[2:], axis=0),
             rule_like(rule, len(varying)),
         )
-        value, gradient, hessian = (p.reshape(*p.shape[:-1], sets, studies) for p in found)
+        value, gradient, hessian = (p.reshape(*p.shape[:-1], sets, studies) for p in integrals)
 
+        # Derivatives in L' become those in L. Along the effects that Q leaves out the gradient is
+        # zero, and the curvature is that of adding variance to the mean.
         back = np.zeros((sets, 1 + factor.shape[-1], 1 + len(varying)))
         back[:, 0, 0], back[:, 1:, 1:] = 1, axes
         unused = np.eye(back.shape[1]) - back @ back.mT
-        second = hessian[:, 0, :, 0] + gradient[:, 0, None] * gradient[:, 0]
+        by_mean = hessian[:, 0, :, 0] + gradient[:, 0, None] * gradient[:, 0]
         hessian = np.einsum("bju,aucvbk->ajcvbk", back, hessian)
         hessian = np.einsum("blv,ajcvbk->ajclbk", back, hessian)
-        hessian += np.einsum("bjl,acbk->ajclbk", unused, second)
+        hessian += np.einsum("bjl,acbk->ajclbk", unused, by_mean)
         return Integrals(
             value + prepared.constant, np.einsum("bju,aubk->ajbk", back, gradient), hessian
         )
@@ -121,9 +122,9 @@ class OrderedLikelihood(MixedLikelihood):
         """Studies that report the same thresholds, their predictors, and which of those vary."""
         reported = ~np.isnan(self.counts[0, :, 0, :-1])
         patterns, which = np.unique(reported, axis=0, return_inverse=True)
-        found = []
+        groups = []
         for at, pattern in enumerate(patterns):
             used = np.concatenate([[0, 1], 2 + np.flatnonzero(pattern)])
             varying = used if self.structure.random_slope else np.delete(used, 1)
-            found.append((np.flatnonzero(which == at), used, varying))
-        return found
+            groups.append((np.flatnonzero(which == at), used, varying))
+        return groups

@@ -22,7 +22,7 @@ from metalib.engines.newton import Maximum
 from metalib.engines.rules import Rule, hermite_rule
 from metalib.engines.structures import Embedded, Structure, spread_of_starts
 
-# In four dimensions each finer rule costs three times the last, so the fit stops sooner.
+# In four dimensions each finer rule costs three times the last, so the tolerance is looser.
 SETTLED = 1e-3
 _NODES = (3, 5, 7, 9, 12, 16, 22)
 _BINOMIAL_ROWS = 5 * 4
@@ -56,10 +56,10 @@ class CrossClassified:
             value, score[:4], hessian = Binomial().density(predictors[:4] - origin[:, None], apart)
         for group, at in enumerate(([0, 1, 4], [2, 3, 5])):
             if rest[:4, group].any():
-                found = _group_density(predictors[at], rest[:4, group], rest[4:, group])
-                value += found.value
-                score[at] += found.score
-                for (i, j), entry in found.hessian.items():
+                crossed = _group_density(predictors[at], rest[:4, group], rest[4:, group])
+                value += crossed.value
+                score[at] += crossed.score
+                for (i, j), entry in crossed.hessian.items():
                     hessian[at[i], at[j]] = entry + hessian.get((at[i], at[j]), 0)
         return Density(value, score, hessian)
 
@@ -98,8 +98,8 @@ def _group_density(predictors: Array, table: Array, coefficients: Array) -> Dens
     hessian[0, 0] += score[0] * (1 - 2 * a)
     hessian[1, 1] += score[1] * (1 - 2 * b)
     if predictors.shape[1] == 1:
-        # One point is the search for a mode. Far from it the density need not be concave, and
-        # the expected information then shows the way.
+        # A single point means that a mode is being sought. Far from it the density need not be
+        # concave, and the expected information is then used, as in Fisher scoring.
         concave = (hessian[0, 0] < 0) & (hessian[0, 0] * hessian[1, 1] > hessian[0, 1] ** 2)
         for i, j in ((0, 0), (0, 1), (1, 1)):
             expected = -table.sum(0) * (cells * slopes[i] * slopes[j]).sum(0)
@@ -166,18 +166,18 @@ class PairedLikelihood:
     def fit(self, starts: Array | None = None, held: Array | None = None) -> PairedFit:
         if starts is None:
             starts = spread_of_starts(self.structure, *self.spreads())
-        found, size = self.whole.fit(starts, held), self.design.shape[-1]
-        kept = np.r_[:size, found.coefficients.shape[-1] : found.covariance.shape[-1]]
+        whole, size = self.whole.fit(starts, held), self.design.shape[-1]
+        kept = np.r_[:size, whole.coefficients.shape[-1] : whole.covariance.shape[-1]]
         rates = {
-            "coefficients": found.coefficients[:, :size],
-            "coefficient_covariance": found.coefficient_covariance[:, :size, :size],
-            "between": self.structure.covariance(found.parameters),
-            "covariance": found.covariance[:, kept[:, None], kept],
+            "coefficients": whole.coefficients[:, :size],
+            "coefficient_covariance": whole.coefficient_covariance[:, :size, :size],
+            "between": self.structure.covariance(whole.parameters),
+            "covariance": whole.covariance[:, kept[:, None], kept],
         }
         return PairedFit(
-            **vars(found) | rates,
-            log_odds_ratios=found.coefficients[:, size:],
-            log_odds_ratio_se=found.coefficient_se[:, size:],
+            **vars(whole) | rates,
+            log_odds_ratios=whole.coefficients[:, size:],
+            log_odds_ratio_se=whole.coefficient_se[:, size:],
         )
 
     def study_scores(self, fit: Fit) -> tuple[Array, Array]:

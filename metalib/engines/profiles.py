@@ -67,11 +67,11 @@ class Profile:
             if not searching.size:
                 break
             trial = np.clip(inside[searching] + step[searching] * 2**doubling, *self.bounds)
-            found = excess(trial, rows[searching])
-            outside[searching], bracketed[searching] = trial, found >= 0
-            at_bound = (found < 0) & (trial == bound[searching])
+            beyond = excess(trial, rows[searching])
+            outside[searching], bracketed[searching] = trial, beyond >= 0
+            at_bound = (beyond < 0) & (trial == bound[searching])
             limits[searching[at_bound]] = trial[at_bound]
-            searching = searching[(found < 0) & ~at_bound]
+            searching = searching[(beyond < 0) & ~at_bound]
             inside[searching] = outside[searching]
         if bracketed.any():
             ends = np.sort([inside[bracketed], outside[bracketed]], axis=0)

@@ -34,10 +34,10 @@ class Integrals(NamedTuple):
 def find_modes(
     family: Family, prepared: Array, loadings: Array, start: Array, tolerance: float
 ) -> Modes:
-    """The most likely z of each study, by Newton's method with step halving."""
+    """The conditional mode of each study's z, by Newton's method with step halving."""
     effects, studies = start.shape
     modes = Modes(start.copy(), np.empty((effects, effects, studies)), np.empty(studies))
-    height, step, gain = _newton_step(family, prepared, loadings, start, modes, slice(None))
+    value, step, gain = _newton_step(family, prepared, loadings, start, modes, slice(None))
     centre, active = start, np.arange(studies)
     for _ in range(200):
         unfinished = gain > tolerance
@@ -45,22 +45,24 @@ def find_modes(
             kept = np.flatnonzero(unfinished)
             if not kept.size:
                 break
-            active, height, gain = active[kept], height[kept], gain[kept]
+            active, value, gain = active[kept], value[kept], gain[kept]
             centre, step = centre.take(kept, -1), step.take(kept, -1)
             prepared, loadings = prepared.take(kept, -1), loadings.take(kept, -1)
         trial = centre + step
-        there, onward, left = _newton_step(family, prepared, loadings, trial, modes, active)
-        # Close to the mode, rounding decides the heights and Newton's step is safe.
-        better = (there >= height) | ((gain < 1e-3) & (left < gain))
-        centre, step = np.where(better, trial, centre), np.where(better, onward, step / 2)
-        height, gain = np.where(better, there, height), np.where(better, left, gain)
+        trial_value, next_step, next_gain = _newton_step(
+            family, prepared, loadings, trial, modes, active
+        )
+        # Close to the mode, differences in value are rounding error, and Newton's step is safe.
+        better = (trial_value >= value) | ((gain < 1e-3) & (next_gain < gain))
+        centre, step = np.where(better, trial, centre), np.where(better, next_step, step / 2)
+        value, gain = np.where(better, trial_value, value), np.where(better, next_gain, gain)
     return modes
 
 
 def _newton_step(
     family: Family, prepared: Array, loadings: Array, at: Array, modes: Modes, rows: Array | slice
 ) -> tuple[Array, Array, Array]:
-    """The height, step and expected gain at a point, which is recorded in `modes`."""
+    """The log integrand, Newton's step and its expected gain. `modes` is updated to match."""
     factor = loadings[:, 1:]
     predictors = loadings[:, 0] + np.einsum("dqn,qn->dn", factor, at)
     density = family.density(predictors[:, None], prepared)

@@ -1,4 +1,4 @@
-"""Integration rules for a function that is near a standard normal density."""
+"""Quadrature rules for an integrand that is close to a standard normal density."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Rule:
     """∫ f(u) du / (2π)^(q/2) ≈ Σ exp(log_weights) f(points)."""
 
     nodes: int
-    """Per dimension in a product rule; otherwise in all."""
+    """The number for each dimension in a product rule; otherwise the total."""
     points: Array
     log_weights: Array
 
@@ -49,15 +49,15 @@ def hermite_rule(nodes: int, dimension: int) -> Rule:
 def stretched_rule(nodes: int, dimension: int) -> Rule:
     """The trapezoid rule after u = sinh t: dense at the mode, and reaching 60 SDs from it.
 
-    A study with no events and a large τ² has a cliff on one side of its mode and a long tail on
-    the other, for which Gauss-Hermite would need thousands of nodes.
+    In a study with no events and a large τ², the integrand falls steeply on one side of its mode
+    and has a long tail on the other. Gauss-Hermite would need thousands of nodes for it.
     """
     grid, spacing = np.linspace(-4.8, 4.8, nodes, retstep=True)
     return _product(np.sinh(grid), np.log(spacing * np.cosh(grid)), dimension)
 
 
-def ladder(dimension: int) -> Iterator[Rule]:
-    """Ever finer rules, up to MAX_POINTS points."""
+def finer_rules(dimension: int) -> Iterator[Rule]:
+    """Rules with ever more nodes, up to MAX_POINTS points."""
     hermite = {1: (7, 15, 25), 2: (5, 9, 15, 25)}.get(dimension, (3, 5, 7, 9, 13, 19, 25))
     steps = [(hermite_rule, nodes) for nodes in hermite]
     steps += [(stretched_rule, nodes) for nodes in (61, 121, 241, 481, 961, 1921)]
@@ -78,8 +78,8 @@ def sobol_rule(points: int, dimension: int) -> Rule:
     return Rule(points, both, (both**2).sum(-1) / 2 - np.log(points))
 
 
-def bounded_ladder(dimension: int) -> Iterator[Rule]:
-    """Ever finer rules for an integrand with edges."""
+def finer_bounded_rules(dimension: int) -> Iterator[Rule]:
+    """Rules with ever more nodes, for an integral over a bounded region."""
     if dimension > 6:
         return (sobol_rule(4**power // 2, dimension) for power in range(5, 10))
     nodes = {4: (3, 5, 8, 12, 17, 23), 5: (3, 4, 6, 8, 10, 12), 6: (3, 4, 5, 6, 7, 8)}
@@ -87,7 +87,7 @@ def bounded_ladder(dimension: int) -> Iterator[Rule]:
 
 
 def rule_like(rule: Rule, dimension: int) -> Rule:
-    """A rule at least as good for fewer dimensions."""
+    """A rule for fewer dimensions that is at least as accurate."""
     if dimension == rule.points.shape[1]:
         return rule
     points = len(rule.points)

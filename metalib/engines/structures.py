@@ -62,7 +62,7 @@ class Structure(ABC):
         return self.parameters_near(np.eye(self.dimension)).shape[-1]
 
     def expand_factor(self, parameters: Array) -> Expansion:
-        """L and its derivatives. As written here, for an L that is linear in the parameters."""
+        """L and its derivatives. Override this unless L is linear in the parameters."""
         return Expansion(self.factor(parameters), self._basis[None], None)
 
     def covariance(self, parameters: Array) -> Array:
@@ -73,18 +73,18 @@ class Structure(ABC):
         """L Lᵀ and its derivatives."""
         factor, first, second = self.expand_factor(parameters)
         if second is None:
-            slope = np.einsum("bp,psij->bsij", parameters, self._bend)
-            return Expansion(factor @ factor.mT, slope, self._bend[None])
+            slope = np.einsum("bp,psij->bsij", parameters, self._curvature)
+            return Expansion(factor @ factor.mT, slope, self._curvature[None])
         slope = first @ factor.mT[:, None]
-        bend = first[:, :, None] @ first.mT[:, None] + second @ factor.mT[:, None, None]
-        return Expansion(factor @ factor.mT, slope + slope.mT, bend + bend.mT)
+        curvature = first[:, :, None] @ first.mT[:, None] + second @ factor.mT[:, None, None]
+        return Expansion(factor @ factor.mT, slope + slope.mT, curvature + curvature.mT)
 
     @cached_property
     def _basis(self) -> Array:
         return self.factor(np.eye(self.size))
 
     @cached_property
-    def _bend(self) -> Array:
+    def _curvature(self) -> Array:
         """If L is linear, L Lᵀ is a quadratic form, with this curvature for every data set."""
         products = self._basis[:, None] @ self._basis.mT
         return products + products.mT
@@ -226,8 +226,8 @@ class Unconstrained(Unstructured):
 def spread_of_starts(structure: Structure, typical: Array, small: Array, large: Array) -> Array:
     """Starting parameters (starts, sets, P) from three guesses (sets, d) at the effects' SDs.
 
-    With few studies the likelihood can have one peak at zero and another inside, or one at each
-    of ρ = −1 and ρ = 1, so a single start is not enough.
+    With few studies the likelihood can have one maximum at zero and another inside, or one at
+    each of ρ = −1 and ρ = 1, so a single start is not enough.
     """
     identity = np.eye(structure.dimension)
     covariances = [outer(scales) * identity for scales in (typical, small, large)]

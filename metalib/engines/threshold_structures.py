@@ -19,7 +19,8 @@ FORMS = ("compound", "unstructured", "toeplitz", "autoregressive")
 class ThresholdStructure(Structure):
     """The parameters are σα, then σβ if the slope is random, then each group's own.
 
-    A group's begin with those that tie its thresholds to α, unless `correlated` is false.
+    Unless `correlated` is false, a group's parameters begin with its thresholds' loadings on α's
+    effect, which give their covariance with α.
     """
 
     sizes: tuple[int, ...]
@@ -38,20 +39,24 @@ class ThresholdStructure(Structure):
     def starts(self) -> Array:
         """Thresholds unrelated to α, and strongly related to it either way."""
         common = np.array([0.7, 0.15])[: 1 + self.random_slope]
-        ties = (0.0, -0.5, 0.5) if self.correlated else (0.0,)
-        starts = [[common, *(self._start(size, tie) for size in self.sizes)] for tie in ties]
+        loadings = (0.0, -0.5, 0.5) if self.correlated else (0.0,)
+        starts = [
+            [common, *(self._start(size, loading) for size in self.sizes)] for loading in loadings
+        ]
         return np.array([np.concatenate(start) for start in starts])
 
     def parameters_near(self, covariance: Array) -> Array:
         return np.broadcast_to(self.starts()[0], (*covariance.shape[:-2], self.size))
 
     def own_parameters(self, parameters: Array) -> list[Array]:
-        """Each group's parameters, with zeros for the ties if there are none."""
+        """Each group's parameters, with zeros for the loadings on α if there are none."""
         lengths = [len(self._start(size, 0)) for size in self.sizes]
         parts = np.split(parameters[..., 1 + self.random_slope :], np.cumsum(lengths)[:-1], axis=-1)
         return [
             np.pad(
-                part, [(0, 0)] * (part.ndim - 1) + [(0 if self.correlated else self._ties(size), 0)]
+                part,
+                [(0, 0)] * (part.ndim - 1)
+                + [(0 if self.correlated else self._loadings_on_alpha(size), 0)],
             )
             for part, size in zip(parts, self.sizes, strict=True)
         ]
@@ -88,27 +93,29 @@ class ThresholdStructure(Structure):
         second = (first(parameters[:, None] + nudges) - first(parameters[:, None] - nudges)) / 2e-5
         return Expansion(self.factor(parameters), first(parameters), second)
 
-    def _ties(self, size: int) -> int:
+    def _loadings_on_alpha(self, size: int) -> int:
         return size if self.form == "unstructured" else 1
 
-    def _start(self, size: int, tie: float) -> Array:
+    def _start(self, size: int, loading: float) -> Array:
         own = {
             "compound": [0.6, 0.2][: min(size, 2)],
             "unstructured": np.linalg.cholesky(0.36 + 0.04 * np.eye(size))[np.tril_indices(size)],
             "toeplitz": [0.7, 0.45, *[np.pi / 2] * (size - 2)][:size],
             "autoregressive": [0.7, 0.45][: min(size, 2)],
         }[self.form]
-        return np.concatenate([[tie] * (self._ties(size) if self.correlated else 0), own])
+        return np.concatenate(
+            [[loading] * (self._loadings_on_alpha(size) if self.correlated else 0), own]
+        )
 
 
 def _stationary(parameters: Array, size: int) -> tuple[Array, Array]:
     """Loadings on α's effect and on the group's own, for a Toeplitz covariance of the thresholds.
 
-    The parameters are an angle for the tie to α, the SD, and angles whose cosines are the partial
-    autocorrelations; later ones are 0. Every value gives a valid covariance, by the
+    The parameters are an angle for the correlation with α, the SD, and angles whose cosines are the
+    partial autocorrelations; later ones are 0. Every value gives a valid covariance, by the
     Durbin-Levinson recursion.
     """
-    tie, sd, angles = parameters[..., :1], parameters[..., 1:2], parameters[..., 2:]
+    loading, sd, angles = parameters[..., :1], parameters[..., 1:2], parameters[..., 2:]
     identity = np.eye(size)
     rows, slopes = [identity[0] + 0 * sd], []  # type: ignore[var-annotated]
     innovation, direction = 1 + 0 * sd, [1 + 0 * sd]
@@ -125,6 +132,6 @@ def _stationary(parameters: Array, size: int) -> tuple[Array, Array]:
     along = along / np.sqrt((along**2).sum(-1, keepdims=True))
     root = sd[..., None] * np.stack(rows, axis=-2)
     common = (root * along[..., None, :]).sum(-1)
-    return np.sin(tie) * common, root - ((1 - np.cos(tie)) * common)[..., None] * along[
+    return np.sin(loading) * common, root - ((1 - np.cos(loading)) * common)[..., None] * along[
         ..., None, :
     ]

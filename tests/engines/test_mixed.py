@@ -7,7 +7,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from metalib.engines import mixed
 from metalib.engines.families import Binomial
 from metalib.engines.mixed import MixedLikelihood
-from metalib.engines.rules import hermite_rule, ladder
+from metalib.engines.rules import finer_rules, hermite_rule
 from metalib.engines.structures import Unstructured
 
 
@@ -66,7 +66,7 @@ def test_a_batch_gives_what_single_fits_give(dimension):
 
 
 def test_every_rule_integrates_a_normal_density():
-    for rule in ladder(1):
+    for rule in finer_rules(1):
         weights = np.exp(rule.log_weights - rule.points[:, 0] ** 2 / 2)
         assert (weights.sum(), weights @ rule.points[:, 0] ** 2) == pytest.approx((1, 1), abs=1e-9)
 
@@ -75,7 +75,7 @@ def test_estimates_that_have_not_settled_are_not_called_converged(monkeypatch):
     counts = np.array([[0, 12], [30, 30], [0, 40], [17, 17], [9, 20]])[None, :, None]
     model = MixedLikelihood(Binomial(), counts, np.ones((5, 1, 1)), Unstructured(1))
     assert model.fit().converged[0]
-    monkeypatch.setattr(mixed, "ladder", lambda q: (hermite_rule(n, q) for n in (7, 15, 25)))
+    monkeypatch.setattr(mixed, "finer_rules", lambda q: (hermite_rule(n, q) for n in (7, 15, 25)))
     assert not model.fit().converged[0]
 
 

@@ -1,4 +1,4 @@
-"""On synthetic tables made to have several peaks, no random restart beats the engines' own fit."""
+"""On synthetic tables made to have several maxima, no random restart beats the engines' own fit."""
 
 import numpy as np
 import pytest
@@ -43,3 +43,16 @@ def test_no_restart_finds_a_higher_likelihood(engine, dimension, studies):
         start = generator.normal(size=(1, sets, likelihood.structure.size))
         again = likelihood.fit(start * np.exp(generator.uniform(-3, 1, (1, sets, 1))))
         assert (again.log_likelihood - fit.log_likelihood)[again.converged].max() < 1e-4
+
+
+def test_a_batch_keeps_every_start_where_a_few_studies_are_far_more_precise():
+    generator, shape = np.random.default_rng(0), (300, 30)
+    is_large = np.arange(30) < np.where(np.arange(300) % 2, 4, 0)[:, None]
+    totals = np.where(is_large, 20_000, generator.integers(10, 30, shape))
+    events = generator.binomial(totals, expit(np.where(is_large, 0, generator.normal(size=shape))))
+    counts = np.stack([events, totals], -1)[:, :, None]
+    likelihood = MixedLikelihood(Binomial(), counts, design(30, 1), Unstructured(1))
+    batch = likelihood.fit()
+    few_at_a_time = [likelihood.take(rows).fit() for rows in np.arange(300).reshape(10, -1)]
+    expected = np.concatenate([fit.log_likelihood for fit in few_at_a_time])
+    assert batch.log_likelihood == pytest.approx(expected, abs=1e-6)
