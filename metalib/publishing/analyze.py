@@ -78,9 +78,8 @@ def analyze(
                 f"The report on {file.name} could not be set as a page: {error}"
             ) from None
     untouched = companions.untouched(page)
-    write_whole({**beside, record: report_json(article, shown), page: html}, untouched)
-    for outdated in set(earlier_figures) & untouched - set(beside):
-        outdated.unlink()
+    outdated = dict.fromkeys(set(earlier_figures) & untouched)
+    write_whole({**outdated, **beside, record: report_json(article, shown), page: html}, untouched)
     return [page, record, carry_on, tables, figures]
 
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from metalib.publishing.files import as_bytes, is_ours
+from metalib.publishing.files import as_bytes, in_use, is_ours
 
 _LIST = re.compile(r'<script type="application/json" id="metalib-files">(.*?)</script>', re.DOTALL)
 
@@ -45,5 +45,8 @@ def matching(recorded: Mapping[str, str], folder: Path) -> set[Path]:
     set()
     """
     readable = (folder / name for name in recorded if os.access(folder / name, os.R_OK))
-    now = checksums({path: path.read_bytes() for path in readable if path.is_file()}, folder)
+    try:
+        now = checksums({path: path.read_bytes() for path in readable if path.is_file()}, folder)
+    except OSError as error:
+        raise in_use(error.filename, error) from None
     return {folder / name for name, checksum in now.items() if recorded.get(name) == checksum}

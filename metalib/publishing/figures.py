@@ -13,6 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
+from metalib.publishing.files import for_xml
+
 # Above this an SVG, with its many thousand marks, is heavier and slower to draw than a PNG.
 _LARGEST_SVG_BYTES = 400_000
 _PNG_DPI, _EXPORT_DPI = 220, 300
@@ -72,7 +74,8 @@ def _save(figure: Figure, suffix: str, box: Bbox, dpi: float, letters: Any = "pa
     # Without a salt the ids in an SVG are random.
     with matplotlib.rc_context({"svg.hashsalt": "metalib", "svg.fonttype": letters}):
         figure.savefig(buffer, format=suffix, bbox_inches=box, dpi=dpi, **_FORMATS[suffix])
-    return buffer.getvalue()
+    # matplotlib copies every label into a comment, whatever characters it has.
+    return for_xml(buffer.getvalue().decode()).encode() if suffix == "svg" else buffer.getvalue()
 
 
 def _is_about_letters(warning: warnings.WarningMessage) -> bool:

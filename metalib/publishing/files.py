@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import sys
 import uuid
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -11,6 +13,7 @@ from pathlib import Path
 from metalib.errors import InputError
 
 _PAGE_MARK = b'<meta name="generator" content="metalib">'
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def is_ours(path: Path) -> bool:
@@ -60,8 +63,29 @@ def as_bytes(content: str | bytes) -> bytes:
     return content.encode("utf-8", errors="replace") if isinstance(content, str) else content
 
 
-def write_whole(contents: Mapping[Path, str | bytes], untouched: Container[Path] = ()) -> None:
-    """Write every file beside its place, and only then move them all in.
+def for_xml(text: str) -> str:
+    """The text with a space for each character that XML 1.0 forbids.
+
+    >>> for_xml("A" + chr(0xFFFE) + "1")
+    'A 1'
+    """
+    return _NOT_XML.sub(" ", text)
+
+
+def in_use(path: Path, error: OSError) -> InputError:
+    """Say that a file could not be renewed. Windows denies access to one that is open elsewhere."""
+    advice = " If another program has it open, such as Excel, close it and run this again."
+    denied = isinstance(error, PermissionError)
+    return InputError(
+        f"{path} could not be written: {error.strerror}. No file was changed."
+        f"{advice if denied else ''}"
+    )
+
+
+def write_whole(
+    contents: Mapping[Path, str | bytes | None], untouched: Container[Path] = ()
+) -> None:
+    """Renew all of the files or none. A file whose content is None is removed.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -71,19 +95,34 @@ def write_whole(contents: Mapping[Path, str | bytes], untouched: Container[Path]
     """
     # A file may have appeared while the notebook ran.
     check_writable(contents, untouched)
-    drafts: dict[Path, Path] = {}
+    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents}
+    copies = {path: drafts[path].with_suffix(".old") for path in contents if path.exists()}
+    renewed: list[Path] = []
     try:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path] = path.with_name(f".{uuid.uuid4().hex}.part")
-            drafts[path].write_bytes(as_bytes(content))
-        for path, draft in drafts.items():
-            draft.replace(path)
+            if content is not None:
+                drafts[path].write_bytes(as_bytes(content))
+            if path in copies:
+                shutil.copy2(path, copies[path])
+        for path, content in contents.items():
+            if content is None:
+                path.unlink(missing_ok=True)
+            else:
+                drafts[path].replace(path)
+            renewed.append(path)
+        renewed.clear()
     except OSError as error:
-        raise InputError(f"{path} could not be written: {error.strerror}.") from None
+        raise in_use(path, error) from None
     finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
+        for undone in renewed:
+            if undone in copies:
+                copies[undone].replace(undone)
+            else:
+                undone.unlink(missing_ok=True)
+        for spare in (*drafts.values(), *copies.values()):
+            with suppress(OSError):
+                spare.unlink()
 
 
 @contextmanager

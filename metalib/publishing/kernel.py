@@ -108,6 +108,8 @@ def kernel_environment(scratch: Path) -> dict[str, str]:
     environment[BUILD_VARIABLE] = "1"
     # The order of sets, the user's IPython start-up files and plotting windows stay out of it.
     environment["PYTHONHASHSEED"] = "0"
+    # As -P does for the kernel, this keeps a user's random.py from its worker processes.
+    environment["PYTHONSAFEPATH"] = "1"
     environment["IPYTHONDIR"] = str(scratch)
     environment.pop("PYTHONSTARTUP", None)
     environment.pop("MPLBACKEND", None)

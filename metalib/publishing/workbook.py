@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 from openpyxl import Workbook
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell
+from openpyxl.cell.cell import Cell
 from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.worksheet import Worksheet
 
 from metalib.publishing.article import Article
+from metalib.publishing.files import for_xml
 from metalib.publishing.prose import Prose
 
 _NUMBER = re.compile(r"[−-]?(?:0|[1-9]\d{0,2}(?:,\d{3})*)(?:\.(\d+))?")
@@ -81,7 +82,7 @@ def _fill(
 def _put(sheet: Worksheet, row: int, column: int, value: object) -> Cell:
     if not isinstance(value, str):
         return sheet.cell(row, column, value)
-    cell = sheet.cell(row, column, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+    cell = sheet.cell(row, column, for_xml(value))
     # The prefix keeps it text even when someone edits the cell.
     cell.data_type, cell.quotePrefix = "s", True
     return cell

@@ -1,12 +1,20 @@
+import base64
+import io
 import json
 import re
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
+import openpyxl
 import pytest
+from matplotlib.figure import Figure
 
 from metalib import FitError, InputError
+from metalib.publishing.article import Article
+from metalib.publishing.figures import embed
 from metalib.publishing.files import write_whole
+from metalib.publishing.workbook import workbook
 
 LEAVE_A_TRACE = "open('ran', 'w').close()"
 
@@ -65,6 +73,36 @@ def test_a_full_disk_replaces_no_file(project, built_before, monkeypatch):
     assert project.files() == built_before
 
 
+def test_a_file_that_is_held_open_is_named_and_no_other_is_renewed(
+    project, built_before, monkeypatch
+):
+    replace, held = Path.replace, project.out / "index.html"
+
+    def as_on_windows(path, target):
+        if target == held:
+            raise PermissionError(13, "Access is denied")
+        return replace(path, target)
+
+    contents = {"rates.html": "new", "rates.json": None, "more.html": "new", "index.html": "new"}
+    contents = {project.out / name: content for name, content in contents.items()}
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", as_on_windows)
+        with pytest.raises(InputError, match=r"index\.html could not be written.*close it"):
+            write_whole(contents)
+    assert project.files() == built_before
+    write_whole(contents)
+    assert project.files() == dict.fromkeys(["rates.html", "more.html", "index.html"], b"new")
+
+
+def test_characters_that_xml_forbids_reach_neither_a_figure_nor_a_workbook():
+    label, figure = "A\ufffe\uffff\x01B", Figure(figsize=(1, 1))
+    figure.text(0, 0, label)
+    ElementTree.fromstring(base64.b64decode(embed(figure)["source"].partition(",")[2]))
+    record = {"fits": {"fit": {"estimates": {}, "notes": [label]}}}
+    book = io.BytesIO(workbook(Article("Rates", "", "", [], [], {}, record)))
+    assert openpyxl.load_workbook(book)["Notes"]["B2"].value == "A   B"
+
+
 @pytest.mark.parametrize(
     ("code", "error", "message"),
     [
@@ -107,9 +145,12 @@ def test_the_kernel_is_this_python_in_this_folder(project, tmp_path, monkeypatch
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
     Path("données.csv").write_text("here")
+    Path("random.py").write_text("raise ImportError('a file of the user')")
     project.write("""
         import os, sys
         from metalib.progress import track
+        from metalib.simulation.workers import run_in_order
+        assert list(run_in_order(pow, [(2, 3)], jobs=2)) == [8]
         seen = dict(os.environ, python=sys.executable, text=open(data).read(), seed=seed)
         keys = ["python", "text", "seed", "METALIB_JOBS", "OPENBLAS_NUM_THREADS"]
         page.record({"seen": {key: seen[key] for key in track(keys, 5, "Looking")}}, [], {}, {})
