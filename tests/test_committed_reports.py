@@ -121,6 +121,11 @@ def test_seeded_scenarios_come_out_as_committed(name, scenarios, claims_of):
     ],
 )
 def test_the_committed_joint_posteriors_match_an_independent_sampler(row, jags):
+    """The values were computed outside metalib, from trisomy_completed.csv.
+
+    For row f, tests/reference/trisomy_jags.R gives medians within 0.6 points of them, and limits
+    within 1.2. No script was kept for row e, which JAGS samples poorly as the paper writes it.
+    """
     found = record_in(REPORTS, "trisomy_paired_tests")["fits"][f"11 studies, row {row}"][
         "estimates"
     ]

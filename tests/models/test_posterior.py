@@ -68,6 +68,7 @@ def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
 
 
 def test_row_b_on_the_printed_counts_matches_jags():
+    """From a run of JAGS 4.3. tests/reference/trisomy_jags.R repeats it, within sampling error."""
     fit = metalib.fit_paired(metalib.load("trisomy")[:11], **paper.ROWS["b"])
     assert fit.convergence.converged
     jags = {

@@ -82,6 +82,7 @@ def test_hamza_2008_table_3_approximate_rows(measure, mean, tau2, tau2_se, limit
     ],
 )
 def test_hard_tables_against_checked_values_and_brute_force(hard, name, mean, tau2, decimals):
+    """The values were computed outside metalib; `brute_force` checks the likelihood at them."""
     studies = metalib.read(hard / f"proportions_{name}.csv")
     fit = fit_proportions(studies)
     found = fit["logit_mean"].estimate, fit["tau2"].estimate

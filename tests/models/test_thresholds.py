@@ -36,6 +36,7 @@ def wells():
 
 
 def test_wells_against_importance_sampling(wells):
+    """tests/reference/wells.py computes these values without metalib."""
     expected = {"xi[1]": -2.0868, "xi[2]": -0.0575, "var_alpha": 1.0656, "cov_alpha_delta": -0.4256}
     expected |= {"var_delta": 0.2247, "var_residual": 0.0889}
     assert {term: wells[term].estimate for term in expected} == pytest.approx(expected, abs=1e-3)
