@@ -12,6 +12,7 @@ import pandas as pd
 
 # Text as typed ("" is blank), numbers that need no parsing, or categories in the user's order.
 Column: TypeAlias = list[str] | np.ndarray | pd.Categorical
+_MAX_QUOTE_LENGTH = 60
 
 
 class Stored(str):
@@ -31,6 +32,18 @@ class Cells:
     names: list[str]
     columns: list[Column]
     separator: str | None = None
+    aliases: list[str] | None = None
+    """Names to match by, where they differ from those to show."""
+    originals: list[str] | None = None
+    """The file's own names, if the option `columns` has changed some."""
+
+    @property
+    def headers(self) -> list[str]:
+        return self.aliases or self.names
+
+    @property
+    def typed(self) -> list[str]:
+        return self.originals or self.names
 
     @property
     def rows(self) -> int:
@@ -48,6 +61,12 @@ def name_key(name: str) -> str:
     ('truepositives', 'events%')
     """
     return re.sub(r"(?<=.)\(n\)|[^\w%+/]|_", "", name.strip().casefold())
+
+
+def quote(text: str) -> str:
+    """Put a user's text in quotes, on one line and cut to a readable length."""
+    text = " ".join(text.split())
+    return f"'{text[:_MAX_QUOTE_LENGTH]}…'" if len(text) > _MAX_QUOTE_LENGTH else f"'{text}'"
 
 
 def plain(text: str) -> str:

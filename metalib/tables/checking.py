@@ -1,74 +1,22 @@
 """From cells to a checked study table. Files and DataFrames take the same path."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from metalib.errors import InputError
-from metalib.tables import numbers
+from metalib.tables import doubts, headers, labels, numbers
 from metalib.tables.cells import Cells, column_of, texts_of
 from metalib.tables.covariates import covariates_of
-from metalib.tables.findings import Findings, listing, quote
-from metalib.tables.kinds import choose_kind
+from metalib.tables.findings import Findings, Options, listing, quote
+from metalib.tables.kinds import check_kind, choose_kind
 from metalib.tables.kinds.base import Kind, Layout
-from metalib.tables.labels import (
-    continued_labels,
-    label_position,
-    labels_repeat,
-    typed_labels,
-    unique_labels,
-)
-from metalib.tables.layouts import choose_layout, long
+from metalib.tables.layouts import long, next_layout, paired_suffixes
 from metalib.tables.limits import MAX_STUDIES, TOO_MANY_STUDIES
+from metalib.tables.table import StudyTable
 from metalib.tables.totals import note_suspected_total, total_rows
-
-
-@dataclass(frozen=True, eq=False)
-class StudyTable:
-    """A table that a model can use without checking it again.
-
-    `frame` has text labels in `study` (unique, unless there is a row per cut-off), then the
-    measures as floats (NaN is "not reported"), then the covariates. `outcomes` is empty unless
-    the kind is outcomes.
-    """
-
-    kind: str
-    frame: pd.DataFrame
-    notes: tuple[str, ...]
-    source: str
-    covariates: tuple[str, ...]
-    outcomes: tuple[str, ...] = ()
-    account: str = ""
-    """A sentence on what was taken as a study, a group and a result, and what was not used."""
-    shared: Mapping[str, str] = field(default_factory=dict)
-    """The study of each row that is not its study's first, by the row's label."""
-    ratios: Mapping[str, str] = field(default_factory=dict)
-    """The outcomes whose estimates are log ratios, each with its measure, as "odds ratio"."""
-    dropped: tuple[str, ...] = ()
-
-    def studies_of(self, labels: Iterable[str]) -> np.ndarray:
-        """Number the studies from 0, and give the study of each of these rows."""
-        return pd.factorize(np.array([self.shared.get(row, row) for row in labels], object))[0]
-
-    @property
-    def clusters(self) -> np.ndarray:
-        """The study of each row, as a number from 0."""
-        return self.studies_of(self.frame["study"])
-
-    @property
-    def size(self) -> str:
-        """The number of studies in words, with that of the rows if there are more."""
-        rows, studies = len(self.frame), len(set(self.clusters))
-        counted = "1 study" if studies == 1 else f"{studies:,} studies"
-        return counted if rows == studies else f"{rows:,} rows from {counted}"
-
-    @property
-    def left_out(self) -> str:
-        """The end of a message about too few studies: those that were dropped, if any."""
-        return f" Left out in reading: {listing(self.dropped)}." if self.dropped else ""
 
 
 def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
@@ -88,79 +36,141 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
             f"The table must be a pandas DataFrame, not {type(frame).__name__}. "
             "To use a file, pass metalib.read(path)."
         )
-    notes = frame.attrs.get("notes") or ()
+    attrs, cells = frame.attrs, _cells_of(frame)
+    notes = attrs.get("notes") or ()
     findings = Findings(
-        str(frame.attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
+        str(attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
     )
-    findings.reading = frame.attrs.get("reading")
-    findings.shared = dict(frame.attrs.get("shared") or {})
+    findings.reading, findings.options = attrs.get("reading"), Options(kind)
     if len(frame) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
-    return check_cells(_cells_of(frame), kind, findings)
+    account = findings.account
+    account.ratios, account.dropped = dict(attrs.get("ratios", {})), [*attrs.get("dropped", ())]
+    if attrs.get("account") and kind in (None, attrs.get("kind")):
+        account.settled, account.shared = attrs["account"], dict(attrs.get("shared", {}))
+    else:
+        cells = paired_suffixes.stacked(labels.unnumbered(cells), findings)
+    return check_cells(cells, kind or (attrs.get("kind") if account.settled else None), findings)
 
 
-def check_cells(cells: Cells, kind_name: str | None, findings: Findings) -> StudyTable:
+def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTable:
     """Check cells in any known layout, and give them in their kind's own."""
-    if other := choose_layout(cells, kind_name, findings):
-        table = _checked(cells, *other, findings)
-        cells, kind_name = _cells_of(table.frame), table.kind
-    kind, layout = choose_kind(cells.names, kind_name, findings, labels_repeat(cells))
-    return _checked(cells, kind, layout, findings)
+    if wanted is not None:
+        check_kind(wanted)
+    account, done = findings.account, []
+    while step := next_layout(cells, wanted, done, findings):
+        cells, kind, layout = step
+        cells = _cells_of(_checked(cells, kind, layout, findings)[0])
+        done.append(kind)
+        # Counts that were worked out may yet turn out to be of several tests, cut-offs or arms.
+        wanted = wanted if layout.converts and kind.counts else kind.name
+    kind, layout = choose_kind(cells, wanted, findings)
+    frame, covariates = _checked(cells, kind, layout, findings)
+    given = findings.options
+    if not account.effect and (given.effect or given.reference is not None):
+        findings.refuse(
+            "The options effect and reference are for two arms, and none were found. Name their "
+            "columns like events, total, control events and control total, or name a column arm."
+        )
+    ratios = {name: account.ratios.get(name, account.ratios.get("")) for name in layout.outcomes}
+    table = StudyTable(
+        kind.name,
+        frame,
+        tuple(dict.fromkeys(findings.notes)),
+        findings.source,
+        covariates,
+        layout.outcomes,
+        account.sentence(kind.holds),
+        account.shared,
+        {name: ratio for name, ratio in ratios.items() if ratio},
+        tuple(dict.fromkeys(account.dropped)),
+    )
+    frame.attrs = table.attrs | ({"reading": findings.reading} if findings.reading else {})
+    return table
 
 
-def _checked(cells: Cells, kind: Kind, layout: Layout, findings: Findings) -> StudyTable:
-    """Afterwards, `findings.lines` are those of the rows that were kept."""
-    for name, measure in layout.read_as:
-        findings.note_read_as(name, measure)
-    findings.notes += layout.notes
+def _checked(
+    cells: Cells, kind: Kind, layout: Layout, findings: Findings
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The frame and its covariates. Afterwards, `findings.lines` are those of the frame's rows."""
+    account, findings.names = findings.account, cells.names
+    for _, measure in layout.read_as:
+        findings.note_read_as(cells.names[layout.positions[measure]], measure)
+    for note in layout.notes:
+        findings.note(note)
     if not cells.rows:
         findings.raise_problems()
         findings.refuse("It has a header but no studies. Add one row per study.")
-    label_at, typed = typed_labels(cells, findings)
+    label_at, typed = labels.typed_labels(cells, findings)
     if _has_units_row(cells, layout, typed, findings):
         findings.lines = [findings.line(row) for row in range(1, cells.rows)]
         cells, typed = replace(cells, columns=[column[1:] for column in cells.columns]), typed[1:]
-    findings.labels = (continued_labels if layout.several_rows else unique_labels)(typed, findings)
+    studies = labels.filled_labels(
+        typed, layout.several_rows, Findings("") if layout.converts else findings
+    )
+    findings.labels = studies
     others = [at for at in range(len(cells.names)) if at not in (label_at, layout.row_names)]
-    others = [at for at in others if at not in layout.positions.values()]
+    others = [at for at in others if layout.kept or at not in layout.positions.values()]
     marks = _decimal_marks(cells, layout, others)
 
     values = _measure_values(cells, kind, layout, marks, findings)
     values[np.isinf(values).any(axis=1)] = np.inf
-    usable = ~total_rows(values, typed, cells, findings) & ~np.isinf(values[:, 0])
+    adding = [name not in layout.measurements for name in layout.positions]
+    totals = total_rows(values[:, adding] if any(adding) else values, typed, cells, findings)
+    usable = ~totals & ~np.isinf(values[:, 0])
     measures = dict(zip(layout.positions, values.T, strict=True))
+    if not (layout.converts or account.settled):
+        filled = np.flatnonzero(usable & ~np.isnan(values).all(axis=1)).tolist()
+        doubts.about_rows(cells, others, filled, kind, layout, findings)
+    if not (layout.converts or layout.several_rows):
+        findings.labels = labels.numbered(studies, findings)
     # Sums over refused rows, which hold infinity, are never used.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         rows = np.flatnonzero(kind.clean(measures, usable, layout, findings))
-    row_names = long.row_names(cells, kind, layout, rows, findings)
+    row_names = long.row_names(cells, layout, rows, findings)
     covariates = covariates_of(cells, others, rows, ["study", *measures], marks, findings)
     findings.raise_problems()
     if not len(rows):
         findings.refuse(f"No study has usable numbers. Fill in {kind.needs}.")
+    if not (layout.converts or account.settled):
+        doubts.about_results(cells, others, kind, list(measures), findings)
 
     measures = {name: column[rows] for name, column in measures.items()}
-    note_suspected_total(np.column_stack([*measures.values()]), findings.study(rows[-1]), findings)
-    frame = pd.DataFrame(
-        {"study": [findings.labels[row] for row in rows], **measures, **covariates}
-    )
+    if not layout.converts:
+        note_suspected_total(
+            np.column_stack([*measures.values()]), findings.study(rows[-1]), findings
+        )
+    # A conversion leaves the labels as they are, for the next step to judge.
+    kept = [(typed if layout.converts else findings.labels)[row] for row in rows]
+    frame = pd.DataFrame({"study": kept, **measures, **covariates})
+    left = {studies[row] for row in rows}
+    account.dropped += [
+        s for s, total in zip(studies, totals, strict=True) if not (total or s in left)
+    ]
     findings.lines = [findings.line(row) for row in rows.tolist()]
+    _account_for(cells, layout, list(covariates), findings)
     if row_names:
         frame = long.widened(frame, row_names, list(covariates), findings)
-    notes = tuple(dict.fromkeys(findings.notes))
-    frame.attrs = {"kind": kind.name, "source": findings.source, "notes": list(notes)}
-    if findings.reading:
-        frame.attrs["reading"] = findings.reading
-    if findings.shared:
-        frame.attrs["shared"] = findings.shared
-    return StudyTable(
-        kind.name,
-        frame,
-        notes,
-        findings.source,
-        tuple(covariates),
-        layout.outcomes,
-        shared=findings.shared,
+    account.made |= set(frame.columns[1:]) - set(covariates) - set(account.results)
+    return frame.drop(columns=["study"] if layout.converts and label_at is None else []), tuple(
+        covariates
     )
+
+
+def _account_for(cells: Cells, layout: Layout, covariates: list[str], findings: Findings) -> None:
+    account = findings.account
+    account.several_rows |= layout.several_rows
+    account.unused += covariates
+    if layout.row_names is not None:
+        account.groups[cells.names[layout.row_names]] = layout.part
+    for measure, at in sorted(layout.positions.items(), key=lambda item: item[1]):
+        name = cells.names[at]
+        if measure == "threshold":
+            account.groups[name] = "cut-off"
+        elif name not in account.made:
+            account.results.append(name)
+        if measure.endswith("_estimate") and (ratio := headers.ratio_named(name, logged=True)):
+            account.ratios[measure.removesuffix("_estimate")] = ratio
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:
@@ -172,7 +182,9 @@ def _cells_of(frame: pd.DataFrame) -> Cells:
             names.append(str(name))
             columns.append(column_of(index.get_level_values(level)))
     # Unnamed integers in the index are positions left by filtering, not labels.
-    if label_position(names) is None and (index.name is not None or index.dtype.kind not in "iu"):
+    if labels.label_position(names) is None and (
+        index.name is not None or index.dtype.kind not in "iu"
+    ):
         names.append("study")
         columns.append(column_of(index.to_flat_index()))
     return Cells(names, columns)
@@ -220,9 +232,9 @@ def _measure_values(
     return values
 
 
-def _has_units_row(cells: Cells, layout: Layout, labels: list[str], findings: Findings) -> bool:
+def _has_units_row(cells: Cells, layout: Layout, typed: list[str], findings: Findings) -> bool:
     """Whether the first row has no label, unlike others, and words in place of all numbers."""
-    if labels[0] or not any(labels):
+    if typed[0] or not any(typed):
         return False
     texts = [texts_of(cells.columns[at][:1])[0] for at in layout.positions.values()]
     if not any(texts) or any(character.isdigit() for character in "".join(texts)):

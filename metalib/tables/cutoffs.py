@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import InputError
+from metalib.notes import Note
 from metalib.tables.checking import StudyTable, check
 from metalib.tables.findings import listing, quote
 from metalib.tables.kinds.base import GROUPS
@@ -51,7 +52,11 @@ class Cutoffs:
         kept, notes = ~np.isnan(positive[:, 0]), list(self.studies.notes)
         if not kept.all():
             notes.append(
-                f"Left out for not reporting threshold {threshold}: {_all_of(frame.study[~kept])}."
+                Note(
+                    "omission",
+                    f"Left out for not reporting threshold {threshold}: "
+                    f"{_all_of(frame.study[~kept])}.",
+                )
             )
         table = (
             frame[["study"]]
@@ -59,8 +64,7 @@ class Cutoffs:
             .join(frame.drop(columns=["study", *cells], errors="ignore"))
         )
         table = table[kept].reset_index(drop=True)
-        table.attrs = {"kind": "accuracy", "source": self.studies.source, "notes": notes}
-        table.attrs["shared"] = dict(self.studies.shared)
+        table.attrs = self.studies.attrs | {"kind": "accuracy", "notes": notes}
         return table
 
 
@@ -115,10 +119,19 @@ def cutoffs_of(
         raise InputError(f"{table.source} has no study with two or more categories. Fill them in.")
     if not kept.all():
         notes.append(
-            f"Left out for reporting none of the thresholds: {_all_of(frame.study[~kept])}."
+            Note(
+                "omission",
+                f"Left out for reporting none of the thresholds: {_all_of(frame.study[~kept])}.",
+            )
         )
-    frame = frame[kept].reset_index(drop=True)
-    studies = replace(table, frame=frame, notes=(*table.notes, *notes), covariates=tuple(frame)[1:])
+    dropped, frame = (*table.dropped, *frame.study[~kept]), frame[kept].reset_index(drop=True)
+    studies = replace(
+        table,
+        dropped=dropped,
+        frame=frame,
+        notes=(*table.notes, *notes),
+        covariates=tuple(frame)[1:],
+    )
     return Cutoffs(studies, positives[kept], totals[kept], tuple(values) if is_long else None, high)
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from metalib.tables.cells import Percent, Stored
+from metalib.tables.cells import Column, Percent, Stored
 from metalib.tables.findings import Findings, listing, quote
 
 _NOT_REPORTED = {
@@ -51,6 +51,14 @@ def is_number(text: str) -> bool:
 def is_not_reported(text: str) -> bool:
     """Whether the text is blank, or a usual word or sign for a missing value."""
     return text.translate(_PLAIN_SIGNS).casefold() in _NOT_REPORTED
+
+
+def is_wordy(column: Column) -> bool:
+    """Whether most of a column's cells are words, so that it cannot be a result."""
+    texts = (
+        [text for text in column if not is_not_reported(text)] if isinstance(column, list) else []
+    )
+    return 2 * sum(not re.match(r"\W*\d", text) for text in texts) > len(texts)
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:

@@ -12,7 +12,7 @@ from metalib.tables.findings import Findings, listing, quote
 # A comma starts a new pair only if an equals sign follows, so that a name may hold commas.
 _BETWEEN_PAIRS = re.compile(r"[,;](?=[^,;=]*=)")
 _OUR_NAME = re.compile(
-    r"study|events|total|threshold|test|outcome|corr(_.+)?|(diseased|healthy)_\d+"
+    r"study|events|total|threshold|test|outcome|corr(_.+)?|(diseased|healthy)(_\d+)?|arm"
     r"|(.+_)?(tp|fn|fp|tn|estimate|se|variance)"
 )
 _FORM = 'Write it like "tp=True hits,fn=Missed", with the name in the file second.'
@@ -62,7 +62,7 @@ class ColumnMap:
     def _targets(self, names: Sequence[str], findings: Findings) -> dict[int, str]:
         targets: dict[int, str] = {}
         for new, old in self.pairs:
-            found, reverse = _positions(old, names), _positions(new, names)
+            found, reverse = positions_of(old, names), positions_of(new, names)
             if reverse and (not found or (_is_ours(old) and not _is_ours(new))):
                 new, old, found = old, new, reverse
                 # With "tp=Hist" mistyped, an existing column tp must not be renamed instead.
@@ -106,7 +106,7 @@ def _is_ours(name: str) -> bool:
     return bool(_OUR_NAME.fullmatch(name.casefold()))
 
 
-def _positions(wanted: str, names: Sequence[str]) -> list[int]:
+def positions_of(wanted: str, names: Sequence[str]) -> list[int]:
     """The columns of exactly that name or, failing that, of that name in any case and spacing."""
     return [at for at, name in enumerate(names) if name == wanted] or [
         at for at, name in enumerate(names) if plain(name) == plain(wanted)

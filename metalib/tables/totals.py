@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from metalib.tables.cells import Cells, texts_of
-from metalib.tables.findings import Findings
+from metalib.tables.findings import Findings, option
 
 # A remark in brackets may follow, unless it is a year: "TOTAL (2015)" is a trial.
 _TOTAL = re.compile(
@@ -29,7 +29,7 @@ def total_rows(
         unlabelled_sum = any(labels) and _adds_up(values[last], _sums(values[~named][:-1]))
         named[last] = unlabelled_sum or _called_total_elsewhere(last, cells)
     everything = _sums(values[~named])
-    previous = 0
+    previous, column = 0, next(iter(findings.account.labels or ()), "study")
     for row in np.flatnonzero(named).tolist():
         section = _sums(values[previous:row])
         previous = row + 1
@@ -42,7 +42,8 @@ def total_rows(
                 row,
                 "label",
                 "it reads like a summary, but its numbers are not the sums of the other rows. "
-                "Delete the row or, if it is a study, add its year to the label.",
+                f"To leave it out, add {option('where', f'{column}!={labels[row]}')}. If it is a "
+                "study, add its year to the label.",
             )
     return named
 
@@ -51,7 +52,9 @@ def note_suspected_total(values: np.ndarray, label: str, findings: Findings) -> 
     """Point out a last row that adds up although its label does not say so."""
     if len(values) > _FEWEST_TO_SUSPECT and _adds_up(values[-1], _sums(values[:-1])):
         findings.note(
-            f"{label} equals the sum of the rows above it. It was kept; delete it if it is a total."
+            f"{label} equals the sum of the rows above it. It was kept; if it is a total, label it "
+            "Total.",
+            "caution",
         )
 
 

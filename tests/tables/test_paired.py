@@ -36,7 +36,7 @@ def test_names_may_have_spaces_underscores_and_either_order():
         (table(B_fp=1.5), "'Bell'.*'B_fp': 1.5 is not a count"),
         (table(A_tp=np.inf, both_tp=7), "'Bell'.*infinite"),
         (table().drop(columns="B_tn"), "no column 'B_tn'"),
-        (table("ABCDE"), "2 to 4 tests, and has those of 5"),
+        (table("ABCDE"), "5 tests and the limit is 4.*-p by test"),
         (table("A", both_tp=1), "2 to 4 tests, and has those of 1"),
         (table("ABC", both_tp=7), "'both_tp' is not.*'A_B_both_tp'"),
         (table(both_tn=7), "'both_tn' is not"),

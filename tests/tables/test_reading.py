@@ -37,6 +37,7 @@ def test_harmless_differences_need_no_note(read_text, content):
     frame = read_text(content)
     assert frame.to_numpy().tolist() == ROWS
     assert frame.attrs.pop("reading").startswith("Read as UTF-")
+    assert frame.attrs.pop("account").endswith("every column was used.")
     assert frame.attrs == {"kind": "proportions", "source": "studies.csv", "notes": []}
 
 
@@ -79,7 +80,7 @@ def test_what_is_interpreted_or_left_out_is_noted(read_text, content, note):
         (PLAIN + "C,03-May,9\n", "'03-May' is a date"),
         (",CT,,,MRI,\nstudy,events,n,study,events,n\nA,1,2,B,3,4", "could each be events"),
         ("a,b\n1,2\n", "The columns found are 'a', 'b'"),
-        ("study,Events (%),total\nA,10,20\n", "no column 'events'"),
+        ("study,Ill,total\nA,10,20\n", "no column 'events'"),
         ("study,events,Events,total\nA,1,2,3\n", "'events', 'Events' could each be events"),
         ("study,cases,deaths,n\nA,1,2,3\n", "'cases', 'deaths' could each be events"),
         ("study,study,events,total\nA,B,1,2\n", "'study' appears more than once"),

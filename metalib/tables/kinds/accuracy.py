@@ -9,10 +9,10 @@ from metalib.tables.kinds.base import (
     Kind,
     Layout,
     Measures,
-    half_blank,
     leave_out,
     match_names,
     valid_counts,
+    whole_groups,
 )
 
 
@@ -39,15 +39,10 @@ _GROUPS = {"diseased": ("tp", "fn", "specificity"), "healthy": ("fp", "tn", "sen
 
 def _clean(measures: Measures, usable: np.ndarray, _: Layout, findings: Findings) -> np.ndarray:
     usable = valid_counts(measures, usable, findings)
+    for *cells, _remaining in _GROUPS.values():
+        whole_groups(measures, cells, usable, findings)
     anybody = np.any([values > 0 for values in measures.values()], axis=0)
     for group, (first, second, remaining) in _GROUPS.items():
-        for row, blank, given in half_blank(measures, (first, second), usable):
-            findings.row_problem(
-                row,
-                f"column '{blank}'",
-                f"it is blank but {given} is given. Enter the count (0 if none), "
-                f"or leave both blank if the study has no {group} participants.",
-            )
         absent = usable & anybody & ~(measures[first] > 0) & ~(measures[second] > 0)
         measures[first][absent] = measures[second][absent] = 0
         for row in np.flatnonzero(absent).tolist():
@@ -62,6 +57,7 @@ def _clean(measures: Measures, usable: np.ndarray, _: Layout, findings: Findings
 KIND = Kind(
     name="accuracy",
     needs="tp, fn, fp and tn",
+    holds="a two-by-two table",
     counts=True,
     match=partial(match_names, synonyms=SYNONYMS),
     clean=_clean,

@@ -1,12 +1,12 @@
 """What a kind of table provides, and the parts that kinds share."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from metalib.tables.cells import name_key
-from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.limits import MAX_COUNT
 
 Measures = dict[str, np.ndarray]
@@ -30,7 +30,15 @@ class Layout:
     measurements: set[str] = field(default_factory=set)
     """Measures that are not counts, in a kind whose others are."""
     row_names: int | None = None
-    """The position of the column that says which outcome or test a row holds."""
+    """The position of the column that says which outcome, test or arm a row holds."""
+    part: str = ""
+    """Which of those three it says."""
+    converts: bool = False
+    """Whether `clean` only works out each row's results, and a further step reads the rows."""
+    kept: bool = False
+    """Whether the columns of the measures also stay in the table as they are."""
+    scales: dict[str, float] = field(default_factory=dict)
+    """What a header says of its numbers: the whole of a percentage, or the level of a limit."""
 
     def assign(self, measure: str, positions: list[int], names: Sequence[str]) -> None:
         """Take the column at `positions` as the measure. Several columns are a problem."""
@@ -38,19 +46,20 @@ class Layout:
         if len(positions) > 1:
             self.problems.append(
                 f"Columns {listing(names[at] for at in positions)} could each be {measure}. "
-                f"Name the right one {quote(measure)}, and delete or rename the rest."
+                f"Choose one, as in {option('columns', f'{measure}={names[positions[0]]}')}."
             )
         elif name_key(names[positions[0]]) != name_key(measure):
             self.read_as.append((names[positions[0]], measure))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kind:
     """`match` finds the measures by name. `clean` checks them in the rows marked usable, may
     change them with a note, and returns the rows to keep."""
 
     name: str
     needs: str
+    holds: str
     counts: bool
     match: Callable[[Sequence[str]], Layout]
     clean: Callable[[Measures, np.ndarray, Layout, Findings], np.ndarray]
@@ -91,17 +100,35 @@ def valid_counts(measures: Measures, usable: np.ndarray, findings: Findings) -> 
     return valid
 
 
-def half_blank(
-    measures: Measures, pair: Sequence[str], usable: np.ndarray
-) -> Iterator[tuple[int, str, str]]:
-    """Each usable row that fills one of two columns only, with the blank one and the other."""
-    for blank, given in (pair, pair[::-1]):
-        lone = np.isnan(measures[blank]) & ~np.isnan(measures[given])
-        for row in np.flatnonzero(usable & lone).tolist():
-            yield row, blank, given
+def whole_groups(
+    measures: Measures, group: Sequence[str], usable: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Blank a group of cells of which only some are given, and mark the rows that have them all."""
+    blank = np.isnan([measures[name] for name in group])
+    for row in np.flatnonzero(usable & blank.any(axis=0) & ~blank.all(axis=0)).tolist():
+        missing, given = group[blank[:, row].argmax()], group[blank[:, row].argmin()]
+        incomplete(row, f"column {quote(missing)}", f"it is blank but {given} is given", findings)
+        for name in group:
+            measures[name][row] = np.nan
+    return ~blank.any(axis=0)
+
+
+def incomplete(row: int, column: str, reason: str, findings: Findings) -> None:
+    """Refuse a result that the study gives only in part or, if the user allows, note its loss."""
+    if findings.options.incomplete == "drop":
+        findings.note(
+            f"{findings.study(row)}, {column}: {reason}, so that result was left out.", "omission"
+        )
+    else:
+        findings.row_problem(
+            row,
+            column,
+            f"{reason}. Enter what the study reports, or leave such results out with "
+            f"{option('incomplete', 'drop')}.",
+        )
 
 
 def leave_out(rows: np.ndarray, reason: str, findings: Findings) -> None:
     """Note each of the marked rows as left out."""
     for row in np.flatnonzero(rows).tolist():
-        findings.note(f"{findings.study(row)} {reason} and was left out.")
+        findings.note(f"{findings.study(row)} {reason} and was left out.", "omission")

@@ -9,7 +9,7 @@ import numpy as np
 
 from metalib.tables.cells import joined_key
 from metalib.tables.findings import Findings, listing, quote
-from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out
+from metalib.tables.kinds.base import Kind, Layout, Measures, leave_out, whole_groups
 from metalib.tables.limits import MAX_OUTCOMES
 
 _MEASURE = re.compile(
@@ -18,6 +18,7 @@ _MEASURE = re.compile(
     re.IGNORECASE,
 )
 _CORRELATION = re.compile(r"(?P<prefix>corr|correlation|cor|rho|r)(?:[_.-]+(?P<pair>.+))?")
+_SMALLEST_STAND_IN = 30
 _SMALLEST_EIGENVALUE = 1e-10
 
 
@@ -51,16 +52,12 @@ def _match(names: Sequence[str]) -> Layout:
                     f"There is no column '{outcome}_{part}'. Add it or, if {quote(outcome)} "
                     "is not an outcome, rename its other column."
                 )
-    if len(parts) == 1 and (bare := [word for word in words if word.casefold() in spelling]):
-        layout.notes.append(
-            f"The table was read as standard errors only. If {listing(bare)} are the estimates, "
-            f"name them like {quote(f'{bare[0]}_estimate')}."
-        )
     if not layout.outcomes:
         layout.problems.append("No column is named like A_se.")
     elif len(layout.outcomes) > MAX_OUTCOMES:
         layout.problems.append(
-            f"It has {len(layout.outcomes)} outcomes and the limit is {MAX_OUTCOMES}. Delete some."
+            f"It has {len(layout.outcomes)} outcomes and the limit is {MAX_OUTCOMES}. Rename the "
+            "columns of some."
         )
     else:
         _match_correlations(names, words, layout)
@@ -87,7 +84,7 @@ def _match_correlations(names: Sequence[str], words: list[str], layout: Layout) 
             # Kept as a covariate, a mistyped name would lose the correlations unnoticed.
             layout.problems.append(
                 f"Column {quote(names[at])} does not name one pair of the outcomes "
-                f"{listing(layout.outcomes)}. Name it like corr_A_B, or delete it."
+                f"{listing(layout.outcomes)}. Name it like corr_A_B, or give it another name."
             )
     for a, b in pairs:
         if (a, b) in found:
@@ -98,20 +95,16 @@ def _clean(
     measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
 ) -> np.ndarray:
     _drop_blank_estimates(measures, usable, layout, findings)
-    reported = np.column_stack([~np.isnan(measures[f"{name}_se"]) for name in layout.outcomes])
-    for outcome, has_se in zip(layout.outcomes, reported.T, strict=True):
-        se, estimate = f"{outcome}_se", f"{outcome}_estimate"
-        check_errors(measures, se, usable, findings)
-        has_estimate = ~np.isnan(measures[estimate]) if estimate in measures else has_se
-        for row in np.flatnonzero(usable & (has_estimate != has_se)).tolist():
-            blank, given = (estimate, se) if has_se[row] else (se, estimate)
-            findings.row_problem(
-                row,
-                f"column {quote(blank)}",
-                f"it is blank but {given} is given. Fill it in, or leave both blank.",
+    for outcome in layout.outcomes:
+        group = [name for part in ("estimate", "se") if (name := f"{outcome}_{part}") in measures]
+        if all(np.isnan(measures[name]).all() for name in group):
+            findings.problem(
+                f"No study reports {quote(outcome)}. Fill in its columns, or rename them."
             )
-        if not (has_se | has_estimate).any():
-            findings.problem(f"No study reports {quote(outcome)}. Fill in or delete its columns.")
+        check_errors(measures, group[-1], usable, findings)
+        drop_placeholders(measures, group, usable, findings)
+        whole_groups(measures, group, usable, findings)
+    reported = np.column_stack([~np.isnan(measures[f"{name}_se"]) for name in layout.outcomes])
     _check_correlations(measures, usable, reported, layout.outcomes, findings)
     leave_out(usable & ~reported.any(axis=1), "reports no outcome", findings)
     return usable & reported.any(axis=1)
@@ -125,6 +118,33 @@ def check_errors(measures: Measures, column: str, usable: np.ndarray, findings: 
             f"column {quote(column)}",
             f"a standard error must be above 0, not {measures[column][row]:g}. Correct it.",
         )
+
+
+def drop_placeholders(
+    measures: Measures, group: Sequence[str], usable: np.ndarray, findings: Findings
+) -> None:
+    """Programs that need every outcome are given a huge variance for one that is missing.
+
+    The last of the `group` is the standard error. A stand-in is far above the outcome's other
+    errors, and it is round, as 999 or 10⁶ are, or else it has no estimate but 0.
+    """
+    errors = measures[group[-1]]
+    logs = np.log10([errors, errors**2])
+    made_up = (np.abs(logs - np.round(logs)) < 0.005).any(axis=0)
+    made_up |= (np.nan_to_num(measures[group[0]]) == 0) & (errors >= 100)
+    made_up &= usable & (errors > _SMALLEST_STAND_IN)
+    real = errors[usable & ~made_up & (errors > 0)]
+    for row in np.flatnonzero(
+        made_up & (errors > _SMALLEST_STAND_IN * real.max(initial=0)) & bool(len(real))
+    ):
+        findings.note(
+            f"{findings.study(row)} has a variance of {errors[row] ** 2:,.0f} for "
+            f"{quote(group[-1].removesuffix('_se'))}, "
+            "which was read as a stand-in for an outcome that is not reported.",
+            "omission",
+        )
+        for name in group:
+            measures[name][row] = np.nan
 
 
 def _drop_blank_estimates(
@@ -172,6 +192,7 @@ def _check_correlations(
 KIND = Kind(
     name="outcomes",
     needs="A_estimate and A_se for each outcome A",
+    holds="estimates with their standard errors",
     counts=False,
     match=_match,
     clean=_clean,

@@ -14,9 +14,9 @@ from metalib.tables.kinds.base import (
     Kind,
     Layout,
     Measures,
-    half_blank,
     leave_out,
     valid_counts,
+    whole_groups,
 )
 from metalib.tables.limits import MAX_TESTS
 
@@ -56,7 +56,7 @@ def _match(names: Sequence[str]) -> Layout:
         layout.positions = {measure: positions[0] for measure, positions in found.items()}
         layout.problems.append(
             f"It needs the columns of 2 to {MAX_TESTS} tests, and has those of {len(tests)} "
-            f"({listing(tests)}). Add or delete some."
+            f"({listing(tests)}). Give each test its four columns."
         )
         return layout
     for test, cell in product(tests, _CELLS):
@@ -88,7 +88,8 @@ def _match_joint_counts(
             example = joint_column(tests, tests[0], tests[1], "tp")
             layout.problems.append(
                 f"Column {quote(names[at])} is not the true or false positives of one pair of "
-                f"the tests {listing(tests)}. Name it like {quote(example)}, or delete it."
+                f"the tests {listing(tests)}. Name it like {quote(example)}, or give it another "
+                "name."
             )
     for name, positions in found.items():
         layout.assign(name, positions, names)
@@ -97,8 +98,6 @@ def _match_joint_counts(
         layout.notes.append(f"{listing(alike)}: read as a covariate, and not as a joint count.")
 
 
-# Rows that are already refused hold infinities.
-@np.errstate(over="ignore", invalid="ignore")
 def _clean(
     measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
 ) -> np.ndarray:
@@ -106,18 +105,17 @@ def _clean(
     totals = {}
     for test, (group, cells) in product(tests, GROUPS.items()):
         columns = [f"{test}_{cell}" for cell in cells]
-        for row, blank, given in half_blank(measures, columns, usable):
-            findings.row_problem(
-                row,
-                f"column {quote(blank)}",
-                f"it is blank but {quote(given)} is given. Enter the count (0 if none), or "
-                f"leave both blank if the test is not reported for {group} participants.",
-            )
-            usable[row] = False
+        given = np.isfinite(measures[columns[0]]) | np.isfinite(measures[columns[1]])
+        lost = given & ~whole_groups(measures, columns, usable, findings)
+        for pair in (pair for pair in combinations(tests, 2) if test in pair):
+            if (joint := joint_column(tests, *pair, cells[0])) in measures:
+                measures[joint][lost] = np.nan
         totals[test, group] = np.nan_to_num(measures[columns[0]] + measures[columns[1]])
     for test in tests:
         if usable.all() and not any(totals[test, group].any() for group in GROUPS):
-            findings.problem(f"No study reports {quote(test)}. Fill in or delete its columns.")
+            findings.problem(
+                f"No study reports {quote(test)}. Fill in its columns, or rename them."
+            )
     for group, (cell, _) in GROUPS.items():
         sizes = {test: totals[test, group] for test in tests}
         possible = _check_pairs(measures, usable, sizes, cell, findings)
@@ -178,6 +176,7 @@ def _check_triples(
 KIND = Kind(
     name="paired",
     needs="A_tp, A_fn, A_fp and A_tn for each test A",
+    holds="a two-by-two table for each test",
     counts=True,
     match=_match,
     clean=_clean,

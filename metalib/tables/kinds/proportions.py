@@ -11,10 +11,10 @@ _SYNONYMS = {
     "events": {
         *("event", "cases", "case", "successes", "responders", "positives", "deaths", "r", "xi"),
         *("nevents", "noofevents", "numberofevents", "ncases", "noofcases", "numberofcases"),
-        *("numerator", "eventcount"),
+        *("numerator", "num", "eventcount"),
     },
     "total": {
-        *("n", "ni", "totals", "ntotal", "totaln", "samplesize", "denominator"),
+        *("n", "ni", "totals", "ntotal", "totaln", "samplesize", "denominator", "denom"),
         *("participants", "patients", "subjects", "totalparticipants", "totalpatients"),
         *("noofparticipants", "numberofparticipants", "noofpatients", "numberofpatients"),
     },
@@ -40,6 +40,7 @@ def _clean(measures: Measures, usable: np.ndarray, _: Layout, findings: Findings
 KIND = Kind(
     name="proportions",
     needs="events and total",
+    holds="a proportion",
     counts=True,
     match=partial(match_names, synonyms=_SYNONYMS),
     clean=_clean,

@@ -8,8 +8,17 @@ import numpy as np
 
 from metalib.tables.cells import name_key
 from metalib.tables.findings import Findings
+from metalib.tables.headers import meaning_of
 from metalib.tables.kinds import accuracy
-from metalib.tables.kinds.base import GROUPS, Kind, Layout, Measures, match_names, valid_counts
+from metalib.tables.kinds.base import (
+    GROUPS,
+    Kind,
+    Layout,
+    Measures,
+    match_names,
+    valid_counts,
+    whole_groups,
+)
 from metalib.tables.limits import MAX_CATEGORIES
 
 _CATEGORY = re.compile(r"(?:(diseased?|cases?|ill)|healthy|nondiseased|controls?|well)(\d{1,3})")
@@ -24,7 +33,11 @@ def _match(names: Sequence[str]) -> Layout:
         if match := _CATEGORY.fullmatch(name_key(name)):
             found["diseased" if match[1] else "healthy", int(match[2])].append(at)
     if not found:
-        layout = match_names(names, {"threshold": _CUTOFF} | accuracy.SYNONYMS)
+        cutoffs = {name_key(name) for name in names if meaning_of(name) == "cut-off"}
+        usual = cutoffs & _CUTOFF
+        layout = match_names(
+            names, {"threshold": usual or cutoffs - {"threshold"}} | accuracy.SYNONYMS
+        )
         layout.several_rows, layout.measurements = True, {"threshold"}
         return layout
     layout, categories = Layout(), max(number for _, number in found)
@@ -48,7 +61,9 @@ def _clean(
     usable = valid_counts(counts, usable, findings)
     anybody = np.any([values > 0 for values in counts.values()], axis=0)
     for row in np.flatnonzero(usable & ~anybody).tolist():
-        findings.note(f"{findings.study(row)} has a row with no participants, which was left out.")
+        findings.note(
+            f"{findings.study(row)} has a row with no participants, which was left out.", "omission"
+        )
     return (_clean_long if layout.several_rows else _clean_wide)(
         measures, usable & anybody, findings
     )
@@ -75,12 +90,7 @@ def _clean_wide(measures: Measures, usable: np.ndarray, findings: Findings) -> n
 
 
 def _clean_long(measures: Measures, usable: np.ndarray, findings: Findings) -> np.ndarray:
-    for name, values in measures.items():
-        for row in np.flatnonzero(usable & np.isnan(values)).tolist():
-            findings.row_problem(
-                row, f"column '{name}'", "it is blank. Fill it in, or delete the row."
-            )
-            usable[row] = False
+    usable &= whole_groups(measures, list(measures), usable, findings)
     studies = rows_by_study(findings.labels, measures["threshold"], usable)
     high = high_means_disease(measures, studies)
     if high is not None:
@@ -94,8 +104,9 @@ def _clean_long(measures: Measures, usable: np.ndarray, findings: Findings) -> n
             findings.row_problem(
                 rows[twice[0] + 1],
                 "column 'threshold'",
-                "the study has this cut-off twice. Delete one row, or give separate groups of "
-                "people separate labels.",
+                "the study has this cut-off twice. If the rows are different tests or groups of "
+                "people, say so in a column named test or in their labels, or choose rows with "
+                "where.",
             )
         elif len(rows) > 1:
             for group in GROUPS:
@@ -130,8 +141,8 @@ def _check_cumulative(measures: Measures, rows: np.ndarray, group: str, findings
             rows[np.abs(totals - np.median(totals)).argmax()],
             f"columns '{positive}' and '{negative}'",
             f"they add up to between {totals.min():.0f} and {totals.max():.0f} at different "
-            "cut-offs, which must count the same people. Correct them or, if the rows are "
-            "separate studies, give them separate labels.",
+            "cut-offs, which must count the same people. Check them against the study. If they "
+            "are right, give the rows separate labels, or choose among them with the option where.",
         )
     elif (falls := np.flatnonzero(np.diff(positives) < 0)).size:
         stricter, looser = rows[falls[0] : falls[0] + 2]
@@ -141,7 +152,7 @@ def _check_cumulative(measures: Measures, rows: np.ndarray, group: str, findings
             f"{measures[positive][looser]:.0f} at cut-off {measures['threshold'][looser]:g} is "
             f"fewer than {measures[positive][stricter]:.0f} at the stricter "
             f"{measures['threshold'][stricter]:g}, so the counts cannot be cumulative. "
-            "Correct them.",
+            "Check them against the study, or choose among its rows with the option where.",
         )
     elif np.ptp(totals):
         usual = max(Counter(totals.tolist()).items(), key=lambda item: item[::-1])[0]
@@ -149,13 +160,15 @@ def _check_cumulative(measures: Measures, rows: np.ndarray, group: str, findings
         measures[negative][rows] = total - positives
         findings.note(
             f"{findings.study(rows[0])} has {totals.min():.0f} to {totals.max():.0f} {group} "
-            f"participants at different cut-offs; {total:.0f} was used, keeping {positive}."
+            f"participants at different cut-offs; {total:.0f} was used, keeping {positive}.",
+            "assumption",
         )
 
 
 KIND = Kind(
     name="thresholds",
     needs="diseased_1, diseased_2, … and healthy_1, healthy_2, …, or threshold, tp, fn, fp and tn",
+    holds="counts at several thresholds",
     counts=True,
     match=_match,
     clean=_clean,

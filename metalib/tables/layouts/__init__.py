@@ -1,50 +1,116 @@
-"""Other programs' layouts. Each is checked as it stands, then turned into its kind's own."""
+"""Other layouts. Each is checked as it stands, and then brought a step nearer a kind's own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from metalib.tables.cells import Cells
-from metalib.tables.findings import Findings, listing
-from metalib.tables.kinds import match_kinds
-from metalib.tables.kinds.base import MAP_THEM, Kind, Layout
-from metalib.tables.layouts import effect_rows, paired_cells, paired_rows, paired_suffixes, stubs
+from metalib.tables.cells import Cells, name_key
+from metalib.tables.findings import Findings
+from metalib.tables.kinds import match_kinds, refuse_layout
+from metalib.tables.kinds.base import Kind, Layout
+from metalib.tables.layouts import (
+    arms,
+    counts,
+    effect_rows,
+    effects,
+    paired_cells,
+    paired_rows,
+    paired_suffixes,
+    stubs,
+)
+from metalib.tables.layouts.packed import unpacked
+from metalib.tables.numbers import is_number
 
 _BY_NAMES = (stubs.KIND, effect_rows.KIND, paired_suffixes.KIND, paired_cells.KIND)
+_CONVERSIONS = (counts.TESTS, effects.KIND, arms.KIND, counts.PROPORTION)
 # Fewer known names, such as "cases" and "n", may only describe the sample.
 _CONVINCING = 4
 
+Step = tuple[Cells, Kind, Layout]
+
 
 def recognised_columns(names: Sequence[str]) -> int:
-    """How many of the names the best-fitting kind or layout knows."""
-    layouts = [*match_kinds(names).values(), *(kind.match(names) for kind in _BY_NAMES)]
-    return max(len(layout.positions) for layout in layouts)
+    """How many of the names the best-fitting kind or layout knows, if they can be a header."""
+    layouts = [*match_kinds(names).values(), *(k.match(names) for k in _BY_NAMES + _CONVERSIONS)]
+    known = max(len(layout.positions) for layout in layouts)
+    # In a row of numbers, an "n" means no.
+    return 0 if known < 2 <= sum(map(is_number, names)) else known
 
 
-def choose_layout(
-    cells: Cells, wanted: str | None, findings: Findings
-) -> tuple[Kind, Layout] | None:
-    """Another program's layout, if one fits the cells better than a kind's own does."""
-    if by_test := paired_rows.layout_of(cells, wanted, findings):
-        return paired_rows.KIND, by_test
+def next_layout(
+    cells: Cells, wanted: str | None, done: list[Kind], findings: Findings
+) -> Step | None:
+    """The layout that fits the cells better than a kind's own does, if one is not yet `done`."""
+    for step in _steps(cells, wanted, findings):
+        if step[1] not in done:
+            refuse_layout(step[2], cells.names, findings)
+            return step
+    return None
+
+
+def _steps(cells: Cells, wanted: str | None, findings: Findings) -> Iterator[Step]:
+    own = match_kinds(cells.names)
+    if findings.account.settled and wanted and not own[wanted].problems:
+        return
     matches = [(kind, kind.match(cells.names)) for kind in _BY_NAMES]
     matches = [match for match in matches if match[1].positions]
-    if not matches:
-        return None
-    own = match_kinds(cells.names)
-    suitable = [match for match in matches if wanted in (None, match[0].name)]
-    if not suitable:
-        if wanted in own and own[wanted].problems and not (found := matches[0])[1].problems:
-            findings.problem(f"Its columns fit the kind {found[0].name}, not {wanted}.")
-        return None
-    kind, layout = max(suitable, key=lambda match: len(match[1].positions))
-    rivals = {name: rival for name, rival in own.items() if wanted in (None, name)}
-    if _is_outdone(kind, layout, rivals, findings):
-        return None
-    if layout.problems:
-        for problem in layout.problems[:-1]:
-            findings.problem(problem)
-        found_names = listing(filter(None, cells.names))
-        findings.refuse(f"{layout.problems[-1]} The columns found are {found_names}. {MAP_THEM}")
-    return kind, layout
+    named = [*own.items(), *((kind.name, layout) for kind, layout in matches)]
+    # Standard errors alone are no result: their estimates may be under another name.
+    whole = {
+        name
+        for name, layout in named
+        if not layout.problems
+        and not all(m.endswith("_se") or m.startswith("corr_") for m in layout.positions)
+    }
+    yield from _conversions(cells, wanted, whole, findings)
+    if by_test := paired_rows.layout_of(cells, wanted, findings):
+        yield cells, paired_rows.KIND, by_test
+    if suitable := [match for match in matches if wanted in (None, match[0].name)]:
+        kind, layout = max(suitable, key=lambda match: len(match[1].positions))
+        rivals = {name: rival for name, rival in own.items() if wanted in (None, name)}
+        if not _is_outdone(kind, layout, rivals, findings):
+            yield cells, kind, layout
+    elif matches and wanted and own[wanted].problems and not matches[0][1].problems:
+        findings.problem(f"Its columns fit the kind {matches[0][0].name}, not {wanted}.")
+
+
+def _conversions(
+    cells: Cells, wanted: str | None, whole: set[str], findings: Findings
+) -> Iterator[Step]:
+    """Results that have to be worked out. The `whole` kinds have theirs in the table already."""
+    given = findings.options
+    of_tests = whole - {"proportions", "outcomes"}
+    of_arms = given.effect is not None or given.reference is not None
+    if (wanted in whole and not (of_arms and wanted == "outcomes")) or (
+        of_tests and not (wanted or of_arms)
+    ):
+        return
+    cells = unpacked(cells)
+    if (
+        wanted not in ("proportions", "outcomes")
+        and not of_tests
+        and (layout := counts.TESTS.match(cells.headers)).positions
+    ):
+        yield cells, counts.TESTS, layout
+    if (
+        wanted in (None, "outcomes")
+        and not findings.account.effect
+        and (of_arms or "outcomes" not in whole)
+    ):
+        reported = effects.KIND.match(cells.headers)
+        # An "estimate" beside counts may be their own proportion, or their ratio.
+        vague = all(not m.endswith(("ratio", "difference")) for m in reported.positions)
+        if reported.positions and not (vague or of_arms):
+            yield cells, effects.KIND, reported
+        if wide := arms.side_by_side(cells, wanted, findings):
+            yield cells, arms.KIND, wide
+        if long := arms.in_rows(cells, wanted, findings):
+            yield long[0], arms.ROWS, long[1]
+        if reported.positions and (wanted or "proportions" not in whole):
+            yield cells, effects.KIND, reported
+    if wanted in (None, "proportions") and not (whole if wanted is None else of_tests):
+        layout = counts.PROPORTION.match(cells.headers)
+        of_cells = {"tp", "fn", "fp", "tn"} & set(map(name_key, cells.names))
+        if layout.positions and not of_cells:
+            yield cells, counts.PROPORTION, layout
 
 
 def _is_outdone(kind: Kind, layout: Layout, rivals: dict[str, Layout], findings: Findings) -> bool:

@@ -13,10 +13,9 @@ from metalib.tables.kinds import outcomes
 from metalib.tables.kinds.base import Layout, Measures, match_names
 from metalib.tables.layouts import long, variances
 
-_LOG_RATIOS = {log + ratio for log in ("ln", "log") for ratio in ("hr", "or", "rr")}
 _SYNONYMS = {
-    "estimate": {"yi", "est", "effect", "effectsize", "es", "te", "beta", *_LOG_RATIOS},
-    "se": {"sei", "stderr", "stderror", "standarderror", "sete", *(f"se{r}" for r in _LOG_RATIOS)},
+    "estimate": {"yi", "est", "effect", "effectsize", "es", "te", "beta"},
+    "se": {"sei", "stderr", "stderror", "standarderror", "sete"},
     "variance": {"vi", "var"},
 }
 _OUTCOME = ("outcome", "outcomes", "outcomename", "endpoint")
@@ -34,7 +33,10 @@ def _match(names: Sequence[str]) -> Layout:
     if "estimate" not in present or len(present) < 2:
         return Layout()
     layout = match_names(names, present)
-    if long.find_row_names(names, _OUTCOME, layout):
+    if key := next((key for key in _OUTCOME if key in keys), None):
+        layout.row_names, layout.part, layout.several_rows = keys.index(key), "outcome", True
+        if keys.count(key) > 1:
+            layout.problems.append(f"Column '{key}' appears more than once. Rename one.")
         for at, key in enumerate(keys):
             if _MATRIX_COLUMN.fullmatch(key):
                 layout.assign(key, [at], names)
@@ -88,7 +90,7 @@ def _matrices_to_correlations(measures: Measures, usable: np.ndarray, findings: 
                 rows[0],
                 "columns v1i, v2i, …",
                 "in the study's rows they are not a symmetric matrix with the variances on its "
-                "diagonal. Put the rows in the order of these columns, or delete the columns.",
+                "diagonal. Put the rows in the order of these columns, or rename the columns.",
             )
     findings.note("Within-study correlations were computed from the covariances in v1i, v2i, ….")
     measures |= {long.correlation_with(at): column for at, column in enumerate(found.T)}

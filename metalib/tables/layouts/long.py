@@ -1,18 +1,19 @@
-"""From a row per study and outcome, or per study and test, to a row per study."""
+"""From a row per study and outcome, test or arm, to a row per study."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from metalib.tables.cells import Cells, name_key, texts_of
-from metalib.tables.findings import Findings, listing, quote
-from metalib.tables.kinds.base import Kind, Layout, Measures, half_blank
+from metalib.tables.cells import Cells, texts_of
+from metalib.tables.findings import Findings, listing, option, quote
+from metalib.tables.kinds.base import Layout, Measures, whole_groups
+from metalib.tables.labels import numbered
 from metalib.tables.limits import MAX_OUTCOMES, MAX_TESTS
 from metalib.tables.numbers import is_not_reported
 
 # What a row holds, and the fewest and most of those that a table may have.
-_PARTS = {"outcomes": ("outcome", 1, MAX_OUTCOMES), "paired": ("test", 2, MAX_TESTS)}
+_PARTS = {"outcome": (1, MAX_OUTCOMES), "test": (2, MAX_TESTS), "arm": (2, 2)}
 _CORRELATION = "correlation with row "
 
 
@@ -21,47 +22,28 @@ def correlation_with(at: int) -> str:
     return f"{_CORRELATION}{at}"
 
 
-def find_row_names(names: Sequence[str], spellings: Sequence[str], layout: Layout) -> bool:
-    """Look for the column that names each row's outcome or test, and say if there is one."""
-    keys = [name_key(name) for name in names]
-    if key := next((key for key in spellings if key in keys), None):
-        layout.row_names, layout.several_rows = keys.index(key), True
-        if keys.count(key) > 1:
-            layout.problems.append(f"Column {quote(key)} appears more than once. Rename one.")
-    return bool(key)
-
-
 def filled_rows(
-    measures: Measures, pairs: Sequence[tuple[str, str]], usable: np.ndarray, findings: Findings
+    measures: Measures, groups: Sequence[Sequence[str]], usable: np.ndarray, findings: Findings
 ) -> np.ndarray:
-    """Refuse a pair of cells with one blank, and leave out the rows with nothing in any pair."""
-    filled = np.zeros(len(usable), bool)
-    for pair in pairs:
-        filled |= ~np.isnan(measures[pair[0]]) | ~np.isnan(measures[pair[1]])
-        for row, blank, given in half_blank(measures, pair, usable):
-            findings.row_problem(
-                row,
-                f"column '{blank}'",
-                f"it is blank but {given} is given. Fill it in, or leave both blank.",
-            )
+    """Leave out the rows in which no group of cells is filled in."""
+    filled = np.any([whole_groups(measures, group, usable, findings) for group in groups], axis=0)
     for row in np.flatnonzero(usable & ~filled).tolist():
         findings.note(
             f"{findings.study(row)} has no numbers in {findings.unit} {findings.line(row)}, "
-            "which was left out."
+            "which was left out.",
+            "omission",
         )
     return usable & filled
 
 
-def row_names(
-    cells: Cells, kind: Kind, layout: Layout, rows: np.ndarray, findings: Findings
-) -> list[str]:
+def row_names(cells: Cells, layout: Layout, rows: np.ndarray, findings: Findings) -> list[str]:
     """The outcome or test of each of the `rows`, spelled to go into a column's name."""
     if layout.row_names is None:
         return []
     column, typed = cells.names[layout.row_names], texts_of(cells.columns[layout.row_names])
-    part, fewest, limit = _PARTS[kind.name]
+    part, (fewest, limit) = layout.part, _PARTS[layout.part]
     spellings: dict[str, str] = {}
-    names, seen = [], set()
+    names, seen, twice = [], set(), []
     for row in rows.tolist():
         word = "_".join(typed[row].split())
         # A final hyphen, as in "ER-", would be taken for a separator.
@@ -72,21 +54,29 @@ def row_names(
         if is_not_reported(typed[row]):
             findings.row_problem(row, f"column {quote(column)}", f"it names no {part}. Fill it in.")
         elif (findings.labels[row], name) in seen:
-            findings.row_problem(
-                row,
-                f"column {quote(column)}",
-                f"the study has the {part} {quote(name)} twice. Delete one row, or give separate "
-                "groups of people separate labels.",
-            )
+            twice.append((row, name))
         seen.add((findings.labels[row], name))
         names.append(name)
-    if len(spellings) > limit:
-        findings.refuse(
-            f"Column {quote(column)} names {len(spellings)} {part}s and the limit is {limit}. "
-            "Delete the rows of some."
+    if len(spellings) > limit or (twice and len(spellings) > 1):
+        reason = f"Column {quote(column)} names {len(spellings)} {part}s and the limit is {limit}"
+        if twice:
+            place = findings.place(twice[0][0], f"column {quote(column)}")
+            reason = f"{place}: the study has the {part} {quote(twice[0][1])} twice"
+        if part == "arm":
+            findings.ask(
+                f"{reason}. Give separate comparisons separate labels, or choose rows with the "
+                "option where."
+            )
+        findings.ask(
+            f"{reason}, so the {part}s cannot be fitted together. For an analysis of each, add "
+            f"{option('by', column)} (in Python, use metalib.tables.read_groups). For one of them, "
+            f"add {option('where', f'{column}={typed[rows[0]]}')}.",
+            by=column,
         )
     if 0 < len(spellings) < fewest:
-        findings.refuse(f"Column {quote(column)} names only one {part}. Analyse it as accuracy.")
+        findings.refuse(
+            f"Column {quote(column)} names only one {part}, so there is nothing to compare."
+        )
     findings.note(
         f"The table has a row per study and {part} ({listing(spellings.values())}). "
         "Rows with the same label were joined into one study."
@@ -99,8 +89,11 @@ def widened(
 ) -> pd.DataFrame:
     """Give each outcome or test its own columns. A study keeps the line of its first row."""
     measures = [name for name in frame.columns[1:] if name not in covariates]
-    place, studies = pd.factorize(frame["study"])
     parts = list(dict.fromkeys(names))
+    if len(parts) == 1:
+        # Several results of one outcome stay in rows of their own.
+        frame = frame.assign(study=numbered(list(frame["study"]), findings))
+    place, studies = pd.factorize(frame["study"])
     columns: dict[str, object] = {"study": studies}
     for part in parts:
         own = np.array(names) == part
@@ -108,13 +101,15 @@ def widened(
             if not measure.startswith(_CORRELATION):
                 columns[f"{part}_{measure}"] = values = np.full(len(studies), np.nan)
                 values[place[own]] = frame[measure][own]
-    if correlation_with(0) in measures:
+    if correlation_with(0) in measures and len(parts) > 1:
         columns |= _correlations(frame, names, place, len(studies))
 
     by_study = frame.groupby("study", sort=False)
     varying = [name for name in covariates if by_study[name].nunique().max() > 1]
-    if varying:
-        findings.note(f"Columns left out, since they vary within a study: {listing(varying)}.")
+    if lost := [
+        name for name in varying if name not in {*findings.account.results, *findings.account.made}
+    ]:
+        findings.note(f"Columns left out, since they vary within a study: {listing(lost)}.")
     shared = by_study[[name for name in covariates if name not in varying]].first()
     findings.lines = [findings.line(row) for row in np.unique(place, return_index=True)[1].tolist()]
     return pd.concat([pd.DataFrame(columns), shared.reset_index(drop=True)], axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from metalib.tables.cells import name_key
 from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds import paired
-from metalib.tables.kinds.base import Layout, Measures, valid_counts
+from metalib.tables.kinds.base import Layout, Measures, valid_counts, whole_groups
 
 _RESULTS = ("00", "01", "10", "11")
 _TESTS = ("test1", "test2")
@@ -63,17 +63,8 @@ def _clean(
     )
     for group, (positive, negative) in paired.GROUPS.items():
         names = [f"{group}_{results}" for results in _RESULTS]
-        cells = np.where(usable, [measures.pop(name) for name in names], 0)
-        blank = np.isnan(cells)
-        partly = blank.any(axis=0) & ~blank.all(axis=0)
-        for row in np.flatnonzero(partly).tolist():
-            findings.row_problem(
-                row,
-                f"column '{names[blank[:, row].argmax()]}'",
-                "it is blank but others of its group are given. Enter the count (0 if none).",
-            )
-        usable = usable & ~partly
-        neither, second, first, both = cells
+        whole_groups(measures, names, usable, findings)
+        neither, second, first, both = np.where(usable, [measures.pop(name) for name in names], 0)
         for test, alone, other in zip(_TESTS, (first, second), (second, first), strict=True):
             measures[f"{test}_{positive}"] = both + alone
             measures[f"{test}_{negative}"] = neither + other

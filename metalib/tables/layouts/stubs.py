@@ -63,7 +63,8 @@ def _match_stub(stub: str, words: list[str], columns: _Columns, names: Sequence[
     layout = Layout(outcomes=tuple(suffixes.values()))
     if len(suffixes) > MAX_OUTCOMES:
         layout.problems.append(
-            f"It has {len(suffixes)} outcomes and the limit is {MAX_OUTCOMES}. Delete some."
+            f"It has {len(suffixes)} outcomes and the limit is {MAX_OUTCOMES}. Rename the columns "
+            "of some."
         )
     else:
         for (a, first), (b, second) in combinations(suffixes.items(), 2):

@@ -32,7 +32,7 @@ def standard_errors(
             f"a variance must be above 0, not {variances[row]:g}. Correct it."
             if variances[row] <= 0
             else f"the variance {variances[row]:g} is not the square of the standard error "
-            f"{errors[row]:g}. Correct one, or delete one of the two columns.",
+            f"{errors[row]:g}. Check both, or rename the column that is not to be used.",
         )
     usable &= ~wrong
     return errors

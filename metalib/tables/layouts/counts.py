@@ -1,0 +1,186 @@
+"""Counts worked out from group sizes, with some of the cells or with percentages."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from metalib.tables import headers
+from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.kinds import accuracy, proportions
+from metalib.tables.kinds.base import Layout, Measures, incomplete, valid_counts, whole_groups
+
+_PRECISION = f"lower|upper|[lu]c[il]|l[lb]|u[lb]|{headers.LEVEL}|se|sd|var|weight|logit"
+_CELLS = {
+    "tp": "tp|true pos(?:itives?)?",
+    "fn": "fn|false neg(?:atives?)?",
+    "fp": "fp|false pos(?:itives?)?",
+    "tn": "tn|true neg(?:atives?)?",
+}
+_OF_A_TEST = {
+    "sensitivity": headers.SENSITIVITY,
+    "specificity": headers.SPECIFICITY,
+    "proportion": headers.SHARE,
+    **_CELLS,
+    "healthy": "(?:non|not|no|without) (?:diseased?|cases?)|nodis|nondis|controls?|healthy",
+    "diseased": "(?:with )?diseased?|ndis|cases?|affected|ill",
+    "total": headers.TOTAL,
+}
+# Each group's right and wrong results, and the share of the right ones.
+_GROUPS = {"diseased": ("tp", "fn", "sensitivity"), "healthy": ("tn", "fp", "specificity")}
+_OF_A_PROPORTION = {"proportion": headers.SHARE, "events": headers.EVENTS, "total": headers.TOTAL}
+_PER = re.compile(r"(?i)(?:per|/)[\s_]*(\d[\d ,.]*\d)(?![\d ,.]*(?:p\w*[\W_]*y|years))")
+
+
+def _match_tests(names: Sequence[str]) -> Layout:
+    about = headers.words(_PRECISION)
+    plain = ["" if about.search(name) and len(name.strip(" (%)")) > 2 else name for name in names]
+    groups = headers.roles_in(plain, _OF_A_TEST)
+    layout, tests = Layout(converts=True), []
+    for test, own in groups.items():
+        if len(own.keys() & _CELLS) > 2:
+            return Layout()
+        roles = groups.get("", {}) | own
+        results = [next((role for role in three if role in own), "") for three in _GROUPS.values()]
+        sizes = [role for role in (*_GROUPS, "total", "proportion") if role in roles][:2]
+        if all(results) and len(sizes) == 2 and ("proportion" not in sizes or "total" in sizes):
+            tests.append((test, {role: roles[role] for role in (*results, *sizes)}))
+    for test, roles in tests:
+        for role, positions in roles.items():
+            layout.assign(f"{test}_{role}" if len(tests) > 1 else role, positions, names)
+    layout.outcomes = tuple(f"{test}_" for test, _ in tests) if len(tests) > 1 else ("",)
+    return _with_shares(layout, names)
+
+
+def _match_proportion(names: Sequence[str]) -> Layout:
+    about = headers.words(_PRECISION)
+    names = ["" if about.search(name) else name for name in names]
+    groups = headers.roles_in([_PER.sub("", name) for name in names], _OF_A_PROPORTION)
+    found = {
+        role: [at for own in groups.values() for at in own.get(role, [])]
+        for role in _OF_A_PROPORTION
+    }
+    # "Cases of TB" may be the events, but "% female" is not the result.
+    shares = [
+        at
+        for at in found["proportion"]
+        if at in groups.get("", {}).get("proportion", [])
+        or headers.words("prevalence").search(names[at])
+    ]
+    totals = groups.get("", {}).get("total", [])
+    layout = Layout(converts=True)
+    if totals and (events := groups[""].get("events") or ([] if shares else found["events"])):
+        layout.assign("events", events, names)
+    elif totals and shares:
+        layout.assign("proportion", shares, names)
+    if layout.positions:
+        layout.assign("total", totals, names)
+    return _with_shares(layout, names)
+
+
+def _with_shares(layout: Layout, names: Sequence[str]) -> Layout:
+    """Mark the measures that are not counts, each with the whole that its header states."""
+    for measure, at in layout.positions.items():
+        if measure.endswith(("sensitivity", "specificity", "proportion")):
+            layout.measurements.add(measure)
+            if measure.endswith("proportion") and (per := _PER.search(names[at])):
+                layout.scales[measure] = float(re.sub(r"\D", "", per[1])) or 1.0
+            elif measure.endswith("proportion") and headers.words("%|percent(?:age)?|pct").search(
+                names[at]
+            ):
+                layout.scales[measure] = 100.0
+    return layout
+
+
+def _clean_tests(
+    measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
+) -> np.ndarray:
+    given = {name: measures.pop(name) for name in list(measures)}
+    usable = valid_counts(
+        {n: v for n, v in given.items() if n not in layout.measurements}, usable, findings
+    )
+    for test in layout.outcomes:
+        total = f"{test}total"
+        if f"{test}proportion" in given:
+            given[f"{test}diseased"] = _count(
+                given, f"{test}proportion", total, usable, layout, findings
+            )
+        for group, other in zip(_GROUPS, reversed(_GROUPS), strict=True):
+            if test + group not in given:
+                given[test + group] = _rest(given, total, test + other, usable, findings)
+        for group, (right, wrong, share) in _GROUPS.items():
+            known, rest = (wrong, right) if test + wrong in given else (right, wrong)
+            if test + share in given:
+                given[test + known] = _count(
+                    given, test + share, test + group, usable, layout, findings
+                )
+            # Tests may share a column of sizes, so a size alone is a test that is not reported.
+            size = np.where(np.isnan(given[test + known]), np.nan, given[test + group])
+            pair = {test + known: given[test + known], test + group: size}
+            whole_groups(pair, list(pair), usable, findings)
+            measures[test + known] = pair[test + known]
+            measures[test + rest] = _rest(pair, test + group, test + known, usable, findings)
+    findings.note("The two-by-two tables were worked out from the sizes of the groups.")
+    return usable
+
+
+def _clean_proportion(
+    measures: Measures, usable: np.ndarray, layout: Layout, findings: Findings
+) -> np.ndarray:
+    if "proportion" in measures:
+        usable = valid_counts({"total": measures["total"]}, usable, findings)
+        measures["events"] = _count(measures, "proportion", "total", usable, layout, findings)
+        del measures["proportion"]
+    return usable
+
+
+def _rest(
+    given: Measures, whole: str, part: str, usable: np.ndarray, findings: Findings
+) -> np.ndarray:
+    rest = given[whole] - given[part]
+    for row in np.flatnonzero(usable & (rest < 0)).tolist():
+        findings.row_problem(
+            row,
+            f"column {quote(part)}",
+            f"{given[part][row]:.0f} is more than the {given[whole][row]:.0f} in {quote(whole)}, "
+            "of whom they are part. Check both against the study.",
+        )
+    return rest
+
+
+def _count(
+    given: Measures, share: str, size: str, usable: np.ndarray, layout: Layout, findings: Findings
+) -> np.ndarray:
+    """The whole number of people that gives a share, as far as the share's digits go."""
+    values, people, name = given[share], given[size], findings.names[layout.positions[share]]
+    scale = layout.scales.get(share) or (100.0 if (values[usable] > 1).any() else 1.0)
+    exact = values / scale * people
+    counts, rounded = np.round(exact), []
+    for row in np.flatnonzero(usable & ~np.isnan(values)).tolist():
+        value, column = values[row], f"column {quote(name)}"
+        digits = len(f"{value:.6f}".rstrip("0").partition(".")[2])
+        # A typed 0.90 arrives as 0.9, so at least whole percentages are assumed.
+        half_unit = min(10.0**-digits / scale, 0.01) / 2
+        gap = abs(exact[row] - counts[row])
+        if not 0 <= value <= scale:
+            findings.row_problem(row, column, f"{value:g} is not between 0 and {scale:g}.")
+        elif np.isnan(people[row]):
+            incomplete(row, f"column {quote(size)}", f"it is blank but {share} is given", findings)
+        elif gap > half_unit * people[row] + 1e-9:
+            counts[row] = np.nan
+            reason = (
+                f"{100 * value / scale:g}% of {people[row]:.0f} people is {exact[row]:.2f}, and no "
+                "whole number of them gives that figure"
+            )
+            incomplete(row, column, reason, findings)
+        elif gap > 1e-6:
+            rounded.append(findings.labels[row])
+    unit = {1: "a fraction", 100: "a percentage"}.get(int(scale), f"a number per {scale:,.0f}")
+    ending = f", and rounded to whole people in {listing(rounded)}" if rounded else ""
+    findings.note(f"Counts were worked out from {quote(name)}, read as {unit}{ending}.")
+    return counts
+
+
+TESTS = replace(accuracy.KIND, match=_match_tests, clean=_clean_tests)
+PROPORTION = replace(proportions.KIND, match=_match_proportion, clean=_clean_proportion)

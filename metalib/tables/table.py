@@ -1,0 +1,68 @@
+"""A checked table, and what it remembers of how it was read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.tables.findings import listing
+from metalib.words import counted
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTable:
+    """A table that a model can use without checking it again.
+
+    `frame` has text labels in `study` (unique, unless there is a row per cut-off), then the
+    measures as floats (NaN is "not reported"), then the covariates. `outcomes` names the outcomes
+    or the paired tests.
+    """
+
+    kind: str
+    frame: pd.DataFrame
+    notes: tuple[str, ...]
+    source: str
+    covariates: tuple[str, ...]
+    outcomes: tuple[str, ...] = ()
+    account: str = ""
+    """A sentence on what was taken as a study, a group and a result, and what was not used."""
+    shared: Mapping[str, str] = field(default_factory=dict)
+    """The study of each row that is not its study's first, by the row's label."""
+    ratios: Mapping[str, str] = field(default_factory=dict)
+    """The outcomes whose estimates are log ratios, each with its measure, as "odds ratio"."""
+    dropped: tuple[str, ...] = ()
+    """The studies of which no row was kept."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """What a DataFrame has to carry for the next check to give this table again."""
+        always = {"kind": self.kind, "source": self.source, "notes": list(self.notes)}
+        others = {
+            "shared": dict(self.shared),
+            "ratios": dict(self.ratios),
+            "dropped": list(self.dropped),
+        }
+        return always | {"account": self.account} | {key: v for key, v in others.items() if v}
+
+    def studies_of(self, labels: Iterable[str]) -> np.ndarray:
+        """Number the studies from 0, and give the study of each of these rows."""
+        return pd.factorize(np.array([self.shared.get(row, row) for row in labels], object))[0]
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """The study of each row, as a number from 0."""
+        return self.studies_of(self.frame["study"])
+
+    @property
+    def size(self) -> str:
+        """The number of studies in words, with that of the rows if there are more."""
+        rows, count = len(self.frame), len(set(self.clusters))
+        studies = counted(count, "study", "studies")
+        return studies if rows == count else f"{rows:,} rows from {studies}"
+
+    @property
+    def left_out(self) -> str:
+        """The end of a message about too few studies: those that were dropped, if any."""
+        return f" Left out in reading: {listing(self.dropped)}." if self.dropped else ""
