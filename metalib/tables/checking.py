@@ -57,7 +57,8 @@ def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTa
     """Check cells in any known layout, and give them in their kind's own."""
     if wanted is not None:
         check_kind(wanted)
-    account, done = findings.account, []
+    account = findings.account
+    done: list[Kind] = []
     while step := next_layout(cells, wanted, done, findings):
         cells, kind, layout = step
         cells = _cells_of(_checked(cells, kind, layout, findings)[0])

@@ -34,7 +34,7 @@ def option(key: str, value: str) -> str:
 
 
 class Question(InputError):
-    """A table with several readings. `by` is a column to analyse it by, if that is the plain one."""
+    """A table with several readings. `by` is the column that divides it, if that is plain."""
 
     by: str | None = None
 

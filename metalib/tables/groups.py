@@ -51,7 +51,7 @@ def read_groups(
     """
     cells, findings = opened(path, kind, **reading)
     findings.options = replace(findings.options, formula=formula, rows=rows, asks=True)
-    notes = []
+    notes: list[str] = []
     if by is None:
         try:
             frame = check_cells(cells, kind, whole := deepcopy(findings)).frame

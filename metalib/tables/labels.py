@@ -147,7 +147,8 @@ def with_labels_continued(cells: Cells, findings: Findings) -> Cells:
 
 def numbered(labels: list[str], findings: Findings) -> list[str]:
     """Give each row a label of its own, and record which rows share a study."""
-    account, unique, first = findings.account, made_unique(labels, "{} ({})"), {}
+    account, unique = findings.account, made_unique(labels, "{} ({})")
+    first: dict[str, str] = {}
     shared = {
         own: account.shared.get(study, study)
         for own, label in zip(unique, labels, strict=True)

@@ -92,7 +92,8 @@ def _split(text: str, mark: str, cells: Cells) -> list[str]:
 def _meets(cells: Cells, condition: str, findings: Findings) -> np.ndarray:
     if not (match := _CONDITION.fullmatch(condition)):
         findings.refuse(
-            f'The option where cannot be {quote(condition)}. Write it like "test=CT|MRI,year>=2010".'
+            f"The option where cannot be {quote(condition)}. "
+            'Write it like "test=CT|MRI,year>=2010".'
         )
     name, sign, wanted = match.groups()
     at = column_named(name, cells, "where", findings)

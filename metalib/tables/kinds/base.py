@@ -106,11 +106,11 @@ def whole_groups(
     """Blank a group of cells of which only some are given, and mark the rows that have them all."""
     blank = np.isnan([measures[name] for name in group])
     for row in np.flatnonzero(usable & blank.any(axis=0) & ~blank.all(axis=0)).tolist():
-        missing, given = group[blank[:, row].argmax()], group[blank[:, row].argmin()]
+        missing, given = group[int(blank[:, row].argmax())], group[int(blank[:, row].argmin())]
         incomplete(row, f"column {quote(missing)}", f"it is blank but {given} is given", findings)
         for name in group:
             measures[name][row] = np.nan
-    return ~blank.any(axis=0)
+    return np.asarray(~blank.any(axis=0))
 
 
 def incomplete(row: int, column: str, reason: str, findings: Findings) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -197,7 +198,7 @@ def _clean(
             )
         both &= (own["total"] > means) & ~wrong
         arms.append(own)
-    if alone := [findings.labels[row] for row in np.flatnonzero(usable & ~both)]:
+    if alone := list(compress(findings.labels, usable & ~both)):
         findings.note(f"No effect could be worked out where an arm is missing: {listing(alone)}.")
     treated, control = ({name: v[both] for name, v in arm.items()} for arm in arms)
     estimate, variance = (_of_means if means else _of_counts)(effect, treated, control)
@@ -236,7 +237,7 @@ def _of_counts(effect: str, *arms: Measures) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _of_means(effect: str, first: Measures, second: Measures) -> tuple[np.ndarray, np.ndarray]:
-    """As metafor's escalc. statsmodels approximates Hedges's (1981) correction, which is exact here."""
+    """As metafor does, with Hedges's exact correction, which statsmodels approximates."""
     from scipy.special import gammaln
 
     difference, arms = first["mean"] - second["mean"], (first, second)

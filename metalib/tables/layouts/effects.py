@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from statistics import NormalDist
 
 import numpy as np
@@ -148,9 +149,7 @@ def _check_limits(
                 "stands, "
                 f"add --as outcomes {option('columns', f'estimate={name}')}."
             )
-    if lopsided := [
-        findings.labels[row] for row in np.flatnonzero(known & (skew > np.log(_LOPSIDED)))
-    ]:
+    if lopsided := list(compress(findings.labels, known & (skew > np.log(_LOPSIDED)))):
         findings.note(
             f"The interval is not centred on {quote(name)} in {listing(lopsided)}, so its "
             "standard error is rough there. A slip in typing would also cause this.",

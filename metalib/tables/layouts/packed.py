@@ -32,7 +32,7 @@ def unpacked(cells: Cells) -> Cells:
             if isinstance(cut, list) and any(isinstance(t, Percent) or t[-1:] == "%" for t in cut):
                 own, cut = f"{own} %", [_in_percent(text) for text in cut]
             parts.append((name, "" if is_wordy(cut) else own, cut))
-    names, own_headers, columns = ([part[at] for part in parts] for at in range(3))
+    names, own_headers, columns = map(list, zip(*parts, strict=True)) if parts else ([], [], [])
     return replace(cells, names=names, columns=columns, aliases=own_headers)
 
 
