@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: reports test test-install lint benchmark install
+.PHONY: reports test test-release test-install test-wheels lint benchmark install
 
 reports: $(INSTALLED)
 	$(BIN)/metalib build $(ARGS)
@@ -11,6 +11,14 @@ reports: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)
 
+# Runs the released notebooks, examples and folders, which it takes from git history.
+test-release: $(INSTALLED)
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal tests/release/programs.py
+
+test-wheels: $(INSTALLED)
+	$(BIN)/python tests/wheels.py
+
+# ARGS=--lowest installs the lowest versions that pyproject.toml allows.
 test-install: $(INSTALLED)
 	$(BIN)/python tests/installed.py $(ARGS)
 

@@ -18,6 +18,12 @@ def test_conda_adds_only_python_and_pip_to_this_package():
     assert by_pip == {"pip": ["--constraint constraints.txt", f"--editable .[{extras}]"]}
 
 
+def test_every_dependency_has_a_lower_bound_for_ci_to_try():
+    extras = PROJECT["optional-dependencies"]
+    for wanted in map(Requirement, PROJECT["dependencies"] + extras["bayes"] + extras["cluster"]):
+        assert [bound.operator for bound in wanted.specifier] == [">="], wanted
+
+
 def test_every_dependency_is_pinned_within_its_range():
     pins = [Requirement(line) for line in (ROOT / "constraints.txt").read_text().splitlines()]
     extras = [line for lines in PROJECT["optional-dependencies"].values() for line in lines]

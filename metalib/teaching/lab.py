@@ -101,5 +101,7 @@ def _serve(folder: Path, kernels: Path, browser: bool) -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.getsignal(signal.SIGTERM))
     address = f"{server.connection_url}lab?token={server.identity_provider.token}"
-    print(f"JupyterLab is at {address}\nSave your work, then stop it with Ctrl-C.", flush=True)
+    greeting = f"JupyterLab is at {address}\nSave your work, then stop it with Ctrl-C."
+    # The server listens only once its loop has started.
+    server.io_loop.add_callback(print, greeting, flush=True)
     server.start()
