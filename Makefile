@@ -33,6 +33,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/against_r.py
 	$(BIN)/python tests/benchmarks/scaling.py $(ARGS)
 	$(BIN)/python tests/benchmarks/builds.py
+	$(BIN)/python tests/benchmarks/builds.py --release
 	$(BIN)/python tests/benchmarks/thresholds.py
 	$(BIN)/python tests/benchmarks/paired.py $(ARGS)
 

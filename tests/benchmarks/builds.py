@@ -1,12 +1,15 @@
 """Wall time and peak memory of whole commands, with an empty cache to start from.
 
-Give words from a case's name to run only that. The exit status is 1 if a command fails, or if two
-cold builds differ by a byte.
+Give words from a case's name to run only that. With --release, the cold build and `analyze` are
+timed beside the release's instead: `--release build` or `--release analyze` runs one of the two.
+The exit status is 1 if a command fails, or if two cold builds differ by a byte.
 """
 
 import compileall
 import os
+import runpy
 import shutil
+import statistics
 import subprocess
 import sys
 import sysconfig
@@ -19,6 +22,8 @@ import psutil
 
 from metalib import cache, resources
 
+KINDS = ("proportions", "accuracy", "outcomes", "thresholds", "paired")
+ANALYZE_RUNS = 3
 BUILD = "from metalib.publishing.build import build; build(notebooks='notebooks')"
 SIMULATE = (
     "import metalib; from metalib.simulation.proportions import PAPER_SCENARIOS; "
@@ -26,9 +31,9 @@ SIMULATE = (
 )
 
 
-def measure(arguments, place):
+def measure(arguments, place, environment=os.environ):
     """Seconds on the clock and on the processors, and the peak megabytes of all processes."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(place / "cache")}
+    environment = environment | {"XDG_CACHE_HOME": str(place / "cache")}
     started, peak, used = time.perf_counter(), 0, {}
     with tempfile.TemporaryFile() as log:
         command = psutil.Popen(
@@ -74,7 +79,7 @@ def cases(place):
         yield f"{path.stem} alone", [*metalib, "build", path.stem, "--force", "--out", "alone"]
     yield "workshop", [*metalib, "workshop", "course"]
     yield "help", [*metalib, "--help"]
-    for kind in ("proportions", "accuracy", "outcomes", "thresholds", "paired"):
+    for kind in KINDS:
         table = subprocess.check_output([sys.executable, *metalib, "template", kind])
         (place / f"{kind}.csv").write_bytes(table)
         for command in ("fit", "analyze"):
@@ -83,15 +88,48 @@ def cases(place):
         yield f"simulate {replications:,} replications", ["-c", SIMULATE.format(replications)]
 
 
+def against_release(words, place):
+    """Both programs run in this environment, in turn, on the released templates."""
+    history = runpy.run_path(Path(__file__).parents[1] / "release" / "history.py")
+    released = place / "released"
+    environments = {"then": history["check_out"](released), "now": os.environ}
+    compileall.compile_dir(released, quiet=2)
+
+    def compare(name, arguments, runs):
+        times = {version: [] for version in environments}
+        for _ in range(runs):
+            for version, environment in environments.items():
+                (place / version).mkdir(exist_ok=True)
+                command = ["-m", "metalib", *arguments]
+                times[version].append(measure(command, place / version, environment)[:2])
+        then, now = (list(map(statistics.median, zip(*t, strict=True))) for t in times.values())
+        cells = (f"{a:.1f} | {b:.1f} | {b / a:.0%}" for a, b in zip(then, now, strict=True))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+    columns = "Released, s | Now, s | Share | Released, processor s | Now, processor s | Share"
+    print(f"\n| Command | {columns} |\n{'|---' * 7}|")
+    if all(word in "cold build" for word in words):
+        compare("cold build", ["build"], runs=1)
+    for kind in KINDS:
+        if all(word in f"analyze {kind}" for word in words):
+            table = released / "data" / "templates" / f"{kind}.csv"
+            compare(f"analyze {kind}", ["analyze", table], ANALYZE_RUNS)
+
+
+def alone(words, place):
+    print("\n| Command | Seconds | Processor seconds | Peak MB |\n|---|---|---|---|")
+    for name, arguments in cases(place):
+        if all(word in name for word in words):
+            seconds, used, peak = measure(arguments, place)
+            print(f"| {name} | {seconds:.1f} | {used:.1f} | {peak:.0f} |", flush=True)
+
+
 def main(words):
     for folder in (sysconfig.get_path("purelib"), cache.PACKAGE):
         compileall.compile_dir(folder, quiet=2)
-    print("\n| Command | Seconds | Processor seconds | Peak MB |\n|---|---|---|---|")
+    run = against_release if "--release" in words else alone
     with tempfile.TemporaryDirectory() as scratch:
-        for name, arguments in cases(Path(scratch)):
-            if all(word in name for word in words):
-                seconds, used, peak = measure(arguments, Path(scratch))
-                print(f"| {name} | {seconds:.1f} | {used:.1f} | {peak:.0f} |", flush=True)
+        run([word for word in words if word != "--release"], Path(scratch))
 
 
 if __name__ == "__main__":
