@@ -51,7 +51,7 @@ SLIPS = {
     "less-noise": ("/= 2", "/= 4", "quartered"),
     "how-sure-is-rho": (".upper", ".lower", "other end"),
     "after-a-positive-scan": ("odds / (1 + odds)", "odds", "odds"),
-    "main-lender": (".borrowed", ".total", "most weight"),
+    "planned-trial": ("inv(V_new)", "V_new", "precisions that add"),
     "all-alike": ('alike["stroke_se"] = 1.5 * alike.cvd_se', "", "ratios"),
     "one-letter": (".exact", ".approximate", "approximation"),
     "borrowing-between-studies": (', method="REML"', "", "common effect"),

@@ -1,17 +1,19 @@
 """The exercises' keys and the explorer of the lesson on Copas, Jackson, White and Riley 2018."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from matplotlib.figure import Figure
+from numpy.linalg import inv
 
 import metalib
-from metalib.papers.riley2007.exercises import telomerase_logits
+from metalib.engines.arrays import Array
+from metalib.papers.copas2018.tables import TRIAL_NAMES
 from metalib.plots.borrowing import borrowing_plots
-from metalib.plots.style import (
-    RED,
-)
-from metalib.teaching.keys import Key, exercise
+from metalib.plots.style import RED
+from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
 @exercise
@@ -67,7 +69,8 @@ def _one_letter() -> Key:
 
 @exercise
 def _borrowing_between_studies() -> Key:
-    borrowing = partial(metalib.borrowing_of_strength, telomerase_logits())
+    logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+    borrowing = partial(metalib.borrowing_of_strength, logits)
     found = borrowing(primary="sensitivity", method="REML")
     mistakes = {
         "With a common effect and independent errors nothing can be lent. Set `method`.": 1
@@ -78,18 +81,49 @@ def _borrowing_between_studies() -> Key:
     return Key(1 - found.efficiency, mistakes, "Use the method REML, on the logits as they are.")
 
 
+@exercise
+def _planned_trial() -> FunctionKey:
+    def fall(pooled: Array, added: Array) -> float:
+        return 1 - inv(inv(pooled) + added)[0, 0] / pooled[0, 0]
+
+    pooled = np.array([[0.004, 0.003], [0.003, 0.006]])
+    planned = ([[0.02, 0.005], [0.005, 0.01]], [[0.09, -0.01], [-0.01, 0.003]], [[0.002, 0], [0, 1]])
+    mistakes: dict[str, Callable[[Array, Array], float]] = {
+        "That is the variance that is left. Give the fraction by which it falls.": (
+            lambda old, new: 1 - fall(old, inv(new))
+        ),
+        "It is precisions that add, so invert the new trial's matrix first.": fall,
+        "That uses the first outcome alone. Invert the whole matrices.": (
+            lambda old, new: old[0, 0] / (old[0, 0] + new[0, 0])
+        ),
+        "That is the trial's share T, which overstates its gain.": (
+            lambda old, new: (old @ inv(new) @ old)[0, 0] / old[0, 0]
+        ),
+        "That is for the second outcome. The first is at `[0, 0]`.": (
+            lambda old, new: fall(np.flip(old), inv(np.flip(new)))
+        ),
+    }
+    return FunctionKey(
+        lambda old, new: fall(old, inv(new)),
+        [(pooled, np.array(new)) for new in planned],
+        mistakes,
+        "Add the two precisions, invert the sum with `inv`, and compare the entries at `[0, 0]`.",
+    )
+
+
 def lending(trial: float, correlation: float) -> Figure:
     """The hypertension trials, with one trial's within-study correlation changed.
 
     >>> lending(9, 0.78).axes[1].get_title("left")
     'Stroke: E = 0.889'
     """
-    table = metalib.load("hypertension").copy()
-    table.loc[table.study == f"{trial:.0f}", "corr_cvd_stroke"] = correlation
+    labels = [f"{number} {name}" for number, name in enumerate(TRIAL_NAMES, 1)]
+    table = metalib.load("hypertension").assign(study=labels)
+    table.loc[round(trial) - 1, "corr_cvd_stroke"] = correlation
     found = metalib.borrowing_of_strength(table)
     results = [found.with_primary(outcome) for outcome in found.outcomes]
     figure = borrowing_plots(results, ["CVD", "Stroke"])
     for axes, result in zip(figure.axes, results, strict=True):
-        moved = result.contributions().loc[f"{trial:.0f}"]
+        moved = result.contributions().iloc[round(trial) - 1]
         axes.plot(moved.w_hat, moved.w, "o", color=RED, mfc="none", markersize=10, mew=1.5)
     return figure

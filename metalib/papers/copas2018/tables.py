@@ -4,6 +4,10 @@ import pandas as pd
 
 from metalib.formatting import number, with_se
 
+# The paper only numbers the trials. These names are inferred from the trials' sizes in a public
+# analysis of the same ten: nine sizes agree exactly, and that of HDFP differs by one.
+TRIAL_NAMES = ["ATMH", "HEP", "EWPHE", "HDFP", "MRC-1", "MRC-2", "SHEP", "STOP", "Sy-Chi", "Sy-Eur"]
+
 
 def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
     """True and estimated borrowing, by the amount of heterogeneity."""
