@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from metalib import plots, review
-from metalib.formatting import in_percent, number, p_value, percent, with_interval, with_se
+from metalib.formatting import in_percent, limits, number, p_value, percent, with_interval, with_se
 from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of
@@ -32,6 +32,7 @@ __all__ = [
     "explore",
     "in_percent",
     "joined",
+    "limits",
     "number",
     "p_value",
     "page",

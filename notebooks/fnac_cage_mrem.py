@@ -10,19 +10,17 @@
 #     name: python3
 # ---
 
-# %% [markdown] tags=["paper"]
+# %% [markdown]
 # # Several thresholds: one point per study cannot draw a curve
 #
 # A summary ROC curve fitted through one point per study rests on an assumption that the data cannot
 # check. When studies report two or more thresholds, the curve can be estimated in earnest.
-
-# %% [markdown] tags=["review"]
-# # Meta-analysis of a test with several thresholds
 #
-# One summary ROC curve from all thresholds, and the accuracy to expect at each of them.
+# - **Paper:** Hamza, Arends, van Houwelingen and Stijnen (2009), *BMC Medical Research Methodology*
+# - **Example:** The Wells score for thrombosis; then the paper's breast cytology and CAGE studies
 
 # %% tags=["parameters"]
-data: str | None = None  # a table of your own; None for the bundled one
+data: str | None = None  # a table of your own, for part two; None for the bundled ones
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
@@ -37,76 +35,84 @@ seed: int = 2009
 quick: bool = False
 
 # %%
-from functools import partial
 from pathlib import Path
 
-from metalib.models.options import check_level
-from metalib.models.threshold_choices import fit_each_covariance, lines_at_each_threshold
-from metalib.reporting import thresholds as report
-from metalib.reporting.numbers import limits, number, percent, with_se
-from metalib.reporting.words import joined
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from scipy import integrate, stats
+from scipy.special import expit, logit
 
 import metalib
-from metalib.plots import thresholds as plots
-from metalib.publishing import page
-from metalib.resources import DATA
-from metalib.review import Quantity, Review, refit_thresholds, sections
-from metalib.tables import at_threshold
+from metalib.notebook import DATA, at_threshold, check_answer, check_seed, plots, replications_for
+from metalib.notebook import hamza2009 as paper
 
-check_level(level)
-confidence = percent(level, None)
-sources = {"The Wells score": DATA / "wells.csv", "Exhaled nitric oxide": DATA / "feno.csv"}
-if data:
-    sources = {"The test": Path(data).expanduser()}
-tables = {
-    name: metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
-    for name, path in sources.items()
-}
-curves = {
-    name: metalib.fit_thresholds(table, thresholds=thresholds, level=level)
-    for name, table in tables.items()
-}
-fits = dict(curves)
-teaching = False
-
-# %% tags=["paper"]
-from metalib.replication import hamza2009
-from metalib.replication.ledger import count
-from metalib.reporting import fnac_cage as paper_report
-
-from metalib.simulation import check_seed, replications_for, simulate, statistic
-from metalib.simulation.thresholds import SCENARIOS, SPECIFICITY, synthetic_cage, synthetic_fnac
-
+plots.use_style()
 check_seed(seed)
-replications = replications_for(replications, quick)
-if thresholds and not data:
-    raise metalib.InputError("thresholds picks the cut-offs of your own table. Give it as data.")
 
-# %% tags=["paper"]
-given = {
-    name: Path(path).expanduser() for name, path in {"FNAC": fnac, "CAGE": cage}.items() if path
-}
-sources |= given
-teaching = True
-examples = {"FNAC": synthetic_fnac(seed), "CAGE": synthetic_cage(seed)}
-examples |= {name: metalib.read(path, "thresholds") for name, path in given.items()}
+# %% jupyter={"source_hidden": true}
+from metalib.notebook import Slider, explore, joined, limits, number, page, percent, review
 
-# %% [markdown] tags=["paper"]
+# %% [markdown]
 # ## The question
 #
 # Many tests give more than a yes or a no: a score, a concentration, a grade. Each threshold turns
 # the result into a two-by-two table, and moving the threshold traces the test's ROC curve. What is
 # that curve in a typical study?
 #
-# On the logit scale, write $\eta$ (eta) for the sensitivity and $\xi$ (xi) for one minus the
-# specificity. An ROC curve is then nearly a straight line, $\eta = \alpha + \beta\xi$. A larger
-# $\alpha$ lifts the whole curve, and $\beta$ says how fast sensitivity is gained as the threshold
-# is loosened. The usual bivariate analysis takes one threshold from each study, and so sees one
-# point of each line.
+# The paper's own study tables are not available, so we learn its model on other real data. The
+# **Wells score** sorts people with a suspected deep vein thrombosis into high (1), moderate (2) and
+# low (3) risk. Each study counts how many people with and without a thrombosis fell into each
+# category.
 
-# %% tags=["paper"]
+# %% tags=["lesson"]
+wells = metalib.load("wells")
+wells.set_index("study").astype(int)
+
+# %% [markdown]
+# Three categories give two thresholds. Threshold 1 is the strict one, which calls only high risk
+# positive. Threshold 2 calls moderate risk positive too. Here is the library's summary of both,
+# and the area under the curve (`auc`). In this lesson we build the model behind it.
+
+# %% tags=["lesson"]
+mrem = metalib.fit_thresholds(wells, level=level)
+mrem.tidy().filter(regex="auc|sensitivity|specificity", axis=0).round(3)
+
+# %% [markdown]
+# ## Each study has a line
+#
+# On the logit scale, write $\eta$ (eta) for the sensitivity and $\xi$ (xi) for the false-positive
+# rate, which is one minus the specificity. An ROC curve is then nearly a straight line,
+# $\eta = \alpha + \beta\xi$. A larger $\alpha$ lifts the whole curve, and $\beta$ says how fast
+# sensitivity is gained as the threshold is loosened. Each Wells study shows two points of its line.
+
+# %% tags=["lesson"] alt="Each study's two points are joined by a rising line, and the lines are roughly parallel. The points of either threshold alone form a shapeless cloud."
+diseased = wells.filter(like="diseased").to_numpy()
+healthy = wells.filter(like="healthy").to_numpy()
+
+
+def logit_positive(counts):
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    return logit(shares.cumsum(axis=1)[:, :2])  # category 1, then 1 and 2
+
+
+points = pd.DataFrame({"study": wells.study.repeat(2)})
+points["Threshold"] = ["1", "2"] * len(wells)
+points["xi"] = logit_positive(healthy).ravel()
+points["eta"] = logit_positive(diseased).ravel()
+
+ax = sns.lineplot(points, x="xi", y="eta", units="study", estimator=None, color="0.8")
+sns.scatterplot(points, x="xi", y="eta", hue="Threshold", style="Threshold", zorder=3)
+ax.set(xlabel="ξ, logit false-positive rate", ylabel="η, logit sensitivity");
+
+# %% [markdown]
+# All the lines rise, and most have much the same slope. Now cover the grey lines and the crosses,
+# and look at the dots alone: they give no hint of that slope. Yet one point from each study is all
+# that the usual bivariate analysis sees.
+
+# %% jupyter={"source_hidden": true}
 page.figure(
-    plots.one_point_is_not_enough(),
+    paper.figures.one_point_is_not_enough(),
     "idea",
     """A constructed example. The same six studies (dots) could lie on shallow curves or on steep
     ones (thin lines). The average curve (thick line) differs, and no amount of such data can tell
@@ -115,368 +121,16 @@ page.figure(
     "in one panel and steep in the other.",
 )
 
-# %% [markdown] tags=["paper"]
-# ## Five lines through one cloud
-#
-# The bivariate model describes the cloud of points in @fig:idea by its variances $\sigma_\xi^2$
-# and $\sigma_\eta^2$ and its covariance $\sigma_{\xi\eta}$. At least five lines through its centre
-# have been offered as "the" summary curve. Their slopes are
-#
-# $$\begin{aligned}
-# &\eta \text{ on } \xi\text{:} && \sigma_{\xi\eta} / \sigma_\xi^2 \\
-# &\xi \text{ on } \eta\text{:} && \sigma_\eta^2 / \sigma_{\xi\eta} \\
-# &\text{D on S:} && (\sigma_\eta^2 + \sigma_{\xi\eta}) / (\sigma_\xi^2 + \sigma_{\xi\eta}) \\
-# &\text{Rutter and Gatsonis:} && \sigma_\eta / \sigma_\xi \\
-# &\text{major axis:} && \text{the cloud's longest direction.}
-# \end{aligned}$$
-#
-# D on S regresses the difference $\eta - \xi$ on the sum. Each line is the studies' true average
-# curve under one particular correlation between how good a study's curve is and where on it the
-# study chose to operate. We call that the line's *assumed correlation*. A line that slopes
-# downwards is *improper*: no test loses sensitivity when its threshold is loosened.
-
-# %% [markdown]
-# ## A model for all thresholds
-#
-# The multivariate random-effects model (MREM) gives study $i$ a line of its own, of logit
-# sensitivity $\eta$ against logit false-positive rate $\xi$, and a place on it for each
-# threshold $j$:
-#
-# $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
-#
-# The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
-# thresholds together, and $\delta_{ij}$ moves each on its own. All three are normal, and
-# $\alpha_i$ may be correlated with $\Delta_i$. That correlation is estimated, not assumed.
-# Given these, the counts in the categories are multinomial, so an empty cell needs
-# no correction.
-
-# %% [markdown] tags=["paper"]
-# ## What follows from the paper's estimates
-#
-# Hamza and colleagues (2009) proposed the MREM with two examples: fine-needle aspiration cytology
-# (FNAC) of breast lumps, and the CAGE questionnaire for alcohol problems. Neither study table is
-# shipped. But the five lines, every area and the sensitivities follow from the printed
-# estimates, so those can be recomputed.
-
-# %% tags=["paper"]
-printed = {name: hamza2009.printed_lines(name) for name in examples}
-in_primary_care = printed["CAGE"].assign(α=lambda lines: lines["α"] + lines["γ"])
-panels = {
-    "FNAC": printed["FNAC"],
-    "CAGE, other care": printed["CAGE"],
-    "CAGE, primary care": in_primary_care,
-}
-page.figure(
-    plots.line_panels(
-        {title: lines[["α", "β"]].T.to_dict("list") for title, lines in panels.items()}, lowest=50
-    ),
-    "printed",
-    "The paper's Figures 1 and 3, redrawn from its printed estimates (upper half only).",
-    alt="For FNAC the five bivariate curves fan out around the MREM curve. For CAGE they lie "
-    "close together, a little above it.",
-)
-page.table(
-    paper_report.recomputed_table(printed),
-    "printed",
-    "The paper's Tables 3 and 4, recomputed from its printed estimates.",
-    note="""The MREM's $\\alpha$, $\\beta$ and $\\gamma$ are as printed. $\\gamma$ is the shift of
-    the intercept in primary care.""",
-)
-slopes, areas = printed["FNAC"]["β"].drop("mrem"), printed["FNAC"].AUC.drop("mrem")
-mrem_line = printed["FNAC"].loc["mrem"]
-page.say(f"""
-    For FNAC, the same bivariate fit gives slopes from {number(slopes.min())} to
-    {number(slopes.max())}, and areas from {number(areas.min())} to {number(areas.max())}
-    (@fig:printed and @tab:printed). For CAGE the choice matters little, because its cloud is long
-    and thin. Our areas are exact. The paper's are mostly a little smaller, and come back if the
-    curve is replaced by 50 straight pieces: for the FNAC MREM that gives
-    {number(hamza2009.coarse_area(mrem_line["α"], mrem_line["β"]), 3)} in place of
-    {number(mrem_line.AUC, 3)}. @tab:printed-rates gives the MREM's points on these curves.
-""")
-page.table(
-    paper_report.recomputed_rates(printed),
-    "printed-rates",
-    "The MREM's printed specificities (%), and the sensitivities (%) that follow from them.",
-)
-
-# %% [markdown] tags=["paper"]
-# ## The analysis of real studies
-
-# %% tags=["paper"]
-if data is None:
-    page.say("""
-        Two published tables show the whole analysis. The **Wells score** sorts people with a
-        suspected deep vein thrombosis into high, moderate and low risk. **Exhaled nitric oxide** is
-        a test for asthma, cut here at 30, 20 and 10 parts per billion; some of its cells are empty.
-        In both, threshold 1 is the strictest.
-    """)
-
-# %% [markdown] tags=["review"]
-# ## The summary curve
-
-# %%
-for at, (name, fit) in enumerate(curves.items()):
-    if teaching:
-        page.say(f"### {name}")
-    sections.reading(tables[name], fit.notes, own=bool(data))
-    show_thresholds = partial(
-        page.table,
-        report.thresholds_table(fit),
-        f"thresholds-{at}",
-        f"{name}: accuracy at each threshold in the typical study, with {confidence} intervals.",
-    )
-    if not fit.has_curve:
-        show_thresholds()
-        continue
-    page.say(f"""
-        The MREM gives {report.headline(fit)} (@fig:curve-{at}). Its slope is
-        {with_se(*fit["beta"][:2])}, where 1 would make the curve symmetric.
-        {report.tests_sentence(fit.likelihood_ratio_tests())}
-    """)
-    page.figure(
-        plots.summary_and_studies(fit),
-        f"curve-{at}",
-        f"""{name}. **A:** the summary curve. The confidence band is for that curve, and the
-        prediction band for the curve of a new study. **B:** each study's observed points, and its
-        own curve as the model estimates it.""",
-        alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
-        cover=True,
-    )
-    show_thresholds()
-    by_threshold = teaching and lines_at_each_threshold(
-        tables[name], thresholds=thresholds, level=level
-    )
-    if by_threshold:
-        points = fit.study_points().swaplevel()
-        lines = {
-            f"Threshold {j}": report.intercepts_and_slopes(f, fit) for j, f in by_threshold.items()
-        }
-        page.figure(
-            plots.line_panels(lines, {f"Threshold {j}": points.loc[j] for j in by_threshold}),
-            f"lines-{at}",
-            f"{name}: the five lines of a bivariate fit to one threshold alone (circles).",
-            alt="For each threshold, five bivariate curves beside the same MREM curve.",
-        )
-        page.say(f"""
-            Had we kept only one threshold, the area could have been anything from
-            {limits(report.area_range(*by_threshold.values()))}, depending on the threshold and the
-            line (@fig:lines-{at}). {report.improper_sentence(by_threshold)}
-        """)
-    page.table(
-        report.covariances_table(
-            fit_each_covariance(tables[name], thresholds=thresholds, level=level)
-        ),
-        f"covariances-{at}",
-        f"{name}: other covariances of a study's thresholds, and a random slope.",
-        note="""A lower Akaike information criterion (AIC) is better. Compound is the model above.
-        Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
-    )
-    if teaching:
-        paragraphs = report.methods_paragraph(fit), report.results_paragraph(fit)
-        page.say(f"> **How to report it.** {' '.join(paragraphs)}")
-
-# %%
-if all(fit.has_curve for fit in curves.values()):
-    page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
-    page.table(
-        report.parameters_table(curves), "parameters", "MREM estimates, with standard errors."
-    )
-
-# %% [markdown] tags=["review"]
-# ## The studies at each threshold
-
-# %% tags=["review"]
-table = tables[name]
-for threshold in fit.thresholds[""]:
-    page.figure(
-        plots.threshold_forest(fit, at_threshold(table, threshold, thresholds), threshold),
-        f"forest-{threshold}",
-        f"""Threshold {report.threshold_name(fit, threshold)}: the studies with exact {confidence}
-        intervals, and the model's summary.""",
-        alt=f"Paired forest plots of sensitivity and specificity at threshold {threshold}.",
-    )
-
-# %% [markdown] tags=["review"]
-# ## Subgroups and meta-regression
-
-# %% tags=["review"]
-followed = {"Area under the curve": "auc", "Slope β": "beta"}
-if not fit.has_curve:
-    followed = {
-        f"{m.capitalize()} at {threshold}": f"{m}[{threshold}]"
-        for m in ("sensitivity", "specificity")
-    }
-review = Review(
-    table,
-    fit,
-    partial(refit_thresholds, main=fit, thresholds=thresholds),
-    [Quantity.plain(label, term, fit) for label, term in followed.items()],
-    most_refits={2: 30, 3: 20, 4: 10}.get(len(fit.thresholds[""]), 3),
-)
-explained = sections.covariates(review, covariate, formula)
-
-# %% [markdown] tags=["review"]
-# ## Does one study drive the result?
-
-# %% tags=["review"]
-robust = sections.influence(review)
-
-# %% tags=["review"]
-sections.manuscript(report.methods_paragraph(fit), report.results_paragraph(fit), explained, robust)
-page.record({"Main": fit.to_dict()}, data={"studies": sources[name]})
-
-# %% [markdown] tags=["paper"]
-# ## The paper's two analyses, step by step
-
-# %% tags=["paper"]
-analyses = {name: hamza2009.analyse(name, table, level) for name, table in examples.items()}
-called = {name: name if name in given else f"Synthetic {name}" for name in examples}
-for name, found in analyses.items():
-    fits |= {f"{called[name]}, bivariate": found.bivariate, f"{called[name]}, MREM": found.mrem}
-if missing := [name for name in examples if name not in given]:
-    page.say(f"""
-        > **The {joined(missing)} studies in this section are synthetic.** They are drawn from the
-        > paper's MREM estimates, with study sizes of our choosing, and reproduce nothing. The FNAC
-        > counts are in the paper's additional file 1, and the CAGE counts in Aertgeerts and
-        > colleagues (2004). Type them in as `study, diseased_1, …, healthy_1, …`, with category 1
-        > the most suggestive of disease and, for CAGE, a column `primary_care` of ones and zeros.
-        > Then build with `-p fnac FILE -p cage FILE`, and the ledger compares every estimate.
-    """)
-
-# %% tags=["paper"]
-first = analyses["FNAC"]
-page.say(f"""
-    ### {called["FNAC"]} studies
-
-    First count suspect results as positive, and fit the bivariate model to the
-    {first.mrem.studies} two-by-two tables. Its five lines have areas from
-    {limits(report.area_range(first.lines))} (@tab:fnac). Then fit the MREM to all three
-    categories. The second threshold settles the slope, and gives every study a curve of its own
-    (@fig:fnac). {report.tests_sentence(first.tests)}
-""")
-page.notes(paper_report.notes_of(first.lines, first.mrem))
-page.table(
-    paper_report.lines_table(first.lines, first.mrem),
-    "fnac",
-    f"{called['FNAC']} studies: the five bivariate lines and the MREM, as in the paper's Table 3.",
-)
-page.figure(
-    plots.summary_and_studies(first.mrem),
-    "fnac",
-    f"{called['FNAC']} studies. Panel B corresponds to the paper's Figure 2.",
-    alt="A summary ROC curve with its bands, and a curve for each study, all of the same shape.",
-)
-
-# %% tags=["paper"]
-second = analyses["CAGE"]
-settings = {
-    label: second.mrem.at({"primary_care": z}) for z, label in enumerate(hamza2009.SETTINGS)
-}
-shift = second.mrem["coefficient[alpha,primary_care]"]
-page.say(f"""
-    ### {called["CAGE"]} studies
-
-    CAGE has five scores, so four thresholds; the bivariate fit counts two or more as positive. Both
-    models now let the intercept shift by $\\gamma$ in primary care (@tab:cage). In the MREM that
-    shift is {number(shift.estimate)} ({confidence} CI {limits(shift)}), which takes the area from
-    {number(settings["other care"]["auc"].estimate, 3)} to
-    {number(settings["primary care"]["auc"].estimate, 3)}.
-    {report.tests_sentence(second.tests)} A variance cannot be negative, so the second $p$ comes
-    from an equal mixture of $\\chi^2_0$ and $\\chi^2_1$.
-""")
-page.notes(paper_report.notes_of(second.lines, second.mrem))
-page.table(
-    paper_report.lines_table(second.lines, settings["other care"]),
-    "cage",
-    f"{called['CAGE']} studies, outside primary care, as in the paper's Table 4.",
-)
-page.table(
-    report.thresholds_table(settings["primary care"]),
-    "cage-thresholds",
-    f"{called['CAGE']} studies, in primary care: accuracy with {confidence} intervals.",
-)
-
-# %% [markdown] tags=["paper"]
-# ## Does the MREM find the true curve? A simulation
-#
-# Real studies cannot say which curve is right. So we draw synthetic ones from a known curve, and
-# give the MREM all their thresholds and the bivariate model only one.
-
-# %% tags=["paper"]
-simulation = simulate(SCENARIOS, replications=replications, seed=seed, level=level)
-truth = SCENARIOS[0]
-page.figure(
-    plots.line_panels(
-        {
-            f"Covariance of α and Δ: {number(s.cov_alpha_delta)}": s.population_lines()
-            | {"mrem": (s.alpha, s.beta)}
-            for s in SCENARIOS
-        },
-        reference="True curve",
-    ),
-    "truth",
-    "Where the five bivariate lines would end up with endlessly many synthetic studies.",
-    alt="With no covariance, one of the five lines lies on the true curve. With a negative "
-    "covariance, that line misses it.",
-)
-page.table(
-    report.simulation_table(simulation),
-    "simulation",
-    f"Errors in {replications:,} synthetic meta-analyses per scenario (Monte Carlo SEs).",
-    note=f"""Each has {truth.studies} studies of about {truth.diseased} diseased and {truth.healthy}
-    healthy people, with two thresholds; the bivariate lines use the second. The sensitivity is read
-    at a specificity of {percent(SPECIFICITY, 0)}. Improper curves are left out of the errors.""",
-)
-coverage = simulation.query("statistic == 'coverage'")
-converged = statistic(simulation, "mrem", "fit", "converged")
-biases = simulation.query("statistic == 'bias' and term == 'sensitivity'").assign(
-    size=lambda found: found.value.abs()
-)
-worst = 100 * biases.groupby(biases.method == "mrem")["size"].max()
-page.say(f"""
-    The two scenarios share one true curve. In the first, a study's thresholds are unrelated to its
-    intercept, which is just what the $\\eta$ on $\\xi$ line assumes, and that line is right
-    (@fig:truth). In the second it is wrong, and nothing in the two-by-two tables would say so. At a
-    specificity of {percent(SPECIFICITY, 0)}, the MREM's sensitivity is biased by at most
-    {number(worst[True], 1)} points, against up to {number(worst[False], 0)} for
-    the bivariate lines (@tab:simulation). Its {confidence} intervals
-    for $\\alpha$, $\\beta$ and the area held the truth in {percent(coverage.value.min(), 0)} to
-    {percent(coverage.value.max(), 0)} of data sets (Monte Carlo standard error up to
-    {number(100 * coverage.mcse.max(), 1)} points). Of the {converged.sets.sum():,} fits,
-    {round((converged.value * converged.sets).sum()):,} converged.
-""")
-
-# %% [markdown] tags=["exercise"]
-# ## Try it yourself
-#
-# Drag the slope in @fig:explorer. On the left every slope passes through the studies equally well.
-# Find the one that also suits the points on the right. In the notebook, put each result in `answer`
-# and run the check below it.
-
-# %% tags=["exercise", "explorer"]
-from metalib.teaching import Slider, check_answer, explore, explorers
-
-explore(
-    explorers.slopes,
-    """Curves of one slope, drawn through each Wells study's point at one threshold (left), and set
-    against its point at the other (right). Points are shrunken estimates from bivariate fits.""",
-    alt="Steep curves pass through the points of one threshold and miss those of the other.",
-    slope=Slider("Slope β", 0.2, 3, 0.05, 2),
-    threshold=Slider("Threshold on the left", 1, 2, 1, 1),
-)
-
 # %% [markdown] tags=["exercise"]
 # #### Exercise: two curves through one point
 #
 # A study has a sensitivity of 70% at a specificity of 90%. Draw two lines through that point in
 # logit space, with slopes 2 and 0.5. At a specificity of 70%, by how much does the first one's
-# sensitivity exceed the second's? Give a proportion.
+# sensitivity exceed the second's? Put a proportion in `answer`, and run the check.
 #
 # *Hint:* $\xi$ is the logit of *one minus* the specificity, and `expit` undoes `logit`.
 
 # %% tags=["exercise"]
-from scipy.special import expit, logit
-
 answer = None
 
 # %% tags=["solution"]
@@ -491,12 +145,116 @@ check_answer("through-one-point", answer)
 # studies with one point each do not settle it, since each may lie on a curve of its own.
 
 # %% [markdown] tags=["exercise"]
-# #### Exercise: a curve that runs downhill
+# #### Exercise: the second point
+#
+# Write a function that returns the intercept and the slope of one study's own line. It is given
+# two arrays of three counts, such as 30, 12 and 4 of the diseased and 15, 55 and 84 of the healthy.
+#
+# *Hint:* find the study's two points $(\xi, \eta)$ first. `np.cumsum` adds up categories.
+
+
+# %% tags=["exercise"]
+def own_line(diseased, healthy):
+    return None  # alpha, beta
+
+
+# %% tags=["solution"]
+def own_line(diseased, healthy):
+    eta = logit(np.cumsum(diseased)[:2] / sum(diseased))
+    xi = logit(np.cumsum(healthy)[:2] / sum(healthy))
+    beta = (eta[1] - eta[0]) / (xi[1] - xi[0])
+    return eta[0] - beta * xi[0], beta
+
+
+# %% tags=["exercise"]
+check_answer("own-line", own_line)
+
+# %% [markdown] tags=["solution"]
+# Two points from the same people fix a slope, with no assumption about how studies differ. The
+# model that we are heading for pools this kind of evidence, and allows for the noise in each point.
+
+# %% [markdown]
+# ## Five lines through one cloud
+#
+# Suppose that the studies had reported threshold 1 only. The bivariate model describes that cloud
+# of points by its centre, its variances $\sigma_\xi^2$ and $\sigma_\eta^2$, and its covariance
+# $\sigma_{\xi\eta}$. At least five lines through the centre have been offered as "the" summary
+# curve. Their slopes are
+#
+# $$\begin{aligned}
+# &\eta \text{ on } \xi\text{:} && \sigma_{\xi\eta} / \sigma_\xi^2 \\
+# &\xi \text{ on } \eta\text{:} && \sigma_\eta^2 / \sigma_{\xi\eta} \\
+# &\text{D on S:} && (\sigma_\eta^2 + \sigma_{\xi\eta}) / (\sigma_\xi^2 + \sigma_{\xi\eta}) \\
+# &\text{Rutter and Gatsonis:} && \sigma_\eta / \sigma_\xi \\
+# &\text{major axis:} && \text{the cloud's longest direction.}
+# \end{aligned}$$
+#
+# The first two are the two regressions. D on S regresses the difference $\eta - \xi$ on the sum.
+
+# %% tags=["lesson"]
+bivariate = metalib.fit_accuracy(at_threshold(wells, 1), level=level)
+var_eta, var_xi = np.diag(bivariate.between)
+cov = -bivariate.between.loc["sensitivity", "specificity"]  # ξ = −logit specificity
+longest = np.linalg.eigh([[var_xi, cov], [cov, var_eta]]).eigenvectors[:, -1]
+
+slopes = pd.Series(name="Slope")
+slopes["η on ξ"] = cov / var_xi
+slopes["ξ on η"] = var_eta / cov
+slopes["D on S"] = (var_eta + cov) / (var_xi + cov)
+slopes["Rutter and Gatsonis"] = np.sqrt(var_eta / var_xi)
+slopes["Major axis"] = longest[1] / longest[0]
+
+five_lines = metalib.summary_lines(bivariate).tidy().estimate
+assert np.allclose(slopes, five_lines.filter(like="beta"))
+slopes.to_frame().round(2)
+
+# %% [markdown]
+# One fit gives five answers, and they do not even agree on the sign. A line that slopes downwards
+# is *improper*: no test loses sensitivity when its threshold is loosened.
+#
+# Which is right? If all studies' lines had the slope $\beta$, study $i$ would have the intercept
+# $\alpha_i = \eta_i - \beta\xi_i$. So to choose a slope is to choose a correlation between how good
+# a study's curve is, $\alpha_i$, and where on that curve it chose to operate, $\xi_i$. We call it
+# the line's *assumed correlation*:
+#
+# $$\rho_{\alpha\xi} = \frac{\sigma_{\xi\eta} - \beta\sigma_\xi^2}{\sigma_\alpha\sigma_\xi}, \qquad
+#   \sigma_\alpha^2 = \sigma_\eta^2 - 2\beta\sigma_{\xi\eta} + \beta^2\sigma_\xi^2.$$
+
+# %% tags=["lesson"]
+var_alpha = var_eta - 2 * slopes * cov + slopes**2 * var_xi
+assumed = (cov - slopes * var_xi) / np.sqrt(var_alpha * var_xi)
+
+assert np.allclose(assumed, five_lines.filter(like="assumed_correlation"))
+pd.DataFrame({"Slope": slopes, "Assumed correlation": assumed}).round(2)
+
+# %% [markdown]
+# Every slope fits the cloud equally well, each with its own correlation. One point per study cannot
+# tell them apart, however many studies there are.
+
+# %% [markdown] tags=["exercise"]
+# #### Try it: find the slope
+#
+# Drag the slope. On the left, every slope passes through the studies equally well. Find the one
+# that also suits the points on the right, and note the correlation that it assumes.
+
+# %% tags=["exercise", "explorer"] jupyter={"source_hidden": true}
+explore(
+    paper.exercises.slopes,
+    """Curves of one slope, drawn through each Wells study's point at one threshold (left), and set
+    against its point at the other (right). Points are shrunken estimates from bivariate fits.""",
+    alt="Steep curves pass through the points of one threshold and miss those of the other.",
+    slope=Slider("Slope β", 0.2, 3, 0.05, 2),
+    threshold=Slider("Threshold on the left", 1, 2, 1, 1),
+)
+
+# %% [markdown] tags=["exercise"]
+# #### Exercise: would the other threshold help?
 #
 # Reduce the Wells studies to two-by-two tables at threshold 2, and fit the bivariate model. What is
-# the slope of the $\eta$ on $\xi$ line? Could any one study's ROC curve have that slope?
+# the slope of the $\eta$ on $\xi$ line now? Could any one study's ROC curve have that slope?
 #
-# *Hint:* change the threshold below. The term is `beta[eta_on_xi]`.
+# *Hint:* `at_threshold` makes the tables. In `metalib.summary_lines` of the fit, the term is
+# `beta[eta_on_xi]`.
 
 # %% tags=["exercise"]
 cut = at_threshold(metalib.load("wells"), 1)
@@ -511,41 +269,197 @@ answer = metalib.summary_lines(metalib.fit_accuracy(cut))["beta[eta_on_xi]"].est
 check_answer("another-threshold", answer)
 
 # %% [markdown] tags=["solution"]
-# Within a study, a looser threshold can never lower the sensitivity. This line describes how
-# studies differ from each other. Here those with a better sensitivity also tend to have a better
-# specificity.
+# It runs downhill again, which no study's own curve can do. This line describes how studies differ
+# from each other. Here those with a better sensitivity also tend to have a better specificity.
 
-# %% [markdown] tags=["exercise"]
-# #### Exercise: the second point
+# %% [markdown]
+# ## A model for all thresholds
 #
-# In the second Wells study, 30, 12 and 4 of the diseased scored high, moderate and low, as did 15,
-# 55 and 84 of the healthy. What is the slope of this study's own line in logit space?
+# The paper's multivariate random-effects model (MREM) writes down the picture with the grey lines.
+# It gives study $i$ a line of its own, and a place on it for each threshold $j$:
 #
-# *Hint:* a threshold counts its own category, and all higher scores, as positive.
+# $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
+#
+# The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
+# thresholds together, and $\delta_{ij}$ moves each on its own. All three are normal between
+# studies, and $\alpha_i$ may be correlated with $\Delta_i$. With one slope for all studies (part
+# two tests that), there are eight parameters: the mean intercept, the slope, the two mean
+# thresholds, three variances and a covariance. The library calls the variance of $\Delta$
+# `var_delta`, and that of $\delta$ `var_residual`.
 
-# %% tags=["exercise"]
-answer = None
+# %% tags=["lesson"]
+terms = ["alpha", "beta", "xi[1]", "xi[2]"]
+terms += ["var_alpha", "var_delta", "cov_alpha_delta", "var_residual"]
+fitted = mrem.tidy().estimate[terms]
+mrem.tidy().loc[terms].round(3)
 
-# %% tags=["solution"]
-from scipy.special import logit
+# %% [markdown]
+# ### From the line to the categories
+#
+# A diseased person is positive at threshold $j$ with the chance $\operatorname{expit}(\eta_{ij})$,
+# where expit undoes the logit. To fall in category $j$ is to be positive at threshold $j$ but not
+# at the stricter one before it:
+#
+# $$\pi_{ij} = \operatorname{expit}(\eta_{ij}) - \operatorname{expit}(\eta_{i,j-1}).$$
+#
+# Nobody is positive before the first category, and everybody after the last. For the healthy,
+# $\xi$ takes the place of $\eta$. Here is the typical study, whose random effects are all at their
+# means, beside what the second study observed.
 
-rise = logit((30 + 12) / 46) - logit(30 / 46)
-run = logit((15 + 55) / 154) - logit(15 / 154)
-answer = rise / run
 
-# %% tags=["exercise"]
-check_answer("second-point", answer)
+# %% tags=["lesson"]
+def category_chances(logits):
+    return np.diff(expit(logits), prepend=0, append=1)
 
-# %% [markdown] tags=["solution"]
-# Two points from the same people fix a slope, with no assumption about how studies differ. The MREM
-# pools this kind of evidence, and allows for the noise in each study's points.
+
+typical_xi = fitted[["xi[1]", "xi[2]"]].to_numpy()
+typical_eta = fitted.alpha + fitted.beta * typical_xi
+assert np.isclose(expit(typical_eta[1]), mrem["sensitivity[2]"].estimate)
+
+chances = pd.DataFrame(columns=["High", "Moderate", "Low"], dtype=float)
+chances.loc["Diseased, typical study"] = category_chances(typical_eta)
+chances.loc["Diseased, second study"] = diseased[1] / diseased[1].sum()
+chances.loc["Healthy, typical study"] = category_chances(typical_xi)
+chances.loc["Healthy, second study"] = healthy[1] / healthy[1].sum()
+chances.round(2)
+
+# %% [markdown]
+# ### One study's likelihood
+#
+# Given those chances, a study's counts $d_i$ of the diseased and $h_i$ of the healthy are two
+# multinomial samples. Each person is counted once, and an empty cell needs no correction. But we
+# do not know the study's own line and thresholds. So its likelihood is the chance of its counts,
+# averaged over all the random effects that it might have had:
+#
+# $$L_i = \operatorname{E}\left[\operatorname{Mult}(d_i \mid \eta_i)\,
+#   \operatorname{Mult}(h_i \mid \xi_i)\right].$$
+#
+# The plainest way to take that average is to draw many possible studies from the model. We use
+# quasi-random draws, which cover the normal distribution more evenly than random ones.
+
+
+# %% tags=["lesson"]
+def possible_studies(p):
+    between = np.diag([p.var_alpha, p.var_delta, p.var_residual, p.var_residual])
+    between[0, 1] = between[1, 0] = p.cov_alpha_delta
+    normal = stats.qmc.MultivariateNormalQMC([p.alpha, 0, 0, 0], between, rng=seed)
+    alpha, Delta, delta = np.hsplit(normal.random(2**16), [1, 2])
+    xi = p[["xi[1]", "xi[2]"]].to_numpy() + Delta + delta
+    return alpha + p.beta * xi, xi
+
+
+def chance_of(counts, logits):
+    chance = stats.multinomial.pmf(counts, counts.sum(), category_chances(logits))
+    return np.nan_to_num(chance)  # 0 in the rare draw whose thresholds cross
+
+
+eta, xi = possible_studies(fitted)
+chance = chance_of(diseased[1], eta) * chance_of(healthy[1], xi)
+print(f"The second study's likelihood is {chance.mean():.2e}.")
+
+# %% [markdown]
+# Most of the possible studies could hardly have given these counts. The likelihood comes from the
+# few that lie near the study's observed points.
+
+# %% tags=["lesson"] alt="A wide, pale cloud of possible studies, with a small dark patch around the second study's observed point."
+draws = pd.DataFrame({"xi": xi[:, 0], "eta": eta[:, 0], "fit": chance / chance.max()})
+draws = draws[:5000].sort_values("fit")
+
+shades = "blend:0.85,C0,black"
+ax = sns.scatterplot(draws, x="xi", y="eta", hue="fit", palette=shades, s=12, lw=0)
+ax.plot(*points[["xi", "eta"]].iloc[2], "+", color="C1", ms=12, label="Observed")
+ax.set(xlabel="ξ at threshold 1", ylabel="η at threshold 1")
+ax.legend(title="Relative chance\nof the counts", loc=(1, 0.25));
+
+# %% [markdown]
+# ### All the studies
+#
+# The studies are independent, so their log-likelihoods add. Fitting the model means finding the
+# eight parameters that make the sum largest. The library does so with a faster and far more exact
+# rule for the average. We check its log-likelihood, to within the noise of our draws, and that
+# other slopes do worse.
+
+
+# %% tags=["lesson"]
+def log_likelihood(p):
+    eta, xi = possible_studies(p)
+    studies = zip(diseased, healthy, strict=True)
+    return sum(np.log(np.mean(chance_of(d, eta) * chance_of(h, xi))) for d, h in studies)
+
+
+tried = pd.DataFrame([fitted] * 5, index=[-0.3, -0.15, 0, 0.15, 0.3])
+tried["beta"] += tried.index
+tried["log-likelihood"] = tried.apply(log_likelihood, axis=1)
+
+assert np.isclose(tried["log-likelihood"][0], mrem.log_likelihood, atol=0.3)
+assert tried["log-likelihood"].idxmax() == 0
+tried[["beta", "log-likelihood"]].rename_axis(columns="Change in slope").round(2)
+
+# %% jupyter={"source_hidden": true}
+tie = fitted.cov_alpha_delta / np.sqrt(fitted.var_alpha * (fitted.var_delta + fitted.var_residual))
+page.say(f"""
+    With two points from each study, the data do choose a slope: {number(fitted.beta)}
+    ({percent(level, None)} CI {limits(mrem["beta"])}). The correlation that each of the five lines
+    had to assume is now estimated too, at {number(tie)}. Studies in which the score works well also
+    call fewer healthy people positive. The nearest of the five assumptions was that of
+    {(assumed - tie).abs().idxmin()}, but one threshold could not have told us so (@fig:five).
+""")
+by_threshold = paper.claims.lines_at_each_threshold(wells, level=level)
+page.figure(
+    paper.figures.lines_by_threshold(by_threshold, mrem),
+    "five",
+    "The Wells score: the five lines of a bivariate fit to one threshold alone (circles).",
+    alt="For each threshold, five bivariate curves, three running downhill, beside the MREM curve.",
+)
+
+# %% [markdown]
+# ## The summary curve and its area
+#
+# The summary curve is the typical study's line, turned back into proportions. The area under it
+# (AUC) is its average sensitivity over all false-positive rates $x$. It is also the chance that a
+# diseased person looks more suspect than a healthy one, if the score could be graded ever finer:
+#
+# $$\text{AUC} = \int_0^1 \operatorname{expit}(\alpha + \beta \operatorname{logit} x)\, dx.$$
+
+
+# %% tags=["lesson"]
+def sensitivity(x):
+    return expit(fitted.alpha + fitted.beta * logit(x))
+
+
+area, _ = integrate.quad(sensitivity, 0, 1)
+assert np.isclose(area, mrem["auc"].estimate)
+
+between_thresholds, _ = integrate.quad(sensitivity, *expit(typical_xi))
+print(f"Area {area:.3f}, of which {between_thresholds:.3f} between the thresholds.")
+
+# %% jupyter={"source_hidden": true}
+report = review.thresholds
+curve_caption = """**A:** the summary curve. The confidence band is for that curve, and the
+    prediction band for the curve of a new study. **B:** each study's observed points, and its own
+    curve as the model estimates it."""
+page.figure(
+    plots.summary_and_studies(mrem),
+    "wells",
+    f"The Wells score. {curve_caption}",
+    alt=f"A summary ROC curve and the studies' own curves: {report.headline(mrem)}.",
+    cover=True,
+)
+page.say(f"""
+    Beyond the typical study's two thresholds the curve rests on the line staying straight, and
+    {percent(1 - between_thresholds / area, 0)} of the area lies there. So report the accuracy at
+    each threshold as well. The prediction band in @fig:wells shows how differently the score may
+    work in the next clinic.
+
+    > **How to report it.** {report.methods_paragraph(mrem)} {report.results_paragraph(mrem)}
+""")
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: a new table
 #
-# The synthetic table below holds eight studies of a score with three categories. You want to rule
-# disease *out*. Fit the MREM, choose the threshold for that job, and give the lower 95% limit of
-# its sensitivity.
+# The synthetic table `thresholds.csv`, among the templates, holds eight studies of a score with
+# three categories. You want to rule disease *out*. Fit the MREM, choose the threshold for that job,
+# and give the lower 95% limit of its sensitivity.
 #
 # *Hint:* ruling out needs few missed cases. `metalib.fit_thresholds` numbers the strictest
 # threshold 1.
@@ -565,24 +479,295 @@ check_answer("new-score", answer)
 # The looser threshold misses fewer cases, and pays in specificity. Both thresholds come from one
 # model, so they lie on one curve. Separate analyses of each would not promise that.
 
-# %% [markdown] tags=["paper"]
+# %% [markdown]
+# ## Part two: the paper's analyses, rerun
+#
+# The lesson ends here. What follows uses the library to analyse real studies in full, to redo what
+# can be redone of the paper's two examples, and to test the model by simulation. The lesson always
+# uses its own examples; a table given as `data` takes their place in the next section.
+#
+# ## The analysis in full
+
+# %%
+if thresholds and not data:
+    raise metalib.InputError("thresholds picks the cut-offs of your own table. Give it as data.")
+sources = {"The Wells score": DATA / "wells.csv", "Exhaled nitric oxide": DATA / "feno.csv"}
+if data:
+    sources = {"The test": Path(data).expanduser()}
+
+options = {"thresholds": thresholds, "level": level}
+tables, curves, covariances = {}, {}, {}
+for name, path in sources.items():
+    tables[name] = metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
+    curves[name] = metalib.fit_thresholds(tables[name], **options)
+    if curves[name].has_curve:
+        covariances[name] = paper.claims.fit_each_covariance(tables[name], **options)
+
+# %% jupyter={"source_hidden": true}
+if not data:
+    page.say("""
+        Beside the Wells score we take **exhaled nitric oxide**, a test for asthma, cut here at 30,
+        20 and 10 parts per billion. Some of its cells are empty.
+    """)
+for at, (name, fit) in enumerate(curves.items()):
+    page.say(f"### {name}")
+    review.sections.reading(tables[name], fit.notes, own=bool(data))
+    if fit.has_curve:
+        page.say(f"""
+            The MREM gives {report.headline(fit)}. Its slope is {number(fit["beta"].estimate)}
+            ({percent(level, None)} CI {limits(fit["beta"])}), where 1 would make the curve
+            symmetric. {report.tests_sentence(fit.likelihood_ratio_tests())}
+        """)
+    page.table(
+        report.thresholds_table(fit),
+        f"thresholds-{at}",
+        f"""{name}: accuracy at each threshold in the typical study, with {percent(level, None)}
+        intervals.""",
+    )
+    if not fit.has_curve:
+        continue
+    # The lesson has drawn the Wells score's figures.
+    if data or at:
+        page.figure(
+            plots.summary_and_studies(fit),
+            f"curve-{at}",
+            f"{name}. {curve_caption}",
+            alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
+        )
+        if by_threshold := paper.claims.lines_at_each_threshold(tables[name], **options):
+            page.figure(
+                paper.figures.lines_by_threshold(by_threshold, fit),
+                f"lines-{at}",
+                f"{name}: the five lines of a bivariate fit to one threshold alone (circles).",
+                alt="For each threshold, five bivariate curves beside the same MREM curve.",
+            )
+            page.say(f"""
+                Had we kept only one threshold, the area could have been anything from
+                {limits(report.area_range(*by_threshold.values()))}, depending on the threshold and
+                the line (@fig:lines-{at}). {report.improper_sentence(by_threshold)}
+            """)
+    page.table(
+        report.covariances_table(covariances[name]),
+        f"covariances-{at}",
+        f"{name}: other covariances of a study's thresholds, and a random slope.",
+        note="""A lower Akaike information criterion (AIC) is better. Compound is the lesson's model.
+        Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
+    )
+if all(fit.has_curve for fit in curves.values()):
+    page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
+    page.table(
+        report.parameters_table(curves), "parameters", "MREM estimates, with standard errors."
+    )
+
+# %% tags=["review"] jupyter={"source_hidden": true}
+review.covariates_section(tables[name], curves[name], covariate, formula, thresholds=thresholds)
+
+# %% [markdown]
+# ## What follows from the paper's estimates
+#
+# Hamza and colleagues (2009) proposed the MREM with two examples: fine-needle aspiration cytology
+# (FNAC) of breast lumps, and the CAGE questionnaire for alcohol problems. Neither study table is
+# shipped. But the five lines, every area and the sensitivities follow from the printed estimates
+# by the lesson's formulas, so those can be recomputed.
+
+# %%
+printed = {name: paper.claims.printed_lines(name) for name in ("FNAC", "CAGE")}
+
+# %% jupyter={"source_hidden": true}
+in_primary_care = printed["CAGE"].assign(α=lambda lines: lines["α"] + lines["γ"])
+panels = {
+    "FNAC": printed["FNAC"],
+    "CAGE, other care": printed["CAGE"],
+    "CAGE, primary care": in_primary_care,
+}
+page.figure(
+    plots.line_panels(
+        {title: lines[["α", "β"]].T.to_dict("list") for title, lines in panels.items()}, lowest=50
+    ),
+    "printed",
+    "The paper's Figures 1 and 3, redrawn from its printed estimates (upper half only).",
+    alt="For FNAC the five bivariate curves fan out around the MREM curve. For CAGE they lie "
+    "close together, a little above it.",
+)
+page.table(
+    paper.tables.recomputed_table(printed),
+    "printed",
+    "The paper's Tables 3 and 4, recomputed from its printed estimates.",
+    note="""The MREM's $\\alpha$, $\\beta$ and $\\gamma$ are as printed. $\\gamma$ is the shift of
+    the intercept in primary care.""",
+)
+fnac_slopes, areas = printed["FNAC"]["β"].drop("mrem"), printed["FNAC"].AUC.drop("mrem")
+mrem_line = printed["FNAC"].loc["mrem"]
+page.say(f"""
+    For FNAC, the same bivariate fit gives slopes from {number(fnac_slopes.min())} to
+    {number(fnac_slopes.max())}, and areas from {number(areas.min())} to {number(areas.max())}
+    (@fig:printed and @tab:printed). For CAGE the choice matters little, because its cloud is long
+    and thin. Our areas are exact. The paper's are mostly a little smaller, and come back if the
+    curve is replaced by 50 straight pieces: for the FNAC MREM that gives
+    {number(paper.claims.coarse_area(mrem_line["α"], mrem_line["β"]), 3)} in place of
+    {number(mrem_line.AUC, 3)}. @tab:printed-rates gives the MREM's points on these curves.
+""")
+page.table(
+    paper.tables.recomputed_rates(printed),
+    "printed-rates",
+    "The MREM's printed specificities (%), and the sensitivities (%) that follow from them.",
+)
+
+# %% [markdown]
+# ## The paper's two analyses, step by step
+
+# %%
+given = {
+    name: Path(path).expanduser() for name, path in {"FNAC": fnac, "CAGE": cage}.items() if path
+}
+examples = {
+    "FNAC": paper.scenarios.synthetic_fnac(seed),
+    "CAGE": paper.scenarios.synthetic_cage(seed),
+}
+examples |= {name: metalib.read(path, "thresholds") for name, path in given.items()}
+analyses = {name: paper.claims.analyse(name, table, level) for name, table in examples.items()}
+
+# %% jupyter={"source_hidden": true}
+called = {name: name if name in given else f"Synthetic {name}" for name in examples}
+if missing := [name for name in examples if name not in given]:
+    page.say(f"""
+        > **The {joined(missing)} studies in this section are synthetic.** They are drawn from the
+        > paper's MREM estimates, with study sizes of our choosing, and reproduce nothing. The FNAC
+        > counts are in the paper's additional file 1, and the CAGE counts in Aertgeerts and
+        > colleagues (2004). Type them in as `study, diseased_1, …, healthy_1, …`, with category 1
+        > the most suggestive of disease and, for CAGE, a column `primary_care` of ones and zeros.
+        > Then build with `-p fnac FILE -p cage FILE`, and the ledger compares every estimate.
+    """)
+
+# %% jupyter={"source_hidden": true}
+first = analyses["FNAC"]
+page.say(f"""
+    ### {called["FNAC"]} studies
+
+    First count suspect results as positive, and fit the bivariate model to the
+    {first.mrem.studies} two-by-two tables. Its five lines have areas from
+    {limits(report.area_range(first.lines))} (@tab:fnac). Then fit the MREM to all three
+    categories. The second threshold settles the slope, and gives every study a curve of its own
+    (@fig:fnac). {report.tests_sentence(first.tests)}
+""")
+page.notes(paper.tables.notes_of(first.lines, first.mrem))
+page.table(
+    paper.tables.lines_table(first.lines, first.mrem),
+    "fnac",
+    f"{called['FNAC']} studies: the five bivariate lines and the MREM, as in the paper's Table 3.",
+)
+page.figure(
+    plots.summary_and_studies(first.mrem),
+    "fnac",
+    f"{called['FNAC']} studies. Panel B corresponds to the paper's Figure 2.",
+    alt="A summary ROC curve with its bands, and a curve for each study, all of the same shape.",
+)
+
+# %% jupyter={"source_hidden": true}
+second = analyses["CAGE"]
+settings = {
+    label: second.mrem.at({"primary_care": z}) for z, label in enumerate(paper.claims.SETTINGS)
+}
+shift = second.mrem["coefficient[alpha,primary_care]"]
+page.say(f"""
+    ### {called["CAGE"]} studies
+
+    CAGE has five scores, so four thresholds; the bivariate fit counts two or more as positive. Both
+    models now let the intercept shift by $\\gamma$ in primary care (@tab:cage). In the MREM that
+    shift is {number(shift.estimate)} ({percent(level, None)} CI {limits(shift)}), which takes the area from
+    {number(settings["other care"]["auc"].estimate, 3)} to
+    {number(settings["primary care"]["auc"].estimate, 3)}.
+    {report.tests_sentence(second.tests)} A variance cannot be negative, so the second $p$ comes
+    from an equal mixture of $\\chi^2_0$ and $\\chi^2_1$.
+""")
+page.notes(paper.tables.notes_of(second.lines, second.mrem))
+page.table(
+    paper.tables.lines_table(second.lines, settings["other care"]),
+    "cage",
+    f"{called['CAGE']} studies, outside primary care, as in the paper's Table 4.",
+)
+page.table(
+    report.thresholds_table(settings["primary care"]),
+    "cage-thresholds",
+    f"{called['CAGE']} studies, in primary care: accuracy with {percent(level, None)} intervals.",
+)
+
+# %% [markdown]
+# ## Does the MREM find the true curve? A simulation
+#
+# Real studies cannot say which curve is right. So we draw synthetic ones from a known curve, and
+# give the MREM all their thresholds and the bivariate model only one.
+
+# %%
+replications = replications_for(replications, quick)
+simulation = metalib.simulate(
+    paper.scenarios.SCENARIOS, replications=replications, seed=seed, level=level
+)
+
+# %% jupyter={"source_hidden": true}
+truth = paper.scenarios.SCENARIOS[0]
+page.figure(
+    plots.line_panels(
+        {
+            f"Covariance of α and Δ: {number(s.cov_alpha_delta)}": s.population_lines()
+            | {"mrem": (s.alpha, s.beta)}
+            for s in paper.scenarios.SCENARIOS
+        },
+        reference="True curve",
+    ),
+    "truth",
+    "Where the five bivariate lines would end up with endlessly many synthetic studies.",
+    alt="With no covariance, one of the five lines lies on the true curve. With a negative "
+    "covariance, that line misses it.",
+)
+page.table(
+    paper.tables.simulation_table(simulation),
+    "simulation",
+    f"Errors in {replications:,} synthetic meta-analyses per scenario (Monte Carlo SEs).",
+    note=f"""Each has {truth.studies} studies of about {truth.diseased} diseased and {truth.healthy}
+    healthy people, with two thresholds; the bivariate lines use the second. The sensitivity is read
+    at a specificity of {percent(paper.scenarios.SPECIFICITY, 0)}. Improper curves are left out of the errors.""",
+)
+coverage = simulation.query("statistic == 'coverage'")
+converged = simulation.query("statistic == 'converged' and method == 'mrem'")
+biases = simulation.query("statistic == 'bias' and term == 'sensitivity'").assign(
+    size=lambda found: found.value.abs()
+)
+worst = 100 * biases.groupby(biases.method == "mrem")["size"].max()
+page.say(f"""
+    The two scenarios share one true curve. In the first, a study's thresholds are unrelated to its
+    intercept, which is just what the $\\eta$ on $\\xi$ line assumes, and that line is right
+    (@fig:truth). In the second it is wrong, and nothing in the two-by-two tables would say so. At a
+    specificity of {percent(paper.scenarios.SPECIFICITY, 0)}, the MREM's sensitivity is biased by at most
+    {number(worst[True], 1)} points, against up to {number(worst[False], 0)} for
+    the bivariate lines (@tab:simulation). Its {percent(level, None)} intervals
+    for $\\alpha$, $\\beta$ and the area held the truth in {percent(coverage.value.min(), 0)} to
+    {percent(coverage.value.max(), 0)} of data sets (Monte Carlo standard error up to
+    {number(100 * coverage.mcse.max(), 1)} points). Of the {converged.sets.sum():,} fits,
+    {round((converged.value * converged.sets).sum()):,} converged.
+""")
+
+# %% [markdown]
 # ## The paper's numbers and ours
 
-# %% tags=["paper"]
+# %%
 real = {name: analyses[name] for name in given}
-ledger = hamza2009.ledger(real) if data is None and level == 0.95 else []
+ledger = paper.claims.ledger(real) if data is None and level == 0.95 else []
+
+# %% jupyter={"source_hidden": true}
 if ledger and missing:
     page.say(f"""
         Without the {joined(missing)} counts, "reproduced" means only that a number follows from the
         paper's other printed numbers, within their rounding. The fits are unchecked.
     """)
-
-# %% tags=["paper"]
+fits = dict(curves)
+for name, both in analyses.items():
+    fits |= {f"{called[name]}, bivariate": both.bivariate, f"{called[name]}, MREM": both.mrem}
 page.record(
     fits={label: fit.to_dict() for label, fit in fits.items()},
     ledger=ledger,
     seeds={"simulation and synthetic data": seed},
-    data=sources,
+    data=sources | given,
     used={"replications": replications},
 )
 
@@ -597,35 +782,31 @@ page.record(
 #
 # - Hamza TH, Arends LR, van Houwelingen HC, Stijnen T. Multivariate random effects meta-analysis
 #   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
-
-# %% [markdown] tags=["paper"]
 # - The Wells counts are those analysed by Cerullo and colleagues (*Res Synth Methods*
 #   2022;13:595), who credit Novielli and colleagues, summed over the D-dimer result.
 # - The nitric oxide counts are from Schneider and colleagues (2017): the ten groups of patients
 #   for which all three cut-offs are reported.
 
-# %% tags=["summary", "paper"]
-page.say("\n".join(f"- **{name}** has {report.headline(fit)}." for name, fit in curves.items()))
-
-# %% tags=["summary", "paper"]
+# %% tags=["summary"] jupyter={"source_hidden": true}
 page.say(f"""
-    - **One threshold leaves the curve open.** The paper's bivariate fit of breast cytology (FNAC)
-      allows areas from {number(areas.min())} to {number(areas.max())}, by an untestable choice of
-      line.
-    - **Two or more settle it.** In synthetic studies a model of all thresholds missed the
-      sensitivity at {percent(SPECIFICITY, 0)} specificity by at most {number(worst[True], 1)}
-      points on average, and the bivariate lines by up to {number(worst[False], 0)}.
+    A test's ROC curve shows how much sensitivity is gained, and specificity lost, as its threshold
+    for a positive result is loosened. Most reviews draw that curve through one point from each
+    study. The paper's model uses all the thresholds that the studies report.
+
+    - **One threshold leaves the curve open.** The paper's fit to one threshold of breast cytology
+      (FNAC) allows areas under the curve from {number(areas.min())} to {number(areas.max())}, by an
+      untestable choice of line.
+    - **Two or more settle it.** In synthetic studies the model of all thresholds missed the
+      sensitivity at {percent(paper.scenarios.SPECIFICITY, 0)} specificity by at most
+      {number(worst[True], 1)} points on average, and the lines through one threshold by up to
+      {number(worst[False], 0)}.
+    - **The Wells score for deep vein thrombosis** has {report.headline(mrem)}, in
+      {mrem.studies} studies.
 """)
-if unchecked := count(ledger, verdict="no_data"):
+if data:
+    page.say(f"The test in {page.text(Path(data).name)} has {report.headline(curves['The test'])}.")
+if unchecked := sum(entry["verdict"] == "no_data" for entry in ledger) if missing else 0:
     page.say(f"""
         We do not have the paper's {joined(missing)} counts, so {unchecked} of its numbers cannot be
         checked, and we show its analyses on synthetic stand-ins.
     """)
-
-# %% tags=["summary", "review"]
-page.say(f"""
-    - **Result.** The test has {report.headline(fit)}. @tab:thresholds-0 gives each threshold.
-    - **Evidence.** {report.evidence_sentence(fit)}
-    - **Heterogeneity.** {report.heterogeneity_sentence(fit)}
-""")
-sections.model_used({"thresholds": fit})

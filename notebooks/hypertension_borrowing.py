@@ -44,10 +44,13 @@ import seaborn as sns
 from numpy.linalg import inv
 
 import metalib
-from metalib.notebook import DATA, Slider, check_answer, explore, number, page, percent, plots
-from metalib.notebook import check_seed, copas2018 as paper, replications_for, review
+from metalib.notebook import DATA, check_answer, check_seed, plots, replications_for, review
+from metalib.notebook import copas2018 as paper
 
 plots.use_style()
+
+# %% jupyter={"source_hidden": true}
+from metalib.notebook import Slider, explore, number, page, percent
 
 # %% [markdown]
 # ## The question
@@ -204,7 +207,7 @@ p = STROKE
 T = (Omega @ precision @ Omega)[:, p, p] / Omega[p, p]
 B = T - Omega[p, p] / V[:, p, p]
 
-assert np.isclose(T.sum(), 1) and np.isclose(B.sum(), 1 - E["Stroke"])
+assert np.allclose([T.sum(), B.sum()], [1, 1 - E["Stroke"]])
 assert np.allclose(B, stroke.contributions().borrowed)
 shares = pd.DataFrame({"Share T (%)": T, "Lent B (%)": B}, index=trials.study)
 (100 * shares).round(2)
@@ -491,7 +494,8 @@ S = np.array([covariance(*row) for row in errors])
 V_gums = S + joint.between.to_numpy()
 Omega_gums = inv(inv(V_gums).sum(axis=0))
 mu = Omega_gums @ sum(inv(V_i) @ y_i for V_i, y_i in zip(V_gums, y, strict=True))
-assert np.allclose(mu, joint.means) and np.allclose(Omega_gums, joint.mean_covariance)
+assert np.allclose(mu, joint.means)
+assert np.allclose(Omega_gums, joint.mean_covariance)
 
 pooled = pd.DataFrame({"Mean (mm)": mu}, index=["Depth", "Attachment"])
 pooled["SE"] = np.sqrt(np.diag(Omega_gums))

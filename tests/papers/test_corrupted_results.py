@@ -2,10 +2,11 @@
 
 import pytest
 
-from metalib.papers import hamza2008, riley2007
-from metalib.papers.ledger import count
+from metalib.papers import copas2018, hamza2008, hamza2009, riley2007
+from metalib.papers.ledger import count, open_entries
 from metalib.publishing.ledger import failures
 from metalib.simulation import simulate
+from metalib.tables import load
 
 
 def failing(ledger):
@@ -74,3 +75,46 @@ def test_riley_2007_fails_on_one_halved_standard_error(riley, scenario, outcome,
     outcomes = changed(riley[0], query, lambda value: value / 2)
     wrong = failing(riley2007.claims.ledger(outcomes, riley[1], None))
     assert wrong == {(row, f"mean SE, outcome {outcome}")}
+
+
+@pytest.fixture(scope="module")
+def borrowing():
+    within = copas2018.claims.within_covariances()
+    return copas2018.scenarios.estimated_borrowing(within, 1, replications=200)
+
+
+def test_copas_2018_fails_only_on_a_wrong_simulation(borrowing):
+    trials = load("hypertension")
+    assert not failing(copas2018.claims.ledger(trials, borrowing))
+    wrong = borrowing.assign(estimated=borrowing.estimated - 0.03 * (borrowing.index == 2))
+    assert failing(copas2018.claims.ledger(trials, wrong)) == {("α = 2", "median estimated E")}
+
+
+def test_copas_2018_fails_if_the_correlations_are_halved(borrowing, monkeypatch):
+    shares = copas2018.claims.contributions
+    monkeypatch.setattr(
+        copas2018.claims, "contributions", lambda v, *rest: shares(v * [[1, 0.5], [0.5, 1]], *rest)
+    )
+    wrong = failing(copas2018.claims.ledger(load("hypertension"), borrowing))
+    assert {("stroke", "E"), ("trial 9", "100 B")} < wrong
+
+
+def test_hamza_2009_passes_with_three_open_entries():
+    ledger = hamza2009.claims.ledger({})
+    assert not failing(ledger)
+    assert len(open_entries(ledger)) == 3
+
+
+@pytest.mark.parametrize(
+    ("function", "error", "entries"),
+    [
+        # One entry with a named cause, and one that is listed as open.
+        ("area", 0.004, {("FNAC, MREM", "AUC"), ("CAGE, MREM", "AUC, other care")}),
+        ("assumed_correlation", 0.01, {("FNAC, D on S", "assumed correlation")}),
+        ("assumed_correlation", 0.01, {("FNAC, Major axis", "assumed correlation")}),
+    ],
+)
+def test_hamza_2009_fails_on_a_small_error(monkeypatch, function, error, entries):
+    right = getattr(hamza2009.claims, function)
+    monkeypatch.setattr(hamza2009.claims, function, lambda *values: right(*values) + error)
+    assert entries < failing(hamza2009.claims.ledger({}))

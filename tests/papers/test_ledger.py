@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+from dataclasses import replace
 import pytest
 
 from metalib import InputError, load
@@ -103,5 +104,10 @@ def test_given_study_tables_every_printed_estimate_is_compared():
     assert any(entry["verdict"] == "differs" and not entry["note"] for entry in entries)
     rates = [e for e in entries if e["column"].startswith(("sensitivity", "specificity"))]
     assert max(abs(e["computed"] - float(e["published"])) for e in rates) < 0.2
+    # The paper's FNAC fit has a negative variance, which a fit on the boundary cannot match.
+    fit = analyses["FNAC"].mrem
+    stopped = replace(fit, convergence=replace(fit.convergence, boundary=True))
+    entries = hamza2009.ledger(analyses | {"FNAC": replace(analyses["FNAC"], mrem=stopped)})
+    assert {entry["row"] for entry in entries if entry["verdict"] == "no_data"} == {"FNAC, MREM"}
     with pytest.raises(InputError, match="primary_care"):
         hamza2009.analyse("CAGE", tables["FNAC"])

@@ -57,7 +57,7 @@ SLIPS = {
     "borrowing-between-studies": (', method="REML"', "", "common effect"),
     "through-one-point": ("logit(0.3) - logit(0.1)", "logit(0.7) - logit(0.9)", "downhill"),
     "another-threshold": ("2)", "1)", "still threshold 1"),
-    "second-point": ("rise / run", "run / rise", "upside down"),
+    "own-line": ("np.cumsum", "np.array", "both count as positive"),
     "new-score": ("[2]", "[1]", "strict one"),
     "smallest-overlap": ("70 - missed_by_a", "100 * 0.8 * 0.7", "independent"),
     "paired-error": (" - 2 * covariance", "", "independent"),

@@ -87,7 +87,11 @@ def _planned_trial() -> FunctionKey:
         return 1 - inv(inv(pooled) + added)[0, 0] / pooled[0, 0]
 
     pooled = np.array([[0.004, 0.003], [0.003, 0.006]])
-    planned = ([[0.02, 0.005], [0.005, 0.01]], [[0.09, -0.01], [-0.01, 0.003]], [[0.002, 0], [0, 1]])
+    planned = (
+        [[0.02, 0.005], [0.005, 0.01]],
+        [[0.09, -0.01], [-0.01, 0.003]],
+        [[0.002, 0], [0, 1]],
+    )
     mistakes: dict[str, Callable[[Array, Array], float]] = {
         "That is the variance that is left. Give the fraction by which it falls.": (
             lambda old, new: 1 - fall(old, inv(new))

@@ -3,8 +3,7 @@
 Without the study tables, the numbers that follow from other printed numbers are recomputed.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -25,10 +24,13 @@ from metalib.models.accuracy.roc_lines import (
 )
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.result import Estimate
+from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
+from metalib.models.thresholds.choices import lines_at_each_threshold as lines_at_each_threshold
 from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
 from metalib.papers.ledger import (
     Computed,
     Entry,
+    FromRounded,
     Key,
     NoData,
     Printed,
@@ -44,7 +46,7 @@ _TABLE = {"FNAC": "Table 3", "CAGE": "Table 4"}
 _WHERE = {"FNAC": "the paper's additional file 1", "CAGE": "Aertgeerts et al. 2004"}
 _ROWS = LINES | {"mrem": "MREM"}
 _MOMENTS = ("σ²ξ", "σξη", "σ²η")
-_COARSE = np.linspace(0, 1, 51)
+_MISPLACED_POINT = ("Text", "FNAC, bivariate", "SE of specificity")
 
 
 @dataclass(frozen=True)
@@ -84,9 +86,17 @@ def ledger(real: dict[str, Analysis]) -> list[Entry]:
     claims |= from_rounded_inputs(_from_printed, values, units / 2)
     for name, analysis in real.items():
         claims |= {key: Computed(value) for key, value in _from_fits(name, analysis).items()}
-    for key, claim in claims.items():
-        if isinstance(claim, Computed):
-            claims[key] = replace(claim, cause=partial(_cause, key, claim, real))
+    on_boundary = "FNAC" in real and real["FNAC"].mrem.convergence.boundary
+    for key, text in printed.items():
+        claim = claims[key]
+        if isinstance(claim, NoData):
+            continue
+        claims[key] = claim.or_else(*_alternatives(key, claim, printed))
+        if on_boundary and key[1] == "FNAC, MREM" and not claim.agrees(Printed.of(text)):
+            claims[key] = NoData(
+                "The paper's fit has a negative variance, and ours stops at the boundary, so the "
+                f"two cannot be compared. Ours gives {claim.value:.3f}."
+            )
     return compare(PAPER, claims)
 
 
@@ -106,9 +116,10 @@ def printed_lines(name: str) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").loc[list(rows)]
 
 
-def coarse_area(alpha: float, beta: float) -> float:
-    """The trapezoid rule on 50 equal steps of specificity."""
-    return float(np.trapezoid(expit(alpha + beta * logit(_COARSE)), _COARSE))
+def coarse_area(alpha: float, beta: float, steps: int = 50) -> float:
+    """The trapezoid rule on equal steps of specificity."""
+    rates = np.linspace(0, 1, steps + 1)
+    return float(np.trapezoid(expit(alpha + beta * logit(rates)), rates))
 
 
 _INPUTS: list[Key] = [
@@ -248,45 +259,31 @@ def _from_fits(name: str, analysis: Analysis) -> dict[Key, float]:
     return numbers
 
 
-def _cause(key: Key, claim: Computed, real: dict[str, Analysis], printed: Printed) -> str:
-    table, row, column = key
-    name = row[:4]
+def _alternatives(key: Key, claim: Computed, printed: dict[Key, str]) -> list[tuple[Computed, str]]:
+    """How else the paper may have computed a number.
+
+    Each is our value, moved by what the other way changes, so that an error in ours still shows.
+    """
+    _, row, column = key
+    table, ours = _TABLE[row[:4]], claim.value
+    alpha, beta, gamma = (float(printed.get((table, row, part), 0)) for part in "αβγ")
     if column.startswith("AUC"):
-        numbers = printed_numbers(PAPER)
-        alpha, beta, gamma = (float(numbers.get((table, row, part), 0)) for part in "αβγ")
         alpha += gamma * column.endswith(SETTINGS[1])
-        coarse = coarse_area(alpha, beta)
-        same_line = abs(area(alpha, beta) - claim.value) < 2 * printed.unit
-        if same_line and Computed(coarse).agrees(printed):
-            return (
-                "The printed area is that of a coarse trapezoid rule, on 50 equal steps of "
-                "specificity, which cuts the corner where the curve is steep. Ours is exact."
-            )
-        if same_line:
-            return (
-                f"Cause not established. Rounding is ruled out, and so is a coarse trapezoid rule, "
-                f"which gives {coarse:.3f}. The printed α and β do not have this area."
-            )
-    if column == "assumed correlation":
-        padded = Printed(printed.value, 10 * printed.unit)
-        if round(printed.value / printed.unit) % 10 == 0 and Computed(claim.value).agrees(padded):
-            return (
-                "It agrees to within 0.01. The printed third decimal, a zero, looks like padding."
-            )
-        if name not in real or _agrees_with_printed_inputs(key, claim):
-            return (
-                "Cause not established; a misprint is likely. Rounding is ruled out, and the same "
-                "three inputs give the other four correlations to within 0.01."
-            )
-    if row == "FNAC, MREM" and name in real and real[name].mrem.convergence.boundary:
-        return (
-            "The paper's fit has a negative variance of Δ. Ours may not, and stops at the boundary."
+        corner = coarse_area(alpha, beta, steps=100_000) - coarse_area(alpha, beta)
+        note = (
+            "The printed area is that of a coarse trapezoid rule, on 50 equal steps of "
+            "specificity, which cuts the corner where the curve is steep. Ours is exact."
         )
-    if column.startswith("SE") and Computed(claim.value / 10).agrees(printed):
-        return "The printed value is a tenth of ours: a misplaced decimal point."
-    return ""
-
-
-def _agrees_with_printed_inputs(key: Key, claim: Computed) -> bool:
-    line = next(line for line, label in LINES.items() if key[1].endswith(label))
-    return abs(printed_lines("FNAC").loc[line, key[2]] - claim.value) < 0.005
+        if isinstance(claim, FromRounded):
+            lowest, highest = claim.lowest - corner, claim.highest - corner
+            return [(FromRounded(ours - corner, lowest, highest), note)]
+        return [(Computed(ours - corner), note)]
+    if key == ("Text", "FNAC, D on S", "assumed correlation"):
+        moments = np.array([float(printed["Text", "FNAC, bivariate", name]) for name in _MOMENTS])
+        slopes = np.array([beta, line_slopes(*moments)["d_on_s"]])
+        rounded, unrounded = assumed_correlation(slopes, *moments)
+        note = "It comes back, to one unit of its last digit, from the slope as Table 3 rounds it."
+        return [(Computed(ours + rounded - unrounded), note)]
+    if key == _MISPLACED_POINT:
+        return [(Computed(ours / 10), "It is a tenth of ours: a misplaced decimal point.")]
+    return []

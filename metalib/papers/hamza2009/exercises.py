@@ -8,20 +8,15 @@ from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import metalib
+from metalib.engines.arrays import Array
 from metalib.formatting import number
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.accuracy.roc_lines import area, assumed_correlation, roc_moments
 from metalib.models.shared.result import Result
-from metalib.plots.style import (
-    BLUE,
-    INK,
-    panels,
-    roc_axes,
-    styled,
-)
+from metalib.plots.style import BLUE, INK, panels, roc_axes, styled
 from metalib.resources import DATA
 from metalib.tables import at_threshold
-from metalib.teaching.keys import Key, exercise
+from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
 @exercise
@@ -79,6 +74,42 @@ def _second_point() -> Key:
         "That is upside down. Sensitivity is on the vertical axis.": 1 / slope(cumulative),
     }
     return Key(slope(cumulative), mistakes, "Find the two points (ξ, η) first.", 0.01)
+
+
+@exercise
+def _own_line() -> FunctionKey:
+    def line(eta: Array, xi: Array) -> tuple[float, float]:
+        beta = (eta[1] - eta[0]) / (xi[1] - xi[0])
+        return eta[0] - beta * xi[0], beta
+
+    def positive(counts: Array) -> Array:
+        return logit(counts.cumsum()[:2] / counts.sum())
+
+    mistakes: dict[str, Callable[[Array, Array], object]] = {
+        "At threshold 2, categories 1 and 2 both count as positive.": lambda d, h: line(
+            logit(d / d.sum()), logit(h / h.sum())
+        ),
+        "That is the line in proportions. Take logits first.": lambda d, h: line(
+            expit(positive(d)), expit(positive(h))
+        ),
+        "The axes are swapped. η, from the diseased, is the vertical one.": lambda d, h: line(
+            positive(h), positive(d)
+        ),
+        "Your line runs downhill. ξ is the logit of one minus the specificity.": lambda d, h: line(
+            positive(d), -positive(h)
+        ),
+        "Return the intercept first, and then the slope.": lambda d, h: line(
+            positive(d), positive(h)
+        )[::-1],
+    }
+    wells = metalib.load("wells").iloc[[1, 3, 8]]
+    counts = (wells.filter(like=group).to_numpy(int) for group in ("diseased", "healthy"))
+    return FunctionKey(
+        lambda diseased, healthy: line(positive(diseased), positive(healthy)),
+        list(zip(*counts, strict=True)),
+        mistakes,
+        "Return two numbers: α = η − βξ at either point, and β, the rise in η over that in ξ.",
+    )
 
 
 @exercise

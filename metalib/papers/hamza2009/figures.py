@@ -1,15 +1,24 @@
 """The figures of the report on Hamza et al. 2009."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from metalib.plots.style import (
-    BLUE,
-    INK,
-    RED,
-    panels,
-    styled,
-)
+from metalib.models.accuracy.roc_lines import SummaryLines
+from metalib.models.thresholds.model import ThresholdsResult
+from metalib.plots.style import BLUE, INK, RED, panels, styled
+from metalib.plots.thresholds import line_panels
+from metalib.review.thresholds import intercepts_and_slopes
+
+
+def lines_by_threshold(by_threshold: Mapping[int, SummaryLines], fit: ThresholdsResult) -> Figure:
+    """At each threshold, the studies' points and their five lines, beside the MREM's curve."""
+    points = fit.study_points().swaplevel()
+    return line_panels(
+        {f"Threshold {j}": intercepts_and_slopes(lines, fit) for j, lines in by_threshold.items()},
+        {f"Threshold {j}": points.loc[j] for j in by_threshold},
+    )
 
 
 @styled

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import logit
 
 from metalib.engines.arrays import Array
+from metalib.simulation.thresholds import SPECIFICITY as SPECIFICITY
 from metalib.simulation.thresholds import ThresholdsScenario
 
 _BASE = ThresholdsScenario(20, 2.4, 0.8, (-3.0, -1.5), 0.4, 0.0, 0.5, 0.04, 100, 200)

@@ -5,10 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from metalib.formatting import (
-    number,
-    with_se,
-)
+from metalib.formatting import number, with_se
 from metalib.models.accuracy.roc_lines import SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.model import ThresholdsResult
