@@ -37,6 +37,7 @@ quick: bool = False
 # %%
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -103,7 +104,8 @@ points["eta"] = logit_positive(diseased).ravel()
 
 ax = sns.lineplot(points, x="xi", y="eta", units="study", estimator=None, color="0.8")
 sns.scatterplot(points, x="xi", y="eta", hue="Threshold", style="Threshold", zorder=3)
-ax.set(xlabel="ξ, logit false-positive rate", ylabel="η, logit sensitivity");
+ax.set(xlabel="ξ, logit false-positive rate", ylabel="η, logit sensitivity")
+plt.show()
 
 # %% [markdown]
 # All the lines rise, and most have much the same slope. Now cover the grey lines and the crosses,
@@ -369,7 +371,8 @@ shades = "blend:0.85,C0,black"
 ax = sns.scatterplot(draws, x="xi", y="eta", hue="fit", palette=shades, s=12, lw=0)
 ax.plot(*points[["xi", "eta"]].iloc[2], "+", color="C1", ms=12, label="Observed")
 ax.set(xlabel="ξ at threshold 1", ylabel="η at threshold 1")
-ax.legend(title="Relative chance\nof the counts", loc=(1, 0.25));
+ax.legend(title="Relative chance\nof the counts", loc=(1, 0.25))
+plt.show()
 
 # %% [markdown]
 # ### All the studies

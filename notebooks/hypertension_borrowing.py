@@ -38,6 +38,7 @@ quick: bool = False
 # %%
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import seaborn as sns
@@ -125,7 +126,8 @@ assert np.allclose(weights.sum(), [0, 1])
 
 bars = weights.melt(var_name="Estimate", value_name="Weight", ignore_index=False)
 ax = sns.barplot(bars.reset_index(), x="Weight", y="study", hue="Estimate")
-ax.set(xlabel="Weight in the pooled effect on stroke", ylabel="");
+ax.set(xlabel="Weight in the pooled effect on stroke", ylabel="")
+plt.show()
 
 # %% [markdown]
 # The weights on stroke add up to 1, as in any average. The weights on CVD add up to 0, so the true
@@ -446,7 +448,8 @@ ax = sns.lineplot(curve, label="Either outcome, with one correlation for all")
 ax.axhline(E["Stroke"], color="C1", linestyle="--", label="Stroke, real correlations")
 ax.axhline(E["CVD"], color="C2", linestyle=":", label="CVD, real correlations")
 ax.set(xlabel="Assumed within-study correlation", ylabel="Efficiency E")
-ax.legend();
+ax.legend()
+plt.show()
 
 # %% jupyter={"source_hidden": true}
 typical = trials.corr_cvd_stroke.mean()
@@ -570,7 +573,9 @@ method = method or ("REML" if has_estimates else "common")
 
 fits = {}
 if has_estimates:
-    fits["Joint"] = metalib.fit_outcomes(studies, method=method, correlation=correlation, level=level)
+    fits["Joint"] = metalib.fit_outcomes(
+        studies, method=method, correlation=correlation, level=level
+    )
     fits["Separate"] = review.outcomes.fit_separately(studies, method=method, level=level)
 main = fits["borrowing"] = metalib.borrowing_of_strength(
     studies, primary=primary, method=method, correlation=correlation
@@ -738,7 +743,10 @@ if ledger:
         for the lowest and highest values that inputs within rounding of the printed ones can give.
         A printed number in that range counts as reproduced.
     """)
-examples = {"borrowing, CVD missing in trials 6 to 10": gaps, "borrowing, synthetic pain trials": pain}
+examples = {
+    "borrowing, CVD missing in trials 6 to 10": gaps,
+    "borrowing, synthetic pain trials": pain,
+}
 page.record(
     fits={label: fit.to_dict() for label, fit in (fits | examples).items()},
     ledger=ledger,
