@@ -553,8 +553,9 @@ for at, (name, fit) in enumerate(curves.items()):
         report.covariances_table(covariances[name]),
         f"covariances-{at}",
         f"{name}: other covariances of a study's thresholds, and a random slope.",
-        note="""A lower Akaike information criterion (AIC) is better. Compound is the lesson's model.
-        Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
+        note="""A lower Akaike information criterion (AIC) is better. Compound is the lesson's
+        model. Forms that add nothing, or too many parameters, for this many thresholds are left
+        out.""",
     )
 if all(fit.has_curve for fit in curves.values()):
     page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
@@ -677,8 +678,8 @@ page.say(f"""
 
     CAGE has five scores, so four thresholds; the bivariate fit counts two or more as positive. Both
     models now let the intercept shift by $\\gamma$ in primary care (@tab:cage). In the MREM that
-    shift is {number(shift.estimate)} ({percent(level, None)} CI {limits(shift)}), which takes the area from
-    {number(settings["other care"]["auc"].estimate, 3)} to
+    shift is {number(shift.estimate)} ({percent(level, None)} CI {limits(shift)}), which takes the
+    area from {number(settings["other care"]["auc"].estimate, 3)} to
     {number(settings["primary care"]["auc"].estimate, 3)}.
     {report.tests_sentence(second.tests)} A variance cannot be negative, so the second $p$ comes
     from an equal mixture of $\\chi^2_0$ and $\\chi^2_1$.
@@ -729,7 +730,8 @@ page.table(
     f"Errors in {replications:,} synthetic meta-analyses per scenario (Monte Carlo SEs).",
     note=f"""Each has {truth.studies} studies of about {truth.diseased} diseased and {truth.healthy}
     healthy people, with two thresholds; the bivariate lines use the second. The sensitivity is read
-    at a specificity of {percent(paper.scenarios.SPECIFICITY, 0)}. Improper curves are left out of the errors.""",
+    at a specificity of {percent(paper.scenarios.SPECIFICITY, 0)}. Improper curves are left out of
+    the errors.""",
 )
 coverage = simulation.query("statistic == 'coverage'")
 converged = simulation.query("statistic == 'converged' and method == 'mrem'")
@@ -741,8 +743,8 @@ page.say(f"""
     The two scenarios share one true curve. In the first, a study's thresholds are unrelated to its
     intercept, which is just what the $\\eta$ on $\\xi$ line assumes, and that line is right
     (@fig:truth). In the second it is wrong, and nothing in the two-by-two tables would say so. At a
-    specificity of {percent(paper.scenarios.SPECIFICITY, 0)}, the MREM's sensitivity is biased by at most
-    {number(worst[True], 1)} points, against up to {number(worst[False], 0)} for
+    specificity of {percent(paper.scenarios.SPECIFICITY, 0)}, the MREM's sensitivity is biased by
+    at most {number(worst[True], 1)} points, against up to {number(worst[False], 0)} for
     the bivariate lines (@tab:simulation). Its {percent(level, None)} intervals
     for $\\alpha$, $\\beta$ and the area held the truth in {percent(coverage.value.min(), 0)} to
     {percent(coverage.value.max(), 0)} of data sets (Monte Carlo standard error up to

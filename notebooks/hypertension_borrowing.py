@@ -232,9 +232,9 @@ page.say(f"""
 #
 # A strong correlation is not enough, as the exercise showed. What counts is being *unusual*. In
 # each trial, the error in the other outcome $o$ has a regression on the error in the primary one,
-# with the slope $V_{i,po} / V_{i,pp}$. The pooled values have the slope $\Omega_{po} / \Omega_{pp}$.
-# A trial lends to the extent that its slope differs from theirs. The paper scales the two slopes
-# so that the square of their difference is exactly $B_i$:
+# with the slope $V_{i,po} / V_{i,pp}$. The pooled values have the slope
+# $\Omega_{po} / \Omega_{pp}$. A trial lends to the extent that its slope differs from theirs. The
+# paper scales the two slopes so that the square of their difference is exactly $B_i$:
 #
 # $$w_i = k_i \frac{V_{i,po}}{V_{i,pp}}, \qquad \hat w_i = k_i \frac{\Omega_{po}}{\Omega_{pp}},
 #   \qquad k_i^2 = \frac{\Omega_{pp}}{V_{i,oo}\,(1 - \rho_i^2)}.$$

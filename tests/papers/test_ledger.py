@@ -1,7 +1,7 @@
 import math
+from dataclasses import replace
 
 import numpy as np
-from dataclasses import replace
 import pytest
 
 from metalib import InputError, load
