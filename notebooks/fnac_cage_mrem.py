@@ -51,9 +51,6 @@ from metalib.notebook import hamza2009 as paper
 plots.use_style()
 check_seed(seed)
 
-# %% jupyter={"source_hidden": true}
-from metalib.notebook import Slider, explore, joined, limits, number, page, percent, review
-
 # %% [markdown]
 # ## The question
 #
@@ -113,6 +110,8 @@ plt.show()
 # that the usual bivariate analysis sees.
 
 # %% jupyter={"source_hidden": true}
+from metalib.notebook import Slider, explore, joined, limits, number, page, percent, review
+
 page.figure(
     paper.figures.one_point_is_not_enough(),
     "idea",
@@ -405,12 +404,12 @@ page.say(f"""
     ({percent(level, None)} CI {limits(mrem["beta"])}). The correlation that each of the five lines
     had to assume is now estimated too, at {number(tie)}. Studies in which the score works well also
     call fewer healthy people positive. The nearest of the five assumptions was that of
-    {(assumed - tie).abs().idxmin()}, but one threshold could not have told us so (@fig:five).
+    {(assumed - tie).abs().idxmin()}, but one threshold could not have told us so (@fig:five-lines).
 """)
 by_threshold = paper.claims.lines_at_each_threshold(wells, level=level)
 page.figure(
     paper.figures.lines_by_threshold(by_threshold, mrem),
-    "five",
+    "five-lines",
     "The Wells score: the five lines of a bivariate fit to one threshold alone (circles).",
     alt="For each threshold, five bivariate curves, three running downhill, beside the MREM curve.",
 )

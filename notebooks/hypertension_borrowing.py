@@ -50,9 +50,6 @@ from metalib.notebook import copas2018 as paper
 
 plots.use_style()
 
-# %% jupyter={"source_hidden": true}
-from metalib.notebook import Slider, explore, number, page, percent
-
 # %% [markdown]
 # ## The question
 #
@@ -117,7 +114,8 @@ pd.DataFrame(Omega, index=["CVD", "Stroke"], columns=["CVD", "Stroke"]).round(5)
 # $$\hat\mu = \sum_i W_i\, y_i, \qquad W_i = \Omega V_i^{-1}.$$
 #
 # The second row of $W_i$ holds the two weights with which trial $i$ enters the pooled effect on
-# stroke. One is for its stroke estimate, and the other for its CVD estimate.
+# stroke. One is for its stroke estimate, and the other for its CVD estimate. In NumPy, `@`
+# multiplies matrices, and does so for all ten trials at once.
 
 # %% tags=["lesson"] alt="Weights on the stroke estimates are positive; those on the CVD estimates have either sign."
 W = Omega @ precision
@@ -132,8 +130,8 @@ plt.show()
 # %% [markdown]
 # The weights on stroke add up to 1, as in any average. The weights on CVD add up to 0, so the true
 # effect on CVD cancels out, and only the CVD estimates' *errors* are left. If Sy-Chi's CVD
-# estimate lies above the other trials', its stroke estimate is probably too high as well, and the
-# negative weight takes some of that error away. This correction is the source of the gain.
+# estimate lies above those of MRC-1 and HDFP, its stroke estimate is probably too high as well, and
+# the negative weight takes some of that error away. This correction is the source of the gain.
 #
 # ## How much is borrowed
 #
@@ -144,7 +142,8 @@ plt.show()
 #     = \Omega_{pp} \sum_i \frac{1}{V_{i,pp}}.$$
 #
 # $E$ is at most 1, and $1 - E$ is the **borrowing of strength**. To gain as much without the other
-# outcome, a review of $n$ trials would need $n(1 - E)/E$ more of them.
+# outcome, a review of $n$ trials would need $n(1 - E)/E$ more of them. In the code, `V[:, p, p]`
+# holds $V_{i,pp}$, the variance of the primary outcome, for every trial.
 
 
 # %% tags=["lesson"]
@@ -158,6 +157,8 @@ assert np.isclose(E["Stroke"], stroke.efficiency)
 pd.DataFrame({"E": E, "Borrowed": 1 - E, "More trials": len(V) * (1 - E) / E}).round(3)
 
 # %% jupyter={"source_hidden": true}
+from metalib.notebook import Slider, explore, number, page, percent
+
 cvd = stroke.with_primary("cvd")
 page.say(f"""
     For stroke, the joint analysis {review.borrowing.gain_phrase(stroke)}. For CVD it gains only
@@ -257,15 +258,15 @@ slopes.set_axis(trials.study).round(2)
 # %% jupyter={"source_hidden": true}
 page.figure(
     plots.borrowing_plots([stroke, cvd], ["Stroke", "CVD"]),
-    "plot",
+    "borrowing",
     """Borrowing-of-strength plots. A trial lends the square of its orange line. Points that
     typically lie at the edge of the band would give $E = 0.9$.""",
     alt="Trials scattered about a diagonal line; those furthest from it lend most.",
     cover=True,
 )
 page.say(f"""
-    {lender} stands out in @fig:plot because its slope is {number(slope[B.argmax()])}, against a
-    pooled slope of {number(pooled_slope)}. It measures stroke more precisely than CVD, which is
+    {lender} stands out in @fig:borrowing because its slope is {number(slope[B.argmax()])}, against
+    a pooled slope of {number(pooled_slope)}. It measures stroke more precisely than CVD, which is
     rare here, and it has the strongest correlation.
 """)
 
@@ -321,11 +322,11 @@ page.say(f"""
     incomplete trials to supply that, yet only {percent(lent[~has_cvd].sum() / lent.sum(), 0)} of
     it is theirs. They pin down the pooled effect on stroke. That tells the complete trials how far
     off their own stroke estimates are, and so how to correct their CVD estimates. What a trial
-    lends depends on the company that it keeps (@fig:missing-plot and @fig:missing-shares).
+    lends depends on the company that it keeps (@fig:missing and @fig:missing-shares).
 """)
 page.figure(
     plots.borrowing_plots([cvd, gaps], titles),
-    "missing-plot",
+    "missing",
     """The trials as they are, and if the last five had not reported CVD. Those five drop to
     $w = 0$.""",
     alt="With CVD missing, five trials fall to the axis and the others leave the diagonal.",
@@ -608,7 +609,7 @@ page.figure(
 if data:
     page.figure(
         plots.borrowing_plots(list(each.values()), list(each)),
-        "own-plot",
+        "own-borrowing",
         f"Borrowing-of-strength plots for {page.text(source.name)}.",
         alt="Studies scattered about a diagonal line; those furthest from it lend most.",
     )
@@ -683,19 +684,19 @@ parts = pain.contributions().sum()
 page.say(f"""
     In these {pain.studies} synthetic trials, adding function and sleep to pain
     {review.borrowing.gain_phrase(pain)}. Of that gain, {percent(parts.further / parts.borrowed, 0)}
-    is the further part, which a borrowing-of-strength plot does not show (@fig:three).
-    @tab:three-chase ranks what is missing.
+    is the further part, which a borrowing-of-strength plot does not show (@fig:pain).
+    @tab:unreported ranks what is missing.
 """)
 page.figure(
     plots.contribution_bars([pain], ["Pain, in synthetic trials"]),
-    "three",
+    "pain",
     """Synthetic trials of pain, function and sleep, with random effects: shares of the precision of
     pain. Bars with no blue are trials that do not report pain.""",
     alt="Stacked bars with direct, mismatch and further parts for twelve synthetic trials.",
 )
 page.table(
     review.borrowing.gains_table(pain.missing_outcomes(), "Fall in variance"),
-    "three-chase",
+    "unreported",
     "The synthetic trials' unreported outcomes, ranked by what each would do for pain.",
     note=assumption,
 )
@@ -773,7 +774,7 @@ page.record(
 # %% jupyter={"source_hidden": true}
 page.say("""
     With the default data, @tab:studies is the paper's Table 1 and @fig:intervals stands in for its
-    Figure 1. @fig:plot holds its Figures 2 and 3, and @fig:shares its Figure 4; @fig:missing-plot
+    Figure 1. @fig:borrowing holds its Figures 2 and 3, and @fig:shares its Figure 4; @fig:missing
     and @fig:missing-shares hold its Figures 5 and 6. The contour plot is its Figure 7.
 """)
 

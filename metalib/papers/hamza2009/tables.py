@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from metalib.formatting import number, with_se
 from metalib.models.accuracy.roc_lines import SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.model import ThresholdsResult
+from metalib.notes import Kind, without
 from metalib.review.sentences import named_notes
 from metalib.review.thresholds import METHODS
 
@@ -43,26 +45,22 @@ def recomputed_rates(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def lines_table(lines: SummaryLines, fit: ThresholdsResult) -> pd.DataFrame:
-    """The five bivariate lines above the MREM's, with any covariate's shift."""
+    """The five bivariate lines above the MREM's, with CAGE's shift in primary care."""
     rows = {}
-    shifts = [
-        term
-        for term in fit.estimates
-        if term.startswith("coefficient[alpha") and "Intercept" not in term
-    ]
+    shifted = "coefficient[alpha,primary_care]" in fit.estimates
     for line, label in METHODS.items():
         if line == "mrem":
             alpha, beta, auc, assumed = fit["alpha"], fit["beta"], fit["auc"], Estimate()
-            gammas = [fit[term] for term in shifts]
+            gamma = fit.estimates.get("coefficient[alpha,primary_care]", Estimate())
         else:
             alpha, beta, auc, assumed = (
                 lines[f"{t}[{line}]"] for t in ("alpha", "beta", "auc", "assumed_correlation")
             )
-            gammas = [lines[term.replace("coefficient[alpha", f"gamma[{line}")] for term in shifts]
+            gamma = lines.estimates.get(f"gamma[{line},primary_care]", Estimate())
         rows[label] = {
             "α (SE)": with_se(*alpha[:2]),
             "β (SE)": with_se(*beta[:2]),
-            **({"γ (SE)": with_se(*gammas[0][:2])} if gammas else {}),
+            **({"γ (SE)": with_se(*gamma[:2])} if shifted else {}),
             "Area": "improper" if beta.estimate <= 0 else number(auc.estimate, 3),
             "Assumed correlation": number(assumed.estimate),
         }
@@ -71,8 +69,11 @@ def lines_table(lines: SummaryLines, fit: ThresholdsResult) -> pd.DataFrame:
 
 def notes_of(lines: SummaryLines, fit: ThresholdsResult) -> list[str]:
     """Both models' notes. The tables say at which covariates they are, so those notes go."""
-    notes = named_notes({"bivariate model": lines, "MREM": fit})
-    return [note for note in notes if "Pooled values are for" not in note]
+    fits = {"bivariate model": lines, "MREM": fit}
+    dropped: tuple[Kind, ...] = ("covariate_values", "small_sample")
+    return named_notes(
+        {name: replace(f, notes=tuple(without(f.notes, *dropped))) for name, f in fits.items()}
+    )
 
 
 def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
