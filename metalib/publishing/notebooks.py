@@ -118,7 +118,7 @@ def _placeholder(cell: NotebookNode) -> str:
         return "Shows a figure with sliders"
     calls = {_page_call(node) for node in ast.walk(_code(cell))}
     shown = [noun for call, noun in _SHOWN_BY.items() if call in calls]
-    return f"Shows {joined(shown or ['results'])}"
+    return f"Shows {joined(shown)}" if shown else "Sets the page"
 
 
 def sections(notebook: NotebookNode) -> list[str]:

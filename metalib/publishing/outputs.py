@@ -21,6 +21,10 @@ _FOLDERS = re.compile(r"(?<![\w:/.)\]])(?:[A-Za-z]:\\|/)(?:[^\s/\\]+[/\\])+")
 # What a plotting call returns beside the picture itself.
 _DRAWN_OBJECT = re.compile(r"(\[|array\(\[+)?(<(Axes|Figure|matplotlib\.|seaborn\.)|Text\()")
 _PANDAS_STYLE = re.compile(r"<style scoped>.*?</style>", re.DOTALL)
+_PANDAS_HEAD = re.compile(
+    r"(?:<th></th>\s*)+((?:<th>[^<]+</th>\s*)+)</tr>\s*"
+    r"<tr>((?:\s*<th>[^<]+</th>)+)(?:\s*<th></th>)+(?=\s*</tr>\s*</thead>)"
+)
 _FIRST_RUN_NOTICE = re.compile(r"^Matplotlib is building the font cache.*\n?", re.MULTILINE)
 
 
@@ -47,7 +51,7 @@ def _rich_block(output: dict[str, Any], alt: str) -> Block | None:
     if MIME_TYPE in data:
         return dict(data[MIME_TYPE])
     if "text/html" in data:
-        return {"kind": "result", "html": _PANDAS_STYLE.sub("", data["text/html"])}
+        return {"kind": "result", "html": _as_article_table(data["text/html"])}
     for mime_type in ("text/markdown", "text/latex"):
         if mime_type in data:
             return {"kind": "prose", "markdown": data[mime_type]}
@@ -62,6 +66,16 @@ def _rich_block(output: dict[str, Any], alt: str) -> Block | None:
     if not plain or _DRAWN_OBJECT.match(plain):
         return None
     return {"kind": "printed", "text": plain, "stream": "stdout"}
+
+
+def _as_article_table(html: str) -> str:
+    r"""Drop pandas' own style, and the second header row in which it names the index.
+
+    >>> import pandas as pd
+    >>> _as_article_table(pd.DataFrame({"n": [1]}).rename_axis("study")._repr_html_()).count("<tr")
+    2
+    """
+    return _PANDAS_HEAD.sub(r"\2\1", _PANDAS_STYLE.sub("", html))
 
 
 def _cleaned(text: str, stream: str) -> str:
