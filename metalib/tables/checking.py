@@ -110,8 +110,7 @@ def _checked(
         typed, layout.several_rows, Findings("") if layout.converts else findings
     )
     findings.labels = studies
-    others = [at for at in range(len(cells.names)) if at not in (label_at, layout.row_names)]
-    others = [at for at in others if layout.kept or at not in layout.positions.values()]
+    others = _other_columns(cells, layout, label_at, findings)
     marks = _decimal_marks(cells, layout, others)
 
     values = _measure_values(cells, kind, layout, marks, findings)
@@ -153,9 +152,21 @@ def _checked(
     if row_names:
         frame = long.widened(frame, row_names, list(covariates), findings)
     account.made |= set(frame.columns[1:]) - set(covariates) - set(account.results)
-    return frame.drop(columns=["study"] if layout.converts and label_at is None else []), tuple(
-        covariates
-    )
+    if layout.converts and label_at is None:
+        del frame["study"]
+    return frame, tuple(covariates)
+
+
+def _other_columns(
+    cells: Cells, layout: Layout, label_at: int | None, findings: Findings
+) -> list[int]:
+    """The positions of the columns that go on as covariates."""
+    taken = {label_at, layout.row_names, *(() if layout.kept else layout.positions.values())}
+    # The pieces of an unpacked column all have its name.
+    pieces = (at for at, name in enumerate(cells.headers) if name not in ("", cells.names[at]))
+    spare = {*layout.spare, *(at for at in pieces if cells.names.count(cells.names[at]) > 1)}
+    findings.account.unused += [cells.names[at] for at in sorted(spare - taken)]
+    return [at for at in range(len(cells.names)) if at not in taken | spare]
 
 
 def _account_for(cells: Cells, layout: Layout, covariates: list[str], findings: Findings) -> None:

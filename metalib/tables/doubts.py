@@ -1,5 +1,6 @@
 """Columns that a reading would ignore although they change what its rows mean."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,13 @@ from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.kinds.base import Kind, Layout
 from metalib.tables.numbers import is_not_reported, is_number
 
-_JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "someconcerns"}
+_JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
+# Rows that differ in these are not one analysis, even if no study has two of them.
+_APART = {
+    "proportions": ("test", "outcome", "arm"),
+    "accuracy": ("test", "outcome", "method"),
+    "thresholds": ("test", "outcome", "method"),
+}
 _OTHER_RESULTS = (
     f"{headers.LOG_RATIO}|{headers.RATIO}|{headers.DIFFERENCE}|{headers.ESTIMATE}"
     f"|{headers.SENSITIVITY}|{headers.SPECIFICITY}|tp|fp|tn|fn|controls?|ctrl|placebo"
@@ -26,6 +33,8 @@ class Factor:
     values: list[str]
     within: bool
     """Whether rows of one study differ in it."""
+    crossed: bool
+    """Whether they do so in most studies."""
     complete: bool
     """Whether every row has a value, and most values have several rows."""
 
@@ -44,7 +53,7 @@ def factors(
         values = {plain(texts[row]): str(texts[row]) for row in given}
         pairs = {(studies[row], plain(texts[row])) for row in given}
         # "Index test" is also a domain of QUADAS-2.
-        if len(values) < 2 or (meaning == "test" and values.keys() <= _JUDGEMENTS):
+        if len(values) < 2 or (meaning in ("test", "outcome") and values.keys() <= _JUDGEMENTS):
             continue
         if all(map(is_number, values)) and meaning not in ("cut-off", "time"):
             # Numbers name classes only as codes.
@@ -54,9 +63,11 @@ def factors(
         # Remarks differ from row to row, but do not come back in other studies.
         if meaning is None and len(pairs) == len(values):
             continue
-        within = len(pairs) > len({study for study, _ in pairs})
-        complete = len(given) == len(rows) and (within or 2 * len(values) <= len(rows))
-        found.append(Factor(at, name, meaning, list(values.values()), within, complete))
+        counts = Counter(study for study, _ in pairs)
+        mixed = sum(count > 1 for count in counts.values())
+        complete = len(given) == len(rows) and (mixed > 0 or 2 * len(values) <= len(rows))
+        crossed = 2 * mixed > len(counts)
+        found.append(Factor(at, name, meaning, [*values.values()], mixed > 0, crossed, complete))
     return sorted(found, key=lambda factor: all(map(is_number, factor.values)))
 
 
@@ -64,67 +75,66 @@ def about_rows(
     cells: Cells, others: list[int], rows: list[int], kind: Kind, layout: Layout, findings: Findings
 ) -> None:
     """Ask before the `rows` of different tests, outcomes, arms or cut-offs are pooled."""
-    keys = [layout.row_names] if layout.row_names is not None else []
-    studies = list(
-        zip(
-            map(plain, findings.labels),
-            *(map(plain, texts_of(cells.columns[at])) for at in keys),
-            strict=True,
-        )
+    # Tests that cannot be paired are parted first, and each is then judged on its own.
+    if layout.part == "test":
+        return
+    given, account = findings.options, findings.account
+    parts, cutoffs = (
+        [""] * cells.rows if at is None else [*map(plain, texts_of(cells.columns[at]))]
+        for at in (layout.row_names, layout.positions.get("threshold"))
     )
-    others = [at for at in others if cells.names[at] not in findings.account.groups]
-    found = factors(cells, others, studies, rows)
-    if "threshold" in layout.positions:
-        places = list(
-            zip(studies, texts_of(cells.columns[layout.positions["threshold"]]), strict=True)
-        )
-    else:
-        places = studies if len({study[1:] for study in studies}) > 1 else []
+    studies = list(zip(map(plain, findings.labels), parts, strict=True))
     # Rows that compete for one place in the table cannot be pooled at all.
-    crowded = bool(places) and len({places[row] for row in rows}) < len(rows)
-    given = findings.options
-    of_tests = kind.name in ("accuracy", "thresholds")
-    between = {"test", "outcome"} if len(layout.outcomes) < 2 and not layout.part else set()
-    between |= {"method"} if of_tests else {"arm"} if kind.name == "proportions" else set()
-    # Tests that cannot be paired are parted first.
-    found = [] if layout.part == "test" else found
+    crowded = len({(studies[row], cutoffs[row]) for row in rows}) < len(rows)
+    crowded &= len({(parts[row], cutoffs[row]) for row in rows}) > 1
+    single = len(layout.outcomes) < 2 and not layout.part
+    apart = _APART.get(kind.name, ("test", "outcome")) if single else ()
+    others = [at for at in others if cells.names[at] not in (*account.groups, *account.results)]
+    found = factors(cells, others, studies, rows)
     for factor in sorted(found, key=lambda factor: factor.meaning not in ("test", "outcome")):
-        name, meaning, values = factor.name, factor.meaning, listing(factor.values)
-        things = f"different {meaning}s" if meaning not in (None, "part") else "different values"
-        says = f"Column {quote(name)} gives the rows {things} ({values})"
-        note = f"{says}, and those rows are in one table, where only a covariate tells them apart."
-        if meaning == "cut-off" and not factor.within:
+        name, meaning, within = factor.name, factor.meaning, factor.within
+        things = "values" if meaning in (None, "part") else f"{meaning}s"
+        says = f"Column {quote(name)} gives the rows different {things} ({listing(factor.values)})"
+        note = f"{says}. They are in one table, where only a covariate tells them apart."
+        if meaning == "cut-off" and not within:
             findings.note(note, "assumption")
-        if not (meaning in between or (factor.within and (meaning != "part" or crowded))):
-            continue
-        if meaning == "test" and factor.within and given.kind == "accuracy":
-            findings.account.independent = True
-            continue
-        readings = [
-            f"For an analysis of each, add {option('by', name)}.",
-            f"For one of them, add {option('where', f'{name}={factor.values[0]}')}.",
-        ]
-        if meaning == "cut-off" and kind.name == "accuracy":
-            readings.insert(0, "For a curve through the cut-offs, add --as thresholds.")
-        if kind.name == "proportions" and factor.within and meaning not in ("test", "outcome"):
-            two = (
-                ""
-                if len(factor.values) == 2
-                else option("where", f"{name}={'|'.join(factor.values[:2])}") + " "
+        elif meaning == "test" and within and given.kind == "accuracy":
+            account.independent = True
+        elif meaning in apart or (within and (meaning != "part" or crowded)):
+            impossible = within and layout.several_rows and (crowded or meaning == "test")
+            pool = "" if impossible else f" To pool all the rows, add --as {kind.name}."
+            question = f"{says}. {_readings(factor, kind.name)}{pool}"
+            plainly = meaning == "outcome" or (
+                meaning == "test" and "method" in _APART.get(kind.name, ())
             )
-            readings.insert(
-                0,
-                f"To compare two within studies, add {two}{option('reference', factor.values[0])}.",
-            )
-        impossible = factor.within and layout.several_rows and (crowded or meaning == "test")
-        if not impossible:
-            readings.append(f"To pool all the rows, add --as {kind.name}.")
-        clear = meaning == "outcome" or (meaning == "test" and of_tests)
-        splits = clear and factor.complete and (impossible or not (given.kind or given.names(name)))
-        if impossible or (given.asks and splits):
-            findings.ask(f"{says}. {' '.join(readings)}", by=name if splits else None)
-        answered = given.rows is not None and meaning is None
-        findings.doubt(f"{says}. {' '.join(readings)}", note, answered=answered)
+            unanswered = given.asks and not (given.kind or given.names(name))
+            if plainly and factor.complete and (impossible or unanswered):
+                findings.ask(question, by=name)
+            if impossible:
+                findings.ask(question)
+            findings.doubt(question, note, answered=given.rows is not None and meaning is None)
+
+
+def _readings(factor: Factor, kind: str) -> str:
+    name, values = factor.name, factor.values
+    readings = (
+        f"For an analysis of each, add {option('by', name)}. "
+        f"For one of them, add {option('where', f'{name}={values[0]}')}."
+    )
+    if factor.meaning == "cut-off" and kind == "accuracy":
+        return f"For a curve through the cut-offs, add --as thresholds. {readings}"
+    if kind == "proportions" and factor.within and factor.meaning not in ("test", "outcome"):
+        return f"To compare two of them within studies, add {two_arms(factor)}. {readings}"
+    return readings
+
+
+def two_arms(factor: Factor) -> str:
+    """The options that compare two of a column's values."""
+    control, other, *rest = sorted(
+        factor.values, key=lambda value: not headers.words(headers.CONTROL).search(value)
+    )
+    where = option("where", f"{factor.name}={other}|{control}")
+    return f"{where} {option('reference', control)}" if rest else option("reference", control)
 
 
 def about_results(
@@ -137,12 +147,10 @@ def about_results(
         known = "" if "xi" in map(name_key, cells.names) else _OTHER_RESULTS
         reading = "one proportion in each row"
         other = (
-            "For an effect, name its columns, as in "
-            f"{option('columns', 'OR=…,lower=…,upper=…')} or "
-            f"{option('columns', 'estimate=…,se=…')} with --as outcomes. "
-            f"For two arms, add {option('columns', 'control events=…,control total=…')}. For a "
-            "test, "
-            f"add {option('columns', 'diseased=…,healthy=…,sensitivity=…,specificity=…')}."
+            f"For an effect, name its columns, as in {option('columns', 'OR=…,lower=…,upper=…')} "
+            f"or --as outcomes {option('columns', 'estimate=…,se=…')}. For two arms, add "
+            f"{option('columns', 'control events=…,control total=…')}. For a test, add "
+            f"{option('columns', 'diseased=…,healthy=…,sensitivity=…,specificity=…')}."
         )
     elif outcomes and not any(name.endswith("_estimate") for name in measures):
         known, reading = _OTHER_RESULTS, "standard errors only, for borrowing of strength"

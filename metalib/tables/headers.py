@@ -34,7 +34,7 @@ SENSITIVITY = "sensitivity|sens|sen|tpr|true positive rate|^s[en](?= %?$)"
 SPECIFICITY = "specificity|spec|spe|tnr|true negative rate|^sp(?= %?$)"
 CONTROL = (
     "controls?|ctrl|ctl|cont?|^c$|placebo|pbo|sham|usual|standard|comparator|comparison|reference"
-    "|ref|wait list|un(?:exposed|treated|vaccinated)|non? .*|not .*|^non?e?$|^0$|^false$|^n$"
+    r"|ref|wait list|un(?:exposed|treated|vaccinated)|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
 )
 LEVEL = "(?:9[059] %? )?(?:ci|conf(?:idence)? (?:int(?:erval)?|limits?))(?: 9[059] %?)?|9[059] %?"
 _FILLERS = f"{LEVEL}|number|no|of|in|the|group|arm|limit|bound|n"
@@ -92,18 +92,26 @@ def ratio_named(name: str, *, logged: bool = False) -> str | None:
 # What a column may say of its rows, by the last word of its header.
 _MEANINGS = {
     "test": "(?<!pre)(?<!post)(?<!^la)test|marker|assay|modality|modalities|imaging|analyte",
-    "outcome": "outcome|outcomemeasure|endpoint|event|complication|sideeffect|adverseeffect",
+    "outcome": "outcome|outcomemeasure|endpoint|event(?!s)|complication"
+    "|(?:side|adverse)(?:effect|event)",
     "cut-off": "threshold|cutoff|cutpoint|cutoffpoint",
     "arm": "(?<![fh])arm|treatment|intervention|exposure|drug|regimen|trt|treat",
-    "method": "method|technique|tool|instrument|questionnaire|scale|device|kit|measure",
+    "method": "(?:^|test|testing|assay|detection|diagnostic|screening|measurement|imaging)"
+    "(?:method|technique|tool|instrument|questionnaire|scale|device|kit|measure)",
+    "group": "^(?:study|treatment|intervention|exposure)?(?:group|grp|condition)",
     "time": "time|timepoint|followup|visit|week|month|dose",
-    "part": "group|cohort|site|centre|center|sex|gender|country|region|sample|population|setting",
+    "part": "group|^age|cohort|site|cent(?:re|er)|sex|gender|country|region|sample|population"
+    "|setting",
 }
 _MEANING = {
     meaning: re.compile(f".*(?:{nouns})s?(?:name|type|used|evaluated|value|nr|no|id|code|\\d)?")
     for meaning, nouns in _MEANINGS.items()
 }
-_OF_QUALITY = "reference|ref|gold|standard|rob|ac|bias|risk|quadas|applicability|concerns?|number|n"
+# Words that make such a header one of the study's quality, its design or its patients.
+_OTHERWISE = (
+    "reference|ref|gold|standard|rob|ac|bias|risk|quadas|applicability|concerns?|number|n"
+    "|prior|previous|to|at|after|before"
+)
 
 
 @lru_cache(maxsize=4096)
@@ -114,6 +122,6 @@ def meaning_of(name: str) -> str | None:
     ['test', 'cut-off', None]
     """
     key = name_key(re.sub(r"(?<=\S) *[(\[].*", "", name))
-    if words(_OF_QUALITY).search(name):
+    if words(_OTHERWISE).search(name):
         return None
     return next((meaning for meaning, known in _MEANING.items() if known.fullmatch(key)), None)

@@ -21,6 +21,7 @@ _LABEL = (
     *("studyidentifier", "identifier", "studynr", "studycode", "studyref", "studyauthor"),
     *("authorname", "authorandyear", "authorsyear", "names", "article", "publication", "trials"),
 )
+_CITATION = re.compile(r"[^\W\d_]\D{1,60}(?:19|20)\d\d[a-z]?\)?|(?i:total)")
 _CONTINUED = "Rows without a label were taken to continue the study above them."
 _NUMBERED = "so studies are numbered by their row, and each row counts as an independent study."
 
@@ -30,9 +31,20 @@ def label_position(names: Sequence[str]) -> int | None:
     return _first_of(_LABEL, names)
 
 
+def _label_column(cells: Cells) -> int | None:
+    """By its name or, failing that, as the first column of citations such as "Li 2001"."""
+    if (position := label_position(cells.names)) is not None:
+        return position
+    for at, column in enumerate(cells.columns):
+        texts = set(column) - {""} if isinstance(column, list) and cells.names[at] else set()
+        if len(texts) > 1 and all(_CITATION.fullmatch(text) for text in texts):
+            return at
+    return None
+
+
 def typed_labels(cells: Cells, findings: Findings) -> tuple[int | None, list[str]]:
     """Give the position of the label column, if any, and its cells ("" where blank)."""
-    position, account = label_position(cells.names), findings.account
+    position, account = _label_column(cells), findings.account
     # R and pandas save row names as a first column without a name.
     if position is None and not cells.names[0] and any(texts_of(cells.columns[0])):
         findings.note("The first column has no name and was read as the study labels.")
@@ -132,7 +144,7 @@ def filled_labels(typed: list[str], several_rows: bool, findings: Findings) -> l
 
 def with_labels_continued(cells: Cells, findings: Findings) -> Cells:
     """Repeat a study's label and year in each of its rows, before the rows are parted."""
-    position = label_position(cells.names)
+    position = _label_column(cells)
     typed = [] if position is None else texts_of(cells.columns[position])
     if position is None or all(typed) or not _repeat(typed):
         return cells

@@ -37,6 +37,8 @@ class Layout:
     """Whether `clean` only works out each row's results, and a further step reads the rows."""
     kept: bool = False
     """Whether the columns of the measures also stay in the table as they are."""
+    spare: list[int] = field(default_factory=list)
+    """Columns that give the same results in another form, and would compete with them."""
     scales: dict[str, float] = field(default_factory=dict)
     """What a header says of its numbers: the whole of a percentage, or the level of a limit."""
 

@@ -134,7 +134,7 @@ def drop_placeholders(
     made_up |= (np.nan_to_num(measures[group[0]]) == 0) & (errors >= 100)
     made_up &= usable & (errors > _SMALLEST_STAND_IN)
     real = errors[usable & ~made_up & (errors > 0)]
-    made_up &= errors > _SMALLEST_STAND_IN * (real.max() if real.size else np.inf)
+    made_up &= errors > 10 * (real.max() if real.size else np.inf)
     for row in np.flatnonzero(made_up).tolist():
         findings.note(
             f"{findings.study(row)} has a variance of {errors[row] ** 2:,.0f} for "

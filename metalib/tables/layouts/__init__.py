@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from metalib.kinds import KINDS
 from metalib.tables.cells import Cells, name_key
 from metalib.tables.findings import Findings
 from metalib.tables.kinds import match_kinds, refuse_layout
@@ -40,7 +41,7 @@ def next_layout(
 ) -> Step | None:
     """The layout that fits the cells better than a kind's own does, if one is not yet `done`."""
     for step in _steps(cells, wanted, findings):
-        if step[1] not in done:
+        if step[2].positions and step[1] not in done:
             refuse_layout(step[2], cells.names, findings)
             return step
     return None
@@ -76,41 +77,29 @@ def _conversions(
     cells: Cells, wanted: str | None, whole: set[str], findings: Findings
 ) -> Iterator[Step]:
     """Results that have to be worked out. The `whole` kinds have theirs in the table already."""
-    given = findings.options
-    of_tests = whole - {"proportions", "outcomes"}
+    given, of_tests = findings.options, whole - {"proportions", "outcomes"}
     of_arms = given.effect is not None or given.reference is not None
-    if (wanted in whole and not (of_arms and wanted == "outcomes")) or (
-        of_tests and not (wanted or of_arms)
-    ):
+    open_to = {wanted} - whole if wanted else set() if of_tests else set(KINDS)
+    if not (open_to or of_arms):
         return
     cells = unpacked(cells)
-    if (
-        wanted not in ("proportions", "outcomes")
-        and not of_tests
-        and (layout := counts.TESTS.match(cells.headers)).positions
-    ):
-        yield cells, counts.TESTS, layout
-    if (
-        wanted in (None, "outcomes")
-        and not findings.account.effect
-        and (of_arms or "outcomes" not in whole)
-    ):
+    if open_to - {"proportions", "outcomes"} and not of_tests:
+        yield cells, counts.TESTS, counts.TESTS.match(cells.headers)
+    if ("outcomes" in open_to or of_arms) and not findings.account.effect:
         reported = effects.KIND.match(cells.headers)
         # An "estimate" beside counts may be their own proportion, or their ratio.
-        vague = all(not m.endswith(("ratio", "difference")) for m in reported.positions)
-        if reported.positions and not (vague or of_arms):
+        named = any(measure.endswith(("ratio", "difference")) for measure in reported.positions)
+        if of_arms or "outcomes" not in whole:
+            if named and not of_arms:
+                yield cells, effects.KIND, reported
+            yield cells, arms.KIND, arms.side_by_side(cells, wanted, findings)
+            yield arms.in_rows(cells, wanted, findings)
+        unchecked = "outcomes" not in whole or {"estimate", "lower"} <= set(reported.positions)
+        if unchecked and (wanted or "proportions" not in whole):
             yield cells, effects.KIND, reported
-        if wide := arms.side_by_side(cells, wanted, findings):
-            yield cells, arms.KIND, wide
-        if long := arms.in_rows(cells, wanted, findings):
-            yield long[0], arms.ROWS, long[1]
-        if reported.positions and (wanted or "proportions" not in whole):
-            yield cells, effects.KIND, reported
-    if wanted in (None, "proportions") and not (whole if wanted is None else of_tests):
-        layout = counts.PROPORTION.match(cells.headers)
-        of_cells = {"tp", "fn", "fp", "tn"} & set(map(name_key, cells.names))
-        if layout.positions and not of_cells:
-            yield cells, counts.PROPORTION, layout
+    some_cells = {"tp", "fn", "fp", "tn"} & set(map(name_key, cells.names))
+    if "proportions" in open_to and not (some_cells or (of_tests if wanted else whole)):
+        yield cells, counts.PROPORTION, counts.PROPORTION.match(cells.headers)
 
 
 def _is_outdone(kind: Kind, layout: Layout, rivals: dict[str, Layout], findings: Findings) -> bool:

@@ -8,11 +8,12 @@ import numpy as np
 
 from metalib.tables import headers
 from metalib.tables.cells import Cells, name_key, plain, texts_of
-from metalib.tables.doubts import factors
+from metalib.tables.doubts import factors, two_arms
 from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.kinds import outcomes
-from metalib.tables.kinds.base import Layout, Measures, valid_counts, whole_groups
+from metalib.tables.kinds.base import Kind, Layout, Measures, valid_counts, whole_groups
 from metalib.tables.labels import study_keys
+from metalib.tables.layouts.effects import spare_columns
 
 EFFECTS = {
     "OR": "odds ratio",
@@ -84,7 +85,7 @@ def _control(arms: Sequence[str], findings: Findings) -> str | None:
     return controls[0] if len(controls) == 1 else None
 
 
-def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout | None:
+def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout:
     """The layout of two arms' columns, if the table has them."""
     given = findings.options
     arms = _arms_in(cells.headers, given.effect in ("MD", "SMD"))
@@ -93,13 +94,13 @@ def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout
     if {"treated", "control"} <= set(arms):
         arms = {arm: arms[arm] for arm in ("treated", "control")}
     if len(arms) != 2:
-        return None
+        return Layout()
     control = "control" if findings.account.arms else _control(list(arms), findings)
     if control is None:
         first, control = sorted(arms) if all(arm.isdigit() for arm in arms) else arms
         if not (set(arms) == {"1", "2"} or wanted or given.effect):
             if not first or not control:
-                return None
+                return Layout()
             findings.ask(
                 f"It has results for {listing(arms)}. If these are two arms, name the one to "
                 "compare "
@@ -109,6 +110,7 @@ def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout
     treated = next(arm for arm in arms if arm != control)
     layout = _layout({"treated_": arms[treated], "control_": arms[control]}, cells.headers)
     layout.converts, layout.kept = True, not layout.measurements
+    layout.spare = spare_columns(cells.headers, ())
     if not findings.account.arms:
         first_columns = (next(iter(arms[arm].values()))[0] for arm in (treated, control))
         findings.account.arms = tuple(
@@ -117,12 +119,12 @@ def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout
     return layout
 
 
-def in_rows(cells: Cells, wanted: str | None, findings: Findings) -> tuple[Cells, Layout] | None:
+def in_rows(cells: Cells, wanted: str | None, findings: Findings) -> tuple[Cells, Kind, Layout]:
     """The layout of a row per arm, with the arms renamed treated and control."""
     given = findings.options
     arms = _arms_in(cells.headers, given.effect in ("MD", "SMD"))
     if len(arms) != 1:
-        return None
+        return cells, ROWS, Layout()
     layout = _layout({"": next(iter(arms.values()))}, cells.headers)
     asked = bool(wanted or given.effect or given.reference is not None or layout.measurements)
     others = [at for at in range(len(cells.names)) if at not in layout.positions.values()]
@@ -137,24 +139,24 @@ def in_rows(cells: Cells, wanted: str | None, findings: Findings) -> tuple[Cells
         if len(values) > 2 and asked:
             findings.ask(
                 f"Column {quote(factor.name)} names {len(values)} arms ({listing(values)}). Choose "
-                "two to compare, as in "
-                f"{option('where', f'{factor.name}={values[0]}|{values[1]}')}."
+                f"two to compare, as in {two_arms(factor)}."
             )
         control = _control(values, findings) if len(values) == 2 else None
-        if len(values) > 2 or not (control or asked or given.names(factor.name)):
+        # Yes and no, or 0 and 1, may also mark parts of a study that nobody means to compare.
+        plainly = factor.meaning in ("arm", "group") or (factor.crossed and not factor.meaning)
+        if len(values) > 2 or not ((control and plainly) or asked or given.names(factor.name)):
             continue
         control = control or values[0]
         treated = next(value for value in values if value != control)
         findings.account.arms = (quote(treated), quote(control))
         findings.account.compared = factor.name
-        renamed, columns = (
-            {plain(treated): "treated", plain(control): "control"},
-            list(cells.columns),
-        )
+        renamed = {plain(treated): "treated", plain(control): "control"}
+        columns = list(cells.columns)
         columns[factor.at] = [renamed.get(plain(text), "") for text in texts_of(columns[factor.at])]
+        layout.spare = spare_columns(cells.headers, ())
         layout.row_names, layout.part, layout.several_rows = factor.at, "arm", True
-        return replace(cells, columns=columns), layout
-    return None
+        return replace(cells, columns=columns), ROWS, layout
+    return cells, ROWS, Layout()
 
 
 def _clean_rows(

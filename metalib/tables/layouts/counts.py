@@ -23,8 +23,8 @@ _OF_A_TEST = {
     "specificity": headers.SPECIFICITY,
     "proportion": headers.SHARE,
     **_CELLS,
-    "healthy": "(?:non|not|no|without) (?:diseased?|cases?)|nodis|nondis|controls?|healthy",
-    "diseased": "(?:with )?diseased?|ndis|cases?|affected|ill",
+    "healthy": "(?:non|not|no|without) (?:diseased?|cases?)|nodis|nondis|controls?|healthy|^n0$",
+    "diseased": "(?:with )?diseased?|ndis|cases?|affected|ill|^n1$",
     "total": headers.TOTAL,
 }
 # Each group's right and wrong results, and the share of the right ones.

@@ -51,10 +51,13 @@ def _match(names: Sequence[str]) -> Layout:
             errors = [error for error in _ERRORS if set(error) <= set(roles)]
             if role == "ratio":
                 errors.sort(key=lambda error: error in (("se",), ("variance",)))
-            if errors:
+            # Limits beside a ratio and its logarithm are those of the ratio.
+            if errors and not (role == "log_ratio" and "ratio" in own and len(errors[0]) == 2):
+                if role == "estimate" and len(errors) > 1 and len(errors[-1]) == 2:
+                    errors[0] += errors[-1]  # They show whether the estimate is a ratio.
                 found.append((outcome, {part: roles[part] for part in (role, *errors[0])}))
                 break
-    layout = Layout(converts=True)
+    layout = Layout(converts=True, spare=spare_columns(names, [outcome for outcome, _ in found]))
     for outcome, roles in found:
         # A lone "Adjusted OR" is the effect, and not an outcome called Adjusted.
         prefix = f"{outcome or 'effect'}_" if len(found) > 1 else ""
@@ -69,13 +72,19 @@ def _match(names: Sequence[str]) -> Layout:
             layout.problems.append(
                 f"{quote(error)} may be on the scale of {quote(ratio)} or of its logarithm. If it "
                 "is the standard error of the logarithm, add "
-                f"{option('columns', f'{outcome} log SE={error}'.strip())}. "
-                f"If {quote(ratio)} is a logarithm too, add "
-                f"{option('columns', f'log {ratio}={ratio}')}. Otherwise give the confidence "
-                "limits."
+                f"{option('columns', f'{outcome} log SE={error}'.strip())}. If {quote(ratio)} is a "
+                f"logarithm too, add {option('columns', f'log {ratio}={ratio}')}. Otherwise, give "
+                "the confidence limits."
             )
     layout.measurements = set(layout.positions)
     return layout
+
+
+def spare_columns(names: Sequence[str], outcomes: Sequence[str]) -> list[int]:
+    """The columns of estimates and their precision that name one of the outcomes, or none."""
+    groups = headers.roles_in(names, _ROLES)
+    own = (item for outcome in {"", *outcomes} for item in groups.get(outcome, {}).items())
+    return [at for role, positions in own if role != "other" for at in positions]
 
 
 def _clean(
@@ -84,75 +93,85 @@ def _clean(
     for prefix in layout.outcomes:
         own = {role: measures.pop(prefix + role) for role in _ROLES if prefix + role in measures}
         role = next(role for role in _ESTIMATES if role in own)
+        error = next((error for error in ("log_se", "se", "variance") if error in own), None)
         name = findings.names[layout.positions[prefix + role]]
         if "ratio" in role and (ratio := headers.ratio_named(name)):
             findings.account.ratios[prefix.removesuffix("_")] = ratio
-        if role == "ratio" or "lower" in own:
+        if error is None:
             whole_groups(own, list(own), usable, findings)
         if role == "ratio":
-            for row in np.flatnonzero(
-                usable & np.any([v <= 0 for v in own.values()], axis=0)
-            ).tolist():
-                findings.row_problem(
-                    row,
-                    f"column {quote(name)}",
-                    "a ratio and its limits must be above 0. If the column holds logarithms, add "
-                    f"{option('columns', f'log {name}={name}')}.",
-                )
-            own = {part: v if part == "log_se" else np.log(v) for part, v in own.items()}
-            findings.note(f"The ratios in {quote(name)} are analysed as logarithms.")
+            own = _logarithms(own, name, usable, findings)
+        elif "lower" in own:
+            _ask_if_ratio(own[role], own["lower"], own["upper"], name, findings)
         measures[f"{prefix}estimate"] = own[role]
-        if "lower" in own:
-            level = layout.scales[f"{prefix}lower"]
-            _check_limits(own[role], own["lower"], own["upper"], role, name, usable, findings)
-            own["se"] = (own["upper"] - own["lower"]) / (
-                2 * NormalDist().inv_cdf(0.5 + level / 200)
-            )
-            findings.note(
-                f"Standard errors were worked out from the limits, taken as {level:g}% confidence "
-                "limits."
-            )
-        error = next(error for error in ("log_se", "se", "variance") if error in own)
-        measures[prefix + error.removeprefix("log_")] = own[error]
+        if error is None:
+            level, limits = layout.scales[f"{prefix}lower"], (own["lower"], own["upper"])
+            _check_limits(own[role], *limits, name, usable, findings)
+            quantile = NormalDist().inv_cdf(0.5 + level / 200)
+            measures[f"{prefix}se"] = (own["upper"] - own["lower"]) / (2 * quantile)
+            findings.note(f"Standard errors were worked out from the limits, at {level:g}%.")
+        else:
+            measures[prefix + error.removeprefix("log_")] = own[error]
     return usable
+
+
+def _logarithms(own: Measures, name: str, usable: np.ndarray, findings: Findings) -> Measures:
+    ratios = {role: values for role, values in own.items() if role != "log_se"}
+    for row in np.flatnonzero(usable & (np.fmin.reduce([*ratios.values()]) <= 0)).tolist():
+        findings.row_problem(
+            row,
+            f"column {quote(name)}",
+            "a ratio and its limits must be above 0. If the column holds logarithms, add "
+            f"{option('columns', f'log {name}={name}')}.",
+        )
+    findings.note(f"The ratios in {quote(name)} are analysed as logarithms.")
+    return own | {role: np.log(values) for role, values in ratios.items()}
+
+
+def _skew(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Limits on the estimate's own scale lie equally far on either side of it, which gives 0."""
+    return np.abs(np.log((upper - estimate) / (estimate - lower)))
+
+
+def _ask_if_ratio(
+    estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray, name: str, findings: Findings
+) -> None:
+    skews = _skew(estimate, lower, upper), _skew(*np.log([estimate, lower, upper]))
+    most = 2 * (skews[1] < skews[0] / 2).sum() > np.isfinite(estimate + lower + upper).sum()
+    if most and not (lower < 0).any() and findings.options.kind is None:
+        findings.ask(
+            f"The limits of {quote(name)} lie as those of a ratio do. If it is one, say which, as "
+            f"in {option('columns', f'OR={name}')}, or likewise with RR or HR. To take it as it "
+            "stands, add --as outcomes."
+        )
+    elif most and not (lower < 0).any():
+        findings.note(
+            f"{quote(name)} was taken as it stands, although its limits lie as a ratio's do.",
+            "assumption",
+        )
 
 
 def _check_limits(
     estimate: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    role: str,
     name: str,
     usable: np.ndarray,
     findings: Findings,
 ) -> None:
-    """Limits on the estimate's own scale lie equally far on either side of it."""
-    below, above = estimate - lower, upper - estimate
-    inside = (below >= 0) & (above >= 0) & (upper > lower)
-    known = usable & np.isfinite(below + above)
-    for row in np.flatnonzero(known & ~inside).tolist():
+    outside = (estimate < lower) | (estimate > upper) | (upper == lower)
+    for row in np.flatnonzero(usable & outside).tolist():
         findings.row_problem(
             row,
             f"column {quote(name)}",
-            "it does not lie between a lower and a higher limit. Check the three against the "
-            "study.",
+            "it does not lie between its limits. Check the three against the study.",
         )
-    skew = np.abs(np.log(above / below))
-    if role != "ratio" and (lower[known] > 0).all():
-        skew_of_logs = np.abs(np.log(np.log(upper / estimate) / np.log(estimate / lower)))
-        stated = findings.options.kind is not None and name == "estimate"
-        if 2 * (skew_of_logs < skew / 2)[known].sum() > known.sum() and not stated:
-            findings.ask(
-                f"The limits of {quote(name)} lie as those of a ratio do. If it is one, say which, "
-                "as in "
-                f"{option('columns', f'OR={name}')}, or likewise with RR or HR. To take it as it "
-                "stands, "
-                f"add --as outcomes {option('columns', f'estimate={name}')}."
-            )
-    if lopsided := list(compress(findings.labels, known & (skew > np.log(_LOPSIDED)))):
+    lopsided = usable & (_skew(estimate, lower, upper) > np.log(_LOPSIDED))
+    if labels := list(compress(findings.labels, lopsided)):
         findings.note(
-            f"The interval is not centred on {quote(name)} in {listing(lopsided)}, so its "
-            "standard error is rough there. A slip in typing would also cause this.",
+            f"The interval is not centred on {quote(name)} in {listing(labels)}, so the standard "
+            "error is rough there. A slip in typing would also cause this.",
+            "caution",
         )
 
 
