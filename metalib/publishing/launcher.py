@@ -35,6 +35,13 @@ if __name__ == "__main__":
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 
-    from ipykernel import kernelapp
+    # No debugger can attach to this kernel, so it need not wait for one to load.
+    sys.modules["debugpy"] = None  # type: ignore[assignment]
 
-    kernelapp.launch_new_instance()
+    from ipykernel.kernelapp import IPKernelApp
+
+    IPKernelApp.launch_instance()
+    # At exit, ipykernel stops its output thread. If the control thread still has to flush, it then
+    # hangs until Jupyter ends the process, about three seconds later.
+    if control := IPKernelApp.instance().control_thread:
+        control.join(1)
