@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from types import NoneType
-from typing import NoReturn, get_args
+from typing import Literal, NoReturn, get_args, get_origin
 
 import metalib
 from metalib.errors import InputError, MetalibError
@@ -219,5 +219,8 @@ def _fit(options: argparse.Namespace) -> None:
 
 
 def _type_names(annotation: type) -> frozenset[str]:
-    members = get_args(annotation) or (annotation,)
-    return frozenset("None" if member is NoneType else member.__name__ for member in members)
+    if get_origin(annotation) is Literal:
+        return frozenset({"str"})
+    if members := get_args(annotation):
+        return frozenset().union(*map(_type_names, members))
+    return frozenset({"None" if annotation is NoneType else annotation.__name__})

@@ -42,7 +42,6 @@ MOVED = {
     "models.sampling": "models.bayes.sampling",
     "models.threshold_choices": "models.thresholds.choices",
     "models.threshold_design": "models.thresholds.design",
-    "models.threshold_fallback": "models.thresholds.fallback",
     "models.threshold_result": "models.thresholds.result",
     "models.thresholds": "models.thresholds.model",
     "models.within_study": "models.shared.within_study",

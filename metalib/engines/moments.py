@@ -101,6 +101,15 @@ def moment_se(variances: Array, covariates: Array, tau2: Array) -> Array:
     return np.sqrt(spread) / contrasts.diagonal.sum(-1)
 
 
+def cochran_q(estimates: Array, variances: Array, covariates: Array) -> Array:
+    """The weighted sum of squared residuals (sets,) of a common-effect model.
+
+    >>> cochran_q(np.array([[0.0, 2, 4]]), np.ones((1, 3)), np.ones((3, 1))).round(6)
+    array([8.])
+    """
+    return _Contrasts(1 / variances, covariates).product(estimates, estimates)
+
+
 def typical_variance(variances: Array, covariates: Array) -> Array:
     """The within-study variance in I² (Higgins and Thompson 2002, Stat Med 21:1539, equation 9).
 

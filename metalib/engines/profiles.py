@@ -47,11 +47,14 @@ class Profile:
         drop = self.fit.log_likelihood[rows] - held.log_likelihood
         return np.where(held.converged, np.maximum(2 * drop, 0), np.nan)
 
-    def limits(self, level: float) -> Array:
-        """The interval (sets, 2) that the likelihood-ratio test accepts; NaN where not found."""
+    def limits(self, level: float, inflation: float = 1.0) -> Array:
+        """The interval (sets, 2) that the likelihood-ratio test accepts; NaN where not found.
+
+        The deviance is divided by `inflation`, for rows that are not independent.
+        """
         from scipy.optimize.elementwise import find_root  # slow to import
 
-        critical = ndtri((1 + level) / 2)
+        critical = ndtri((1 + level) / 2) * np.sqrt(inflation)
         rows = np.repeat(np.arange(len(self.estimate)), 2)
         bound = np.resize(self.bounds, len(rows))
         step = np.resize([-1.25, 1.25], len(rows)) * critical * self.scale[rows]

@@ -72,7 +72,7 @@ def single_cases():
 def single(r, call, model, terms):
     """Our seconds, R's, and the verdict. The two take turns, so that both meet the same load."""
     model, result = replace(model, profile=bool(terms)), call()
-    likelihood = result._core()[0]
+    likelihood = result._fitted.likelihood
     table = table_of(likelihood, 0)
     if model.name == "rma":
         table = counts_table(*call.args[0][["events", "total"]].to_numpy().T[..., None])
@@ -88,7 +88,7 @@ def single(r, call, model, terms):
         model = replace(EXACT_LAPLACE, profile=model.profile)
         result, [theirs] = call(nodes=1), r.fit(model, [table])[1]
     ours = replace(
-        answer_of(result._core()[1], 0),
+        answer_of(result._fitted.fit, 0),
         log_likelihood=result.log_likelihood,
         limits=np.ravel([result[term][2:] for term in terms]),
     )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,7 @@ from metalib.engines.arrays import Array
 from metalib.errors import InputError
 from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.shared.counts import corrected_logits
-
-MIN_FUNNEL_STUDIES = 10
+from metalib.models.shared.funnel import FunnelTest, asymmetry
 
 
 def prevalences_of(given: str | None, fit: AccuracyResult) -> list[float]:
@@ -64,17 +62,6 @@ def predictive_values(fit: AccuracyResult, prevalences: Sequence[float] | Array)
     return pd.DataFrame(columns, index=pd.Index(p, name="prevalence"))
 
 
-@dataclass(frozen=True, eq=False)
-class FunnelTest:
-    """`reason` says why the test does not apply; it is empty if it does."""
-
-    points: pd.DataFrame
-    intercept: float = math.nan
-    slope: float = math.nan
-    p: float = math.nan
-    reason: str = ""
-
-
 def deeks_test(fit: AccuracyResult) -> FunnelTest:
     """Regress the log odds ratio on 1 / √ESS, weighting by the effective sample size ESS.
 
@@ -92,20 +79,7 @@ def deeks_test(fit: AccuracyResult) -> FunnelTest:
     size = 4 * totals.prod(1, dtype=float) / totals.sum(1)
     columns = {"log_dor": corrected_logits(events, totals)[0].sum(1), "ess": size}
     points = pd.DataFrame(columns, index=studies.index.unique("study")).dropna()
-    if len(points) < MIN_FUNNEL_STUDIES:
-        needed = f"at least {MIN_FUNNEL_STUDIES} studies of both groups"
-        return FunnelTest(points, reason=f"it needs {needed}, and there are {len(points)}")
-    if points.ess.max() < 2 * points.ess.min():
-        return FunnelTest(points, reason="the studies are all of much the same size")
-    if np.ptp(points.log_dor) < 1e-9:
-        return FunnelTest(points, reason="the studies all have the same odds ratio")
-    from statsmodels.regression.linear_model import WLS  # slow to import
-
-    design = np.column_stack([np.ones(len(points)), points.ess**-0.5])
-    found = WLS(points.log_dor.to_numpy(), design, weights=points.ess.to_numpy()).fit()
-    return FunnelTest(
-        points, float(found.params[0]), float(found.params[1]), float(found.pvalues[1])
-    )
+    return asymmetry(fit, points, points.log_dor, points.ess, "both groups")
 
 
 def revman_parameters(fit: AccuracyResult) -> dict[str, dict[str, float]]:

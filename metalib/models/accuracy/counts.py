@@ -10,17 +10,19 @@ from metalib.engines.families import Binomial
 from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
-from metalib.engines.structures import Diagonal, Structure, Unstructured
+from metalib.engines.structures import Diagonal, Unstructured
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.sampling import Sampling
 from metalib.models.shared import counts
-from metalib.models.shared.covariates import Covariates, check_estimable
-from metalib.models.shared.inference import as_logit, pooled_exactly
+from metalib.models.shared.covariates import Covariates
+from metalib.models.shared.inference import as_logit
 from metalib.models.shared.result import Estimate
+from metalib.models.shared.stepping import Step, simplification, step_down
+from metalib.notes import Note
 
 MEASURES = ("sensitivity", "specificity")
 _GROUPS = {"sensitivity": "diseased", "specificity": "healthy"}
-_SEPARATE = "so the simpler model with separate sensitivity and specificity was fitted."
+_SEPARATE = "the simpler model with separate sensitivity and specificity"
 
 
 def correct_and_total(frame: pd.DataFrame) -> tuple[Array, Array]:
@@ -34,7 +36,6 @@ class AccuracyCounts:
     """A checked table with the options of `fit_accuracy`."""
 
     covariates: Covariates
-    source: str
     model: str
     method: str
     correction: float | None
@@ -56,84 +57,72 @@ class AccuracyCounts:
 
     def exact_terms(
         self, reasons: dict[str, str], level: float
-    ) -> tuple[dict[str, Estimate], list[str]]:
+    ) -> tuple[dict[str, Estimate], list[Note]]:
         """The terms of each measure that has a reason against modelling, and a note for each."""
-        estimates, notes = {}, []
+        estimates, notes = dict[str, Estimate](), []
         for measure, right, size in self._by_measure():
             if not size.any():
-                notes.append(f"{reasons[measure]}.")
+                notes.append(Note("simplification", f"{reasons[measure]}."))
             elif reasons[measure]:
-                estimates[measure] = pooled_exactly(right, size, level)
-                estimates[f"logit_{measure}"] = as_logit(estimates[measure])
-                notes.append(
-                    counts.exact_note(reasons[measure], size, f"{_GROUPS[measure]} participants")
+                people = f"{_GROUPS[measure]} participants"
+                rate, note = counts.exact_rate(
+                    reasons[measure], right, size, self.covariates, level, people
                 )
-        return estimates, notes + ["Terms that need both measures are undefined."] * bool(notes)
+                estimates |= {measure: rate, f"logit_{measure}": as_logit(rate)}
+                notes.append(note)
+        if notes:
+            notes.append(Note("simplification", "Terms that need both measures are undefined."))
+        return estimates, notes
 
-    def fit(
-        self, sides: list[int], joint: bool
-    ) -> tuple[tuple[Likelihood, Fit, list[str]] | None, list[str]]:
-        """The fit of these measures with its notes, or None; and why it is simpler than asked."""
-        joint, simplified = self._supported(sides, joint)
-        if joint:
-            if (found := self._fit(sides, Unstructured(2)))[1].converged[0]:
-                return found, []
-            simplified.append(f"The joint model did not converge, {_SEPARATE}")
-        found = self._fit(sides, Diagonal(len(sides)))
-        # With covariates, pooling everyone would not answer the question; the caller refuses.
-        return (
-            (found, simplified) if found[1].converged[0] or self.covariates.columns else (None, [])
-        )
+    def fit(self, sides: list[int], joint: bool) -> tuple[Step, Fit, list[Note]]:
+        """The richest model of these measures that converges, and its notes."""
+        obstacle = self._obstacle_to_joint(sides)
+        likelihood, notes = self._likelihood(sides)
+        steps = [Step("separate", _SEPARATE, likelihood)]
+        if joint and len(sides) == 2:
+            steps.insert(0, Step("joint", "", likelihood.with_structure(Unstructured(2)), obstacle))
+        step, fit, simplified = step_down(steps)
+        return step, fit, simplified + notes
 
     def sample(
         self, sides: list[int], joint: bool, sampling: Sampling, level: float
-    ) -> tuple[Posterior, bool, list[str]]:
+    ) -> tuple[Posterior, bool, list[Note]]:
         """The posterior of these measures, whether it is joint, and why not if that was asked."""
-        joint, simplified = self._supported(sides, joint)
+        self.covariates.refuse_shared_rows("a Bayesian fit")
+        obstacle, joint = self._obstacle_to_joint(sides), joint and len(sides) == 2
+        notes = [simplification(obstacle, _SEPARATE)] if joint and obstacle else []
+        joint = joint and not obstacle
         events, totals = (part[:, sides] for part in correct_and_total(self.covariates.frame))
         names, blocks = tuple(MEASURES[at] for at in sides), np.arange(len(sides)) * (not joint)
-        found = sampling.binomial(events, totals, blocks, names, self.covariates, level)
-        return found, joint, simplified
+        posterior = sampling.binomial(events, totals, blocks, names, self.covariates, level)
+        return posterior, joint, notes + posterior.notes()
 
-    def _supported(self, sides: list[int], joint: bool) -> tuple[bool, list[str]]:
-        """Whether to fit a correlation, and why not. Refuses what has no estimate at all."""
+    def _obstacle_to_joint(self, sides: list[int]) -> str:
+        """Why no correlation can be fitted, if so. Refuses what has no estimate at all."""
         events, totals = correct_and_total(self.covariates.frame)
-        matrix, labels = self.covariates.matrix, self.covariates.frame.study
         for at in sides:
-            check_estimable(matrix[totals[:, at] > 0], self.covariates.names, self.source)
+            self.covariates.check_estimable(totals[:, at] > 0)
             if self.model == "binomial":
                 counts.check_maximum_exists(
-                    events[:, at], totals[:, at], matrix, labels, self.source, MEASURES[at]
+                    events[:, at], totals[:, at], self.covariates, MEASURES[at]
                 )
         both = int((totals > 0).all(1).sum())
-        if joint and len(sides) == 2 and both < matrix.shape[1] + 2:
-            return False, [
-                f"Too few studies report both measures ({both}) to estimate their correlation, "
-                f"{_SEPARATE}"
-            ]
-        return joint and len(sides) == 2, []
+        if both >= len(self.covariates.names) + 2:
+            return ""
+        return f"Too few studies report both measures ({both}) to estimate their correlation"
 
-    def _fit(self, sides: list[int], structure: Structure) -> tuple[Likelihood, Fit, list[str]]:
+    def _likelihood(self, sides: list[int]) -> tuple[Likelihood, list[Note]]:
+        """The model without a correlation, and a note on any continuity correction."""
         events, totals = (part[:, sides] for part in correct_and_total(self.covariates.frame))
-        design = self.covariates.for_outcomes(len(sides))
-        likelihood: Likelihood
+        design, structure = self.covariates.for_outcomes(len(sides)), Diagonal(len(sides))
         if self.model == "binomial":
-            cells, notes = np.stack([events, totals], axis=-1)[None], list[str]()
-            likelihood = MixedLikelihood(Binomial(), cells, design, structure, nodes=self.nodes)
-        else:
-            logits, variances, notes = counts.logits_with_note(
-                events,
-                totals,
-                self.covariates.frame.study,
-                self.source,
-                self.correction,
-                self.correct,
-            )
-            within = variances[None, ..., None] * np.eye(len(sides))
-            likelihood = NormalLikelihood(
-                logits[None], within, design, structure, self.method == "REML"
-            )
-        return likelihood, likelihood.fit(), notes
+            cells = np.stack([events, totals], axis=-1)[None]
+            return MixedLikelihood(Binomial(), cells, design, structure, nodes=self.nodes), []
+        logits, variances, notes = counts.logits_with_note(
+            events, totals, self.covariates, self.correction, self.correct
+        )
+        within, restricted = variances[None, ..., None] * np.eye(len(sides)), self.method == "REML"
+        return NormalLikelihood(logits[None], within, design, structure, restricted), notes
 
     def _by_measure(self) -> list[tuple[str, Array, Array]]:
         events, totals = correct_and_total(self.covariates.frame)

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, logit
 
-from metalib.engines.arrays import Array
+from metalib.engines.arrays import Array, diagonals
 from metalib.engines.normal import NormalLikelihood
-from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES, AccuracyCounts, correct_and_total
 from metalib.models.bayes.posterior import Posterior
@@ -22,14 +21,28 @@ from metalib.models.shared.inference import (
     as_rate,
     as_ratio,
     convergence_of,
-    variance_estimate,
-    wald,
+    interval_definition,
     with_errors_from,
 )
 from metalib.models.shared.joint import JointModel
-from metalib.models.shared.joint_result import JointResult, findings
-from metalib.models.shared.options import check_level, choose, rates_of, refuse_unused, yes_or_no
+from metalib.models.shared.joint_result import JointResult, Modelled, cautions
+from metalib.models.shared.options import (
+    INTERVALS,
+    Correct,
+    Information,
+    Interval,
+    PriorCorrelation,
+    RhoInterval,
+    Rows,
+    check_level,
+    choose,
+    choose_or_first,
+    rates_of,
+    refuse_unused,
+    yes_or_no,
+)
 from metalib.models.shared.result import Convergence, Estimate
+from metalib.notes import Note
 from metalib.tables import check
 
 # Logarithms, from the two mean logits.
@@ -38,7 +51,8 @@ _RATIOS: dict[str, Callable[[Array], Any]] = {
     "lr_negative": lambda means: log_expit(-means[0]) - log_expit(means[1]),
     "dor": lambda means: means[0] + means[1],
 }
-_HSROC = ("lambda", "theta", "beta", "var_accuracy", "var_threshold")
+_HSROC_VARIANCES = ("var_accuracy", "var_threshold")
+_HSROC = ("lambda", "theta", "beta", *_HSROC_VARIANCES)
 _TERMS = (
     *(f"logit_{measure}" for measure in MEASURES),
     *MEASURES,
@@ -52,6 +66,16 @@ _TERMS_DEFINED = (
     "prediction is the range for the true rate in a new study. lr is a likelihood ratio, dor "
     "the diagnostic odds ratio, and hsroc the same fit in Rutter and Gatsonis's parameters."
 )
+
+
+class HsrocArea(NamedTuple):
+    """The area under the HSROC curve, and how much of the curve the studies have seen."""
+
+    auc: Estimate
+    partial: Estimate
+    """The area over the observed specificities, divided by their range: the mean sensitivity."""
+    specificities: tuple[float, float]
+    """The lowest and the highest that a study observed."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -69,7 +93,7 @@ class AccuracyResult(JointResult):
         """By measure and study: counts, the rate with exact limits, and its shrunken value."""
         events, totals = correct_and_total(self._frame)
         rates = np.full((3, *events.shape), np.nan)
-        if model := self._joint:
+        if model := self._fitted:
             logits = by_study.shrunken(model.likelihood, model.fit, self.level)
             rates[..., [MEASURES.index(m) for m in self.outcomes]] = expit(logits)
         columns = by_study.observed_rates(events, totals, self.level)
@@ -100,30 +124,57 @@ class AccuracyResult(JointResult):
             expit(logits), pd.Index(specificities, name="specificity"), name="sensitivity"
         )
 
+    def hsroc_area(self) -> HsrocArea:
+        """The area under that curve. Outside the observed specificities it is an extrapolation.
+
+        >>> import metalib
+        >>> area = fit_accuracy(metalib.load("telomerase"), rho_interval="wald").hsroc_area()
+        >>> round(area.auc.estimate, 2), round(area.specificities[0], 2)
+        (0.85, 0.24)
+        """
+        correct, totals = (part[:, 1] for part in correct_and_total(self._frame))
+        observed = pd.Series(correct) / totals
+        ends = float(observed.min()), float(observed.max())
+        if self._fitted is None or not _traces_a_curve(self._fitted):
+            return HsrocArea(Estimate(), Estimate(), ends)
+        (means, between), areas = self._fitted.nearby, []
+        slopes = np.sqrt(between[:, :1, 0] / between[:, 1:, 1])
+        nodes, weights = np.polynomial.legendre.leggauss(200)
+        for low, high in ((0, 1), ends):
+            specificities = low + (high - low) * (nodes + 1) / 2
+            curves = expit(means[:, :1] + slopes * (means[:, 1:] - logit(specificities)))
+            areas.append(as_rate(self._fitted.estimate(logit(curves @ weights / 2))))
+        return HsrocArea(areas[0], areas[1], ends)
+
     def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
-        return _sampled(model) if isinstance(model, Posterior) else _pooled(model)
+        pooled = _sampled(model) if isinstance(model, Posterior) else _pooled(model)
+        return pooled | model.coefficients()
+
+    def _headline(self) -> list[str]:
+        return list(MEASURES)
 
 
 def fit_accuracy(
     table: pd.DataFrame,
     *,
-    model: str = "binomial",
+    model: Literal["binomial", "normal"] = "binomial",
     joint: bool = True,
-    method: str | None = None,
+    method: Literal["ML", "REML", "Bayes"] | None = None,
     formula: str | None = None,
     level: float = 0.95,
-    interval: str | None = None,
-    se: str | None = None,
-    rho_interval: str | None = None,
+    interval: Interval | None = None,
+    rows: Rows = "clustered",
+    se: Information | None = None,
+    rho_interval: RhoInterval | None = None,
     correction: float | None = None,
-    correct: str | None = None,
+    correct: Correct | None = None,
     nodes: int | None = None,
     seed: int | None = None,
     draws: int | None = None,
     max_draws: int | None = None,
     prior_mean_sd: float | None = None,
     prior_tau_max: float | None = None,
-    prior_correlation: str | None = None,
+    prior_correlation: PriorCorrelation | None = None,
 ) -> AccuracyResult:
     """Pool sensitivity and specificity, whose logits are jointly normal between studies.
 
@@ -138,7 +189,8 @@ def fit_accuracy(
         method: "ML" or "Bayes"; for the normal model "REML" (its default) or "ML".
         formula: covariates, each with a coefficient for each measure.
         level: the confidence level.
-        interval: "wald" (the default), or "t" on the studies less the coefficients.
+        interval: "wald" (the default), "small_sample", or "t" on the studies less coefficients.
+        rows: "clustered" takes rows with one label as one study, and "independent" each row.
         se: for the normal model, "least_squares" (the default) or "observed" information.
         rho_interval: "profile" (the default) or "wald".
         correction: what the normal model adds to all four cells; 0.5 by default.
@@ -153,8 +205,10 @@ def fit_accuracy(
     (0.767, -1.0)
     """
     model = choose("model", model, ("binomial", "normal"))
-    methods = ("ML", "Bayes") if model == "binomial" else ("REML", "ML")
-    method = choose(f"The {model} model's method", method or methods[0], methods)
+    exact = model == "binomial"
+    method = choose_or_first(
+        f"The {model} model's method", method, ("ML", "Bayes") if exact else ("REML", "ML")
+    )
     sampling = Sampling.of(
         method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
     )
@@ -162,80 +216,95 @@ def fit_accuracy(
         refuse_unused(
             "a Bayesian fit", interval=interval, se=se, rho_interval=rho_interval, nodes=nodes
         )
-    errors = ("observed",) if model == "binomial" else ("least_squares", "observed")
-    se = choose(f"The {model} model's se", se or errors[0], errors)
-    interval = choose("interval", interval or "wald", ("wald", "t"))
-    rho_interval = choose("rho_interval", rho_interval or "profile", ("profile", "wald"))
+    se = choose_or_first(
+        f"The {model} model's se", se, ("observed",) if exact else ("least_squares", "observed")
+    )
+    interval = choose_or_first("interval", interval, INTERVALS)
+    rho_interval = choose_or_first("rho_interval", rho_interval, ("profile", "wald"))
     joint = yes_or_no("joint", joint)
     check_level(level)
     counts.check_options(model, correction, correct, nodes)
 
     checked = check(table, "accuracy")
-    covariates = covariates_of(checked, formula)
-    problem = AccuracyCounts(covariates, checked.source, model, method, correction, correct, nodes)
+    covariates = covariates_of(checked, formula, rows)
+    problem = AccuracyCounts(covariates, model, method, correction, correct, nodes)
     reasons = problem.reasons_against_modelling()
     sides = [at for at, measure in enumerate(MEASURES) if not reasons[measure]]
     if covariates.columns and not sides:
         raise InputError(f"{checked.source}: {reasons['sensitivity']}. Leave out the formula.")
-    found, posterior, simplified = None, None, list[str]()
+    modelled = Modelled()
     if sides and sampling:
-        posterior, joint, simplified = problem.sample(sides, joint, sampling, level)
+        modelled = _by_sampling(problem, sides, joint, sampling, level)
     elif sides:
-        found, simplified = problem.fit(sides, joint)
-    if found is None and posterior is None:
+        modelled = _by_likelihood(problem, sides, joint, level, interval, se, rho_interval)
+    if not modelled.model:
         reasons = {measure: reason or counts.NOT_CONVERGED for measure, reason in reasons.items()}
-    estimates, exact_notes = problem.exact_terms(reasons, level)
-    simplified += exact_notes
-
-    fitted, convergence, description = None, Convergence(), "common proportions"
-    notes: list[str] = []
-    if posterior is not None:
-        estimates |= _sampled(posterior) | posterior.coefficients()
-        estimates |= {f"tau2_{name}": posterior.tau2(at) for at, name in enumerate(posterior.names)}
-        estimates |= {"rho": posterior.rho(0, 1)} if joint else {}
-        convergence, notes = Convergence(converged=posterior.adequate), posterior.notes()
-    elif found is not None:
-        likelihood, fit, notes = found
-        convergence = convergence_of(fit, checked.source, "Try fewer covariates.")
-        names, reported = tuple(MEASURES[at] for at in sides), problem.totals[:, sides] > 0
-        fitted = JointModel(
-            likelihood,
-            with_errors_from(se, fit),
-            names,
-            covariates,
-            covariates.average,
-            reported,
-            level,
-            interval == "t",
-        )
-        joint = isinstance(likelihood.structure, Unstructured)
-        estimates |= _pooled(fitted) | fitted.coefficients()
-        estimates |= {f"tau2_{name}": fitted.tau2(at) for at, name in enumerate(names)}
-        estimates |= {"rho": fitted.rho(0, 1, rho_interval)} if joint else {}
-        notes += counts.fixed_nodes_note(nodes, convergence.integration_error)
-        notes += findings(fitted, range(len(sides))) + _curve_notes(fitted)
-    if fitted or posterior:
-        description = f"{'bivariate' if joint else 'separate'} {model}"
+    exact_terms, exact_notes = problem.exact_terms(reasons, level)
+    name, description = {
+        "joint": (f"bivariate {model}", f"a bivariate {model} model with random effects"),
+        "separate": (f"separate {model}", f"a {model} model with random effects for each measure"),
+        "": ("common proportions", "one common proportion for each measure"),
+    }[modelled.form]
+    intervals = _intervals(interval, rho_interval, covariates.clustered)
     return AccuracyResult(
         kind="accuracy",
-        model=description,
-        method=method if fitted or posterior else "exact",
+        model=name,
+        description=description,
+        family=model if modelled.model else "binomial",
+        correlated=modelled.form == "joint",
+        method=method if modelled.model else "exact",
         scale="logit",
         level=level,
-        studies=len(covariates.frame),
-        estimates=dict.fromkeys(_TERMS, Estimate()) | estimates,
-        log_likelihood=float(fitted.fit.log_likelihood[0]) if fitted else math.nan,
-        convergence=convergence,
-        definitions=(
-            sampling.definition() if sampling and sides else _intervals(interval, rho_interval),
-            _TERMS_DEFINED,
-        ),
-        notes=(*checked.notes, *covariates.notes, *simplified, *notes),
-        simplified=tuple(simplified),
-        _joint=fitted,
-        posterior=posterior,
+        interval="credible" if sampling else interval,
+        estimates={**dict.fromkeys(_TERMS, Estimate()), **exact_terms, **modelled.estimates},
+        definitions=(sampling.definition() if sampling and sides else intervals, _TERMS_DEFINED),
+        notes=(*checked.notes, *covariates.notes, *exact_notes, *modelled.notes),
         _frame=covariates.frame,
+        **modelled.fields(covariates),
+    ).with_findings()
+
+
+def _by_likelihood(
+    problem: AccuracyCounts,
+    sides: list[int],
+    joint: bool,
+    level: float,
+    interval: str,
+    se: str,
+    rho_interval: str,
+) -> Modelled:
+    covariates, (step, fit, notes) = problem.covariates, problem.fit(sides, joint)
+    # With covariates, pooling everyone would not answer the question.
+    if not fit.converged[0] and not covariates.columns:
+        return Modelled()
+    convergence = convergence_of(fit, covariates.source, "Try fewer covariates.")
+    model = JointModel(
+        likelihood=step.likelihood,
+        fit=with_errors_from(se, fit),
+        covariates=covariates,
+        reported=problem.totals[:, sides] > 0,
+        level=level,
+        interval=interval,
+        names=tuple(MEASURES[at] for at in sides),
+        row=covariates.average,
     )
+    estimates = _pooled(model) | model.coefficients()
+    estimates |= {f"tau2_{name}": model.tau2(at) for at, name in enumerate(model.names)}
+    estimates |= {"rho": model.rho(0, 1, rho_interval)} if step.form == "joint" else {}
+    notes += counts.fixed_nodes_note(problem.nodes, convergence.integration_error)
+    notes += cautions(model, range(len(sides))) + _curve_notes(model)
+    return Modelled(model, step.form, estimates, notes, convergence)
+
+
+def _by_sampling(
+    problem: AccuracyCounts, sides: list[int], joint: bool, sampling: Sampling, level: float
+) -> Modelled:
+    posterior, joint, notes = problem.sample(sides, joint, sampling, level)
+    estimates = _sampled(posterior) | posterior.coefficients()
+    estimates |= {f"tau2_{name}": posterior.tau2(at) for at, name in enumerate(posterior.names)}
+    estimates |= {"rho": posterior.rho(0, 1)} if joint else {}
+    form = "joint" if joint else "separate"
+    return Modelled(posterior, form, estimates, notes, Convergence(converged=posterior.adequate))
 
 
 def _pooled(model: JointModel) -> dict[str, Estimate]:
@@ -243,19 +312,15 @@ def _pooled(model: JointModel) -> dict[str, Estimate]:
     for at, name in enumerate(model.names):
         terms[f"logit_{name}"] = model.mean(at)
         terms[name] = as_rate(model.mean(at))
-        terms[f"prediction_{name}"] = as_rate(model.prediction(at))
+        terms[f"prediction_{name}"] = as_rate(model.new_study(at))
     if len(model.names) < 2:
         return terms
     for name, logarithm in _RATIOS.items():
-        found = model.delta(lambda means, _: logarithm(means))  # noqa: B023
-        terms[name] = as_ratio(wald(*found, model.level, model.df()))
-    for at, name in enumerate(_HSROC if _traces_a_curve(model) else ()):
-        estimate, se = model.delta(lambda means, between: _hsroc(means, between)[at])  # noqa: B023
-        terms[f"hsroc_{name}"] = (
-            variance_estimate(estimate, se, model.level)
-            if name.startswith("var")
-            else wald(estimate, se, model.level, model.df())
-        )
+        terms[name] = as_ratio(model.estimate(logarithm(model.nearby[0].T)))
+    if _traces_a_curve(model):
+        for name, values in zip(_HSROC, _hsroc(*model.nearby), strict=True):
+            summary = model.variance if name in _HSROC_VARIANCES else model.estimate
+            terms[f"hsroc_{name}"] = summary(values)
     return terms
 
 
@@ -264,49 +329,50 @@ def _sampled(posterior: Posterior) -> dict[str, Estimate]:
     for at, name in enumerate(posterior.names):
         terms[f"logit_{name}"] = posterior.summary(means[at])
         terms[name] = posterior.summary(expit(means[at]))
-        terms[f"prediction_{name}"] = as_rate(posterior.prediction(at))
+        terms[f"prediction_{name}"] = as_rate(posterior.new_study(at))
     if len(posterior.names) < 2:
         return terms
     for name, logarithm in _RATIOS.items():
         terms[name] = posterior.summary(np.exp(logarithm(means)))
-    draws = map(_hsroc, means.reshape(2, -1).T, posterior.between_draws.reshape(-1, 2, 2))
-    for name, values in zip(_HSROC, np.array(list(draws)).T, strict=True):
+    draws = _hsroc(means.reshape(2, -1).T, posterior.between_draws.reshape(-1, 2, 2))
+    for name, values in zip(_HSROC, draws, strict=True):
         terms[f"hsroc_{name}"] = posterior.summary(values)
     return terms
 
 
 def _traces_a_curve(model: JointModel) -> bool:
     """The curve's shape is the ratio of the two τ, which means nothing if either is next to 0."""
-    return all(model.tau2(at).upper > 0 for at in range(2))
+    return len(model.names) == 2 and all(model.tau2(at).upper > 0 for at in range(2))
 
 
-def _curve_notes(model: JointModel) -> list[str]:
+def _curve_notes(model: JointModel) -> list[Note]:
     if len(model.names) < 2:
         return []
     if not _traces_a_curve(model):
-        return ["There is no HSROC curve, since a τ² is 0 or cannot be told from 0."]
+        return [Note("curve", "There is no HSROC curve, since a τ² is 0 or cannot be told from 0.")]
     if model.between[0, 1] > 0:
-        return [
+        text = (
             "Sensitivity and specificity rise together across these studies, which a difference "
             "of thresholds would not cause. The HSROC curve does not describe their scatter."
-        ]
+        )
+        return [Note("curve", text)]
     return []
 
 
-def _hsroc(means: Array, between: Array) -> tuple[float, ...]:
-    """Λ, Θ, β and the variances of accuracy and threshold."""
-    sds = np.sqrt(np.diag(between))
-    root = math.sqrt(sds[1] / sds[0])
-    first, second = means[0] * root, means[1] / root
-    rho = between[0, 1] / sds.prod()
-    rho = math.copysign(1, rho) if abs(rho) > 1 - 1e-10 else rho
-    variances = 2 * sds.prod() * (1 + rho), sds.prod() * (1 - rho) / 2
-    return first + second, (first - second) / 2, 2 * math.log(root), *variances
+def _hsroc(means: Array, between: Array) -> tuple[Array, ...]:
+    """Λ, Θ, β and the variances of accuracy and threshold, for means (n, 2) and Σ (n, 2, 2)."""
+    sds = np.sqrt(diagonals(between))
+    root, product = np.sqrt(sds[:, 1] / sds[:, 0]), sds.prod(1)
+    first, second = means[:, 0] * root, means[:, 1] / root
+    rho = between[:, 0, 1] / product
+    rho = np.where(np.abs(rho) > 1 - 1e-10, np.sign(rho), rho)
+    variances = 2 * product * (1 + rho), product * (1 - rho) / 2
+    return first + second, (first - second) / 2, 2 * np.log(root), *variances
 
 
-def _intervals(interval: str, rho_interval: str) -> str:
+def _intervals(interval: str, rho_interval: str, clustered: bool) -> str:
     return (
-        f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}, on the "
-        "logit scale for rates and the log scale for ratios and variances. That of rho is "
+        f"{interval_definition(interval, clustered)}, on the logit scale for rates and the log "
+        "scale for ratios and variances. That of rho is "
         f"{'from the profile likelihood' if rho_interval == 'profile' else 'on the z scale'}."
     )

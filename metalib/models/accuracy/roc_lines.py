@@ -9,10 +9,11 @@ from scipy.special import expit, logit
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
 from metalib.models.accuracy.model import AccuracyResult
-from metalib.models.shared.delta import Delta
-from metalib.models.shared.inference import as_rate, wald
+from metalib.models.shared.inference import as_rate
+from metalib.models.shared.joint import JointModel
 from metalib.models.shared.options import rates_of
 from metalib.models.shared.result import Estimate, Result
+from metalib.notes import Note, without
 
 LINES = {
     "eta_on_xi": "η on ξ",
@@ -37,11 +38,6 @@ def area(alpha: Array | float, beta: Array | float) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         steep = expit((alpha - _GRID) / np.abs(beta))
     return np.where(np.abs(beta) > 1, steep, expit(alpha + beta * _GRID)) @ _WEIGHTS
-
-
-def area_estimate(values: Array, level: float) -> Estimate:
-    """An area from its values at a Delta's points, with an interval on the logit scale."""
-    return as_rate(wald(*Delta.scalar(logit(values)), level))
 
 
 def roc_moments(between: Array) -> tuple[Array, Array, Array]:
@@ -86,6 +82,9 @@ class SummaryLines(Result):
         index = pd.Index(specificities, name="specificity")
         return pd.Series(expit(alpha - beta * logit(specificities)), index, name="sensitivity")
 
+    def _pooled(self, model: JointModel) -> dict[str, Estimate]:
+        return _line_terms(model)
+
 
 def summary_lines(fit: AccuracyResult) -> SummaryLines:
     """The five summary ROC lines that one bivariate fit allows (Hamza et al. 2009, Table 1).
@@ -100,46 +99,18 @@ def summary_lines(fit: AccuracyResult) -> SummaryLines:
     """
     if not isinstance(fit, AccuracyResult):
         raise InputError("The summary lines are drawn from a result of fit_accuracy. Fit it first.")
-    if "bivariate" not in fit.model:
+    if not fit.correlated:
         raise InputError(f"The summary lines need a bivariate fit, and this one is {fit.model}.")
     model = fit._model
-    means, between = model.nearby
-    moments = roc_moments(between)
-    varies = bool(np.diag(model.between).all())
-    rows = dict(zip(model.covariates.names, np.eye(len(model.row)), strict=True))
-    shifts = {
-        name: replace(model, row=row).nearby[0]
-        for name, row in rows.items()
-        if name != "Intercept" and "Intercept" in rows
-    }
-    estimates, improper = {}, []
-    for line, slope in line_slopes(*moments).items():
-        slope = slope if varies and np.isfinite(slope).all() else np.full(len(slope), np.nan)
-        alpha = means[:, 0] + slope * means[:, 1]
-        gammas = {f"gamma[{line},{name}]": m[:, 0] + slope * m[:, 1] for name, m in shifts.items()}
-        for term, values in ({f"alpha[{line}]": alpha, f"beta[{line}]": slope} | gammas).items():
-            estimates[term] = wald(*Delta.scalar(values), fit.level, model.df())
-        proper = slope[0] > 0
-        estimates[f"auc[{line}]"] = (
-            area_estimate(area(alpha, slope), fit.level) if proper else Estimate()
-        )
-        assumed = float(assumed_correlation(slope, *moments)[0])
-        estimates[f"assumed_correlation[{line}]"] = Estimate(round(assumed, 12) + 0.0)
-        improper += [LINES[line]] if slope[0] <= 0 else []
-    notes = [note for note in fit.notes if "HSROC" not in note]
-    if abs(fit["rho"].estimate) == 1:
-        # On the boundary the delta method sees no uncertainty in ρ, on which four slopes depend.
-        free_of_rho = "[rutter_gatsonis"
-        estimates = {
-            t: e if free_of_rho in t else Estimate(e.estimate) for t, e in estimates.items()
-        }
+    estimates, notes = _line_terms(model), []
+    if _on_boundary(model):
         notes.append(
             "Where the lines coincide, it is only because the correlation is on its boundary. The "
             "four lines that depend on it have no valid standard errors there."
         )
-    if not varies:
+    if not np.diag(model.between).all():
         notes.append("A between-study variance is 0, so the studies trace no line.")
-    if improper:
+    if improper := [LINES[line] for line in LINES if estimates[f"beta[{line}]"].estimate <= 0]:
         notes.append(
             f"Improper curves: {', '.join(improper)}. Their sensitivity falls as false positives "
             "rise, which no ROC curve can do, so they are given no area. Do not report them."
@@ -147,15 +118,53 @@ def summary_lines(fit: AccuracyResult) -> SummaryLines:
     return SummaryLines(
         kind="accuracy",
         model=f"summary lines of the {fit.model} model",
+        family=fit.family,
+        correlated=True,
         method=fit.method,
         scale="logit",
         level=fit.level,
+        interval=fit.interval,
         studies=fit.studies,
+        rows=fit.rows,
         estimates=estimates,
         convergence=fit.convergence,
         definitions=(
             "Each line is logit sensitivity = alpha + beta logit(1 − specificity). It is the "
             "studies' average curve only if intercepts and thresholds have assumed_correlation.",
         ),
-        notes=tuple(notes),
+        notes=(
+            *without(fit.notes, "curve", "small_sample"),
+            *(Note("caution", text) for text in notes),
+        ),
+        _fitted=model,
     )
+
+
+def _on_boundary(model: JointModel) -> bool:
+    return abs(model.rho(0, 1, "wald").estimate) == 1
+
+
+def _line_terms(model: JointModel) -> dict[str, Estimate]:
+    means, between = model.nearby
+    moments, varies = roc_moments(between), np.diag(model.between).all()
+    rows = dict(zip(model.covariates.names, np.eye(len(model.row)), strict=True))
+    shifts = {
+        name: replace(model, row=row).nearby[0]
+        for name, row in rows.items()
+        if name != "Intercept" and "Intercept" in rows
+    }
+    estimates: dict[str, Estimate] = {}
+    for line, slope in line_slopes(*moments).items():
+        slope = slope if varies and np.isfinite(slope).all() else np.full(len(slope), np.nan)
+        alpha = means[:, 0] + slope * means[:, 1]
+        values = {f"alpha[{line}]": alpha, f"beta[{line}]": slope}
+        values |= {f"gamma[{line},{name}]": m[:, 0] + slope * m[:, 1] for name, m in shifts.items()}
+        terms = {term: model.estimate(nearby) for term, nearby in values.items()}
+        auc = as_rate(model.estimate(logit(area(alpha, slope)))) if slope[0] > 0 else Estimate()
+        terms[f"auc[{line}]"] = auc
+        # On the boundary the delta method sees no uncertainty in ρ, on which four slopes depend.
+        if line != "rutter_gatsonis" and _on_boundary(model):
+            terms = {term: Estimate(found.estimate) for term, found in terms.items()}
+        assumed = float(assumed_correlation(slope, *moments)[0])
+        estimates |= terms | {f"assumed_correlation[{line}]": Estimate(round(assumed, 12) + 0.0)}
+    return estimates

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from metalib.engines.arrays import Array, correlations
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.result import Estimate
+from metalib.notes import Note
 from metalib.words import listed
 
 MAX_RHAT, MIN_EFFECTIVE, MAX_DIVERGED = 1.01, 400, 0.01
@@ -52,7 +53,7 @@ class Posterior:
         median, *limits = np.quantile(draws, [0.5, (1 - self.level) / 2, (1 + self.level) / 2])
         return Estimate(*map(float, (median, np.std(draws, ddof=1), *limits)))
 
-    def prediction(self, outcome: int) -> Estimate:
+    def new_study(self, outcome: int) -> Estimate:
         """The range for a new study's true value."""
         noise = np.random.default_rng(self.seed).standard_normal((20, *self.diverged.shape))
         spread = np.sqrt(self.between_draws[..., outcome, outcome])
@@ -67,11 +68,9 @@ class Posterior:
 
     def coefficients(self) -> dict[str, Estimate]:
         """Each outcome's regression coefficients; nothing without a formula."""
-        return {
-            f"coefficient[{name},{column}]": self.summary(self.coefficient_draws[..., outcome, at])
-            for outcome, name in enumerate(self.names if self.covariates.columns else ())
-            for at, column in enumerate(self.covariates.names)
-        }
+        draws = self.coefficient_draws.reshape(*self.diverged.shape, -1)
+        terms = self.covariates.terms(self.names).values()
+        return {term: self.summary(draws[..., at]) for at, term in enumerate(terms)}
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
@@ -87,23 +86,24 @@ class Posterior:
         """Whether the sampling met its targets."""
         return not self._lagging and bool(self.diverged.mean() <= MAX_DIVERGED)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         chains, draws = self.diverged.shape
-        record = (
+        record = Note(
+            "sampling",
             f"{chains} chains of {draws:,} draws, seed {self.seed}: R-hat is at most "
             f"{self.diagnostics.rhat.max():.3f}, there are at least "
             f"{self.diagnostics.effective.min():,.0f} effective draws, and "
-            f"{self.diverged.sum()} diverged."
+            f"{self.diverged.sum()} diverged.",
         )
         if self.adequate:
             return [record]
         which = f" for {listed(self._lagging)}" if self._lagging else ""
-        return [
+        shortfall = (
             f"The sampling fell short{which}, so these numbers are provisional. The targets are "
             f"R-hat ≤ {MAX_RHAT}, {MIN_EFFECTIVE} effective draws and at most {MAX_DIVERGED:.0%} "
-            "divergent. Raise draws, or check the result against maximum likelihood.",
-            record,
-        ]
+            "divergent. Raise draws, or check the result against maximum likelihood."
+        )
+        return [Note("caution", shortfall), record]
 
     @property
     def _lagging(self) -> list[str]:

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, correlations, diagonals
 from metalib.engines.borrowing import Contributions, contributions, pooled_variance, precisions
+from metalib.engines.structures import Unconstrained
 from metalib.errors import InputError
 from metalib.models.outcomes import chasing
 from metalib.models.outcomes.model import fit_outcomes
 from metalib.models.shared.joint_result import JointResult
-from metalib.models.shared.options import choose, refuse_unused
+from metalib.models.shared.options import Rows, choose, refuse_unused
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.shared.within_study import WithinStudy
+from metalib.notes import Note, without
 from metalib.tables import check
 from metalib.words import listed
 
@@ -52,7 +55,7 @@ class BorrowingResult(Result):
     def harmonic_mean(self) -> pd.DataFrame:
         """V̄, the covariance of a study of average design (equation 4)."""
         return pd.DataFrame(
-            self.studies * self._shares.pooled_covariance, self.outcomes, self.outcomes
+            self.rows * self._shares.pooled_covariance, self.outcomes, self.outcomes
         )
 
     def with_primary(self, outcome: str) -> "BorrowingResult":
@@ -81,7 +84,7 @@ class BorrowingResult(Result):
         """The typical distance from the plot's diagonal at a given efficiency (equation 27)."""
         if not 0 < efficiency <= 1:
             raise InputError(f"efficiency cannot be {efficiency!r}. Give a fraction, such as 0.9.")
-        return math.sqrt((1 - efficiency) / self.studies)
+        return math.sqrt((1 - efficiency) / self.rows)
 
     def slopes(self) -> pd.DataFrame:
         """Each study's regression of the others on the primary outcome, less the average one.
@@ -240,8 +243,9 @@ def borrowing_of_strength(
     table: pd.DataFrame | JointResult,
     *,
     primary: str | None = None,
-    method: str | None = None,
+    method: Literal["common", "DL", "REML", "ML"] | None = None,
     correlation: float | None = None,
+    rows: Rows = "clustered",
 ) -> BorrowingResult:
     """Measure what a joint analysis gains over pooling one outcome alone, study by study.
 
@@ -254,6 +258,7 @@ def borrowing_of_strength(
         method: for a table, "common" (the default: no between-study variation), or how to estimate
             that variation: "DL", "REML" or "ML". These need estimates.
         correlation: the value of every within-study correlation that the table lacks; 0 by default.
+        rows: whether rows with one label are counted as one study. The shares are those of rows.
 
     >>> import metalib
     >>> found = borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
@@ -265,32 +270,39 @@ def borrowing_of_strength(
         return _from_fit(table, primary)
     method = choose("method", method or "common", ("common", "DL", "REML", "ML"))
     if method != "common":
-        fit = fit_outcomes(table, method=method, correlation=correlation, rho_interval="wald")
+        fit = fit_outcomes(
+            table, method=method, correlation=correlation, rows=rows, rho_interval="wald"
+        )
         return _from_fit(fit, primary)
     checked = check(table, "outcomes")
     within = WithinStudy.of(checked.frame, checked.outcomes, checked.source)
     within.covariances(correlation)
     notes = [*checked.notes, *within.assumption_note(correlation)]
     between = pd.DataFrame(0.0, within.outcomes, within.outcomes)
-    result = _result(within, correlation, between, primary, "common effect", notes)
+    studies = len(set(checked.clusters))
+    if choose("rows", rows, ("clustered", "independent")) == "independent":
+        studies = len(within.labels)
+    result = _result(within, correlation, between, primary, "common effect", notes, studies)
     return _without_estimates(result) if within.estimates is None else result
 
 
 def _from_fit(fit: JointResult, primary: str | None) -> BorrowingResult:
-    if fit.model == "unconstrained" or any(t.startswith("coefficient[") for t in fit.estimates):
+    structure = fit._model.likelihood.structure
+    if isinstance(structure, Unconstrained) or fit.coefficients:
         raise InputError(
             "Borrowing of strength is defined for a valid covariance and no covariates. "
             "Fit again without a formula, and not unconstrained."
         )
     within, correlation = fit._within_study()
-    notes = list(fit.notes)
-    if "binomial" in fit.model:
-        notes.append(
+    notes = without(fit.notes, "small_sample")
+    if fit.family != "normal":
+        text = (
             "Each study's covariance is the inverse of its observed information in the binomial "
             "model, so these shares are approximate."
         )
-    method = "common effect" if fit.model == "common effect" else f"random effects by {fit.method}"
-    return _result(within, correlation, fit.between, primary, method, notes)
+        notes.append(Note("caution", text))
+    method = f"random effects by {fit.method}" if structure.size else "common effect"
+    return _result(within, correlation, fit.between, primary, method, notes, fit.studies)
 
 
 def _result(
@@ -300,9 +312,13 @@ def _result(
     primary: str | None,
     method: str,
     notes: list[str],
+    studies: int,
 ) -> BorrowingResult:
     if len(within.outcomes) < 2:
         raise InputError(f"{within.source} has one outcome, which has no other to borrow from.")
+    if studies < len(within.labels):
+        text = "The borrowing of strength takes the rows of a study as independent."
+        notes = [*notes, Note("assumption", text)]
     total = within.covariances(correlation) + between.to_numpy()
     estimates: dict[str, Estimate] = {}
     for at, name in enumerate(within.outcomes):
@@ -321,7 +337,8 @@ def _result(
         method=method,
         scale="as given",
         level=math.nan,
-        studies=len(within.labels),
+        studies=studies,
+        rows=len(within.labels),
         estimates=estimates,
         definitions=(
             "efficiency is variance_joint / variance_alone, the pooled value's variance with and "
@@ -340,7 +357,9 @@ def _without_estimates(result: BorrowingResult) -> BorrowingResult:
     """Programs that read an outcomes fit still find its terms, as undefined."""
     terms = [f"{term}[{name}]" for term in ("mean", "tau2") for name in result.outcomes]
     terms += [f"rho[{a},{b}]" for a, b in combinations(result.outcomes, 2)]
-    note = "The table has no estimates, so nothing is pooled and τ² is taken to be 0."
+    note = Note(
+        "assumption", "The table has no estimates, so nothing is pooled and τ² is taken to be 0."
+    )
     estimates = {**result.estimates, **dict.fromkeys(terms, Estimate())}
     return replace(result, estimates=estimates, notes=(*result.notes, note))
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, diagonals
-from metalib.engines.likelihood import Fit
-from metalib.engines.moments import truncated_moments
+from metalib.engines.likelihood import Fit, Likelihood
+from metalib.engines.moments import cochran_q, truncated_moments, typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import (
     CompoundSymmetric,
@@ -24,16 +25,35 @@ from metalib.engines.structures import (
 from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.shared import by_study
-from metalib.models.shared.covariates import check_estimable, covariates_of
-from metalib.models.shared.inference import convergence_of, critical_value, with_errors_from
+from metalib.models.shared.covariates import Covariates, covariates_of
+from metalib.models.shared.inference import (
+    as_ratio,
+    chi_squared_p,
+    convergence_of,
+    critical_value,
+    interval_definition,
+    with_errors_from,
+)
 from metalib.models.shared.joint import JointModel
-from metalib.models.shared.joint_result import JointResult, findings
-from metalib.models.shared.options import check_level, choose, refuse_unused
+from metalib.models.shared.joint_result import JointResult, cautions
+from metalib.models.shared.options import (
+    INTERVALS,
+    Information,
+    Interval,
+    RhoInterval,
+    Rows,
+    check_level,
+    choose,
+    refuse_unused,
+)
 from metalib.models.shared.result import Estimate
+from metalib.models.shared.stepping import Step, step_down
 from metalib.models.shared.within_study import WithinStudy
+from metalib.notes import Note
 from metalib.tables import check
-from metalib.words import listed
+from metalib.words import joined, listed
 
+_Covariance = Literal["unstructured", "diagonal", "compound", "unconstrained"]
 _STRUCTURES: dict[str, type[Structure]] = {
     "unstructured": Unstructured,
     "diagonal": Diagonal,
@@ -41,8 +61,16 @@ _STRUCTURES: dict[str, type[Structure]] = {
     "unconstrained": Unconstrained,
 }
 _MODEL_NAMES = {"compound": "compound symmetric", "none": "common effect"}
-_STEPS_DOWN = dict.fromkeys(("unstructured", "compound"), ("diagonal", "none")) | {
-    "diagonal": ("none",)
+_DESCRIPTIONS = {
+    "unstructured": "a multivariate random-effects model",
+    "unconstrained": "a multivariate random-effects model with an unconstrained covariance",
+    "compound": "a multivariate random-effects model with compound symmetry",
+    "diagonal": "a random-effects model with no between-study correlation",
+    "none": "a common-effect model",
+}
+_SIMPLER = {
+    "diagonal": "the simpler model with a diagonal covariance",
+    "none": "the simpler model with common effects",
 }
 _TRIAL_CORRELATIONS = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 
@@ -51,10 +79,46 @@ _TRIAL_CORRELATIONS = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 class OutcomesResult(JointResult):
     """The result of `fit_outcomes`."""
 
+    ratios: Mapping[str, str]
+    """The outcomes that are known to be log ratios, each with its measure, as "odds ratio"."""
     _within: WithinStudy
     _likelihood: NormalLikelihood
     _se: str
     _correlation: float | None
+
+    def reported(self, outcome: str) -> pd.DataFrame:
+        """The `estimate` and `se` of each study that reports an outcome."""
+        at = self._model.index(outcome)
+        columns = {
+            "estimate": self._likelihood.estimates[0, :, at],
+            "se": self._within.errors[:, at],
+        }
+        return pd.DataFrame(columns, pd.Index(self._within.labels, name="study")).dropna()
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """By outcome: Cochran's `q` with its `df` and `p`, and `i2`, after any covariates.
+
+        I² is τ² / (τ² + v), where v is the typical within-study variance (Higgins and Thompson
+        2002, Stat Med 21:1539), or (Q − df) / Q if no τ² was fitted. Where rows share a study,
+        both describe the rows, and Q has no p value.
+
+        >>> import metalib
+        >>> fit_outcomes(metalib.load("periodontal")).heterogeneity().loc["depth"].round(2).tolist()
+        [12.82, 4.0, 0.01, 0.7]
+        """
+        table = {}
+        for at, name in enumerate(self.outcomes):
+            design = self._model.covariates.matrix[self._within.reported[:, at]]
+            studies, df = self.reported(name), len(design) - design.shape[1]
+            q, i2, tau2 = 0.0, math.nan, self[f"tau2[{name}]"].estimate
+            if df:
+                variances = studies.se.to_numpy()[None] ** 2
+                q = cochran_q(studies.estimate.to_numpy()[None], variances, design).item()
+                i2 = tau2 / (tau2 + typical_variance(variances, design).item())
+                i2 = 1 - df / max(q, df) if math.isnan(tau2) else i2
+            p = chi_squared_p(q, df) if self.rows == self.studies else math.nan
+            table[name] = {"q": q, "df": df, "p": p, "i2": i2}
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis("outcome")
 
     def study_estimates(self) -> pd.DataFrame:
         """By outcome and study: the estimate and the shrunken estimate, each with its limits.
@@ -104,7 +168,10 @@ class OutcomesResult(JointResult):
             covariances=np.stack([within.covariances(value) for value in tried]),
         )
         fit = with_errors_from(self._se, _estimate(likelihood, self.method))
-        models = [replace(self._model, fit=fit.take(np.array([at]))) for at in range(len(tried))]
+        models = [
+            replace(self._model, likelihood=likelihood.take(at), fit=fit.take(at))
+            for at in np.arange(len(tried))[:, None]
+        ]
         rows = [
             (name, value, *(model.mean(at) if model.fit.converged[0] else Estimate()))
             for at, name in enumerate(self.outcomes)
@@ -118,20 +185,24 @@ class OutcomesResult(JointResult):
 
     def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
         assert isinstance(model, JointModel)
-        return _pooled(model, self._likelihood)
+        return _pooled(model, self._likelihood, self.ratios) | model.coefficients()
+
+    def _headline(self) -> list[str]:
+        return [f"{'ratio' if name in self.ratios else 'mean'}[{name}]" for name in self.outcomes]
 
 
 def fit_outcomes(
     table: pd.DataFrame,
     *,
-    method: str = "REML",
-    covariance: str | None = None,
+    method: Literal["REML", "ML", "DL", "common"] = "REML",
+    covariance: _Covariance | None = None,
     correlation: float | None = None,
     formula: str | None = None,
     level: float = 0.95,
-    interval: str = "wald",
-    se: str = "least_squares",
-    rho_interval: str | None = None,
+    interval: Interval = "wald",
+    rows: Rows = "clustered",
+    se: Information = "least_squares",
+    rho_interval: RhoInterval | None = None,
 ) -> OutcomesResult:
     """Pool several outcomes jointly: yᵢ ~ N(μ, Sᵢ + Σ), with each Sᵢ known.
 
@@ -146,7 +217,8 @@ def fit_outcomes(
         correlation: the value of every within-study correlation that the table lacks; 0 by default.
         formula: covariates, each with a coefficient for each outcome.
         level: the confidence level.
-        interval: "wald" for normal quantiles, or "t" on each outcome's studies less coefficients.
+        interval: "wald", "small_sample", or "t" on each outcome's studies less coefficients.
+        rows: "clustered" takes rows with one label as one study, and "independent" each row.
         se: "least_squares" takes Σ as known; "observed" uses the observed information.
         rho_interval: "profile" (the default for two outcomes) or "wald".
 
@@ -156,20 +228,20 @@ def fit_outcomes(
     (2.0, 3.0)
     """
     method = choose("method", method, ("REML", "ML", "DL", "common"))
-    interval = choose("interval", interval, ("wald", "t"))
-    se = choose("se", se, ("least_squares", "observed"))
+    interval = choose("interval", interval, INTERVALS)
+    se = choose("se", se, get_args(Information))
     check_level(level)
     if method == "common":
         refuse_unused("the common-effect model", covariance=covariance)
     forms = ("unstructured", "diagonal") if method == "DL" else _STRUCTURES
-    form = (
+    form: str = (
         "none" if method == "common" else choose("covariance", covariance or "unstructured", forms)
     )
     if method == "DL":
         refuse_unused("DL, which has no likelihood", se=se if se == "observed" else None)
 
     checked = check(table, "outcomes")
-    covariates = covariates_of(checked, formula)
+    covariates = covariates_of(checked, formula, rows)
     within = WithinStudy.of(covariates.frame, checked.outcomes, checked.source)
     if within.estimates is None:
         raise InputError(
@@ -178,40 +250,22 @@ def fit_outcomes(
             "borrowing_of_strength, which needs none."
         )
     for name, reported in zip(within.outcomes, within.reported.T, strict=True):
-        source = f"{checked.source}, outcome {name}"
-        check_estimable(covariates.matrix[reported], covariates.names, source, spare=0)
-    spare = within.reported.sum(0) - len(covariates.names)
-    form, random, simplified = _supported(form, spare, within)
-    likelihood = NormalLikelihood(
-        within.estimates[None],
-        within.covariances(correlation)[None],
-        covariates.for_outcomes(len(spare)),
-        _structure(form, len(spare), random),
-        restricted=method == "REML" and form != "none",
-    )
-    notes = within.assumption_note(correlation)
-    fit = _estimate(likelihood, method)
-    for simpler in _STEPS_DOWN.get(form, ()):
-        if not fit.converged[0]:
-            simplified.append(f"The {form} model did not converge, so a simpler one was fitted.")
-            form, random = simpler, () if simpler == "none" else random
-            structure, restricted = (
-                _structure(form, len(spare), random),
-                likelihood.restricted and bool(random),
-            )
-            likelihood = replace(likelihood, structure=structure, restricted=restricted)
-            fit = likelihood.fit()
-    fit = with_errors_from(se, fit)
+        covariates.check_estimable(reported, f"outcome {name}", spare=0)
+    steps, random, notes = _steps(form, method, within, correlation, covariates)
+    assumed = within.assumption_note(correlation)
+    step, fit, simplified = step_down(steps, lambda likelihood: _estimate(likelihood, method))
+    form, likelihood, random = step.form, step.likelihood, () if step.form == "none" else random
+    assert isinstance(likelihood, NormalLikelihood)
     convergence = convergence_of(fit, checked.source, "Try a simpler covariance.", random)
     model = JointModel(
-        likelihood,
-        fit,
-        within.outcomes,
-        covariates,
-        covariates.average,
-        within.reported,
-        level,
-        use_t=interval == "t",
+        likelihood=likelihood,
+        fit=with_errors_from(se, fit),
+        covariates=covariates,
+        reported=within.reported,
+        level=level,
+        interval=interval,
+        names=within.outcomes,
+        row=covariates.average,
     )
     has_profile = form == "unstructured" and method != "DL"
     default = "profile" if has_profile and len(random) == 2 else "wald"
@@ -220,64 +274,93 @@ def fit_outcomes(
     result = OutcomesResult(
         kind="outcomes",
         model=_MODEL_NAMES.get(form, form),
+        description="a random-effects model" if len(random) == 1 else _DESCRIPTIONS[form],
+        correlated=len(random) > 1 and form != "diagonal",
         method="least squares" if form == "none" else method,
         scale="as given",
         level=level,
-        studies=len(within.labels),
-        estimates=_pooled(model, likelihood) | spread | model.coefficients(),
+        interval=interval,
+        studies=covariates.studies,
+        rows=len(within.labels),
+        estimates=_pooled(model, likelihood, checked.ratios) | spread | model.coefficients(),
         log_likelihood=math.nan if method == "DL" else float(fit.log_likelihood[0]),
         convergence=convergence,
-        definitions=_definitions(interval, se, rho_interval),
-        simplified=tuple(simplified),
-        _joint=model,
+        definitions=_definitions(model, se, rho_interval, checked.ratios),
+        coefficient_terms=covariates.terms(model.names),
+        ratios=dict(checked.ratios),
+        _fitted=model,
         _within=within,
         _likelihood=likelihood,
         _se=se,
         _correlation=correlation,
     )
+    notes += simplified + assumed
     if correlation is None and within.unknown.any():
         notes += _sensitivity_note(result)
-    notes += _cautions(model, form, random) + findings(model, random)
-    return replace(result, notes=(*checked.notes, *covariates.notes, *simplified, *notes))
+    notes += _cautions(model, form, random) + cautions(model, random)
+    return replace(result, notes=(*checked.notes, *covariates.notes, *notes)).with_findings()
 
 
 def fit_separately(
-    table: pd.DataFrame, *, method: str = "REML", level: float = 0.95
+    table: pd.DataFrame,
+    *,
+    method: Literal["REML", "ML", "DL", "common"] = "REML",
+    level: float = 0.95,
+    interval: Interval = "wald",
+    rows: Rows = "clustered",
 ) -> OutcomesResult:
     """Each outcome pooled on its own: no correlation within studies, and none between."""
     checked = check(table, "outcomes")
     unrelated = {f"corr_{a}_{b}": 0.0 for a, b in combinations(checked.outcomes, 2)}
-    form = None if method.lower() == "common" else "diagonal"
+    form: _Covariance | None = None if method.lower() == "common" else "diagonal"
     return fit_outcomes(
-        checked.frame.assign(**unrelated), method=method, covariance=form, level=level
+        checked.frame.assign(**unrelated),
+        method=method,
+        covariance=form,
+        level=level,
+        interval=interval,
+        rows=rows,
     )
 
 
-def _supported(
-    form: str, spare: Array, within: WithinStudy
-) -> tuple[str, tuple[int, ...], list[str]]:
-    """The covariance that this many studies can support, and the outcomes that it covers."""
-    if form == "none":
-        return form, (), []
-    random = tuple(
-        at for at, n in enumerate(spare) if n > 0 or (form == "compound" and spare.any())
-    )
-    notes = []
-    if fixed := [name for at, name in enumerate(within.outcomes) if at not in random]:
-        notes.append(
-            f"Too few studies report {listed(fixed, 12)} to estimate τ², so a common effect was "
-            "fitted there. Its interval allows for no variation between studies."
+def _steps(
+    form: str, method: str, within: WithinStudy, correlation: float | None, covariates: Covariates
+) -> tuple[list[Step], tuple[int, ...], list[Note]]:
+    """The models to try, the outcomes that have a τ² in them, and a note on those that cannot."""
+    count, spare = len(within.outcomes), within.reported.sum(0) - len(covariates.names)
+    varies = (spare > 0) | (form == "compound" and spare.any())
+    random, notes = () if form == "none" else tuple(np.flatnonzero(varies).tolist()), []
+    if form != "none" and not varies.all():
+        text = (
+            f"Too few studies report {listed(np.array(within.outcomes)[~varies], 12)} to estimate "
+            "τ², so a common effect was fitted there. Its interval allows for no variation between "
+            "studies."
         )
+        notes.append(Note("simplification", text))
         form = "unstructured" if form == "unconstrained" else form
-    coefficients = (within.reported.sum(0) - spare)[0]
-    together = (within.reported[:, random].sum(1) > 1).sum()
-    if len(random) > 1 and together < coefficients + 2 and form != "diagonal":
-        notes.append(
-            "Too few studies report outcomes together to estimate a between-study correlation, so "
-            "the simpler model with a diagonal covariance was fitted."
+    forms = dict.fromkeys([form, "diagonal", "none"] if random else ["none"])
+    obstacle, together = "", (within.reported[:, random].sum(1) > 1).sum()
+    if len(random) > 1 and together < len(covariates.names) + 2:
+        obstacle = (
+            "Too few studies report outcomes together to estimate a between-study correlation"
         )
-        form = "diagonal"
-    return form if random else "none", random, notes
+    elif form == "unconstrained":
+        forms = {form: None}
+    assert within.estimates is not None
+    studies = within.estimates[None], within.covariances(correlation)[None]
+    steps = []
+    for tried in forms:
+        varying = () if tried == "none" else random
+        structure, restricted = (
+            _structure(tried, count, varying),
+            method == "REML" and bool(varying),
+        )
+        likelihood = NormalLikelihood(
+            *studies, covariates.for_outcomes(count), structure, restricted
+        )
+        why_not = "" if tried in _SIMPLER else obstacle
+        steps.append(Step(tried, _SIMPLER.get(tried, ""), likelihood, why_not))
+    return steps, random, notes
 
 
 def _structure(form: str, count: int, random: tuple[int, ...]) -> Structure:
@@ -287,7 +370,8 @@ def _structure(form: str, count: int, random: tuple[int, ...]) -> Structure:
     return inner if len(random) == count else Embedded(count, inner, random)
 
 
-def _estimate(likelihood: NormalLikelihood, method: str) -> Fit:
+def _estimate(likelihood: Likelihood, method: str) -> Fit:
+    assert isinstance(likelihood, NormalLikelihood)
     structure = likelihood.structure
     if method == "DL" and structure.size:
         covariates = likelihood.design[:, 0, : likelihood.design.shape[-1] // structure.dimension]
@@ -301,11 +385,13 @@ def _estimate(likelihood: NormalLikelihood, method: str) -> Fit:
     return likelihood.fit()
 
 
-def _pooled(model: JointModel, likelihood: NormalLikelihood) -> dict[str, Estimate]:
+def _pooled(
+    model: JointModel, likelihood: NormalLikelihood, ratios: Mapping[str, str]
+) -> dict[str, Estimate]:
     identity = np.eye(len(model.names))
     alone = replace(likelihood, covariances=likelihood.covariances * identity)
     jointly, singly = (
-        diagonals(replace(model, fit=fit).mean_covariance)
+        diagonals(model.of_means(fit.covariance[0]))
         for fit in (
             likelihood.fit_at(model.fit.between),
             alone.fit_at(model.fit.between * identity),
@@ -313,8 +399,12 @@ def _pooled(model: JointModel, likelihood: NormalLikelihood) -> dict[str, Estima
     )
     terms = {f"mean[{name}]": model.mean(at) for at, name in enumerate(model.names)}
     if not isinstance(likelihood.structure, Homogeneous):
+        terms |= {f"prediction[{name}]": model.new_study(at) for at, name in enumerate(model.names)}
+    for logarithm, ratio in (("mean", "ratio"), ("prediction", "prediction_ratio")):
         terms |= {
-            f"prediction[{name}]": model.prediction(at) for at, name in enumerate(model.names)
+            f"{ratio}[{name}]": as_ratio(terms[f"{logarithm}[{name}]"])
+            for name in ratios
+            if f"{logarithm}[{name}]" in terms
         }
     efficiency = (jointly / singly).tolist()
     return terms | {
@@ -336,7 +426,7 @@ def _spread(
     return terms
 
 
-def _sensitivity_note(result: OutcomesResult) -> list[str]:
+def _sensitivity_note(result: OutcomesResult) -> list[Note]:
     found = result.correlation_sensitivity(_TRIAL_CORRELATIONS).dropna(subset="estimate")
     tried = found.index.unique("correlation")
     if len(tried) < 2:
@@ -346,13 +436,14 @@ def _sensitivity_note(result: OutcomesResult) -> list[str]:
         f"(SE {rows.se.min():.3g} to {rows.se.max():.3g})"
         for name, rows in found.groupby("outcome", sort=False)
     ]
-    return [
+    text = (
         f"Assumed correlations from {tried.min():g} to {tried.max():g} move the mean of "
         f"{'; '.join(ranges)}. Set one with the option correlation."
-    ]
+    )
+    return [Note("caution", text)]
 
 
-def _cautions(model: JointModel, form: str, random: tuple[int, ...]) -> list[str]:
+def _cautions(model: JointModel, form: str, random: tuple[int, ...]) -> list[Note]:
     notes = []
     if form == "unconstrained":
         notes.append(
@@ -368,16 +459,20 @@ def _cautions(model: JointModel, form: str, random: tuple[int, ...]) -> list[str
     ]
     if apart and form != "diagonal":
         notes.append(f"Too few studies report both {listed(apart, 6)} for their ρ to be given.")
-    return notes
+    return [Note("caution", text) for text in notes]
 
 
-def _definitions(interval: str, se: str, rho_interval: str) -> tuple[str, ...]:
+def _definitions(
+    model: JointModel, se: str, rho_interval: str, ratios: Mapping[str, str]
+) -> tuple[str, ...]:
+    measures = joined(f"the {measure} of {name}" for name, measure in ratios.items())
     return (
-        f"Means have {'t' if interval == 't' else 'Wald'} intervals, with standard errors from "
-        f"{'the observed information' if se == 'observed' else 'least squares'}. Intervals are on "
+        f"{interval_definition(model.interval, model.covariates.clustered)}, with standard errors "
+        f"from {'the observed information' if se == 'observed' else 'least squares'}. They are on "
         "the log scale for tau2, and "
         f"{'by profile likelihood' if rho_interval == 'profile' else 'on the z scale'} for rho.",
         "prediction is the range for the true value in a new study, from a t distribution.",
         "efficiency is the variance of the joint estimate over that of the outcome pooled alone, "
         "at the same tau2: below 1, the other outcomes help.",
+        *([f"ratio is exp(mean): {measures}."] if ratios else []),
     )

@@ -12,6 +12,7 @@ from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, diagonals, outer
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
+from metalib.notes import Kind, Note
 from metalib.tables.findings import quote
 from metalib.tables.kinds.paired import GROUPS, joint_column
 from metalib.words import listed
@@ -108,7 +109,7 @@ class PairedCounts:
                 events[:, at] = totals[:, at] - count if group and not positive else count
         return events, totals
 
-    def crossed(self, groups: Array) -> tuple[Array, list[str]]:
+    def crossed(self, groups: Array) -> tuple[Array, list[Note]]:
         """Where two tests are multinomial (k, 2), in the `groups` (2,) for which they may be."""
         shared, uneven = self.shared[..., 0, 1] & groups, self.uneven[..., 0, 1] & groups
         crossed = shared & ~uneven
@@ -136,7 +137,7 @@ class PairedCounts:
         both_right = np.where(crossed, np.column_stack([cells[0, :, 0], cells[3, :, 1]]), np.nan)
         return np.dstack([margins.reshape(-1, 2, 4), both_right, crossed])
 
-    def note_on(self, where: Array, text: str) -> list[str]:
+    def note_on(self, where: Array, text: str, kind: Kind = "assumption") -> list[Note]:
         """A note that lists the studies marked in (k, 2, ...) by group, if there are any."""
         diseased, healthy = (where[:, at].reshape(len(where), -1).any(-1) for at in (0, 1))
         parts = {
@@ -145,9 +146,9 @@ class PairedCounts:
             "the healthy": healthy & ~diseased,
         }
         named = [f"{k} of {listed(self.labels[v], 30)}" for k, v in parts.items() if v.any()]
-        return [f"{text} in {'; and in '.join(named)}."] if named else []
+        return [Note(kind, f"{text} in {'; and in '.join(named)}.")] if named else []
 
-    def coverage_notes(self) -> list[str]:
+    def coverage_notes(self) -> list[Note]:
         """Which studies lack a test or a group, or gave their tests to different people."""
         notes, reported = [], self.totals > 0
         for at, test in enumerate(self.tests):
@@ -156,10 +157,11 @@ class PairedCounts:
                 f"No results are given for {test} (taken as missing at random)",
             )
         if self.parallel.any():
-            notes.append(
+            text = (
                 "The design is parallel, so the tests are independent within the study: "
                 f"{listed(self.labels[self.parallel], 30)}."
             )
+            notes.append(Note("assumption", text))
         return notes
 
 

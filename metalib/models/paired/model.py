@@ -1,7 +1,9 @@
 """The joint meta-analysis of two to four tests that studies gave to the same people."""
 
 import math
+from dataclasses import dataclass
 from itertools import combinations
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,43 +19,68 @@ from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.sampling import Sampling
 from metalib.models.paired.counts import PairedCounts, Rate
-from metalib.models.paired.result import ADJUSTMENTS, PairedResult, pooled_terms, term_names
+from metalib.models.paired.result import (
+    ADJUSTMENTS,
+    PairedResult,
+    Simultaneous,
+    pooled_terms,
+    term_names,
+)
 from metalib.models.paired.within import Approximation
-from metalib.models.shared.counts import check_maximum_exists, exact_note, why_not_modelled
-from metalib.models.shared.covariates import Covariates, check_estimable, covariates_of
+from metalib.models.shared.counts import check_maximum_exists, exact_rate, why_not_modelled
+from metalib.models.shared.covariates import Covariates, covariates_of
 from metalib.models.shared.inference import (
     as_logit,
     as_ratio,
     convergence_of,
-    pooled_exactly,
+    interval_definition,
     wald,
     with_errors_from,
 )
 from metalib.models.shared.joint import JointModel
-from metalib.models.shared.joint_result import findings
-from metalib.models.shared.options import check_level, choose, refuse_unused, yes_or_no
+from metalib.models.shared.joint_result import Modelled, cautions
+from metalib.models.shared.options import (
+    INTERVALS,
+    Information,
+    Interval,
+    PriorCorrelation,
+    Rows,
+    check_level,
+    choose,
+    choose_or_first,
+    refuse_unused,
+    yes_or_no,
+)
 from metalib.models.shared.result import Convergence, Estimate
+from metalib.models.shared.stepping import Step, step_down
+from metalib.notes import Note
 from metalib.tables import check
 from metalib.tables.kinds.paired import GROUPS
 from metalib.words import listed
 
-_COVARIANCES = ("unstructured", "structured", "separate", "diagonal")
-_DIAGONAL = "so the simpler model with a diagonal covariance was fitted."
-_FEW_STUDIES = 20
+_Covariance = Literal["unstructured", "structured", "separate", "diagonal"]
+_COVARIANCES: tuple[_Covariance, ...] = get_args(_Covariance)
+_BETWEEN_STUDIES = {
+    "unstructured": "correlated random effects",
+    "structured": "random effects that treat the tests alike",
+    "separate": "a bivariate random effect for each test",
+    "diagonal": "uncorrelated random effects",
+}
 
 
 def fit_paired(
     table: pd.DataFrame,
     *,
-    model: str | None = None,
-    method: str | None = None,
-    covariance: str = "unstructured",
+    model: Literal["multinomial", "normal"] | None = None,
+    method: Literal["ML", "REML", "Bayes"] | None = None,
+    covariance: _Covariance = "unstructured",
     pairing: bool = True,
     formula: str | None = None,
     level: float = 0.95,
-    interval: str | None = None,
-    simultaneous: str | None = None,
-    se: str | None = None,
+    interval: Interval | None = None,
+    rows: Rows = "clustered",
+    simultaneous: Simultaneous | None = None,
+    se: Information | None = None,
     correction: float | None = None,
     correlation: float | None = None,
     ridge: float | None = None,
@@ -63,7 +90,7 @@ def fit_paired(
     max_draws: int | None = None,
     prior_mean_sd: float | None = None,
     prior_tau_max: float | None = None,
-    prior_correlation: str | None = None,
+    prior_correlation: PriorCorrelation | None = None,
 ) -> PairedResult:
     """Pool several tests' sensitivities and specificities together, and compare them.
 
@@ -80,7 +107,8 @@ def fit_paired(
         pairing: False takes the tests as independent within a study.
         formula: covariates, each with a coefficient for each rate.
         level: the confidence level.
-        interval: "wald" (the default) for normal quantiles, or "t".
+        interval: "wald" (the default) for normal quantiles, "small_sample" or "t".
+        rows: "clustered" takes rows with one label as one study, and "independent" each row.
         simultaneous: "individual" (the default), "Bonferroni" or "Scheffe" intervals.
         se: for the normal model, "least_squares" (the default) or "observed" information.
         correction: what the normal model adds to each margin of a group with an empty cell; 0.5.
@@ -96,11 +124,16 @@ def fit_paired(
     -0.008
     """
     checked = check(table, "paired")
-    tests, source = checked.outcomes, checked.source
-    models = ("multinomial", "normal") if len(tests) == 2 else ("normal",)
-    model = choose(f"With {len(tests)} tests, model", model or models[0], models)
-    methods = ("REML", "ML") if model == "normal" else ("ML", "Bayes")
-    method = choose(f"The {model} model's method", method or methods[0], methods)
+    tests = checked.outcomes
+    model = choose_or_first(
+        f"With {len(tests)} tests, model",
+        model,
+        ("multinomial", "normal") if len(tests) == 2 else ("normal",),
+    )
+    normal = model == "normal"
+    method = choose_or_first(
+        f"The {model} model's method", method, ("REML", "ML") if normal else ("ML", "Bayes")
+    )
     sampling = Sampling.of(
         method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
     )
@@ -108,108 +141,71 @@ def fit_paired(
         refuse_unused("a Bayesian fit", interval=interval, simultaneous=simultaneous, se=se)
         choose("A Bayesian fit's covariance", covariance, (_COVARIANCES[0], *_COVARIANCES[2:]))
     covariance = choose("covariance", covariance, _COVARIANCES)
-    errors = ("least_squares", "observed") if model == "normal" else ("observed",)
-    se = choose(f"The {model} model's se", se or errors[0], errors)
-    interval = choose("interval", interval or "wald", ("wald", "t"))
-    adjustment = choose("simultaneous", simultaneous or "individual", ADJUSTMENTS)
+    se = choose_or_first(
+        f"The {model} model's se", se, ("least_squares", "observed") if normal else ("observed",)
+    )
+    interval = choose_or_first("interval", interval, INTERVALS)
+    adjustment = choose_or_first("simultaneous", simultaneous, ADJUSTMENTS)
     pairing = yes_or_no("pairing", pairing) and covariance != "separate"
     approximation = Approximation(pairing, correction, correlation, ridge, ridge_studies)
-    if model != "normal":
+    if not normal:
         refuse_unused("the multinomial model", **vars(approximation) | {"pairing": None})
     check_level(level)
 
-    covariates = covariates_of(checked, formula)
-    counts = PairedCounts.of(covariates.frame, tests, source)
-    notes = [*checked.notes, *covariates.notes, *counts.coverage_notes()]
-    with_joint = (model == "normal" or method == "Bayes") and covariance in _COVARIANCES[:2]
-    rates, exact, simplified = _modelled(counts, covariates, model, with_joint, level)
-    estimates = dict.fromkeys(term_names(counts), Estimate()) | exact
-    fitted: JointModel | Posterior | None = None
-    convergence, log_likelihood = Convergence(), math.nan
-    if rates:
-        names, (events, totals) = tuple(rate.name for rate in rates), counts.binomials(rates)
-        for at, name in enumerate(names):
-            check_estimable(covariates.matrix[totals[:, at] > 0], covariates.names, source)
-            if model != "normal":
-                check_maximum_exists(
-                    events[:, at], totals[:, at], covariates.matrix, counts.labels, source, name
-                )
-        if sampling:
-            fitted = _sample(sampling, counts, rates, covariates, covariance, pairing, level, notes)
-            convergence = Convergence(converged=fitted.adequate)
-            notes = fitted.notes() + notes
-        else:
-            covariance = _supported(
-                covariance, rates, totals > 0, len(covariates.names), simplified
-            )
-            design, structure = covariates.for_outcomes(len(rates)), _structure(covariance, rates)
-            likelihood: Likelihood
-            if model == "normal":
-                logits, within, added = approximation.apply(counts, rates)
-                restricted = method == "REML"
-                likelihood = NormalLikelihood(
-                    logits[None], within[None], design, structure, restricted
-                )
-            else:
-                likelihood, added = _multinomial(
-                    counts, rates, design, structure, pairing, simplified
-                )
-                pairing = bool(likelihood.crossed_groups.size)
-            fit = likelihood.fit()
-            if not fit.converged[0] and covariance != "diagonal":
-                simplified.append(f"The {covariance} model did not converge, {_DIAGONAL}")
-                covariance, likelihood = "diagonal", likelihood.with_structure(Diagonal(len(rates)))
-                fit = likelihood.fit()
-            fit = with_errors_from(se, fit)
-            convergence = convergence_of(fit, source, "Try another model, or fewer covariates.")
-            log_likelihood = float(fit.log_likelihood[0])
-            row, reported = covariates.average, totals > 0
-            fitted = JointModel(
-                likelihood, fit, names, covariates, row, reported, level, interval == "t"
-            )
-            notes += added + findings(fitted, range(len(rates))) + _cautions(fitted, convergence)
-        estimates |= pooled_terms(fitted, counts, adjustment)
-        estimates |= _spread_terms(fitted, rates, covariance, totals > 0) | fitted.coefficients()
+    covariates = covariates_of(checked, formula, rows)
+    counts = PairedCounts.of(covariates.frame, tests, checked.source)
+    with_joint = (normal or method == "Bayes") and covariance in _COVARIANCES[:2]
+    rates, exact_terms, exact_notes = _modelled(counts, covariates, normal, with_joint, level)
+    problem = _Problem(counts, covariates, rates, covariance, pairing, level, adjustment)
+    modelled = Modelled()
+    if rates and sampling:
+        modelled = problem.sample(sampling)
+    elif rates:
+        modelled = problem.fit(approximation if normal else None, method, interval, se)
     elif covariates.columns:
-        raise InputError(f"{source}: no rate can be modelled. Leave out the formula.")
-    if not pairing:
-        model = "normal without pairing" if model == "normal" else "binomial"
+        raise InputError(f"{checked.source}: no rate can be modelled. Leave out the formula.")
+    likelihood = getattr(modelled.model, "likelihood", None)
+    if isinstance(likelihood, PairedLikelihood):
+        pairing = bool(likelihood.crossed_groups.size)
+    family = model if modelled.model and (normal or pairing) else "binomial"
+    name, description = "common proportions", "one common proportion for each rate"
+    if modelled.model:
+        name = f"{modelled.form} {family}{' without pairing' if normal and not pairing else ''}"
+        description = f"a {family} model of all the tests, with {_BETWEEN_STUDIES[modelled.form]}"
+    undefined = dict.fromkeys(term_names(counts), Estimate())
+    coverage = counts.coverage_notes()
     return PairedResult(
         kind="paired",
-        model=f"{covariance} {model}" if fitted else "common proportions",
-        method=method if fitted else "exact",
+        model=name,
+        description=description,
+        family=family,
+        correlated=len(rates) > 1 and modelled.form != "diagonal",
+        method=method if modelled.model else "exact",
         scale="logit",
         level=level,
-        studies=len(counts.labels),
-        estimates=estimates,
-        log_likelihood=log_likelihood,
-        convergence=convergence,
+        interval="credible" if sampling else interval,
+        estimates={**undefined, **exact_terms, **modelled.estimates},
         definitions=(
-            sampling.definition() if sampling else _intervals(interval, adjustment),
+            sampling.definition() if sampling else _intervals(interval, adjustment, covariates),
             "A term [A,B] is A minus B, or A over B. joint_tpr and joint_fpr are the shares who "
             "are positive on both tests, association is the odds ratio between the tests' results "
             "within a study, and prediction is the range for the true rate in a new study.",
         ),
-        notes=(*notes, *simplified),
-        simplified=tuple(simplified),
-        _joint=fitted if isinstance(fitted, JointModel) else None,
-        posterior=fitted if isinstance(fitted, Posterior) else None,
+        notes=(*checked.notes, *covariates.notes, *coverage, *modelled.notes, *exact_notes),
         counts=counts,
         _adjustment=adjustment,
-    )
+        **modelled.fields(covariates),
+    ).with_findings()
 
 
 def _modelled(
-    counts: PairedCounts, covariates: Covariates, model: str, with_joint: bool, level: float
-) -> tuple[list[Rate], dict[str, Estimate], list[str]]:
+    counts: PairedCounts, covariates: Covariates, normal: bool, with_joint: bool, level: float
+) -> tuple[list[Rate], dict[str, Estimate], list[Note]]:
     """The rates whose variation between studies can be seen; the others' exact terms, and why."""
     rates, modelled, exact, notes = counts.rates(with_joint), list[Rate](), {}, []
-    likelihood = "normal" if model == "normal" else "binomial"
     for rate, events, totals in zip(rates, *(c.T for c in counts.binomials(rates)), strict=True):
-        studies, reason = (
-            (totals > 0).sum(),
-            why_not_modelled(events, totals, rate.name, likelihood),
-        )
+        studies = (totals > 0).sum()
+        reason = why_not_modelled(events, totals, rate.name, "normal" if normal else "binomial")
         if rate.test is None:
             margins = sum(other.group == rate.group for other in modelled)
             if not reason and margins == 2 and studies >= len(covariates.names) + 2:
@@ -219,27 +215,117 @@ def _modelled(
         elif not studies:
             notes.append(f"No study informs {rate.name}, so it and its comparisons are undefined.")
         elif reason:
-            exact[rate.name] = pooled_exactly(events, totals, level)
+            exact[rate.name], note = exact_rate(reason, events, totals, covariates, level)
             exact[f"logit_{rate.name}"] = as_logit(exact[rate.name])
-            notes.append(f"{exact_note(reason, totals)} Its comparisons are undefined.")
+            notes.append(f"{note} Its comparisons are undefined.")
         else:
             modelled.append(rate)
-    return modelled, exact, notes
+        if rate in modelled:
+            covariates.check_estimable(totals > 0)
+            if not normal:
+                check_maximum_exists(events, totals, covariates, rate.name)
+    return modelled, exact, [Note("simplification", text) for text in notes]
 
 
-def _supported(
-    covariance: str, rates: list[Rate], reported: Array, coefficients: int, notes: list[str]
-) -> str:
-    """The covariance asked for or, with a note, a simpler one that the studies can support."""
-    margins = reported[:, [rate.test is not None for rate in rates]].astype(int)
-    together = (margins.T @ margins)[np.triu_indices(margins.shape[1], 1)].max(initial=0)
-    if covariance == "diagonal" or len(rates) == 1 or together >= coefficients + 2:
-        return covariance
-    notes.append(
-        f"Too few studies report two rates together ({together}) to estimate correlations between "
-        f"studies, {_DIAGONAL}"
-    )
-    return "diagonal"
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """The rates to model, with the options that fitting and sampling share."""
+
+    counts: PairedCounts
+    covariates: Covariates
+    rates: list[Rate]
+    covariance: str
+    pairing: bool
+    level: float
+    adjustment: str
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(rate.name for rate in self.rates)
+
+    @property
+    def reported(self) -> Array:
+        return self.counts.binomials(self.rates)[1] > 0
+
+    def fit(
+        self, approximation: Approximation | None, method: str, interval: str, se: str
+    ) -> Modelled:
+        """By the normal approximation or, without one, by the multinomial likelihood."""
+        design, diagonal = self.covariates.for_outcomes(len(self.rates)), Diagonal(len(self.rates))
+        likelihood: Likelihood
+        if approximation:
+            logits, within, notes = approximation.apply(self.counts, self.rates)
+            restricted = method == "REML"
+            likelihood = NormalLikelihood(logits[None], within[None], design, diagonal, restricted)
+        else:
+            likelihood, notes = _multinomial(self.counts, self.rates, design, self.pairing)
+        steps = [Step("diagonal", "the simpler model with a diagonal covariance", likelihood)]
+        if self.covariance != "diagonal":
+            obstacle = self._obstacle_to_correlations()
+            structure = diagonal if obstacle else _structure(self.covariance, self.rates)
+            steps.insert(
+                0, Step(self.covariance, "", likelihood.with_structure(structure), obstacle)
+            )
+        step, fit, simplified = step_down(steps)
+        advice = "Try another model, or fewer covariates."
+        convergence = convergence_of(fit, self.counts.source, advice)
+        model = JointModel(
+            likelihood=step.likelihood,
+            fit=with_errors_from(se, fit),
+            covariates=self.covariates,
+            reported=self.reported,
+            level=self.level,
+            interval=interval,
+            names=self.names,
+            row=self.covariates.average,
+        )
+        notes += simplified + cautions(model, range(len(self.rates)))
+        if convergence.boundary and np.diag(model.between).all():
+            text = (
+                "The between-study covariance is estimated at its boundary: some combination of "
+                "the rates appears not to vary between studies. That is usual with so many rates."
+            )
+            notes.append(Note("caution", text))
+        return Modelled(model, step.form, self._terms(model, step.form), notes, convergence)
+
+    def sample(self, sampling: Sampling) -> Modelled:
+        counts, rates, covariates, notes = self.counts, self.rates, self.covariates, list[Note]()
+        covariates.refuse_shared_rows("a Bayesian fit")
+        names, level = self.names, self.level
+        if not self.pairing:
+            blocks = _blocks(self.covariance, rates)
+            events, totals = counts.binomials(rates)
+            posterior = sampling.binomial(events, totals, blocks, names, covariates, level)
+        elif lacking := [rate.name for rate in counts.rates(joint=True) if rate not in rates]:
+            raise InputError(
+                f"{counts.source}: the Bayesian multinomial model cannot pool {listed(lacking)}. "
+                f"It needs the unstructured covariance, and {len(covariates.names) + 2} studies "
+                "with each joint count. Fit by ML, or set pairing to false."
+            )
+        else:
+            crossed, notes = counts.crossed(np.ones(2, dtype=bool))
+            positives, totals = counts.binomials(rates, positive=True)
+            posterior = sampling.multinomial(positives, totals, crossed, names, covariates, level)
+        terms, convergence = (
+            self._terms(posterior, self.covariance),
+            Convergence(posterior.adequate),
+        )
+        return Modelled(posterior, self.covariance, terms, posterior.notes() + notes, convergence)
+
+    def _obstacle_to_correlations(self) -> str:
+        margins = self.reported[:, [rate.test is not None for rate in self.rates]].astype(int)
+        together = (margins.T @ margins)[np.triu_indices(margins.shape[1], 1)].max(initial=0)
+        if len(self.rates) == 1 or together >= len(self.covariates.names) + 2:
+            return ""
+        return (
+            f"Too few studies report two rates together ({together}) to estimate correlations "
+            "between studies"
+        )
+
+    def _terms(self, model: JointModel | Posterior, covariance: str) -> dict[str, Estimate]:
+        terms = pooled_terms(model, self.counts, self.adjustment)
+        terms |= _spread_terms(model, self.rates, covariance, self.reported)
+        return terms | model.coefficients()
 
 
 def _structure(covariance: str, rates: list[Rate]) -> Structure:
@@ -264,13 +350,9 @@ def _blocks(covariance: str, rates: list[Rate]) -> Array:
 
 
 def _multinomial(
-    counts: PairedCounts,
-    rates: list[Rate],
-    design: Array,
-    structure: Structure,
-    pairing: bool,
-    simplified: list[str],
-) -> tuple[PairedLikelihood, list[str]]:
+    counts: PairedCounts, rates: list[Rate], design: Array, pairing: bool
+) -> tuple[PairedLikelihood, list[Note]]:
+    """The likelihood with a diagonal covariance, and what it takes for granted."""
     first, second, both, total = counts.first_pair
     least, most = cross_tables.joint_range(first, second, total)
     wanted = np.array([sum(r.group == group for r in rates) == 2 for group in (0, 1)]) & pairing
@@ -282,41 +364,16 @@ def _multinomial(
         why = "every joint count is at the same end of its possible range"
         why = why if counts.known[:, at].any() else "no study gives a joint count"
         reasons.setdefault(why, []).append(list(GROUPS)[at])
-    simplified += [
-        f"Among the {' and the '.join(groups)}, {why}, so the tests' association has no estimate "
-        "and they were taken as independent within a study. If they tend to agree, the "
-        "difference's interval is then too wide."
-        for why, groups in reasons.items()
-    ]
+    for why, groups in reasons.items():
+        text = (
+            f"Among the {' and the '.join(groups)}, {why}, so the tests' association has no "
+            "estimate and they were taken as independent within a study. If they tend to agree, "
+            "the difference's interval is then too wide."
+        )
+        notes.append(Note("simplification", text))
     positions = tuple(counts.rates(joint=False).index(rate) for rate in rates)
     cells = counts.for_likelihood(crossed, rates)[None]
-    return PairedLikelihood(cells, design, structure, positions), notes
-
-
-def _sample(
-    sampling: Sampling,
-    counts: PairedCounts,
-    rates: list[Rate],
-    covariates: Covariates,
-    covariance: str,
-    pairing: bool,
-    level: float,
-    notes: list[str],
-) -> Posterior:
-    names = tuple(rate.name for rate in rates)
-    if not pairing:
-        blocks = _blocks(covariance, rates)
-        return sampling.binomial(*counts.binomials(rates), blocks, names, covariates, level)
-    if lacking := [rate.name for rate in counts.rates(joint=True) if rate not in rates]:
-        raise InputError(
-            f"{counts.source}: the Bayesian multinomial model cannot pool {listed(lacking)}. It "
-            f"needs the unstructured covariance, and {len(covariates.names) + 2} studies with "
-            "each joint count. Fit by ML, or set pairing to false."
-        )
-    crossed, added = counts.crossed(np.ones(2, dtype=bool))
-    notes += added
-    positives, totals = counts.binomials(rates, positive=True)
-    return sampling.multinomial(positives, totals, crossed, names, covariates, level)
+    return PairedLikelihood(cells, design, Diagonal(len(rates)), positions), notes
 
 
 def _spread_terms(
@@ -333,27 +390,13 @@ def _spread_terms(
         assert isinstance(model.fit, PairedFit)
         ratios = model.fit.log_odds_ratios[0], model.fit.log_odds_ratio_se[0]
         for group, estimate, se in zip(model.likelihood.crossed_groups, *ratios, strict=True):
-            terms[f"association_{list(GROUPS)[group]}"] = as_ratio(wald(estimate, se, model.level))
+            se, df = se * math.sqrt(model.covariates.inflation), model.spare()
+            logarithm = wald(estimate, se, model.level, df if model.robust and df else math.inf)
+            terms[f"association_{list(GROUPS)[group]}"] = as_ratio(logarithm)
     return terms
 
 
-def _cautions(model: JointModel, convergence: Convergence) -> list[str]:
-    notes = []
-    if convergence.boundary and np.diag(model.between).all():
-        notes.append(
-            "The between-study covariance is estimated at its boundary: some combination of the "
-            "rates appears not to vary between studies. That is usual with so many rates."
-        )
-    fewest = int(model.reported[:, ["[" in name for name in model.names]].sum(0).min())
-    if fewest < _FEW_STUDIES and not model.use_t:
-        notes.append(
-            f"With only {fewest} studies of a rate, Wald intervals tend to be too narrow. "
-            "Prefer t intervals."
-        )
-    return notes
-
-
-def _intervals(interval: str, adjustment: str) -> str:
+def _intervals(interval: str, adjustment: str, covariates: Covariates) -> str:
     family = {
         "individual": "Each holds on its own.",
         "Bonferroni": "By Bonferroni's rule, the tests' rates and their differences on any one "
@@ -361,6 +404,6 @@ def _intervals(interval: str, adjustment: str) -> str:
         "Scheffe": "By Scheffé's rule, the pooled rates and all their comparisons hold together.",
     }
     return (
-        f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}, on the "
-        f"logit scale for rates and the log scale for ratios. {family[adjustment]}"
+        f"{interval_definition(interval, covariates.clustered)}, on the logit scale for rates and "
+        f"the log scale for ratios. {family[adjustment]}"
     )

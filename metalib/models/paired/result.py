@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import combinations, product
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,10 @@ from metalib.models.shared.joint import JointModel
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.options import choose
 from metalib.models.shared.result import Estimate
+from metalib.tables.kinds.paired import GROUPS
 
-ADJUSTMENTS = ("individual", "Bonferroni", "Scheffe")
+Simultaneous = Literal["individual", "Bonferroni", "Scheffe"]
+ADJUSTMENTS: tuple[Simultaneous, ...] = get_args(Simultaneous)
 
 
 class _Scale(NamedTuple):
@@ -54,20 +57,30 @@ class PairedResult(JointResult):
     def tests(self) -> tuple[str, ...]:
         return self.counts.tests
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each rate's term in words, such as "Sensitivity, CT"."""
+        return {
+            rate.name: f"Both positive, {list(GROUPS)[rate.group]}"
+            if rate.test is None
+            else f"{MEASURES[rate.group].capitalize()}, {self.tests[rate.test]}"
+            for rate in self.counts.rates(joint=True)
+        }
+
     def study_estimates(self) -> pd.DataFrame:
         """By rate and study: the counts, and the observed rate with exact limits."""
         rates = self.counts.rates(joint=True)
         columns = by_study.observed_rates(*self.counts.binomials(rates), self.level)
         return by_study.stacked(columns, "rate", (rate.name for rate in rates), self.counts.labels)
 
-    def intervals(self, simultaneous: str) -> dict[str, Estimate]:
+    def intervals(self, simultaneous: Simultaneous) -> dict[str, Estimate]:
         """The pooled terms with "individual", "Bonferroni" or "Scheffe" intervals."""
         adjustment = choose("simultaneous", simultaneous, ADJUSTMENTS)
         return pooled_terms(self._model, self.counts, adjustment)
 
     def draws(self, term: str) -> Array:
         """A Bayesian fit's draws (chains, draws) of a rate, a logit or a comparison."""
-        terms = {found[0]: found[1:] for found in _terms(self.outcomes, self.counts)}
+        terms = {found[0]: found[1:3] for found in _terms(self.outcomes, self.counts)}
         if self.posterior is None or term not in terms:
             raise InputError(f"There are no draws of {term!r}. A Bayesian fit's rates have them.")
         function, scale = terms[term]
@@ -84,12 +97,17 @@ class PairedResult(JointResult):
         return ball * math.sqrt(np.linalg.det(covariance))
 
     def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
-        return pooled_terms(model, self.counts, self._adjustment)
+        return pooled_terms(model, self.counts, self._adjustment) | model.coefficients()
+
+    def _headline(self) -> list[str]:
+        pairs = product(MEASURES, combinations(self.tests, 2))
+        differences = [f"{measure}_difference[{a},{b}]" for measure, (a, b) in pairs]
+        return [rate.name for rate in self.counts.rates(joint=False)] + differences
 
 
 def term_names(counts: PairedCounts) -> list[str]:
     """The terms that every fit has, though some may be undefined."""
-    return [term for term, _, _ in _terms([r.name for r in counts.rates(joint=False)], counts)]
+    return [term for term, *_ in _terms([r.name for r in counts.rates(joint=False)], counts)]
 
 
 def pooled_terms(
@@ -97,39 +115,45 @@ def pooled_terms(
 ) -> dict[str, Estimate]:
     """The terms that depend on where the covariates are set."""
     terms = {}
-    for term, function, scale in _terms(model.names, counts):
+    for term, function, scale, rates in _terms(model.names, counts):
         if isinstance(model, Posterior):
             terms[term] = model.summary(scale.of_draws(function(model.mean_draws)))
         else:
-            estimate, se = model.delta(lambda means, _: function(means))  # noqa: B023
-            margin = se * _multiplier(model, len(counts.tests), adjustment)
-            found = Estimate(estimate, se, estimate - margin, estimate + margin)
+            critical = partial(_multiplier, model, len(counts.tests), adjustment)
+            # All t intervals share the degrees of freedom of the least reported rate.
+            outcomes = None if model.interval == "t" else rates
+            found = model.estimate(function(model.nearby[0].T), outcomes, critical)
             terms[term] = scale.of_estimate(found)
     for at, name in enumerate(model.names):
-        terms[f"prediction_{name}"] = as_rate(model.prediction(at))
+        terms[f"prediction_{name}"] = as_rate(model.new_study(at))
     return terms
 
 
 def _terms(
     names: tuple[str, ...] | list[str], counts: PairedCounts
-) -> Iterator[tuple[str, Callable[..., Any], _Scale]]:
-    """Each term's name, its function of the mean logits, and its scale."""
+) -> Iterator[tuple[str, Callable[..., Any], _Scale, list[int]]]:
+    """Each term's name, its function of the mean logits, its scale, and the rates in it."""
     for at, name in enumerate(names):
-        yield name, lambda means, at=at: means[at], _RATE
+        yield name, lambda means, at=at: means[at], _RATE, [at]
     for pattern, (compare, scale) in _COMPARISONS.items():
         for measure in MEASURES:
             for a, b in combinations(counts.tests, 2):
                 if {f"{measure}[{a}]", f"{measure}[{b}]"} <= set(names):
                     i, j = names.index(f"{measure}[{a}]"), names.index(f"{measure}[{b}]")
                     term = f"{pattern.format(measure)}[{a},{b}]"
-                    yield term, lambda means, f=compare, i=i, j=j: f(means[i], means[j]), scale
+                    yield (
+                        term,
+                        lambda means, f=compare, i=i, j=j: f(means[i], means[j]),
+                        scale,
+                        [i, j],
+                    )
     for at, name in enumerate(names):
-        yield f"logit_{name}", lambda means, at=at: means[at], _AS_IS
+        yield f"logit_{name}", lambda means, at=at: means[at], _AS_IS, [at]
 
 
-def _multiplier(model: JointModel, tests: int, adjustment: str) -> float:
+def _multiplier(model: JointModel, tests: int, adjustment: str, df: float) -> float:
     """Standard errors on either side (Trikalinos et al., equations 37 to 42)."""
-    level, df, means = model.level, model.df(), len(model.names)
+    level, means = model.level, len(model.names)
     if adjustment == "Scheffe":
         return joint_critical_value(level, means, df)
     # Two rates for each test, and two differences for each pair.

@@ -11,6 +11,7 @@ from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.errors import InputError
 from metalib.models.paired.counts import PairedCounts, Rate
 from metalib.models.shared.options import check_correlation, refuse_unused
+from metalib.notes import Note
 from metalib.tables.kinds.paired import GROUPS
 from metalib.words import listed
 
@@ -37,7 +38,7 @@ class Approximation:
         if not self.pairing:
             refuse_unused("a fit that ignores pairing", correlation=self.correlation)
 
-    def apply(self, counts: PairedCounts, rates: list[Rate]) -> tuple[Array, Array, list[str]]:
+    def apply(self, counts: PairedCounts, rates: list[Rate]) -> tuple[Array, Array, list[Note]]:
         """Logits (k, d), NaN where not reported; covariances (k, d, d); and notes.
 
         The formulas are those of Trikalinos et al.'s appendix A.
@@ -66,11 +67,12 @@ class Approximation:
             f"({correction / 2:g} to each cell of a cross-classification)",
         )
         if self.pairing and (empty & corrected).any():
-            notes.append(
+            text = (
                 "In this approximation a study with an empty cell can look far more "
                 "precise than it is, which biases a difference and narrows its interval. Check "
                 "any difference against the multinomial model of those two tests."
             )
+            notes.append(Note("caution", text))
 
         rate = diagonals(overlaps) / totals
         errors = 1 / np.sqrt(totals * rate * (1 - rate))
@@ -92,7 +94,7 @@ class Approximation:
         return logit(rate).reshape(len(rate), -1)[:, chosen] * signs, whole * outer(signs), notes
 
     def _completed(
-        self, counts: PairedCounts, observed: Array, rate: Array, notes: list[str]
+        self, counts: PairedCounts, observed: Array, rate: Array, notes: list[Note]
     ) -> Array:
         """Correlations (k, 2, ·, ·) with the unreported ones imputed. Adds to `notes`."""
         tests, identity = len(counts.tests), np.eye(observed.shape[-1])
@@ -112,11 +114,12 @@ class Approximation:
                 how = f"{value:g}, as given"
             elif np.isnan(value):
                 how = "0, since no study reports it; set correlation to try other values"
-            notes.append(
+            text = (
                 f"Among the {list(GROUPS)[group]}, the within-study correlation of "
                 f"{counts.tests[i]} and {counts.tests[j]} is not reported by "
                 f"{listed(counts.labels[unknown[:, group, i, j]], 30)}. It was taken as {how}."
             )
+            notes.append(Note("assumption", text, correlation=float(np.nan_to_num(value))))
 
         # Two yes-or-no results with unequal rates cannot be correlated fully.
         logits = logit(rate[..., :tests])

@@ -1,9 +1,9 @@
 """Random-effects meta-analysis of one proportion per study."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,30 +20,42 @@ from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
 from metalib.models.shared import by_study, counts
 from metalib.models.shared.covariates import Covariates, covariates_of
+from metalib.models.shared.delta import Delta
+from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.inference import (
     as_logit,
     as_rate,
     convergence_of,
-    pooled_exactly,
+    interval_definition,
     variance_estimate,
-    wald,
+    with_errors_from,
 )
-from metalib.models.shared.options import check_level, choose
+from metalib.models.shared.options import Correct, Rows, check_level, choose, choose_or_first
 from metalib.models.shared.result import Estimate, Result
+from metalib.notes import Note
 from metalib.tables import StudyTable, check, proportions_of
 
+_Interval = Literal["profile", "wald", "small_sample"]
+_INTERVALS: tuple[_Interval, ...] = ("profile", "wald", "small_sample")
 _ADVICE = "Check the counts of the most extreme studies, or use fewer covariates."
 
 
-@dataclass(frozen=True)
-class _Fitted:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Fitted(FittedModel):
     """A fit, with the likelihood that it maximises or (for DerSimonian-Laird) stands in for."""
 
-    likelihood: Likelihood
-    fit: Fit
+    method: str
+    row: Array
     tau2_se: float
     variances: Array
     """The within-study variances behind I²."""
+    _limits: dict[bytes, list[float]] = field(default_factory=dict)
+    """The profile limits found so far, which copies with another interval share."""
+
+    @property
+    def profiled(self) -> bool:
+        """A small-sample interval takes in the profile one, if that is the method's default."""
+        return self.interval == "profile" or (self.interval, self.method) == ("small_sample", "ML")
 
     def profile(self, contrast: Array | None) -> Profile:
         """The profile of a contrast of the coefficients, or of τ for None."""
@@ -58,34 +70,51 @@ class _Fitted:
             return profile_of_sd(likelihood, fit)
         return profile_of_mean(likelihood, fit, contrast)
 
-    def contrast(self, row: Array, level: float, interval: str) -> Estimate:
-        se = math.sqrt(row @ self.fit.coefficient_covariance[0] @ row)
-        found = wald(self.fit.coefficients[0] @ row, se, level)
-        if interval == "wald" or se == 0:
+    def contrast(self, row: Array) -> Estimate:
+        found = self.estimate(values := self.delta.coefficients @ row)
+        if not self.profiled or found.se == 0:
             return found
-        lower, upper = self.profile(row).limits(level)[0].tolist()
-        return found._replace(lower=lower, upper=upper)
+        if (key := row.tobytes()) not in self._limits:
+            inflation = Delta.scalar(values)[1] ** 2 / (
+                row @ self.fit.coefficient_covariance[0] @ row
+            )
+            self._limits[key] = self.profile(row).limits(self.level, inflation)[0].tolist()
+        lower, upper = self._limits[key]
+        if self.robust:
+            lower, upper = np.minimum(lower, found.lower), np.maximum(upper, found.upper)
+        return found._replace(lower=float(lower), upper=float(upper))
 
-    def tau2(self, level: float, interval: str) -> Estimate:
-        found = variance_estimate(self.fit.between[0, 0, 0], self.tau2_se, level)
-        if interval == "wald":
-            return found
-        lower, upper = (self.profile(None).limits(level)[0] ** 2).tolist()
-        return found._replace(lower=lower, upper=upper)
+    def pooled(self) -> dict[str, Estimate]:
+        mean = self.contrast(self.row)
+        new_study = self.prediction(self.delta.coefficients @ self.row, self.fit.between.item())
+        return {
+            "logit_mean": mean,
+            "proportion": _bounded_rate(mean),
+            "prediction": as_rate(new_study),
+        }
+
+    def spread(self) -> dict[str, Estimate]:
+        inflation = self.covariates.inflation
+        se = self.tau2_se * math.sqrt(inflation)
+        tau2 = variance_estimate(self.fit.between.item(), se, self.level)
+        if self.profiled:
+            lower, upper = (self.profile(None).limits(self.level, inflation)[0] ** 2).tolist()
+            tau2 = tau2._replace(lower=lower, upper=upper)
+        within = typical_variance(self.variances, self.covariates.matrix).item()
+        i2 = Estimate(*(1 - within / (value + within) for value in tau2))
+        return {"tau2": tau2, "i2": i2._replace(se=math.nan)}
+
+    def coefficients(self) -> dict[str, Estimate]:
+        terms = self.covariates.terms([""]).values()
+        return dict(zip(terms, map(self.contrast, np.eye(len(terms))), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ProportionsResult(Result):
     """The result of `fit_proportions`."""
 
-    interval: str
     _covariates: Covariates
-    _fitted: _Fitted | None = field(default=None)
-
-    @property
-    def modelled(self) -> bool:
-        """False where the studies allow an exact interval only."""
-        return self._fitted is not None
+    _fitted: _Fitted | None = None
 
     def study_estimates(self) -> pd.DataFrame:
         """Each study's observed proportion with its exact interval, weight and shrunken estimate.
@@ -109,19 +138,12 @@ class ProportionsResult(Result):
         """The pooled proportion, with its SE and interval, at each row of covariate values."""
         fitted, covariates = self._require_model("predictions"), pd.DataFrame(covariates)
         rows = self._covariates.rows_for(covariates)
-        rates = [_bounded_rate(fitted.contrast(row, self.level, self.interval)) for row in rows]
+        rates = [_bounded_rate(fitted.contrast(row)) for row in rows]
         return pd.DataFrame(rates, index=covariates.index)
 
     def at(self, covariates: Mapping[str, object]) -> Self:
-        fitted, row = self._require_model("covariates"), self._covariates.row_at(covariates)
-        mean = fitted.contrast(row, self.level, self.interval)
-        return self._moved(covariates, _pooled(mean, self["tau2"], self._covariates, self.level))
-
-    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
-        fitted = self._fitted
-        return (
-            (fitted.likelihood, fitted.fit, list(self._covariates.frame.study)) if fitted else None
-        )
+        fitted = replace(self._require_model("covariates"), row=self._covariates.row_at(covariates))
+        return self._moved(covariates, fitted.pooled(), _fitted=fitted)
 
     def profile(self, term: str, values: Array | list[float] | None = None) -> pd.Series:
         """Twice the drop in log-likelihood at values of "logit_mean" or "tau2".
@@ -142,6 +164,16 @@ class ProportionsResult(Result):
         deviance = profile.deviance(held, np.zeros(len(values), dtype=int))
         return pd.Series(deviance, index=pd.Index(values, name=term), name="deviance")
 
+    @property
+    def _intervals(self) -> tuple[str, ...]:
+        return _INTERVALS
+
+    def _pooled(self, model: _Fitted) -> dict[str, Estimate]:
+        return model.pooled() | model.coefficients()
+
+    def _headline(self) -> list[str]:
+        return ["proportion"]
+
     def _require_model(self, wanted: str) -> _Fitted:
         if self._fitted is None:
             raise InputError(f"These studies have an exact interval only, not {wanted}.")
@@ -151,14 +183,15 @@ class ProportionsResult(Result):
 def fit_proportions(
     table: pd.DataFrame,
     *,
-    model: str = "binomial",
-    method: str | None = None,
+    model: Literal["binomial", "normal"] = "binomial",
+    method: Literal["ML", "REML", "DL"] | None = None,
     formula: str | None = None,
     level: float = 0.95,
-    interval: str | None = None,
-    measure: str | None = None,
+    interval: _Interval | None = None,
+    rows: Rows = "clustered",
+    measure: Literal["sensitivity", "specificity"] | None = None,
     correction: float | None = None,
-    correct: str | None = None,
+    correct: Correct | None = None,
     nodes: int | None = None,
 ) -> ProportionsResult:
     """Pool proportions whose logits vary normally between studies.
@@ -173,7 +206,8 @@ def fit_proportions(
         method: "ML"; for the normal model also "REML" (its default) or "DL".
         formula: covariates, such as "year + C(setting)".
         level: the confidence level.
-        interval: "profile" (the default with ML) or "wald".
+        interval: "profile" (the default with ML), "wald" or "small_sample".
+        rows: "clustered" takes rows with one label as one study, and "independent" each row.
         measure: "sensitivity" or "specificity", to pool one side of an accuracy table.
         correction: what the normal model adds to each cell; 0.5 by default.
         correct: where it adds it: "zeros" (studies with a zero cell; the default) or "all".
@@ -185,51 +219,70 @@ def fit_proportions(
     [0.91, 0.04, 0.79, 0.97]
     """
     model = choose("model", model, ("binomial", "normal"))
-    methods = ("ML",) if model == "binomial" else ("REML", "ML", "DL")
-    method = choose(f"The {model} model's method", method or methods[0], methods)
-    default_interval = "profile" if method == "ML" else "wald"
-    interval = choose("interval", interval or default_interval, ("profile", "wald"))
+    method = choose_or_first(
+        f"The {model} model's method",
+        method,
+        ("ML",) if model == "binomial" else ("REML", "ML", "DL"),
+    )
+    interval = choose("interval", interval or ("profile" if method == "ML" else "wald"), _INTERVALS)
     check_level(level)
     counts.check_options(model, correction, correct, nodes)
 
     checked = _proportions_table(table, measure)
-    covariates = covariates_of(checked, formula)
-    events, totals = _counts(covariates.frame)
-    if reason := counts.why_not_modelled(events, totals, measure or "proportion", model):
-        return _exact_result(checked, reason, level, formula)
+    covariates = covariates_of(checked, formula, rows)
+    (events, totals), rate = _counts(covariates.frame), measure or "proportion"
+    if reason := counts.why_not_modelled(events, totals, rate, model):
+        return _exact_result(checked, covariates, reason, level)
 
-    labels, design = covariates.frame.study, covariates.for_outcomes(1)
+    cells, design = (events[:, None], totals[:, None]), covariates.for_outcomes(1)
     if model == "binomial":
-        counts.check_maximum_exists(
-            events, totals, covariates.matrix, labels, checked.source, measure or "proportion"
-        )
-        fitted = _fit_binomial(events, totals, design, nodes)
-        notes = counts.fixed_nodes_note(nodes, fitted.fit.integration_error[0])
+        counts.check_maximum_exists(events, totals, covariates, rate)
+        variances = counts.corrected_logits(*cells)[1]
+        likelihood, fit = _fit_binomial(events, totals, design, nodes)
+        notes = counts.fixed_nodes_note(nodes, fit.integration_error[0])
     else:
-        logits, variances, notes = counts.logits_with_note(
-            events[:, None], totals[:, None], labels, checked.source, correction, correct
-        )
-        fitted = _fit_normal(logits, variances, design, method)
-    if not fitted.fit.converged[0] and not covariates.columns:
-        return _exact_result(checked, counts.NOT_CONVERGED, level, formula)
-    convergence = convergence_of(fitted.fit, checked.source, _ADVICE)
-    estimates = _estimates(fitted, covariates, level, interval)
+        logits, variances, notes = counts.logits_with_note(*cells, covariates, correction, correct)
+        likelihood, fit = _fit_normal(logits, variances, design, method)
+    if not fit.converged[0] and not covariates.columns:
+        return _exact_result(checked, covariates, counts.NOT_CONVERGED, level)
+    convergence = convergence_of(fit, checked.source, _ADVICE)
+    if method == "DL":
+        tau2_se = moment_se(variances.T, covariates.matrix, fit.between[:, 0, 0]).item()
+    else:
+        tau2_se = math.sqrt(between_covariance(likelihood.structure, fit).item())
+    fitted = _Fitted(
+        likelihood=likelihood,
+        fit=fit if model == "binomial" else with_errors_from("least_squares", fit),
+        covariates=covariates,
+        reported=np.ones((len(events), 1), dtype=bool),
+        level=level,
+        interval=interval,
+        method=method,
+        row=covariates.average,
+        tau2_se=tau2_se,
+        variances=variances.T,
+    )
+    estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
     return ProportionsResult(
         kind="proportions",
         model=model,
+        description=f"a {model} model with random effects",
+        family=model,
         method=method,
         scale="logit",
         level=level,
-        studies=len(events),
-        estimates=estimates,
-        log_likelihood=math.nan if method == "DL" else float(fitted.fit.log_likelihood[0]),
-        convergence=convergence,
-        definitions=_definitions(model, method, interval),
-        notes=(*checked.notes, *covariates.notes, *notes, *_cautions(estimates, interval)),
         interval=interval,
+        studies=covariates.studies,
+        rows=len(events),
+        estimates=estimates,
+        log_likelihood=math.nan if method == "DL" else float(fit.log_likelihood[0]),
+        convergence=convergence,
+        definitions=_definitions(model, fitted),
+        notes=(*checked.notes, *covariates.notes, *notes, *_cautions(estimates, fitted)),
+        coefficient_terms=covariates.terms([""]),
         _covariates=covariates,
         _fitted=fitted,
-    )
+    ).with_findings()
 
 
 def _proportions_table(table: pd.DataFrame, measure: str | None) -> StudyTable:
@@ -248,27 +301,24 @@ def _counts(frame: pd.DataFrame) -> tuple[Array, Array]:
     return frame["events"].to_numpy(dtype=float), frame["total"].to_numpy(dtype=float)
 
 
-def _fit_binomial(events: Array, totals: Array, design: Array, nodes: int | None) -> _Fitted:
+def _fit_binomial(
+    events: Array, totals: Array, design: Array, nodes: int | None
+) -> tuple[Likelihood, Fit]:
     cells = np.column_stack([events, totals])[None, :, None]
     likelihood = MixedLikelihood(Binomial(), cells, design, Unstructured(1), nodes=nodes)
-    fit = likelihood.fit()
-    variances = counts.corrected_logits(events[:, None], totals[:, None])[1]
-    se = math.sqrt(between_covariance(likelihood.structure, fit).item())
-    return _Fitted(likelihood, fit, se, variances.T)
+    return likelihood, likelihood.fit()
 
 
-def _fit_normal(logits: Array, variances: Array, design: Array, method: str) -> _Fitted:
+def _fit_normal(
+    logits: Array, variances: Array, design: Array, method: str
+) -> tuple[Likelihood, Fit]:
     likelihood = NormalLikelihood(
         logits[None], variances[None, ..., None], design, Unstructured(1), method == "REML"
     )
-    if method == "DL":
-        moments = truncated_moments(likelihood.estimates, likelihood.covariances, design[:, 0])
-        fit = likelihood.fit_at(moments)
-        se = moment_se(variances.T, design[:, 0], fit.between[:, 0, 0]).item()
-    else:
-        fit = likelihood.fit()
-        se = math.sqrt(between_covariance(likelihood.structure, fit).item())
-    return _Fitted(likelihood, fit, se, variances.T)
+    if method != "DL":
+        return likelihood, likelihood.fit()
+    moments = truncated_moments(likelihood.estimates, likelihood.covariances, design[:, 0])
+    return likelihood, likelihood.fit_at(moments)
 
 
 def _bounded_rate(logit: Estimate) -> Estimate:
@@ -277,65 +327,42 @@ def _bounded_rate(logit: Estimate) -> Estimate:
     return rate._replace(lower=float(np.fmax(rate.lower, 0)), upper=float(np.fmin(rate.upper, 1)))
 
 
-def _pooled(
-    mean: Estimate, tau2: Estimate, covariates: Covariates, level: float
-) -> dict[str, Estimate]:
-    studies, size = covariates.matrix.shape
-    new_study = wald(
-        mean.estimate, math.sqrt(tau2.estimate + mean.se**2), level, studies - size - 1
-    )
-    prediction = as_rate(new_study)._replace(se=math.nan)
-    return {"logit_mean": mean, "proportion": _bounded_rate(mean), "prediction": prediction}
-
-
-def _estimates(
-    fitted: _Fitted, covariates: Covariates, level: float, interval: str
-) -> dict[str, Estimate]:
-    mean, tau2 = fitted.contrast(covariates.average, level, interval), fitted.tau2(level, interval)
-    within = typical_variance(fitted.variances, covariates.matrix).item()
-    i2 = Estimate(*(1 - within / (value + within) for value in tau2))
-    estimates = _pooled(mean, tau2, covariates, level) | {
-        "tau2": tau2,
-        "i2": i2._replace(se=math.nan),
-    }
-    if covariates.columns:
-        for name, row in zip(covariates.names, np.eye(len(covariates.names)), strict=True):
-            estimates[f"coefficient[{name}]"] = fitted.contrast(row, level, interval)
-    return estimates
-
-
 def _exact_result(
-    table: StudyTable, reason: str, level: float, formula: str | None
+    table: StudyTable, covariates: Covariates, reason: str, level: float
 ) -> ProportionsResult:
     """For tables in which the variation between studies cannot be estimated."""
-    events, totals = _counts(table.frame)
-    if covariates_of(table, formula).columns:
+    if covariates.columns:
         raise InputError(
             f"{table.source}: {reason}. Leave out the formula, which has nothing to fit."
         )
-    rate, note = pooled_exactly(events, totals, level), counts.exact_note(reason, totals)
+    rate, note = counts.exact_rate(reason, *_counts(table.frame), covariates, level)
     undefined = dict.fromkeys(("prediction", "tau2", "i2"), Estimate())
     return ProportionsResult(
         kind="proportions",
         model="common proportion",
+        description="one common proportion",
+        family="binomial",
         method="exact",
         scale="proportion",
         level=level,
-        studies=len(events),
+        studies=covariates.studies,
+        rows=len(table.frame),
         estimates={"logit_mean": as_logit(rate), "proportion": rate, **undefined},
         definitions=("The interval is Clopper and Pearson's.",),
-        notes=(*table.notes, note),
-        simplified=(note,),
+        notes=(*table.notes, *covariates.notes, note),
         interval="exact",
-        _covariates=covariates_of(table, None),
+        _covariates=covariates,
     )
 
 
-def _definitions(model: str, method: str, interval: str) -> tuple[str, ...]:
+def _definitions(model: str, fitted: _Fitted) -> tuple[str, ...]:
     intervals = "Intervals are Wald's; that of tau2 is taken on the log scale."
-    if interval == "profile":
-        which = {"ML": "", "DL": " (ML)", "REML": " (ML for the mean, REML for tau2)"}[method]
-        intervals = f"Intervals are from the profile likelihood{which}."
+    if fitted.robust:
+        tau2 = "from the profile likelihood" if fitted.profiled else "taken on the log scale"
+        intervals = f"{interval_definition(fitted.interval, True)}; that of tau2 is {tau2}."
+    elif fitted.profiled:
+        which = {"ML": "", "DL": " (ML)", "REML": " (ML for the mean, REML for tau2)"}
+        intervals = f"Intervals are from the profile likelihood{which[fitted.method]}."
     variances = " (0.5 added where a cell is zero)" if model == "binomial" else ""
     return (
         intervals,
@@ -346,23 +373,21 @@ def _definitions(model: str, method: str, interval: str) -> tuple[str, ...]:
     )
 
 
-def _cautions(estimates: dict[str, Estimate], interval: str) -> list[str]:
+def _cautions(estimates: dict[str, Estimate], fitted: _Fitted) -> list[Note]:
     notes = []
     if estimates["tau2"].estimate == 0:
         notes.append(
             "τ² is estimated at its boundary, 0: the studies differ no more than chance allows. "
             "That does not show that they share one proportion"
-            + ("; the profile interval gives τ² an upper limit." if interval == "wald" else ".")
+            + ("." if fitted.profiled else "; the profile interval gives τ² an upper limit.")
         )
     if math.isnan(estimates["prediction"].lower):
         notes.append("There are too few studies for a prediction interval.")
-    if interval == "profile":
-        notes += [
-            f"A profile limit of {term} could not be found, as the data barely bound it."
-            + " The proportion's interval runs to the end of the scale there."
-            * (term == "logit_mean")
-            for term, found in estimates.items()
-            if term not in ("proportion", "prediction", "i2")
-            and math.isnan(found.lower + found.upper)
-        ]
-    return notes
+    for term in ("logit_mean", "tau2", *fitted.covariates.terms([""]).values()):
+        if fitted.profiled and math.isnan(estimates[term].lower + estimates[term].upper):
+            notes.append(
+                f"A profile limit of {term} could not be found, as the data barely bound it."
+            )
+            if term == "logit_mean":
+                notes[-1] += " The proportion's interval runs to the end of the scale there."
+    return [Note("caution", text) for text in notes]

@@ -4,15 +4,18 @@ import math
 from numbers import Integral, Real
 
 import numpy as np
-import pandas as pd
 
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 from metalib.engines.likelihood import orthonormalise
 from metalib.engines.rules import MAX_HERMITE_NODES
 from metalib.errors import FitError, InputError
+from metalib.models.shared.covariates import Covariates
+from metalib.models.shared.inference import pooled_exactly
 from metalib.models.shared.options import choose, refuse_unused
-from metalib.words import listed
+from metalib.models.shared.result import Estimate
+from metalib.notes import Note
+from metalib.words import counted, listed
 
 
 def corrected_logits(
@@ -32,12 +35,12 @@ def corrected_logits(
 def logits_with_note(
     events: Array,
     totals: Array,
-    labels: pd.Series,
-    source: str,
+    covariates: Covariates,
     correction: float | None,
     correct: str | None,
-) -> tuple[Array, Array, list[str]]:
+) -> tuple[Array, Array, list[Note]]:
     """`corrected_logits` for a user's table (k, d) and options, with a note on what was added."""
+    labels, source = covariates.frame.study, covariates.source
     correction = 0.5 if correction is None else correction
     correct = choose("correct", "zeros" if correct is None else correct, ("zeros", "all"))
     if not (isinstance(correction, Real) and 0 <= correction <= 10):
@@ -53,7 +56,8 @@ def logits_with_note(
         return logits, variances, []
     where = "every study" if correct == "all" else "the studies with a zero cell"
     which = "" if correct == "all" else f": {listed(labels[corrected], 50)}"
-    return logits, variances, [f"{correction:g} was added to each cell of {where}{which}."]
+    text = f"{correction:g} was added to each cell of {where}{which}."
+    return logits, variances, [Note("assumption", text, correction=correction)]
 
 
 def check_options(
@@ -70,13 +74,14 @@ def check_options(
         )
 
 
-def fixed_nodes_note(nodes: int | None, error: float) -> list[str]:
+def fixed_nodes_note(nodes: int | None, error: float) -> list[Note]:
     if nodes is None or error < 1e-4 or math.isnan(error):
         return []
-    return [
-        f"With the quadrature fixed at {nodes} node{'s' * (nodes != 1)}, the estimates or the "
+    text = (
+        f"With the quadrature fixed at {counted(nodes, 'node', 'nodes')}, the estimates or the "
         f"log-likelihood are up to {error:.2g} from their accurate values."
-    ]
+    )
+    return [Note("caution", text, error=error)]
 
 
 NOT_CONVERGED = "The random-effects model did not converge"
@@ -98,29 +103,38 @@ def why_not_modelled(events: Array, totals: Array, rate: str, model: str) -> str
     return ""
 
 
-def exact_note(reason: str, totals: Array, people: str = "participants") -> str:
-    return (
+def exact_rate(
+    reason: str,
+    events: Array,
+    totals: Array,
+    covariates: Covariates,
+    level: float,
+    people: str = "participants",
+) -> tuple[Estimate, Note]:
+    """The last step down: one common rate with an exact interval, and the note that says why."""
+    text = (
         f"{reason}. The interval is the exact one for all {totals.sum():,.0f} {people} together, "
         "and allows for no variation between studies."
     )
+    if covariates.clustered:
+        text += " The rows of a study were averaged."
+    return pooled_exactly(events, totals, level, covariates.clusters), Note("simplification", text)
 
 
-def check_maximum_exists(
-    events: Array, totals: Array, covariates: Array, labels: pd.Series, source: str, rate: str
-) -> None:
+def check_maximum_exists(events: Array, totals: Array, covariates: Covariates, rate: str) -> None:
     """Refuse counts whose binomial likelihood keeps rising as a coefficient grows.
 
     An optimiser would stop somewhere on the slope and report that point with an enormous SE.
     """
     present = totals > 0
-    events, totals, labels = events[present], totals[present], labels[present]
+    events, totals, labels = events[present], totals[present], covariates.frame.study[present]
     side = (events == totals).astype(float) - (events == 0)
-    if covariates.shape[1] == 1 and np.ptp(covariates) == 0:
+    if not covariates.columns:
         return
     from scipy.optimize import linprog  # slow to import
 
     # Separation: a direction that moves only studies at 0% or 100%, each further outwards.
-    design = orthonormalise(covariates[present][:, None])[0][:, 0]
+    design = orthonormalise(covariates.matrix[present][:, None])[0][:, 0]
     outwards, inside = side[:, None] * design, design[side == 0]
     found = linprog(
         -outwards.sum(0),
@@ -132,7 +146,7 @@ def check_maximum_exists(
     )
     if found.success and (separated := outwards @ found.x > 1e-6).any():
         raise FitError(
-            f"{source}: the covariates single out studies whose {rate} is 0% or 100% "
-            f"({listed(labels[separated])}), so a coefficient has no finite estimate. Merge that "
-            "group with another, or analyse it on its own."
+            f"{covariates.source}: the covariates single out studies whose {rate} is 0% or "
+            f"100% ({listed(labels[separated])}), so a coefficient has no finite estimate. Merge "
+            "that group with another, or analyse it on its own."
         )

@@ -1,9 +1,9 @@
 """A covariate formula → a design matrix. A formula names columns and runs no code."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,46 @@ from scipy.linalg import orth
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
+from metalib.models.shared.options import Rows, choose
+from metalib.notes import Note
 from metalib.tables import StudyTable
-from metalib.words import listed
+from metalib.tables.findings import quote
+from metalib.words import counted, listed
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]+)`|(\w+))\)")
+_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 MAX_COEFFICIENTS = 50
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """The studies that can be analysed under a formula, and their design."""
+    """The rows that can be analysed under a formula, their studies, and their design."""
 
     frame: pd.DataFrame
     matrix: Array
+    clusters: Array
+    """The study of each row, numbered from 0."""
+    source: str
     names: tuple[str, ...] = ("Intercept",)
     columns: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    left_out: str = ""
+    """The end of a message about too few studies: those that were dropped, if any."""
     _spec: Any = field(default=None, repr=False)
+
+    @property
+    def studies(self) -> int:
+        return int(self.clusters.max()) + 1
+
+    @property
+    def clustered(self) -> bool:
+        """Whether some rows share a study."""
+        return self.studies < len(self.frame)
+
+    @property
+    def inflation(self) -> float:
+        """Rows for each study: the factor by which a likelihood may overstate what is known."""
+        return len(self.frame) / self.studies
 
     @property
     def average(self) -> Array:
@@ -39,20 +62,54 @@ class Covariates:
         blocks = np.einsum("de,kc->kdec", np.eye(count), self.matrix)
         return blocks.reshape(len(self.matrix), count, -1)
 
-    def reductions(self) -> dict[str, Array]:
-        """The matrix without each term that is not part of an interaction."""
-        terms = {} if self._spec is None else self._spec.term_indices
-        constant = np.ones((len(self.matrix), 1))
-        # In "0 + group" the group's columns are also the intercept, which must stay.
-        has_mean = np.allclose(self.matrix @ np.linalg.lstsq(self.matrix, constant)[0], 1)
-        lost = has_mean and "Intercept" not in self.names
-        return {
-            str(term): orth(
-                np.hstack([np.delete(self.matrix, columns, 1), constant[:, : int(lost)]])
+    def refuse_shared_rows(self, model: str) -> None:
+        """For a model that has no way to allow for rows that share a study."""
+        if self.clustered:
+            raise InputError(
+                f"{self.source} has {len(self.frame)} rows from {self.studies} studies, and "
+                f"{model} cannot allow for that. Fit by ML, or set rows to independent if each "
+                "row is a study of its own."
             )
+
+    def terms(self, outcomes: Iterable[str]) -> dict[tuple[str, str], str]:
+        """The terms of the coefficients, by outcome and a label such as "setting = clinic"."""
+        # formulaic writes that column as C(setting)[T.clinic].
+        labels = [_CATEGORICAL.sub(r"\1\2", _LEVEL.sub(r" = \1", name)) for name in self.names]
+        return {
+            (outcome, label): f"coefficient[{','.join(filter(None, [outcome, name]))}]"
+            for outcome in (outcomes if self.columns else ())
+            for label, name in zip(labels, self.names, strict=True)
+        }
+
+    def restrictions(self) -> dict[str | None, Array]:
+        """A basis of the coefficients that remain without a term, or under None without any.
+
+        A term that is part of an interaction is not taken out on its own.
+        """
+        terms = {} if self._spec is None else self._spec.term_indices
+        identity = np.eye(len(self.names))
+        # In "0 + group" the group's columns are also the intercept, which must stay.
+        constant: Array = identity[:, :1]
+        if self.names[0] != "Intercept":
+            constant = np.linalg.lstsq(self.matrix, np.ones((len(self.matrix), 1)))[0]
+            constant = constant[:, : int(np.allclose(self.matrix @ constant, 1))]
+        kept: dict[str | None, Array] = {
+            str(term): orth(np.hstack([np.delete(identity, columns, 1), constant]), 1e-9)
             for term, columns in terms.items()
             if str(term) != "1" and not any(set(term.factors) < set(o.factors) for o in terms)
         }
+        return kept | {None: constant}
+
+    def check_estimable(self, reported: Array, what: str = "", spare: int = 1) -> None:
+        """Refuse the formula if the rows marked as `reported` cannot estimate it."""
+        source = ", ".join(filter(None, [self.source, what]))
+        studies, size = len(set(self.clusters[reported])), len(self.names)
+        if studies < size + spare and (self.columns or not studies):
+            raise InputError(
+                f"{source}: {size} coefficients need at least {size + spare} studies, and there "
+                f"are {studies}. Use fewer covariates.{self.left_out}"
+            )
+        check_independent(self.matrix[reported], self.names, source)
 
     def row_at(self, values: Mapping[str, object]) -> Array:
         """The design row for one value of each covariate."""
@@ -83,27 +140,33 @@ def check_single_values(values: Mapping[str, object]) -> None:
             raise InputError(f"Give one value of {name!r}, not {value!r}.")
 
 
-def covariates_of(table: StudyTable, formula: str | None) -> Covariates:
-    """Apply a formula such as "year + C(setting)". Studies with a blank in it are left out."""
+def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered") -> Covariates:
+    """Apply a formula such as "year + C(setting)". Rows with a blank in it are left out."""
     if not isinstance(formula, str | None):
         raise InputError(f"A formula is text, such as 'year + setting', not {formula!r}.")
-    if formula is None or formula.strip(" ~") in ("", "1"):
-        return Covariates(table.frame, np.ones((len(table.frame), 1)))
-    parsed, columns = _parse(formula, table)
+    plain = formula is None or formula.strip(" ~") in ("", "1")
+    parsed, columns = (None, ()) if plain else _parse(str(formula), table)
     blank = table.frame[list(columns)].isna()
     notes = [
-        f"Left out for not reporting {column}: {', '.join(table.frame.study[blank[column]])}."
+        Note("omission", f"Left out for not reporting {column}: {', '.join(labels)}.", rows=labels)
         for column in columns
-        if blank[column].any()
+        if (labels := list(table.frame.study[blank[column]]))
     ]
-    frame = table.frame[~blank.any(axis=1)].reset_index(drop=True)
+    left_out = "".join([table.left_out, *(f" {note}" for note in notes)])
+    frame = table.frame[~blank.any(axis=1)].reset_index(drop=True) if columns else table.frame
+    clusters, shared = _clusters(table, frame, columns, choose("rows", rows, get_args(Rows)))
+    everyone = Covariates(
+        frame, np.ones((len(frame), 1)), clusters, table.source, notes=shared, left_out=left_out
+    )
+    if parsed is None:
+        return everyone
     levels = _levels(frame, columns, parsed)
     for column in columns:
         distinct = frame[column].nunique()
         if distinct < 2:
             raise InputError(
                 f"{table.source}: {column} does not vary among the studies that report it. "
-                "Take it out of the formula."
+                f"Take it out of the formula.{left_out}"
             )
         if column in levels and (distinct > MAX_COEFFICIENTS or distinct == len(frame)):
             raise InputError(
@@ -117,25 +180,57 @@ def covariates_of(table: StudyTable, formula: str | None) -> Covariates:
     if width > MAX_COEFFICIENTS:
         raise InputError(f"The formula has more than {MAX_COEFFICIENTS} coefficients. Use fewer.")
     design = parsed.get_model_matrix(_coded(frame, levels), context={})
-    matrix, names = np.asarray(design, dtype=float), tuple(design.columns)
-    check_estimable(matrix, names, table.source)
-    notes.append(
+    average = Note(
+        "covariate_values",
         "Pooled values are for a study with average covariates, and τ² is the variance that the "
-        "covariates leave unexplained."
+        "covariates leave unexplained.",
     )
-    return Covariates(frame, matrix, names, columns, tuple(notes), design.model_spec)
+    covariates = replace(
+        everyone,
+        matrix=np.asarray(design, dtype=float),
+        names=tuple(design.columns),
+        columns=columns,
+        notes=(*notes, *shared, average),
+        _spec=design.model_spec,
+    )
+    covariates.check_estimable(np.ones(len(frame), dtype=bool))
+    return covariates
 
 
-def check_estimable(matrix: Array, names: tuple[str, ...], source: str, spare: int = 1) -> None:
-    """Refuse a design with too few studies, or with a column that the others determine."""
-    studies, size = matrix.shape
-    if studies < size + spare:
-        raise InputError(
-            f"{source}: {size} coefficients need at least {size + spare} studies, and there are "
-            f"{studies}. Use fewer covariates."
-        )
+def _clusters(
+    table: StudyTable, frame: pd.DataFrame, columns: tuple[str, ...], rows: str
+) -> tuple[Array, tuple[Note, ...]]:
+    """The study of each row, and a note if there is any doubt about it."""
+    clusters = table.studies_of(frame.study)
+    studies = len(set(clusters))
+    if studies == len(frame):
+        return clusters, ()
+    text = f"There are {len(frame):,} rows from {counted(studies, 'study', 'studies')}"
+    if rows == "independent":
+        text += ", and each row was taken as a study of its own, as asked."
+        return np.arange(len(frame)), (Note("assumption", text, rows=rows),)
+    for column in columns:
+        if (varies := frame[column].groupby(clusters).transform("nunique") > 1).any():
+            raise InputError(
+                f"{table.source}: {column} varies within a study "
+                f"({listed(frame.study[varies], 4)}), and a meta-regression would compare those "
+                "rows as if they came from different studies. To compare two arms within their "
+                f"studies, use --as outcomes. For an analysis of each value, use -p by "
+                f"{quote(column)}. If each row is a study of its own, use -p rows independent."
+            )
+    text += (
+        ". A study's rows may describe the same people, so intervals and tests count each study "
+        "once, by a jackknife over studies, while the estimates weight every row. If each row is a "
+        "study of its own, set rows to independent."
+    )
+    return clusters, (Note("assumption", text, rows=rows),)
+
+
+def check_independent(matrix: Array, names: tuple[str, ...], source: str) -> None:
+    """Refuse a design with a column that the others determine."""
     lengths = np.linalg.norm(matrix, axis=0)
-    redundant = np.abs(np.diag(np.linalg.qr(matrix, mode="r"))) <= 1e-9 * lengths
+    square = np.pad(matrix, [(0, max(len(names) - len(matrix), 0)), (0, 0)])
+    redundant = np.abs(np.diag(np.linalg.qr(square, mode="r"))) <= 1e-9 * lengths
     if redundant.any():
         raise InputError(
             f"{source}: {names[redundant.argmax()]} adds nothing to the terms before it in these "

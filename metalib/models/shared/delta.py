@@ -17,10 +17,21 @@ class Delta:
     def __init__(self, fit: Fit) -> None:
         covariance, size = fit.covariance[0], fit.coefficients.size
         values, axes = np.linalg.eigh(np.nan_to_num(correlations(covariance)))
-        steps = _STEP * (axes * np.sqrt(np.maximum(values, 0))).T * np.sqrt(np.diag(covariance))
+        self._sds, self._axes = np.sqrt(np.diag(covariance)), axes
+        self._lengths = np.sqrt(np.maximum(values, 0))
+        steps = _STEP * (axes * self._lengths).T * self._sds
         centre = np.concatenate([fit.coefficients[0], fit.parameters[0]])
         points = np.vstack([centre, centre + steps, centre - steps])
         self.coefficients, self.parameters = points[:, :size], points[:, size:]
+
+    def se_under(self, covariance: Array, values: Array) -> Array:
+        """The SE of a quantity if the estimates had another covariance."""
+        up, down = values[1:].reshape(2, -1, *values.shape[1:])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_axis = np.where(self._lengths > 1e-7, self._axes / self._lengths, 0)
+            by_axis = np.where(self._sds[:, None] > 0, by_axis / self._sds[:, None], 0)
+        gradient = np.tensordot(by_axis, (up - down) / (2 * _STEP), 1)
+        return np.sqrt(np.abs((gradient * np.tensordot(covariance, gradient, 1)).sum(0)))
 
     @staticmethod
     def summary(values: Array) -> tuple[Array, Array]:

@@ -52,6 +52,45 @@ def wald(estimate: float, se: float, level: float, df: float = math.inf) -> Esti
     return Estimate(estimate, se, estimate - margin, estimate + margin)
 
 
+def small_sample_margin(model: Array, jackknife: Array, studies: int) -> Array:
+    """The wider of the model's margin and the jackknife's t margin, times √(k / (k − 1)).
+
+    >>> float(small_sample_margin(1.96 * 0.2, 2.776 * 0.1, studies=5).round(3))
+    0.438
+    """
+    return np.fmax(model, jackknife) * math.sqrt(studies / max(studies - 1, 1))
+
+
+def small_sample_region(model: Array, jackknife: Array, studies: int) -> Array:
+    """The same for two ellipses (..., 2, 2): the smallest one that holds both, then enlarged."""
+    root = np.linalg.cholesky(model)
+    inverse = np.linalg.inv(root)
+    ratios, axes = np.linalg.eigh(inverse @ np.nan_to_num(jackknife) @ inverse.mT)
+    axes = (
+        root @ axes * small_sample_margin(np.ones(1), np.abs(ratios) ** 0.5, studies)[..., None, :]
+    )
+    return axes @ axes.mT
+
+
+def prediction_variance(between: Array | float, sampling: Array | float, studies: int) -> Array:
+    """τ² plus the mean's variance and, for the small-sample rule, √k times the latter again.
+
+    That is 0.7 of the SE of τ², which keeps the range open where τ² is estimated at 0. The
+    conventional rule has `studies` 0.
+    """
+    return between + (1 + np.sqrt(studies)) * sampling
+
+
+def interval_definition(interval: str, clustered: bool) -> str:
+    """What kind of interval a pooled value has."""
+    if interval == "small_sample" or clustered:
+        return (
+            "Intervals are small-sample intervals (the wider of the model's own and a t interval "
+            "from a jackknife over studies)"
+        )
+    return f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}"
+
+
 def log_wald_limits(
     estimate: Array | float, se: Array | float, level: float
 ) -> tuple[Array, Array]:
@@ -102,9 +141,10 @@ def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Arr
     return np.where(totals > 0, lower, np.nan), np.where(totals > 0, upper, np.nan)
 
 
-def pooled_exactly(events: Array, totals: Array, level: float) -> Estimate:
-    """All participants taken as one sample, with an exact interval."""
-    pooled_events, pooled = events.sum(keepdims=True), totals.sum(keepdims=True)
+def pooled_exactly(events: Array, totals: Array, level: float, clusters: Array) -> Estimate:
+    """All participants as one sample, with an exact interval. A study's rows are averaged."""
+    repeats = np.maximum(np.bincount(clusters, totals > 0), 1)[clusters]
+    pooled_events, pooled = ((part / repeats).sum(keepdims=True) for part in (events, totals))
     lower, upper = exact_limits(pooled_events, pooled, level)
     rate = float(pooled_events[0] / pooled[0])
     se = math.sqrt(rate * (1 - rate) / pooled[0]) if 0 < rate < 1 else math.nan

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from metalib.engines.arrays import Array, correlations
-from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.profiles import Profile, profile_of_correlation
 from metalib.engines.structures import (
     CompoundSymmetric,
@@ -20,30 +19,24 @@ from metalib.engines.structures import (
     Unstructured,
 )
 from metalib.errors import InputError
-from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.delta import Delta
+from metalib.models.shared.fitted import FittedModel, Test, likelihood_ratio
 from metalib.models.shared.inference import (
     critical_value,
     joint_critical_value,
+    small_sample_region,
     variance_estimate,
     wald,
 )
 from metalib.models.shared.result import Estimate
 
 
-@dataclass(frozen=True, eq=False)
-class JointModel:
-    """One data set's fit. Pooled values are taken at the covariate values `row`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointModel(FittedModel):
+    """Each outcome has its own coefficients. Pooled values are at the covariate values `row`."""
 
-    likelihood: Likelihood
-    fit: Fit
     names: tuple[str, ...]
-    covariates: Covariates
     row: Array
-    reported: Array
-    """Which studies (k, d) inform which outcome."""
-    level: float
-    use_t: bool = False
 
     @property
     def means(self) -> Array:
@@ -51,63 +44,46 @@ class JointModel:
 
     @property
     def mean_covariance(self) -> Array:
-        return self._pooling @ self.fit.coefficient_covariance[0] @ self._pooling.T
+        return self.of_means(self.covariance)
 
     @property
     def between(self) -> Array:
         return self.fit.between[0]
-
-    @property
-    def spare_studies(self) -> Array:
-        """Each outcome's studies, less its coefficients."""
-        return self.reported.sum(0) - len(self.row)
 
     def index(self, name: str) -> int:
         if name not in self.names:
             raise InputError(f"{name!r} is not modelled here. Use one of: {', '.join(self.names)}.")
         return self.names.index(name)
 
-    def df(self, outcomes: list[int] | slice = slice(None)) -> float:
-        return float(self.spare_studies[outcomes].min()) if self.use_t else math.inf
-
     def mean(self, outcome: int) -> Estimate:
-        se = math.sqrt(self.mean_covariance[outcome, outcome])
-        return wald(self.means[outcome], se, self.level, self.df([outcome]))
+        return self.estimate(self.nearby[0][:, outcome], [outcome])
 
     def coefficients(self) -> dict[str, Estimate]:
         """Each outcome's regression coefficients; nothing without a formula."""
-        values = np.stack([self.fit.coefficients[0], self.fit.coefficient_se[0]], axis=-1)
-        by_outcome = values.reshape(len(self.names), -1, 2)
         return {
-            f"coefficient[{name},{column}]": wald(estimate, se, self.level, self.df([outcome]))
-            for outcome, name in enumerate(self.names if self.covariates.columns else ())
-            for column, (estimate, se) in zip(
-                self.covariates.names, by_outcome[outcome], strict=True
-            )
+            term: self.estimate(self.delta.coefficients[:, at], [at // len(self.row)])
+            for at, term in enumerate(self.covariates.terms(self.names).values())
         }
 
-    def prediction(self, outcome: int) -> Estimate:
-        """The range for a new study's true value (Higgins, Thompson and Spiegelhalter 2009)."""
-        variance = (self.between + self.mean_covariance)[outcome, outcome]
-        sd = math.sqrt(variance) if self.between[outcome, outcome] >= 0 else math.nan
-        found = wald(self.means[outcome], sd, self.level, self.spare_studies[outcome] - 1)
-        return found._replace(se=math.nan)
+    def new_study(self, outcome: int) -> Estimate:
+        """The prediction interval of one outcome."""
+        values, between = self.nearby[0][:, outcome], self.between[outcome, outcome]
+        return self.prediction(values, between, [outcome])
 
-    def delta(self, function: Callable[[Array, Array], float]) -> tuple[float, float]:
-        """A function of the means and the between-study covariance, and its delta-method SE."""
-        values = np.array([function(*point) for point in zip(*self.nearby, strict=True)], float)
-        return Delta.scalar(values)
+    def values(self, function: Callable[[Array, Array], float]) -> Array:
+        """A function of the means and the between-study covariance, at each of `delta`'s points."""
+        return np.array([function(*point) for point in zip(*self.nearby, strict=True)], float)
 
     def tau2(self, outcome: int) -> Estimate:
-        estimate, se = self.delta(lambda _, between: between[outcome, outcome])
-        known = not self.fit.parameters.size
-        return variance_estimate(estimate, math.nan if known else se, self.level)
+        if not self.fit.parameters.size:
+            return variance_estimate(self.between[outcome, outcome], math.nan, self.level)
+        return self.variance(self.nearby[1][:, outcome, outcome])
 
     def rho(self, first: int, second: int, interval: str) -> Estimate:
         """A between-study correlation, with a profile interval or one on Fisher's z scale."""
         if not self.informs_rho(first, second):
             return Estimate()
-        estimate, se = self.delta(lambda _, between: correlations(between)[first, second])
+        estimate, se = Delta.scalar(correlations(self.nearby[1])[:, first, second])
         found = Estimate(estimate)
         if abs(abs(estimate) - 1) < 1e-10:
             found = Estimate(math.copysign(1, estimate))
@@ -117,7 +93,8 @@ class JointModel:
                 estimate, se, *np.tanh(np.arctanh(estimate) + np.array([-margin, margin])).tolist()
             )
         if interval == "profile" and not math.isnan(estimate):
-            lower, upper = self.rho_profile(first, second).limits(self.level)[0].tolist()
+            profile = self.rho_profile(first, second)
+            lower, upper = profile.limits(self.level, self.covariates.inflation)[0].tolist()
             found = found._replace(lower=lower, upper=upper)
         return found
 
@@ -137,13 +114,20 @@ class JointModel:
         The radius is from χ², or for predictions and t intervals from F (Harbord et al. 2007,
         Biostatistics 8:239).
         """
-        covariance = (self.mean_covariance + prediction * self.between)[np.ix_(pair, pair)]
-        df = self.spare_studies[pair].min() - 1 if prediction or self.use_t else math.inf
-        radius = joint_critical_value(self.level, 2, df)
+        block, spare = np.ix_(pair, pair), self.spare(pair) - 1
+        shape = self.mean_covariance[block]
+        if prediction:
+            shape = self.new_study_variance(self.between[block], shape, pair)
+        df = spare if prediction or self.interval == "t" else math.inf
+        shape = shape * joint_critical_value(self.level, 2, df) ** 2
+        if self.robust and not prediction:
+            jackknife = self.of_means(self.jackknifed[1])[block]
+            jackknife *= joint_critical_value(self.level, 2, spare) ** 2
+            shape = small_sample_region(shape, jackknife, self.studies(pair))
         angles = np.linspace(0, 2 * np.pi, points)
         with np.errstate(invalid="ignore"):
-            shift = np.arccos(correlations(covariance)[0, 1])
-            outline = np.cos(angles[:, None] + [0, shift]) * radius * np.sqrt(np.diag(covariance))
+            shift = np.arccos(correlations(shape)[0, 1])
+            outline = np.cos(angles[:, None] + [0, shift]) * np.sqrt(np.diag(shape))
         return self.means[pair] + outline
 
     def conditional(self, target: int, given: list[int], values: Array, noise: Array) -> Estimate:
@@ -155,38 +139,31 @@ class JointModel:
             inverse = np.linalg.pinv(total / np.outer(scale, scale), rtol=1e-7, hermitian=True)
             return between[target, given] / scale @ inverse / scale
 
-        estimate, se = self.delta(lambda m, b: m[target] + slopes(b) @ (values - m[given]))
+        nearby = self.values(lambda m, b: m[target] + slopes(b) @ (values - m[given]))
+        estimate, se = Delta.scalar(nearby)
         left = self.between[target, target] - slopes(self.between) @ self.between[given, target]
-        df = self.spare_studies[[target, *given]].min() - 1
-        return wald(estimate, math.sqrt(max(left, 0) + se**2), self.level, df)
+        outcomes = [target, *given]
+        variance = self.new_study_variance(max(left, 0), se**2, outcomes)
+        return wald(estimate, math.sqrt(variance), self.level, self.spare(outcomes) - 1)
 
-    def correlation_test(self) -> dict[tuple[str, str], tuple[float, int]]:
+    def correlation_test(self) -> tuple[float, int] | None:
         """The likelihood-ratio statistic and degrees of freedom against independent effects."""
         varying = self._free_correlations
         df = sum(self.overlap(*pair) for pair in combinations(varying, 2))
         if not df:
-            return {}
+            return None
         structure = Embedded(len(self.names), Diagonal(len(varying)), varying)
-        return {
-            ("rho", "all"): (_statistic(self.fit, self.likelihood.with_structure(structure)), df)
-        }
+        statistic = likelihood_ratio(self.fit, self.likelihood.with_structure(structure))
+        return statistic / self.covariates.inflation, df
 
-    def covariate_tests(self, each: bool) -> dict[tuple[str, str], tuple[float, int]]:
-        """The same for each term of the formula, on all outcomes and optionally on `each`."""
-        reductions = self.covariates.reductions()
-        if not reductions:
-            return {}
-        matrix, count = self.covariates.matrix, len(self.names)
-        no_offset = np.zeros((1, *self.reported.shape))
-        full = self.likelihood.shifted(self.likelihood.design, no_offset).fit()
-        singly = {name: [at] for at, name in enumerate(self.names) if each and count > 1}
-        tests = {}
-        for term, reduced in reductions.items():
-            for name, outcomes in ({"all": list(range(count))} | singly).items():
-                blocks = block_diag(*(reduced if at in outcomes else matrix for at in range(count)))
-                design = blocks.reshape(count, len(matrix), -1).swapaxes(0, 1)
-                df = self.likelihood.design.shape[-1] - design.shape[-1]
-                tests[term, name] = _statistic(full, self.likelihood.shifted(design, no_offset)), df
+    def tests_by_outcome(self) -> dict[tuple[str, str], Test]:
+        """Each term's test on "all" outcomes and, if there are several, on each."""
+        tests, whole = {}, np.eye(len(self.row))
+        for term, test in self.covariate_tests.items():
+            tests[term, "all"], kept = test, self.covariates.restrictions()[term]
+            for name in self.names if len(self.names) > 1 else ():
+                blocks = (kept if other == name else whole for other in self.names)
+                tests[term, name] = self.test(block_diag(*blocks))
         return tests
 
     def informs_rho(self, first: int, second: int) -> bool:
@@ -197,6 +174,11 @@ class JointModel:
 
     def overlap(self, first: int, second: int) -> bool:
         return bool(self.reported[:, [first, second]].all(1).any())
+
+    def of_means(self, covariance: Array) -> Array:
+        """The pooled values' part of a covariance of all the estimates."""
+        size = self._pooling.shape[1]
+        return self._pooling @ covariance[:size, :size] @ self._pooling.T
 
     @property
     def _pooling(self) -> Array:
@@ -213,15 +195,8 @@ class JointModel:
     @cached_property
     def nearby(self) -> tuple[Array, Array]:
         """The means and the between-study covariance at each of the delta method's points."""
-        delta = Delta(self.fit)
+        delta = self.delta
         between = np.broadcast_to(self.between, (len(delta.parameters), *self.between.shape))
         if self.fit.parameters.size:
             between = self.likelihood.structure.covariance(delta.parameters)
         return delta.coefficients @ self._pooling.T, between
-
-
-def _statistic(full: Fit, smaller: Likelihood) -> float:
-    reduced = smaller.fit()
-    if not (full.converged[0] and reduced.converged[0]):
-        return math.nan
-    return max(2 * float(full.log_likelihood[0] - reduced.log_likelihood[0]), 0)

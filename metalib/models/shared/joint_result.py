@@ -1,53 +1,56 @@
 """What the results of `fit_outcomes`, `fit_accuracy` and `fit_paired` can all do."""
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.borrowing import precisions
-from metalib.engines.likelihood import Fit, Likelihood
 from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
-from metalib.models.shared.inference import chi_squared_p, wald
+from metalib.models.shared.covariates import Covariates
+from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.joint import JointModel
-from metalib.models.shared.result import Estimate, Result
+from metalib.models.shared.result import Convergence, Estimate, Result
 from metalib.models.shared.within_study import WithinStudy
+from metalib.notes import Note
 from metalib.words import listed
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class JointResult(Result, ABC):
+class JointResult(Result):
     """Several pooled values with their covariances. For test accuracy they are logits."""
 
-    _joint: JointModel | None
+    _fitted: JointModel | None = None
     posterior: Posterior | None = None
     """The draws and their diagnostics, if the method is Bayes."""
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The names of what was modelled."""
-        fitted = self.posterior or self._joint
+        fitted = self.posterior or self._fitted
         return () if fitted is None else fitted.names
 
     @property
+    def modelled(self) -> bool:
+        return bool(self.outcomes)
+
+    @property
     def means(self) -> pd.Series:
-        return pd.Series(self._fitted.means, index=self.outcomes, name="mean")
+        return pd.Series(self._either.means, index=self.outcomes, name="mean")
 
     @property
     def mean_covariance(self) -> pd.DataFrame:
-        return pd.DataFrame(self._fitted.mean_covariance, self.outcomes, self.outcomes)
+        return pd.DataFrame(self._either.mean_covariance, self.outcomes, self.outcomes)
 
     @property
     def between(self) -> pd.DataFrame:
         """The between-study covariance."""
-        return pd.DataFrame(self._fitted.between, self.outcomes, self.outcomes, copy=True)
+        return pd.DataFrame(self._either.between, self.outcomes, self.outcomes, copy=True)
 
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms and regions at these values of the covariates."""
@@ -55,7 +58,7 @@ class JointResult(Result, ABC):
             draws = replace(self.posterior, row=self.posterior.covariates.row_at(covariates))
             return self._moved(covariates, self._pooled(draws), posterior=draws)
         model = replace(self._model, row=self._model.covariates.row_at(covariates))
-        return self._moved(covariates, self._pooled(model), _joint=model)
+        return self._moved(covariates, self._pooled(model), _fitted=model)
 
     def derive(self, function: Callable[[pd.Series], float]) -> Estimate:
         """Any smooth function of the pooled values, with a delta-method or credible interval.
@@ -70,8 +73,8 @@ class JointResult(Result, ABC):
             rows = pd.DataFrame(draws, columns=self.outcomes)
             return self.posterior.summary(rows.apply(function, axis=1).to_numpy())
         model = self._model
-        found = model.delta(lambda means, _: function(pd.Series(means, index=self.outcomes)))
-        return wald(*found, self.level, model.df())
+        values = model.values(lambda means, _: function(pd.Series(means, index=self.outcomes)))
+        return model.estimate(values)
 
     def confidence_region(self, pair: Sequence[str] | None = None) -> pd.DataFrame:
         """The outline of the region for two pooled values; by default the first two."""
@@ -102,18 +105,11 @@ class JointResult(Result, ABC):
         Covariates are tested by ML whatever the fit's method, since restricted likelihoods of
         different means cannot be compared.
         """
-        tests = self._model.correlation_test() | self._model.covariate_tests(each=True)
-        rows = [(*key, *test, chi_squared_p(*test)) for key, test in tests.items()]
-        columns = ["term", "outcome", "statistic", "df", "p"]
+        rows = [(*key, *test[:3], test[4]) for key, test in self._model.tests_by_outcome().items()]
+        if rho := self._model.correlation_test():
+            rows.insert(0, ("rho", "all", *rho, chi_squared_p(*rho), np.nan))
+        columns = ["term", "outcome", "statistic", "df", "p", "p_small_sample"]
         return pd.DataFrame(rows, columns=columns).set_index(["term", "outcome"])
-
-    @abstractmethod
-    def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
-        """The terms that depend on where the covariates are set."""
-
-    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
-        model = self._joint
-        return (model.likelihood, model.fit, list(model.covariates.frame.study)) if model else None
 
     def _within_study(self) -> tuple[WithinStudy, float | None]:
         """The within-study covariances that the fit implies, and any assumed correlation."""
@@ -131,16 +127,16 @@ class JointResult(Result, ABC):
         return super()._heading() + warning
 
     @property
-    def _fitted(self) -> JointModel | Posterior:
+    def _either(self) -> JointModel | Posterior:
         return self.posterior or self._model
 
     @property
     def _model(self) -> JointModel:
         if self.posterior:
             raise InputError("This needs a fit by ML or REML. A Bayesian fit has `posterior`.")
-        if self._joint is None:
+        if self._fitted is None:
             raise InputError("These studies have exact intervals only, and no fitted model.")
-        return self._joint
+        return self._fitted
 
     def _pair(self, pair: Sequence[str] | None) -> list[int]:
         names = self._model.names[:2] if pair is None else pair
@@ -156,8 +152,32 @@ class JointResult(Result, ABC):
         return pd.DataFrame(outline, columns=[self.outcomes[at] for at in chosen])
 
 
-def findings(model: JointModel, random: Sequence[int]) -> list[str]:
-    """Notes on boundary estimates among the `random` outcomes, and the tests of covariates."""
+class Modelled(NamedTuple):
+    """What fitting or sampling gave. Left empty, it is for rates that all have exact intervals."""
+
+    model: JointModel | Posterior | None = None
+    form: str = ""
+    """The between-study covariance that was fitted in the end."""
+    estimates: Mapping[str, Estimate] = {}
+    notes: Sequence[Note] = ()
+    convergence: Convergence = Convergence()
+
+    def fields(self, covariates: Covariates) -> dict[str, Any]:
+        """The fields of a result that follow from it."""
+        fitted = self.model if isinstance(self.model, JointModel) else None
+        return {
+            "studies": covariates.studies,
+            "rows": len(covariates.frame),
+            "log_likelihood": float(fitted.fit.log_likelihood[0]) if fitted else np.nan,
+            "convergence": self.convergence,
+            "coefficient_terms": covariates.terms(self.model.names if self.model else ()),
+            "_fitted": fitted,
+            "posterior": None if fitted else self.model,
+        }
+
+
+def cautions(model: JointModel, random: Sequence[int]) -> list[Note]:
+    """Notes on boundary estimates among the `random` outcomes, and on missing predictions."""
     notes = []
     if zero := [model.names[at] for at in random if model.between[at, at] == 0]:
         notes.append(
@@ -175,13 +195,6 @@ def findings(model: JointModel, random: Sequence[int]) -> list[str]:
             "That is common with few or imprecise studies, and is weak evidence of a perfect "
             "relation. The pooled values and their standard errors remain usable."
         )
-    if few := [model.names[at] for at in random if model.spare_studies[at] < 2]:
+    if few := [model.names[at] for at in random if model.spare([at]) < 2]:
         notes.append(f"There are too few studies for a prediction interval of {listed(few, 12)}.")
-    for (term, _), (statistic, df) in model.covariate_tests(each=False).items():
-        p = chi_squared_p(statistic, df)
-        outcome = f"χ² = {statistic:.2f} on {df} df, {'p < 0.001' if p < 1e-3 else f'p = {p:.3f}'}"
-        notes.append(
-            f"Likelihood-ratio test of {term}, by ML: "
-            f"{'a fit did not converge' if math.isnan(p) else outcome}."
-        )
-    return notes
+    return [Note("caution", text) for text in notes]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +10,26 @@ from numpy.typing import ArrayLike
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
 
+Interval = Literal["wald", "t", "small_sample"]
+Rows = Literal["clustered", "independent"]
+Information = Literal["least_squares", "observed"]
+RhoInterval = Literal["profile", "wald"]
+Correct = Literal["zeros", "all"]
+PriorCorrelation = Literal["spherical", "uniform"]
+INTERVALS: tuple[Interval, ...] = get_args(Interval)
 
-def choose(name: str, value: object, choices: Iterable[str]) -> str:
+
+def choose(name: str, value: object, choices: Iterable[str]) -> Any:
     """The choice that `value` names, in any letter case."""
     by_lower = {choice.lower(): choice for choice in choices}
     if str(value).lower() not in by_lower:
         raise InputError(f"{name} cannot be {value!r}. Use one of: {', '.join(by_lower.values())}.")
     return by_lower[str(value).lower()]
+
+
+def choose_or_first(name: str, value: object, choices: tuple[str, ...]) -> Any:
+    """The same, with the first choice as the default."""
+    return choose(name, value or choices[0], choices)
 
 
 def yes_or_no(name: str, value: object) -> bool:

@@ -2,15 +2,24 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from html import escape
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import pandas as pd
 
-from metalib.engines.likelihood import Fit, Likelihood, largest_shifts
+from metalib.engines.likelihood import largest_shifts
 from metalib.errors import InputError
+from metalib.models.shared.options import INTERVALS, Interval, choose
+from metalib.notes import Note, of_kind, without
+from metalib.words import counted
+
+if TYPE_CHECKING:
+    from metalib.models.shared.fitted import FittedModel, Test
+
+FEW_STUDIES = 20
+"""With fewer studies than this, conventional intervals are too narrow."""
 
 
 class Estimate(NamedTuple):
@@ -55,10 +64,20 @@ class Result:
 
     kind: str
     model: str
+    """A short name for people to read. Programs use `modelled`, `family` and `correlated`."""
+    description: str = ""
+    """The model in plain words, such as "a bivariate binomial model with random effects"."""
+    family: str = "normal"
+    """The distribution within a study: "binomial", "normal" or "multinomial"."""
+    correlated: bool = False
+    """Whether a correlation between studies was fitted."""
     method: str
     scale: str
     level: float
+    interval: str = "wald"
     studies: int
+    rows: int = 0
+    """How many rows were analysed: more than `studies` if some share a study."""
     estimates: Mapping[str, Estimate]
     log_likelihood: float = math.nan
     convergence: Convergence = Convergence()
@@ -66,38 +85,90 @@ class Result:
     """What the terms and intervals mean."""
     notes: tuple[str, ...] = ()
     """What was left out, changed or simplified for these data."""
-    simplified: tuple[str, ...] = ()
-    """Those of the notes that say why a simpler model than the one asked for was fitted."""
+    coefficient_terms: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    _fitted: "FittedModel | None" = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", self.rows or self.studies)
 
     def __getitem__(self, term: str) -> Estimate:
         if term not in self.estimates:
             raise KeyError(f"no term {term!r}; this fit has {', '.join(self.estimates)}")
         return self.estimates[term]
 
+    @property
+    def simplified(self) -> tuple[Note, ...]:
+        """Those of the notes that say why a simpler model than the one asked for was fitted."""
+        return tuple(of_kind(self.notes, "simplification"))
+
+    @property
+    def modelled(self) -> bool:
+        """False where the studies allow no model of them all, but only exact or separate ones."""
+        return self._fitted is not None
+
+    @property
+    def extent(self) -> str:
+        """Such as "9 studies", or "47 rows from 7 studies"."""
+        studies = counted(self.studies, "study", "studies")
+        return studies if self.rows == self.studies else f"{self.rows:,} rows from {studies}"
+
+    @property
+    def coefficients(self) -> dict[tuple[str, str], Estimate]:
+        """A meta-regression's coefficients, by outcome ("" for a proportion) and covariate."""
+        return {key: self[term] for key, term in self.coefficient_terms.items()}
+
+    def estimates_with(self, interval: Interval) -> dict[str, Estimate]:
+        """All the terms with another kind of interval, without fitting again.
+
+        >>> import metalib
+        >>> fit = metalib.fit_accuracy(metalib.load("telomerase"), rho_interval="wald")
+        >>> wider = fit.estimates_with("small_sample")["specificity"]
+        >>> wider.lower < fit["specificity"].lower
+        True
+        """
+        if self._fitted is None:
+            return dict(self.estimates)
+        model = replace(self._fitted, interval=choose("interval", interval, self._intervals))
+        return {**self.estimates, **self._pooled(model)}
+
+    def covariate_tests(self) -> pd.DataFrame:
+        """Likelihood-ratio tests of each term of the formula and, last, of "all" together.
+
+        They are by ML whatever the fit's method. `p` is from χ². `p_small_sample` refers
+        statistic / df to F on `df` and `residual_df` degrees of freedom.
+        """
+        tests = dict(self._fitted.covariate_tests) if self._fitted else {}
+        if self._fitted and tests:
+            kept, first = self._fitted.restrictions()[None], next(iter(tests.values()))
+            is_first = first.df == len(kept) - kept.shape[1]
+            tests["all"] = first if is_first else self._fitted.test(kept)
+        columns = ["statistic", "df", "p", "residual_df", "p_small_sample"]
+        return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"), columns)
+
     def influence(self) -> pd.Series:
         """By study, roughly how many standard errors a coefficient moves at most without it.
 
         It is empty if no model was fitted.
         """
-        if (core := self._core()) is None:
+        if (model := self._fitted) is None:
             return pd.Series(dtype=float, name="influence")
-        likelihood, fit, labels = core
-        return pd.Series(
-            largest_shifts(likelihood, fit)[0], pd.Index(labels, name="study"), name="influence"
-        )
+        shifts = largest_shifts(model.likelihood, model.fit)[0]
+        return pd.Series(shifts, pd.Index(model.covariates.frame.study), name="influence")
 
     @property
     def coefficient_count(self) -> int:
         """How many means and regression coefficients were fitted."""
-        return 0 if (core := self._core()) is None else core[1].coefficients.size
+        return self._fitted.fit.coefficients.size if self._fitted else 0
 
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms at these values of the covariates."""
         raise InputError("This result has no covariates to set.")
 
-    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
-        """The engine's likelihood and fit, and the studies' labels."""
-        return None
+    def with_findings(self) -> Self:
+        """A new result's last step: notes on its covariates' tests and small-sample limits."""
+        tests = self._fitted.covariate_tests if self._fitted else {}
+        notes = [self._test_note(term, test) for term, test in tests.items()]
+        return replace(self, notes=(*self.notes, *notes))._with_small_sample_note()
 
     def tidy(self) -> pd.DataFrame:
         """One row per term: estimate, se, lower and upper."""
@@ -110,12 +181,13 @@ class Result:
             "kind": self.kind,
             "model": f"{self.model}, {self.method}",
             "studies": self.studies,
+            **({"rows": self.rows} if self.rows > self.studies else {}),
             "converged": self.convergence.converged,
             "estimates": {
                 term: {k: float(v) if math.isfinite(v) else None for k, v in row._asdict().items()}
                 for term, row in self.estimates.items()
             },
-            "notes": list(self.notes),
+            "notes": list(map(str, self.notes)),
         }
 
     def summary(self) -> str:
@@ -136,19 +208,72 @@ class Result:
             f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
         )
 
+    @property
+    def _intervals(self) -> tuple[str, ...]:
+        return INTERVALS
+
+    def _pooled(self, model: Any) -> dict[str, Estimate]:
+        """The terms that depend on the kind of interval, or on where the covariates are set."""
+        return {}
+
+    def _headline(self) -> list[str]:
+        """The terms that a reviewer would report first."""
+        return []
+
+    def _with_small_sample_note(self) -> Self:
+        notes, model = without(self.notes, "small_sample"), self._fitted
+        studies = model.studies() if model else self.studies
+        if studies < FEW_STUDIES and self.interval != "small_sample" and self.rows == self.studies:
+            wider = self.estimates_with("small_sample")
+            limits = {
+                term: wider[term][2:]
+                for term in self._headline()
+                if wider[term].lower < self[term].lower or wider[term].upper > self[term].upper
+            }
+            spans = "; ".join(f"{t} {_digits(a)} to {_digits(b)}" for t, (a, b) in limits.items())
+            text = (
+                f"With fewer than {FEW_STUDIES} studies of a result, these intervals tend to be "
+                f"too narrow. The small-sample limits are: {spans}. To use them throughout, set "
+                "interval to small_sample."
+            )
+            notes += [Note("small_sample", text, limits=limits)] if limits else []
+        return replace(self, notes=tuple(notes))
+
+    def _test_note(self, term: str, test: "Test") -> Note:
+        def p_value(p: float) -> str:
+            return "p < 0.001" if p < 1e-3 else f"p = {p:.3f}"
+
+        by_chi = f"χ² = {test.statistic:.2f} on {test.df} df, {p_value(test.p)}"
+        by_f = (
+            f"F = {test.statistic / test.df:.2f} on {test.df} and {test.residual_df} df, "
+            f"{p_value(test.p_small_sample)}"
+        )
+        if math.isnan(test.statistic):
+            outcome = "a fit did not converge"
+        elif math.isnan(test.p):
+            outcome = "there are too few studies"
+        elif self.rows > self.studies:
+            outcome = f"allowing for shared studies, {by_f}"
+        elif math.isnan(test.p_small_sample):
+            outcome = f"{by_chi}. There are too few studies for its small-sample form"
+        else:
+            outcome = f"{by_chi}. Its small-sample form gives {by_f}"
+        text = f"Likelihood-ratio test of {term}, by ML: {outcome}."
+        return Note("test", text, term=term, **test._asdict())
+
     def _moved(
         self, covariates: Mapping[str, object], pooled: Mapping[str, Estimate], **changes: Any
     ) -> Self:
         """A copy whose `pooled` terms are for other values of the covariates, and which says so."""
         where = ", ".join(f"{name} = {value}" for name, value in covariates.items())
-        notes = [note for note in self.notes if not note.startswith("Pooled values are for")]
-        notes.append(f"Pooled values are for {where}.")
-        return replace(self, estimates={**self.estimates, **pooled}, notes=tuple(notes), **changes)
+        note = Note("covariate_values", f"Pooled values are for {where}.", at=dict(covariates))
+        notes = (*without(self.notes, "covariate_values"), note)
+        moved = replace(self, estimates={**self.estimates, **pooled}, notes=notes, **changes)
+        return moved._with_small_sample_note()
 
     def _heading(self) -> str:
-        studies = f"{self.studies} {'study' if self.studies == 1 else 'studies'}"
         nodes = f", {self.convergence.nodes} quadrature nodes" if self.convergence.nodes else ""
-        return f"{self.kind.capitalize()}: {self.model}, {self.method} ({studies}{nodes})"
+        return f"{self.kind.capitalize()}: {self.model}, {self.method} ({self.extent}{nodes})"
 
     def _formatted(self) -> pd.DataFrame:
         percent = f"{100 * self.level:g}%"

@@ -10,6 +10,7 @@ import pandas as pd
 from metalib.engines.arrays import Array, outer
 from metalib.errors import InputError
 from metalib.models.shared.options import check_correlation
+from metalib.notes import Note
 from metalib.words import listed
 
 
@@ -74,7 +75,7 @@ class WithinStudy:
             )
         return self.filled(value) * outer(self.errors)
 
-    def assumption_note(self, assumed: float | None) -> list[str]:
+    def assumption_note(self, assumed: float | None) -> list[Note]:
         lacking = self.unknown.any((1, 2))
         if not lacking.any():
             if assumed is not None:
@@ -85,7 +86,8 @@ class WithinStudy:
             return []
         everywhere = (lacking == (self.reported.sum(1) > 1)).all()
         where = "" if everywhere else f" for {listed(np.array(self.labels)[lacking], 20)}"
-        return [f"Within-study correlations are not given{where}; {assumed or 0:g} was assumed."]
+        text = f"Within-study correlations are not given{where}; {assumed or 0:g} was assumed."
+        return [Note("assumption", text, correlation=assumed or 0.0)]
 
     def trials(self, values: Sequence[float] | Array | None) -> tuple["WithinStudy", Array]:
         """For a sensitivity analysis: the studies to vary, and the values that they could all have.

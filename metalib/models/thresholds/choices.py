@@ -8,12 +8,13 @@ import pandas as pd
 from metalib.errors import FitError
 from metalib.models.accuracy.model import fit_accuracy
 from metalib.models.accuracy.roc_lines import SummaryLines, summary_lines
-from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
+from metalib.models.shared.options import Interval, Rows
+from metalib.models.thresholds.model import Covariance, ThresholdsResult, fit_thresholds
 from metalib.tables import check
 from metalib.tables.cutoffs import cutoffs_of
 
 # Each form, and the numbers of thresholds for which it is a new model and a quick one.
-_FORMS = {
+_FORMS: dict[Covariance, range] = {
     "compound": range(1, 10),
     "autoregressive": range(3, 10),
     "toeplitz": range(3, 6),
@@ -22,26 +23,46 @@ _FORMS = {
 
 
 def fit_each_covariance(
-    table: pd.DataFrame, *, thresholds: str | None = None, level: float = 0.95
+    table: pd.DataFrame,
+    *,
+    thresholds: str | None = None,
+    level: float = 0.95,
+    interval: Interval = "wald",
+    rows: Rows = "clustered",
 ) -> dict[str, ThresholdsResult | None]:
     """The MREM under each suitable covariance, and with a random slope; None where it fails."""
     count = cutoffs_of(check(table, "thresholds"), thresholds).positives.shape[-1]
-    fit = partial(fit_thresholds, table, thresholds=thresholds, level=level)
-    choices = {form: partial(fit, covariance=form) for form in _FORMS if count in _FORMS[form]}
+    fit = partial(
+        fit_thresholds, table, thresholds=thresholds, level=level, interval=interval, rows=rows
+    )
+    choices: dict[str, partial[ThresholdsResult]] = {
+        form: partial(fit, covariance=form) for form in _FORMS if count in _FORMS[form]
+    }
     choices["compound, random slope"] = partial(fit, random_slope=True)
     fits = {name: choice() for name, choice in choices.items()}
     return {name: None if fit.simplified else fit for name, fit in fits.items()}
 
 
 def lines_at_each_threshold(
-    table: pd.DataFrame, *, thresholds: str | None = None, level: float = 0.95
+    table: pd.DataFrame,
+    *,
+    thresholds: str | None = None,
+    level: float = 0.95,
+    interval: Interval = "wald",
+    rows: Rows = "clustered",
 ) -> dict[int, SummaryLines]:
     """The five lines at each threshold whose studies support a bivariate fit."""
     cutoffs, lines = cutoffs_of(check(table, "thresholds"), thresholds), {}
     for number in range(1, cutoffs.positives.shape[-1] + 1):
         with suppress(FitError):
             studies = cutoffs.at(number)
-            fit = fit_accuracy(studies, level=level, rho_interval="wald") if len(studies) else None
-            if fit and "bivariate" in fit.model:
+            fit = (
+                fit_accuracy(
+                    studies, level=level, interval=interval, rows=rows, rho_interval="wald"
+                )
+                if len(studies)
+                else None
+            )
+            if fit and fit.correlated:
                 lines[number] = summary_lines(fit)
     return lines

@@ -10,10 +10,11 @@ from metalib.engines.arrays import Array
 from metalib.errors import InputError
 from metalib.models.shared.covariates import (
     Covariates,
-    check_estimable,
+    check_independent,
     check_single_values,
     covariates_of,
 )
+from metalib.notes import Note, of_kind
 from metalib.tables.cutoffs import Cutoffs
 from metalib.words import listed
 
@@ -31,7 +32,11 @@ class Group:
     """The numbers, from 1, of the thresholds that it models."""
 
     def term(self, name: str, *indices: object) -> str:
-        parts = [*filter(None, [self.name]), *map(str, indices)]
+        return self.term_in(self.name, name, *indices)
+
+    @staticmethod
+    def term_in(group: str, name: str, *indices: object) -> str:
+        parts = [*filter(None, [group]), *map(str, indices)]
         return f"{name}[{','.join(parts)}]" if parts else name
 
 
@@ -42,7 +47,7 @@ class ThresholdDesign:
     cutoffs: Cutoffs
     groups: tuple[Group, ...]
     covariates: dict[str, Covariates]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     grouped_by: str | None
 
     @property
@@ -57,6 +62,18 @@ class ThresholdDesign:
         }
         means = [group.term("xi", number) for group in self.groups for number in group.thresholds]
         return [*own["alpha"], *own["beta"], *means, *own["xi"][1:]]
+
+    def coefficient_terms(self) -> dict[tuple[str, str], str]:
+        """The terms of the parts that have covariates, by part and label."""
+        terms: dict[tuple[str, str], str] = {}
+        for part, covariates in self.covariates.items():
+            terms |= dict(list(covariates.terms([part]).items())[part == "xi" :])
+        return terms
+
+    def reported(self) -> Array:
+        """Which studies (k, 2 + T) inform α, β and each threshold."""
+        thresholds = ~np.isnan(self.counts()[:, 0, :-1])
+        return np.column_stack([np.ones((len(thresholds), 2), dtype=bool), thresholds])
 
     def rows(self, group: Group, values: dict[str, Array]) -> Array:
         """The design (d, p) of one study in a group, given its row of each part's covariates."""
@@ -85,7 +102,7 @@ class ThresholdDesign:
 
 
 def design_of(
-    cutoffs: Cutoffs, formulas: dict[str, str | None], groups: str | None
+    cutoffs: Cutoffs, formulas: dict[str, str | None], groups: str | None, rows: str = "clustered"
 ) -> ThresholdDesign:
     """Leave out studies with a blank covariate, and thresholds that separate nobody."""
     table, notes = cutoffs.studies, []
@@ -95,21 +112,25 @@ def design_of(
                 f"groups cannot be {groups!r}. Covariates in {table.source}: "
                 f"{listed(table.covariates, 30) or 'none'}."
             )
-        if groups not in covariates_of(table, formulas["alpha"]).columns:
+        if groups not in covariates_of(table, formulas["alpha"], "independent").columns:
             others = (formulas["alpha"] or "1").strip().removeprefix("~")
             others = f"`{others}`" if others in table.covariates else others
             formulas = formulas | {"alpha": f"C(`{groups}`) + {others}"}
-            notes.append(f"Each {groups} has thresholds and an intercept of its own.")
+            notes.append(
+                Note("assumption", f"Each {groups} has thresholds and an intercept of its own.")
+            )
     kept = np.ones(len(table.frame), dtype=bool)
     for formula in [*formulas.values(), groups and f"C(`{groups}`)"]:
-        found = covariates_of(table, formula)
+        found = covariates_of(table, formula, "independent")
         kept &= table.frame.study.isin(found.frame.study).to_numpy()
-        notes += [note for note in found.notes if note.startswith("Left out")]
+        notes += of_kind(found.notes, "omission")
+    left_out = "".join([table.left_out, *(f" {note}" for note in of_kind(notes, "omission"))])
     table = replace(table, frame=table.frame[kept].reset_index(drop=True))
     cutoffs = replace(
         cutoffs, studies=table, positives=cutoffs.positives[kept], totals=cutoffs.totals[kept]
     )
-    covariates = {part: covariates_of(table, formulas[part]) for part in PARTS}
+    covariates = {part: covariates_of(table, formulas[part], rows) for part in PARTS}
+    notes += of_kind(covariates["alpha"].notes, "assumption")
     if covariates["xi"].names[0] != "Intercept":
         raise InputError(
             "threshold_formula shifts all thresholds, so it keeps its intercept. Remove the 0."
@@ -123,23 +144,24 @@ def design_of(
             f"{groups} has {len(members)} values, and at most {MAX_GROUPS} groups fit."
         )
     found_groups = []
-    for value, rows in members.items():
+    for value, own in members.items():
         name = f"{value:g}" if isinstance(value, float) else str(value)
-        thresholds, dropped = _separating(cutoffs.positives[rows], cutoffs.totals[rows])
+        thresholds, dropped = _separating(cutoffs.positives[own], cutoffs.totals[own])
         where = f" in {groups} {name}" if groups else ""
-        reporting = ~np.isnan(cutoffs.positives[rows][:, 0, np.array(thresholds, dtype=int) - 1])
-        if len(rows) < MIN_STUDIES or not reporting.any(1).all():
+        reporting = ~np.isnan(cutoffs.positives[own][:, 0, np.array(thresholds, dtype=int) - 1])
+        if len(own) < MIN_STUDIES or not reporting.any(1).all():
             raise InputError(
                 f"{table.source}: the model needs at least {MIN_STUDIES} studies{where}, each with "
                 "a threshold that has people on both sides of it in some study. Report them one by "
-                "one, or choose other thresholds."
+                f"one, or choose other thresholds.{left_out}"
             )
         if dropped:
-            notes.append(
+            text = (
                 f"Threshold {listed(dropped)}{where} is not modelled: the category beside it is "
                 "empty in every study."
             )
-        found_groups.append(Group(name, np.asarray(rows), thresholds))
+            notes.append(Note("omission", text, thresholds=dropped))
+        found_groups.append(Group(name, np.asarray(own), thresholds))
     design = ThresholdDesign(
         cutoffs, tuple(found_groups), covariates, tuple(dict.fromkeys(notes)), groups
     )
@@ -164,9 +186,8 @@ def _separating(positives: Array, totals: Array) -> tuple[tuple[int, ...], list[
 
 
 def _check_identified(design: ThresholdDesign) -> None:
-    source, counts = design.cutoffs.studies.source, design.counts()
-    reported = ~np.isnan(counts[:, 0, :-1])
-    if not (reported.sum(1) > 1).any():
+    source, reported = design.cutoffs.studies.source, design.reported()
+    if not (reported[:, 2:].sum(1) > 1).any():
         raise InputError(
             f"{source}: no study reports two thresholds, so the slope of the curve cannot be "
             "estimated. Choose other thresholds, or analyse one of them as accuracy."
@@ -174,8 +195,9 @@ def _check_identified(design: ThresholdDesign) -> None:
     for name, people in zip(("diseased", "healthy"), design.cutoffs.totals.sum(0), strict=True):
         if not people:
             raise InputError(f"{source} has no {name} participants. Fill in their counts.")
-    used = np.column_stack([np.ones((len(counts), 2), dtype=bool), reported])
-    check_estimable(design.matrix()[used], tuple(design.names), source)
+    if reported.sum() <= len(design.names):
+        raise InputError(f"{source} has too few studies for the model. Use fewer covariates.")
+    check_independent(design.matrix()[reported], tuple(design.names), source)
 
 
 def covariate_rows(

@@ -2,20 +2,24 @@
 
 import math
 from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
-from metalib.engines.threshold_structures import FORMS, ThresholdStructure
+from metalib.engines.threshold_structures import ThresholdStructure
 from metalib.errors import FitError
-from metalib.models.shared.inference import convergence_of
-from metalib.models.shared.options import check_level, choose, yes_or_no
+from metalib.models.accuracy.model import fit_accuracy
+from metalib.models.shared.covariates import covariates_of
+from metalib.models.shared.inference import convergence_of, interval_definition
+from metalib.models.shared.options import INTERVALS, Interval, Rows, check_level, choose, yes_or_no
 from metalib.models.shared.result import Estimate
+from metalib.models.shared.stepping import Step, step_down
 from metalib.models.thresholds.design import MIN_STUDIES, ThresholdDesign, design_of
-from metalib.models.thresholds.fallback import pool_each
-from metalib.models.thresholds.result import FittedCurve, ThresholdsResult
+from metalib.models.thresholds.result import FittedCurve, ThresholdsResult, terms_at_each
+from metalib.notes import Note, prefixed
 from metalib.tables import check
 from metalib.tables.cutoffs import Cutoffs, cutoffs_of
 from metalib.words import listed
@@ -23,15 +27,17 @@ from metalib.words import listed
 __all__ = ["ThresholdsResult", "fit_thresholds"]
 
 _ADVICE = "Try fewer thresholds, or analyse one of them as accuracy."
-# On the logit scale, an interval this wide holds every rate from 0% to 100%.
-_LARGEST_SE = 10
+_PLAINEST = (
+    "the simpler model with compound symmetry, one slope, and thresholds unrelated to the intercept"
+)
+Covariance = Literal["compound", "unstructured", "toeplitz", "autoregressive"]
 
 
 def fit_thresholds(
     table: pd.DataFrame,
     *,
     thresholds: str | None = None,
-    covariance: str = "compound",
+    covariance: Covariance = "compound",
     random_slope: bool = False,
     correlated: bool = True,
     formula: str | None = None,
@@ -39,6 +45,8 @@ def fit_thresholds(
     threshold_formula: str | None = None,
     groups: str | None = None,
     level: float = 0.95,
+    interval: Interval = "wald",
+    rows: Rows = "clustered",
 ) -> ThresholdsResult:
     """Fit one ROC curve per study through all its thresholds, and pool the curves.
 
@@ -58,13 +66,16 @@ def fit_thresholds(
         threshold_formula: covariates that shift all thresholds alike.
         groups: a column whose every value has a threshold model of its own, such as the test.
         level: the confidence level.
+        interval: "wald", "small_sample", or "t" on the studies less the coefficients of α.
+        rows: "clustered" takes rows with one label as one study, and "independent" each row.
 
     >>> import metalib
     >>> fit = fit_thresholds(metalib.load("wells"))
     >>> round(fit["alpha"].estimate, 2), round(fit["beta"].estimate, 2)
     (2.13, 1.13)
     """
-    form = choose("covariance", covariance, FORMS)
+    form = choose("covariance", covariance, get_args(Covariance))
+    interval = choose("interval", interval, INTERVALS)
     random_slope, correlated = (
         yes_or_no("random_slope", random_slope),
         yes_or_no("correlated", correlated),
@@ -75,96 +86,125 @@ def fit_thresholds(
     # Pooling each threshold alone would not answer a question about covariates or groups.
     plain = not (groups or any(formulas.values()))
     if plain and len(cutoffs.totals) < MIN_STUDIES:
-        return _one_at_a_time(cutoffs, level, f"A curve needs at least {MIN_STUDIES} studies")
-    design = design_of(cutoffs, formulas, groups)
+        reason = f"A curve needs at least {MIN_STUDIES} studies"
+        return _one_at_a_time(cutoffs, reason, level, interval, rows)
+    design = design_of(cutoffs, formulas, groups, rows)
+    dimension = 2 + sum(design.sizes)
+    structure = ThresholdStructure(dimension, design.sizes, form, random_slope, correlated)
     try:
-        return _fit_curve(design, form, random_slope, correlated, level)
+        return _fit_curve(design, structure, level, interval)
     except FitError:
         if not plain:
             raise
-        return _one_at_a_time(cutoffs, level, "These studies do not determine a summary curve")
+        reason = "These studies do not determine a summary curve"
+        return _one_at_a_time(cutoffs, reason, level, interval, rows)
 
 
-def _one_at_a_time(cutoffs: Cutoffs, level: float, reason: str) -> ThresholdsResult:
-    numbers, estimates, further = pool_each(cutoffs, level)
-    simplified = (
+def _one_at_a_time(
+    cutoffs: Cutoffs, reason: str, level: float, interval: Interval, rows: Rows
+) -> ThresholdsResult:
+    """The last step down: each threshold is pooled as a table of accuracy."""
+    numbers = np.flatnonzero(~np.isnan(cutoffs.positives[:, 0]).all(0)) + 1
+    fits = {
+        j: fit_accuracy(
+            cutoffs.at(j), level=level, interval=interval, rows=rows, rho_interval="wald"
+        )
+        for j in numbers.tolist()
+    }
+    covariates = covariates_of(cutoffs.studies, None, rows)
+    estimates = dict.fromkeys(("alpha", "beta", "auc"), Estimate())
+    estimates |= terms_at_each({j: fit.estimates for j, fit in fits.items()})
+    text = (
         f"{reason}, so each threshold was pooled on its own. There is no area under the curve, and "
-        "the thresholds' results need not be in order.",
-        *further,
+        "the thresholds' results need not be in order."
     )
+    notes = [*cutoffs.studies.notes, *covariates.notes, Note("simplification", text)]
+    notes += [prefixed(f"At threshold {j}: ", n) for j, fit in fits.items() for n in fit.simplified]
     return ThresholdsResult(
         kind="thresholds",
         model="each threshold separately",
+        description="a binomial model of each threshold on its own",
+        family="binomial",
         method="ML",
         scale="logit",
         level=level,
-        studies=len(cutoffs.totals),
+        interval=interval,
+        studies=covariates.studies,
+        rows=len(cutoffs.totals),
         estimates=estimates,
         definitions=(
             "Threshold 1 is the strictest. Each is a bivariate binomial fit, or simpler.",
         ),
-        notes=(*cutoffs.studies.notes, *simplified),
-        simplified=simplified,
-        thresholds={"": numbers},
+        notes=tuple(notes),
+        thresholds={"": tuple(fits)},
         _cutoffs=cutoffs,
-        _fitted=None,
-    )
+        _separate=fits,
+    ).with_findings()
 
 
 def _fit_curve(
-    design: ThresholdDesign, form: str, random_slope: bool, correlated: bool, level: float
+    design: ThresholdDesign, structure: ThresholdStructure, level: float, interval: str
 ) -> ThresholdsResult:
-    cutoffs, source = design.cutoffs, design.cutoffs.studies.source
-    structure = ThresholdStructure(
-        2 + sum(design.sizes), design.sizes, form, random_slope, correlated
-    )
-    likelihood = OrderedLikelihood(
-        TwoMultinomials(), design.counts()[None], design.matrix(), structure
-    )
-    fit, simplified = likelihood.fit(), []
+    cutoffs, covariates = design.cutoffs, design.covariates["alpha"]
+    asked = OrderedLikelihood(TwoMultinomials(), design.counts()[None], design.matrix(), structure)
     plainest = replace(structure, form="compound", random_slope=False, correlated=False)
-    if not fit.converged[0] and structure != plainest:
-        structure, form, random_slope = plainest, "compound", False
-        likelihood = likelihood.with_structure(plainest)
-        fit = likelihood.fit()
-        simplified.append(
-            "The model did not converge, so a simpler one was fitted: compound symmetry, one "
-            "slope, and thresholds unrelated to the intercept."
-        )
-    varying = [row for row in range(structure.dimension) if row != 1 or random_slope]
-    convergence = convergence_of(fit, source, _ADVICE, varying)
-    fitted = FittedCurve(design, likelihood, fit, level, {})
-    estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
+    steps = [Step(structure.form, "", asked), Step("", _PLAINEST, asked.with_structure(plainest))]
+    step, fit, simplified = step_down(steps[:1] if structure == plainest else steps)
+    assert isinstance(step.likelihood, OrderedLikelihood)
+    structure = step.likelihood.structure
+    varying = [row for row in range(structure.dimension) if row != 1 or structure.random_slope]
+    convergence = convergence_of(fit, covariates.source, _ADVICE, varying)
+    fitted = FittedCurve(
+        likelihood=step.likelihood,
+        fit=fit,
+        covariates=covariates,
+        reported=design.reported(),
+        level=level,
+        interval=interval,
+        design=design,
+        given={},
+    )
+    spread, variances = fitted.spread()
+    estimates = fitted.pooled() | spread | fitted.coefficients()
     _check_order(design, estimates)
-    if any(
-        e.se > _LARGEST_SE for t, e in estimates.items() if t.startswith(("alpha", "beta", "xi"))
-    ):
-        raise FitError(f"{source}: the studies say almost nothing about the curve. {_ADVICE}")
-    notes = [*cutoffs.studies.notes, *design.notes, *simplified, *_cautions(fitted, estimates)]
+    if not fitted.is_determined():
+        raise FitError(
+            f"{covariates.source}: the studies say almost nothing about the curve. {_ADVICE}"
+        )
+    notes = [*cutoffs.studies.notes, *design.notes, *simplified]
+    if design.coefficient_terms():
+        notes.append(
+            Note("covariate_values", "Pooled values are for a study with average covariates.")
+        )
+    form = "" if structure.form == "compound" else f" ({structure.form})"
+    slope = " with a random slope" if structure.random_slope else ""
     return ThresholdsResult(
         kind="thresholds",
-        model="MREM"
-        + ("" if form == "compound" else f" ({form})")
-        + " with a random slope" * random_slope,
+        model=f"MREM{form}{slope}",
+        description=f"a multivariate random-effects model of all thresholds{form}{slope}",
+        family="multinomial",
+        correlated=structure.correlated,
         method="ML",
         scale="logit",
         level=level,
-        studies=len(likelihood.design),
+        interval=interval,
+        studies=covariates.studies,
+        rows=len(cutoffs.totals),
         estimates=estimates,
         log_likelihood=float(fit.log_likelihood[0]),
         convergence=convergence,
         definitions=(
             "The summary curve is logit sensitivity = alpha + beta xi, where xi is logit(1 − "
             "specificity); auc is the area under it. Threshold 1 is the strictest.",
-            "Intervals are Wald intervals, on the logit scale for rates and areas and the log "
-            "scale for odds ratios (dor) and variances.",
+            f"{interval_definition(interval, covariates.clustered)}, on the logit scale for rates "
+            "and areas and the log scale for odds ratios (dor) and variances.",
         ),
-        notes=tuple(notes),
-        simplified=tuple(simplified),
+        notes=(*notes, *_cautions(fitted, estimates, variances)),
+        coefficient_terms=design.coefficient_terms(),
         thresholds={group.name: group.thresholds for group in design.groups},
         _cutoffs=cutoffs,
         _fitted=fitted,
-    )
+    ).with_findings()
 
 
 def _check_order(design: ThresholdDesign, estimates: dict[str, Estimate]) -> None:
@@ -180,20 +220,18 @@ def _check_order(design: ThresholdDesign, estimates: dict[str, Estimate]) -> Non
             )
 
 
-def _cautions(fitted: FittedCurve, estimates: dict[str, Estimate]) -> list[str]:
+def _cautions(
+    fitted: FittedCurve, estimates: dict[str, Estimate], variances: list[str]
+) -> list[Note]:
     notes = []
-    if any(covariates.columns for covariates in fitted.design.covariates.values()):
-        notes.append("Pooled values are for a study with average covariates.")
-    if zero := [
-        t for t, found in estimates.items() if t.startswith("var_") and found.estimate == 0
-    ]:
+    if zero := [term for term in variances if estimates[term].estimate == 0]:
         notes.append(f"Estimated at the boundary, 0: {listed(zero, 12)}.")
     for group in fitted.design.groups:
-        variances = [
+        both = [
             estimates.get(t, Estimate()).estimate for t in ("var_alpha", group.term("var_delta"))
         ]
         tie = estimates.get(group.term("cov_alpha_delta"), Estimate()).estimate
-        if all(variances) and math.isclose(tie**2, math.prod(variances)):
+        if all(both) and math.isclose(tie**2, math.prod(both)):
             where = f" in {group.name}" if group.name else ""
             notes.append(
                 f"The correlation of intercept and thresholds{where} is estimated at its boundary, "
@@ -215,4 +253,4 @@ def _cautions(fitted: FittedCurve, estimates: dict[str, Estimate]) -> list[str]:
             "The area is below one half. Check that category 1 is the one most suggestive of "
             "disease, and that the two groups are not swapped."
         )
-    return notes
+    return [Note("caution", text) for text in notes]

@@ -1,50 +1,48 @@
 """The result of `fit_thresholds`: the summary curve, each threshold's terms, and their tests."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag, orth
 from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array, correlations
-from metalib.engines.likelihood import Fit, Likelihood, shrunken_estimates
+from metalib.engines.likelihood import shrunken_estimates
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
-from metalib.models.accuracy.roc_lines import area, area_estimate
+from metalib.models.accuracy.model import AccuracyResult
+from metalib.models.accuracy.roc_lines import area
 from metalib.models.shared.delta import Delta
+from metalib.models.shared.fitted import FittedModel, Outcomes
 from metalib.models.shared.inference import (
     as_rate,
     as_ratio,
     chi_squared_p,
     critical_value,
-    variance_estimate,
-    wald,
 )
-from metalib.models.shared.options import choose, rates_of
+from metalib.models.shared.options import Interval, choose, rates_of
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.thresholds.design import Group, ThresholdDesign, covariate_rows
 from metalib.tables.cutoffs import Cutoffs
 
+_AT_EACH = ("sensitivity", "specificity", "dor", "prediction_sensitivity", "prediction_specificity")
+_TEST_OF = {"alpha": "{}", "beta": "{} on the slope", "xi": "{} on the thresholds"}
+_CURVE = (0, 1)
 
-@dataclass(frozen=True, eq=False)
-class FittedCurve:
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedCurve(FittedModel):
     """A fit and its terms, with the pooled ones at the `given` values of covariates."""
 
     design: ThresholdDesign
     likelihood: OrderedLikelihood
-    fit: Fit
-    level: float
     given: dict[str, object]
-
-    @cached_property
-    def delta(self) -> Delta:
-        return Delta(self.fit)
 
     def means(self, group: Group | None) -> Array:
         """α, β and the thresholds at each of the Delta's points; for None, of all studies."""
@@ -56,21 +54,18 @@ class FittedCurve:
         rows = covariate_rows(self.design, members, given)
         return self.delta.coefficients @ self.design.rows(group or self.design.groups[0], rows).T
 
-    def wald(self, values: Array) -> Estimate:
-        estimate, se = Delta.scalar(values)
+    def term(self, values: Array, outcomes: Outcomes = _CURVE) -> Estimate:
+        found = self.estimate(values, outcomes)
         # A covariance beside a variance of 0 has no first-order error.
-        return wald(estimate, se, self.level) if se > 1e-9 else Estimate(estimate)
-
-    def variance(self, values: Array) -> Estimate:
-        return variance_estimate(*Delta.scalar(values), self.level)
+        return found if found.se > 1e-9 else Estimate(found.estimate)
 
     def pooled(self) -> dict[str, Estimate]:
         terms = {}
         for group in dict.fromkeys([None, *(g for g in self.design.groups if g.name)]):
             alpha, beta = self.means(group).T[:2]
             suffix = f"[{group.name}]" if group else ""
-            terms[f"alpha{suffix}"], terms[f"beta{suffix}"] = self.wald(alpha), self.wald(beta)
-            terms[f"auc{suffix}"] = area_estimate(area(alpha, beta), self.level)
+            terms[f"alpha{suffix}"], terms[f"beta{suffix}"] = self.term(alpha), self.term(beta)
+            terms[f"auc{suffix}"] = as_rate(self.estimate(logit(area(alpha, beta)), _CURVE))
         for group, rows in zip(
             self.design.groups, self.likelihood.structure.threshold_rows, strict=True
         ):
@@ -83,11 +78,16 @@ class FittedCurve:
                 ("dor", eta - xi, as_ratio),
                 ("xi", xi, lambda found: found),
             ):
-                for number, column in zip(group.thresholds, values.T, strict=True):
-                    terms[group.term(name, number)] = transform(self.wald(column))
+                for number, row, column in zip(group.thresholds, rows, values.T, strict=True):
+                    terms[group.term(name, number)] = transform(self.term(column, [row]))
         for term, odds_ratio in self.unobserved():
             terms[term], terms[odds_ratio] = Estimate(terms[term].estimate), Estimate()
         return terms
+
+    def is_determined(self) -> bool:
+        """On the logit scale, an SE above 10 lets the interval hold every rate."""
+        groups = [None, *self.design.groups]
+        return all((Delta.summary(self.means(group))[1] <= 10).all() for group in groups)
 
     def unobserved(self) -> list[tuple[str, str]]:
         """The rates that are 0% or 100% in every study, each with its odds ratio's term."""
@@ -102,45 +102,63 @@ class FittedCurve:
                     found.append((group.term(rate, number), group.term("dor", number)))
         return found
 
-    def spread(self) -> dict[str, Estimate]:
-        structure = self.likelihood.structure
+    def spread(self) -> tuple[dict[str, Estimate], list[str]]:
+        """The variances, covariances and correlations between studies, and which are variances."""
+        structure, terms, variances = self.likelihood.structure, {}, []
         between = structure.covariance(self.delta.parameters)
-        terms = {"var_alpha": self.variance(between[:, 0, 0])}
+
+        def add_variance(term: str, values: Array) -> None:
+            terms[term] = self.variance(values)
+            variances.append(term)
+
+        add_variance("var_alpha", between[:, 0, 0])
         if structure.random_slope:
-            terms["var_beta"] = self.variance(between[:, 1, 1])
+            add_variance("var_beta", between[:, 1, 1])
         for group, rows in zip(self.design.groups, structure.threshold_rows, strict=True):
             block, ties = between[:, rows[:, None], rows], between[:, 0, rows]
             if structure.form == "compound":
-                shared = block[:, 0, -1]
-                terms[group.term("var_delta")] = self.variance(shared)
+                add_variance(group.term("var_delta"), shared := block[:, 0, -1])
                 if len(rows) > 1:
-                    terms[group.term("var_residual")] = self.variance(block[:, 0, 0] - shared)
+                    add_variance(group.term("var_residual"), block[:, 0, 0] - shared)
                 if structure.correlated:
-                    terms[group.term("cov_alpha_delta")] = self.wald(ties[:, 0])
+                    terms[group.term("cov_alpha_delta")] = self.term(ties[:, 0])
                 continue
             each = structure.form == "unstructured"
             for at, number in enumerate(group.thresholds if each else group.thresholds[:1]):
-                index = (number,) * each
-                terms[group.term("var_xi", *index)] = self.variance(block[:, at, at])
+                index = (number,) if each else ()
+                add_variance(group.term("var_xi", *index), block[:, at, at])
                 if structure.correlated:
-                    terms[group.term("cov_alpha_xi", *index)] = self.wald(ties[:, at])
+                    terms[group.term("cov_alpha_xi", *index)] = self.term(ties[:, at])
             for (a, first), (b, second) in combinations(enumerate(group.thresholds), 2):
                 if each or a == 0:
                     found = Delta.scalar(correlations(block)[:, a, b])
                     terms[group.term("corr_xi", first, second)] = Estimate(*found)
-        return terms
+        return terms, variances
 
     def coefficients(self) -> dict[str, Estimate]:
-        plain = [
-            f"coefficient[{p},Intercept]"
-            for p, c in self.design.covariates.items()
-            if not c.columns
-        ]
-        return {
-            name: self.wald(values)
-            for name, values in zip(self.design.names, self.delta.coefficients.T, strict=True)
-            if name.startswith("coefficient[") and name not in plain
+        values = dict(zip(self.design.names, self.delta.coefficients.T, strict=True))
+        return {term: self.term(values[term]) for term in self.design.coefficient_terms().values()}
+
+    def restrictions(self) -> dict[str | None, Array]:
+        """Each part's terms are tested on their own, and under None all together."""
+        parts = {part: c.restrictions() for part, c in self.design.covariates.items()}
+        whole = {part: np.eye(len(c.names)) for part, c in self.design.covariates.items()}
+
+        def kept(alpha: Array, beta: Array, xi: Array) -> Array:
+            # The mean thresholds stand for the intercept of xi.
+            return block_diag(alpha, beta, np.eye(sum(self.design.sizes)), orth(xi[1:], 1e-9))
+
+        tests: dict[str | None, Array] = {
+            _TEST_OF[part].format(term.replace("`", "")): kept(**whole | {part: remaining})
+            for part, terms in parts.items()
+            for term, remaining in terms.items()
+            if term
         }
+        return tests | {None: kept(**{part: terms[None] for part, terms in parts.items()})}
+
+    @property
+    def test_spare(self) -> int:
+        return self.covariates.studies - max(len(c.names) for c in self.design.covariates.values())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -150,7 +168,9 @@ class ThresholdsResult(Result):
     thresholds: dict[str, tuple[int, ...]]
     """The numbers of the modelled thresholds by group; without groups the key is ""."""
     _cutoffs: Cutoffs
-    _fitted: FittedCurve | None
+    _fitted: FittedCurve | None = None
+    _separate: Mapping[int, AccuracyResult] = field(default_factory=dict)
+    """Each threshold's own fit, if there is no curve."""
 
     @property
     def has_curve(self) -> bool:
@@ -173,6 +193,20 @@ class ThresholdsResult(Result):
         """The cut-off behind each threshold number; empty for a wide table."""
         return dict(enumerate(self._cutoffs.values or (), 1))
 
+    def summary_points(self) -> pd.DataFrame:
+        """The pooled sensitivity and specificity, by group ("" if there is none) and threshold."""
+        points = {
+            (name, number): [self[Group.term_in(name, rate, number)].estimate for rate in MEASURES]
+            for name, numbers in self.thresholds.items()
+            for number in numbers
+        }
+        index = pd.MultiIndex.from_tuples(list(points), names=["group", "threshold"])
+        return pd.DataFrame(list(points.values()), index, list(MEASURES))
+
+    def estimates_with(self, interval: Interval) -> dict[str, Estimate]:
+        each = {number: fit.estimates_with(interval) for number, fit in self._separate.items()}
+        return super().estimates_with(interval) | terms_at_each(each)
+
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its curve and pooled terms at these values of the covariates."""
         known = {name for part in self._model.design.covariates.values() for name in part.columns}
@@ -193,13 +227,11 @@ class ThresholdsResult(Result):
         groups = {found.name: found for found in self._model.design.groups}
         chosen = None if group is None else groups[choose("group", group, groups)]
         xi, means = -logit(specificities), self._model.means(chosen)
-        eta, se = Delta.summary(means[:, :1] + means[:, 1:2] * xi)
-        between = self._model.fit.between[0]
-        df = self.studies - len(self._model.design.covariates["alpha"].names) - 1
-        margin = critical_value(self.level) * se
-        wider = critical_value(self.level, df) * np.sqrt(
-            se**2 + between[0, 0] + between[1, 1] * xi**2
-        )
+        model, nearby = self._model, means[:, :1] + means[:, 1:2] * xi
+        eta, se = Delta.summary(nearby)
+        margin, between = model.margin(nearby, _CURVE)[1], model.fit.between[0]
+        variance = model.new_study_variance(between[0, 0] + between[1, 1] * xi**2, se**2, _CURVE)
+        wider = critical_value(self.level, model.spare(_CURVE) - 1) * np.sqrt(variance)
         values = expit([eta, eta - margin, eta + margin, eta - wider, eta + wider]).T
         names = ["sensitivity", "lower", "upper", "prediction_lower", "prediction_upper"]
         return pd.DataFrame(values, pd.Index(specificities, name="specificity"), names)
@@ -236,6 +268,7 @@ class ThresholdsResult(Result):
                 max(2 * gain, 0) if fit.converged[0] else math.nan,
                 abs(other.size - own.size),
             )
+            statistic /= self._model.covariates.inflation
             p = chi_squared_p(statistic, df)
             if name == "random_slope":
                 larger = fit if other.random_slope else self._model.fit
@@ -244,12 +277,20 @@ class ThresholdsResult(Result):
             rows[name] = {"statistic": statistic, "df": df, "p": p}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
 
-    def _core(self) -> tuple[Likelihood, Fit, Sequence[str]] | None:
-        fitted, labels = self._fitted, list(self._cutoffs.studies.frame.study)
-        return (fitted.likelihood, fitted.fit, labels) if fitted else None
+    def _pooled(self, model: FittedCurve) -> dict[str, Estimate]:
+        return model.pooled() | model.coefficients()
+
+    def _headline(self) -> list[str]:
+        points = product(self.summary_points().index, MEASURES)
+        return ["auc", *(Group.term_in(group, rate, number) for (group, number), rate in points)]
 
     @property
     def _model(self) -> FittedCurve:
         if self._fitted is None:
             raise InputError(f"This result has no curve. {self.simplified[0]}")
         return self._fitted
+
+
+def terms_at_each(fits: Mapping[int, Mapping[str, Estimate]]) -> dict[str, Estimate]:
+    """The terms of each threshold's own accuracy fit, under their names in a thresholds fit."""
+    return {f"{term}[{number}]": terms[term] for term in _AT_EACH for number, terms in fits.items()}
