@@ -9,6 +9,7 @@ from scipy.special import expit
 import metalib
 from metalib import FitError, InputError, fit_accuracy, fit_outcomes, fit_proportions
 from metalib.engines.mixed import MixedLikelihood
+from metalib.notes import of_kind
 
 TELOMERASE = metalib.load("telomerase")
 
@@ -174,7 +175,7 @@ def test_a_variance_next_to_zero_gets_no_absurd_limits_or_curve():
     fit = quick(pd.DataFrame(rows, columns=["tp", "fn", "fp", "tn"]))
     assert fit["tau2_sensitivity"].estimate > 0
     assert fit.tidy().upper.max() < 1000
-    assert "no HSROC curve" in fit.notes[-1]
+    assert "no HSROC curve" in of_kind(fit.notes, "curve")[0]
 
 
 def test_a_measure_at_both_extremes_steps_down_to_an_exact_interval():

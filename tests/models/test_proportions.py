@@ -12,6 +12,7 @@ from scipy.special import expit, logit, logsumexp
 
 import metalib
 from metalib import FitError, InputError, fit_proportions
+from metalib.notes import of_kind
 
 PET = metalib.load("pet")
 GROUPED = pd.DataFrame(
@@ -70,7 +71,7 @@ def test_hamza_2008_table_3_approximate_rows(measure, mean, tau2, tau2_se, limit
     assert fit_proportions(PET, method="ML", **options)["tau2"][2:] == pytest.approx(
         limits, abs=1e-3
     )
-    assert fit.notes == ("0.5 was added to each cell of every study.",)
+    assert of_kind(fit.notes, "assumption") == ["0.5 was added to each cell of every study."]
 
 
 @pytest.mark.parametrize(
@@ -129,7 +130,7 @@ def test_identical_rates_put_tau2_on_the_boundary():
     assert fit["logit_mean"][:2] == pytest.approx((logit(0.2), (300 * 0.2 * 0.8) ** -0.5))
     assert fit["tau2"].estimate == fit["tau2"].lower == 0 < fit["tau2"].upper
     assert fit.convergence.boundary
-    assert "boundary" in fit.notes[-1]
+    assert "boundary" in of_kind(fit.notes, "caution")[0]
 
 
 def test_studies_of_a_billion_agree_with_the_normal_limit():

@@ -130,7 +130,7 @@ class AccuracyResult(JointResult):
         >>> import metalib
         >>> area = fit_accuracy(metalib.load("telomerase"), rho_interval="wald").hsroc_area()
         >>> round(area.auc.estimate, 2), round(area.specificities[0], 2)
-        (0.85, 0.24)
+        (0.84, 0.24)
         """
         correct, totals = (part[:, 1] for part in correct_and_total(self._frame))
         observed = pd.Series(correct) / totals

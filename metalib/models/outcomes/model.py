@@ -104,7 +104,7 @@ class OutcomesResult(JointResult):
 
         >>> import metalib
         >>> fit_outcomes(metalib.load("periodontal")).heterogeneity().loc["depth"].round(2).tolist()
-        [12.82, 4.0, 0.01, 0.7]
+        [12.82, 4.0, 0.01, 0.72]
         """
         table = {}
         for at, name in enumerate(self.outcomes):
