@@ -46,6 +46,7 @@ SLIPS = {
     "lucky-study": ("(1 / unlucky) / (1 / lucky)", "unlucky / lucky", "upside down"),
     "smaller-correction": (", correction=0.01", "", "default correction"),
     "more-studies": (', model="normal"', "", "binomial model"),
+    "true-rate": ("weights * stats", "stats", "other studies"),
     "next-study": ('"prediction"', '"proportion"', "typical study"),
     "subtract-the-noise": ("1 - 0.5", "1", "observed correlation"),
     "less-noise": ("/= 2", "/= 4", "quartered"),

@@ -10,10 +10,21 @@ from metalib.engines.families import empirical_logits
 from metalib.models.proportions.model import fit_proportions
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.result import Estimate
-from metalib.papers.ledger import Computed, Entry, Key, NoData, SimulatedShare, compare
+from metalib.papers.ledger import (
+    Computed,
+    Entry,
+    Key,
+    NoData,
+    Printed,
+    SimulatedShare,
+    compare,
+    printed_numbers,
+)
 from metalib.tables import load, proportions_of
 
 SCENARIO = ["studies", "logit_mean", "tau2", "size"]
+_INTERVALS = ("Wald", "profile")
+_ZERO_RULES = ["Tested", "Left out", "Misses", "Hits"]
 
 
 def ledger(simulation: pd.DataFrame) -> list[Entry]:
@@ -30,22 +41,35 @@ def ledger(simulation: pd.DataFrame) -> list[Entry]:
 
 
 def zero_rule_table(simulation: pd.DataFrame, entries: list[Entry]) -> pd.DataFrame:
-    """The coverages of τ² that differ, beside the extreme ways of counting an estimate of 0."""
+    """The coverages of τ² that differ, under each treatment of an estimate of 0."""
     differing = {
         (e["row"], e["column"]): float(e["published"]) for e in entries if e["verdict"] == "differs"
     }
     rows = {
-        (f"{method.capitalize()} model, {interval} interval", row): [
-            differing[key],
-            found.value["tau2", interval.lower()],
-            *_range_over_zeros(found, interval),
-        ]
-        for interval in ("Wald", "profile")
+        (f"{method.capitalize()} model, {interval} interval", row): {"published": differing[key]}
+        | {rule: share.value for rule, share in _under_zero_rules(found, interval).items()}
+        for interval in _INTERVALS
         for (row, method), found in _by_scenario(simulation).items()
         if (key := (row, f"τ², {method}, {interval}")) in differing
     }
-    columns = ["published", "ours", "zero_misses", "zero_covers"]
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+    return pd.DataFrame(list(rows.values()), list(rows), ["published", *_ZERO_RULES])
+
+
+def missed_by_zero_rule(simulation: pd.DataFrame) -> pd.DataFrame:
+    """How many printed coverages of τ² each treatment of an estimate of 0 fails to give."""
+    printed = printed_numbers("hamza2008")
+    misses = pd.DataFrame(
+        {"interval": interval.capitalize(), "rule": rule}
+        | {
+            "missed": not share.agrees(
+                Printed.of(printed["Table 2", row, f"τ², {method}, {interval}"])
+            )
+        }
+        for interval in _INTERVALS
+        for (row, method), found in _by_scenario(simulation).items()
+        for rule, share in _under_zero_rules(found, interval).items()
+    )
+    return misses.pivot_table("missed", "interval", "rule", "sum", sort=False)[_ZERO_RULES]
 
 
 def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
@@ -105,7 +129,7 @@ def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
     claims: dict[Key, Computed] = {}
     for (row, method), found in _by_scenario(simulation).items():
         for (term, name), interval in product(
-            {"logit_mean": "mean", "tau2": "τ²"}.items(), ("Wald", "profile")
+            {"logit_mean": "mean", "tau2": "τ²"}.items(), _INTERVALS
         ):
             value, sets = found.loc[(term, interval.lower()), ["value", "sets"]]
             key = ("Table 2", row, f"{name}, {method}, {interval}")
@@ -113,5 +137,18 @@ def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
     return claims
 
 
-def _range_over_zeros(found: pd.DataFrame, interval: str) -> list[float]:
-    return [found.value["tau2", f"{interval.lower()}_zero_{rule}"] for rule in ("misses", "covers")]
+def _under_zero_rules(found: pd.DataFrame, interval: str) -> dict[str, SimulatedShare]:
+    """The coverage of τ² under each treatment of the fits that estimate it at 0."""
+    name, sets = interval.lower(), int(found.sets["tau2", "zero"])
+    misses, hits = (found.value["tau2", f"{name}_zero_{rule}"] for rule in ("misses", "covers"))
+    positive = 1 - (hits - misses)
+    rules = {
+        "Left out": SimulatedShare(
+            misses / positive if positive else math.nan, round(positive * sets)
+        ),
+        "Misses": SimulatedShare(misses, sets),
+        "Hits": SimulatedShare(hits, sets),
+    }
+    if interval == "profile":
+        rules["Tested"] = SimulatedShare(found.value["tau2", name], sets)
+    return rules

@@ -1,6 +1,7 @@
 """The exercises' keys and the explorer of the lesson on Hamza, van Houwelingen and Stijnen 2008."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
-from scipy.special import logit
+from scipy.special import expit, logit
 
 import metalib
 from metalib.plots.style import (
@@ -18,7 +19,7 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.teaching.keys import Key, exercise
+from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
 def _pooled(table: pd.DataFrame, measure: str = "sensitivity", **options: Any) -> float:
@@ -84,7 +85,39 @@ def _next_study() -> Key:
             measure="specificity", model="normal"
         )["prediction"].lower,
     }
-    return Key(found["prediction"].lower, mistakes, "Look for `prediction` in the fit's `tidy()`.")
+    return Key(found["prediction"].lower, mistakes, "The term is called `prediction`.")
+
+
+@exercise
+def _true_rate() -> FunctionKey:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+
+    def average(
+        x: int, n: int, mu: float, tau: float, *, prior: bool = True, count: bool = True
+    ) -> float:
+        rates = expit(mu + tau * nodes)
+        chances = stats.binom.pmf(x, n, rates) if count else np.ones_like(rates)
+        return float(np.average(rates, weights=chances * weights if prior else chances))
+
+    def undivided(x: int, n: int, mu: float, tau: float) -> float:
+        rates = expit(mu + tau * nodes)
+        return float(rates * stats.binom.pmf(x, n, rates) @ weights)
+
+    mistakes: dict[str, Callable[..., float]] = {
+        "That ignores the study's count. Multiply the weights by its chance.": partial(
+            average, count=False
+        ),
+        "That ignores the other studies. Multiply by the nodes' weights.": partial(
+            average, prior=False
+        ),
+        "That is the observed rate, which luck has had a hand in.": lambda x, n, mu, tau: x / n,
+        "The nodes are stretched by τ, not by τ².": lambda x, n, mu, tau: average(x, n, mu, tau**2),
+        "That is a weighted sum. Divide it by the sum of the weights.": undivided,
+    }
+    inputs = [(19, 19, 2.2, 1.0), (3, 3, 2.2, 0.5), (20, 33, 1.0, 1.5), (0, 12, -1.0, 0.7)]
+    return FunctionKey(
+        average, inputs, mistakes, "The rates at the nodes are `expit(mu + tau * nodes)`."
+    )
 
 
 @styled

@@ -1,14 +1,21 @@
 """The tables and sentences of the report on Hamza, van Houwelingen and Stijnen 2008."""
 
+from itertools import product
+
 import pandas as pd
 from scipy.special import expit
 
 from metalib.formatting import limits, number, percent, rate_unit, with_se
 from metalib.models.proportions.model import ProportionsResult
+from metalib.notes import without
+from metalib.papers.ledger import Entry, count
+from metalib.review.sentences import named_notes
 from metalib.simulation.runner import statistic
 from metalib.words import MODEL_NAME, counted
 
 _METHODS = ("normal", "binomial")
+# By measure, and then by model or variant.
+FitsByMeasure = dict[str, dict[str, ProportionsResult]]
 
 
 def failed_fits(simulation: pd.DataFrame) -> tuple[int, int]:
@@ -64,25 +71,40 @@ def skew_table(simulation: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(labels))
 
 
-def zero_rules(found: pd.DataFrame) -> pd.DataFrame:
-    """Coverages of τ² in percent, under each way of counting an estimate of 0."""
+def zero_rules(found: pd.DataFrame, missed: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Coverages of τ² in percent under each treatment of an estimate of 0, then `missed` counts."""
     table = found.map(lambda share: number(100 * share, 1))
     table["published"] = found.published.map(lambda share: number(100 * share, 0))
-    table.columns = pd.MultiIndex.from_tuples(
-        [
-            ("", "Printed"),
-            ("", "Ours"),
-            ("Zeros counted as", "Misses"),
-            ("Zeros counted as", "Hits"),
-        ]
-    )
-    table.index = pd.MultiIndex.from_tuples(found.index)
+    if missed is not None:
+        counts = missed.map(lambda entries: number(entries, 0)).assign(published="")
+        labels = [("Entries that differ, in all scenarios", f"{i} intervals") for i in missed.index]
+        table = pd.concat([table, counts.set_axis(pd.Index(labels, tupleize_cols=False))])
+    rules = [("Fits at 0 are", rule) for rule in found.columns[1:]]
+    table.columns = pd.MultiIndex.from_tuples([("", "Printed"), *rules])
+    table.index = pd.MultiIndex.from_tuples(table.index)
     return table.loc[table.index.unique(0)]
 
 
-def estimates_table(
-    wald: dict[str, dict[str, ProportionsResult]], profile: dict[str, dict[str, ProportionsResult]]
-) -> pd.DataFrame:
+def agreement_sentence(ledger: list[Entry]) -> str:
+    """How much of the paper comes back."""
+    return (
+        f"Of the {count(ledger, 'Table 3')} numbers in the paper's worked example we reproduce "
+        f"{count(ledger, 'Table 3', 'reproduced')}, and {count(ledger, 'Table 2', 'within_noise')} "
+        f"of its {count(ledger, 'Table 2')} simulated coverages agree with ours within noise."
+    )
+
+
+def notes_of(*analyses: FitsByMeasure) -> list[str]:
+    """Each note of these fits once. The paper has no small-sample intervals to compare."""
+    notes = []
+    for fits, model in product(analyses, MODEL_NAME):
+        of_model = named_notes({measure: models[model] for measure, models in fits.items()})
+        opening = "" if model == "binomial" else f"{MODEL_NAME[model]}: "
+        notes += [opening + note for note in without(of_model, "small_sample")]
+    return list(dict.fromkeys(notes))
+
+
+def estimates_table(wald: FitsByMeasure, profile: FitsByMeasure) -> pd.DataFrame:
     """Estimates with both kinds of interval, from fits by measure and then by model."""
     rows = {}
     for measure, models in wald.items():
@@ -106,7 +128,7 @@ def estimates_table(
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def methods_table(fits: dict[str, dict[str, ProportionsResult]]) -> pd.DataFrame:
+def methods_table(fits: FitsByMeasure) -> pd.DataFrame:
     """The pooled proportion and τ² of fits by measure and then by a description."""
     rows: dict[str, dict[tuple[str, str], str]] = {}
     for measure, variants in fits.items():
