@@ -218,9 +218,7 @@ print(f"Pooled sensitivity {expit(pooled):.1%}")
 # That is well below the fit that we began with. The weights show why.
 
 # %% tags=["lesson"] alt="The nine studies' weights against their observed sensitivities. The two studies with perfect scores have the least weight."
-axes = sns.scatterplot(
-    x=100 * x / n, y=100 * w / w.sum(), size=n, sizes=(40, 250), legend=False
-)
+axes = sns.scatterplot(x=100 * x / n, y=100 * w / w.sum(), size=n, sizes=(40, 250), legend=False)
 axes.set(xlabel="Observed sensitivity (%)", ylabel="Share of the weight (%)")
 axes.set(ylim=(0, 20), title="Larger circles are larger studies")
 plt.show()
