@@ -11,6 +11,7 @@ from metalib.tables.kinds.base import Kind, Layout
 from metalib.tables.numbers import is_not_reported, is_number
 
 _JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
+MAY_BE_ARMS = ("arm", "group", "method", "part", None)
 # Rows that differ in these are not one analysis, even if no study has two of them.
 _APART = {
     "proportions": ("test", "outcome", "arm"),
@@ -123,7 +124,7 @@ def _readings(factor: Factor, kind: str) -> str:
     )
     if factor.meaning == "cut-off" and kind == "accuracy":
         return f"For a curve through the cut-offs, add --as thresholds. {readings}"
-    if kind == "proportions" and factor.within and factor.meaning not in ("test", "outcome"):
+    if kind == "proportions" and factor.within and factor.meaning in MAY_BE_ARMS:
         return f"To compare two of them within studies, add {two_arms(factor)}. {readings}"
     return readings
 

@@ -37,7 +37,7 @@ CONTROL = (
     r"|ref|wait list|un(?:exposed|treated|vaccinated)|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
 )
 LEVEL = "(?:9[059] %? )?(?:ci|conf(?:idence)? (?:int(?:erval)?|limits?))(?: 9[059] %?)?|9[059] %?"
-_FILLERS = f"{LEVEL}|number|no|of|in|the|group|arm|limit|bound|n"
+_FILLERS = rf"{LEVEL}|number|no(?=\.| of| $)|of|in|the|group|arm|limit|bound|n"
 _LETTER, _HUMP = r"[^\W\d_]", "(?<=[a-z])(?=[A-Z])"
 
 Roles = dict[str, list[int]]

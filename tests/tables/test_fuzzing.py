@@ -17,8 +17,13 @@ HEADERS = [
     "diseased_1 diseased_2 healthy_1 healthy_2",
     *("study test tp fn fp tn", "TP1 FN1 FP1 TN1 TP2 FN2 FP2 TN2 both_tp"),
     "ill_00 ill_01 ill_10 ill_11 well_00 well_01 well_10 well_11",
+    *("study cases controls sens spec", "study tp cases tn n test", "study n %", "study n/N"),
+    *("study OR lower upper", "study outcome logHR se", "a_HR a_lcl a_ucl b_logOR b_se"),
+    *("study ai n1i ci n2i", "study arm events n", "study year arm mean sd n"),
+    "test1 tp1 fn1 fp1 tn1 test2 tp2 fn2 fp2 tn2",
 ]
 ODD = ["", "NA", "-", "0", "-1", "0,5", "0.5", "1.234", "1e308", "1e-320", "Total", "x", '"', ";"]
+ODD += ["1/2", "50%", "2(1-4)"]
 CELLS = st.sampled_from([*"1234" * 20, *ODD])
 
 

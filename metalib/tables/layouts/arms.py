@@ -8,7 +8,7 @@ import numpy as np
 
 from metalib.tables import headers
 from metalib.tables.cells import Cells, name_key, plain, texts_of
-from metalib.tables.doubts import factors, two_arms
+from metalib.tables.doubts import MAY_BE_ARMS, factors, two_arms
 from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.kinds import outcomes
 from metalib.tables.kinds.base import Kind, Layout, Measures, valid_counts, whole_groups
@@ -24,7 +24,7 @@ EFFECTS = {
 }
 _ROLES = {
     "share": headers.SHARE,
-    "non_events": "no(?:n|t)? events?|without events?",
+    "non_events": r"no[nt]?(?!\.) events?|without events?",
     "events": headers.EVENTS,
     "sd": "sd|std dev|stdev|standard deviation",
     "mean": "mean|^m(?=\\d)",
@@ -129,9 +129,7 @@ def in_rows(cells: Cells, wanted: str | None, findings: Findings) -> tuple[Cells
     asked = bool(wanted or given.effect or given.reference is not None or layout.measurements)
     others = [at for at in range(len(cells.names)) if at not in layout.positions.values()]
     found = factors(cells, others, study_keys(cells), range(cells.rows))
-    found = [
-        f for f in found if f.within and f.meaning not in ("test", "outcome", "cut-off", "time")
-    ]
+    found = [f for f in found if f.within and f.meaning in MAY_BE_ARMS]
     for factor in sorted(
         found, key=lambda f: (not given.names(f.name), f.meaning != "arm", len(f.values))
     ):
