@@ -41,7 +41,7 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
     findings = Findings(
         str(attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
     )
-    findings.reading, findings.options = attrs.get("reading"), Options(kind)
+    findings.options = Options(kind)
     if len(frame) > MAX_STUDIES:
         findings.refuse(TOO_MANY_STUDIES)
     account = findings.account
@@ -50,7 +50,10 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
         account.settled, account.shared = attrs["account"], dict(attrs.get("shared", {}))
     else:
         cells = paired_suffixes.stacked(labels.unnumbered(cells), findings)
-    return check_cells(cells, kind or (attrs.get("kind") if account.settled else None), findings)
+    table = check_cells(cells, kind or (attrs.get("kind") if account.settled else None), findings)
+    described = ("reading", "measures", "compared")
+    table.frame.attrs |= {key: attrs[key] for key in described if key in attrs}
+    return table
 
 
 def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTable:
@@ -87,6 +90,9 @@ def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTa
         tuple(dict.fromkeys(account.dropped)),
     )
     frame.attrs = table.attrs | ({"reading": findings.reading} if findings.reading else {})
+    if account.effect:
+        frame.attrs["measures"] = dict.fromkeys(layout.outcomes, account.effect)
+        frame.attrs["compared"] = " against ".join(account.arms)
     return table
 
 

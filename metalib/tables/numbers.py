@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -48,6 +49,7 @@ def is_number(text: str) -> bool:
     return bool(_readings(text))
 
 
+@lru_cache(maxsize=4096)
 def is_not_reported(text: str) -> bool:
     """Whether the text is blank, or a usual word or sign for a missing value."""
     return text.translate(_PLAIN_SIGNS).casefold() in _NOT_REPORTED
@@ -55,10 +57,14 @@ def is_not_reported(text: str) -> bool:
 
 def is_wordy(column: Column) -> bool:
     """Whether most of a column's cells are words, so that it cannot be a result."""
-    texts = (
-        [text for text in column if not is_not_reported(text)] if isinstance(column, list) else []
-    )
+    texts = first_reported(column)
     return 2 * sum(not re.match(r"\W*\d", text) for text in texts) > len(texts)
+
+
+def first_reported(column: Column) -> list[str]:
+    """Enough of a column's typed cells to tell what it holds."""
+    typed = column if isinstance(column, list) else []
+    return list(islice(filterfalse(is_not_reported, typed), 200))
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:

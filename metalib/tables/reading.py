@@ -51,7 +51,8 @@ def read(
 
     `attrs` holds the `kind`, the file name as `source`, a sentence on the format as `reading`,
     one on the use of every column as `account`, and `notes` on everything that was left out or
-    interpreted.
+    interpreted. `ratios` names the outcomes that are log ratios. Of two arms, `measures` names
+    each outcome's effect and `compared` the arms.
 
     >>> studies = read(DATA / "pet.csv", where="tp>=30")
     >>> list(studies.columns), studies.attrs["kind"]

@@ -31,6 +31,7 @@ def test_two_arms_against_metafor_side_by_side_and_in_rows(read_text, effect):
         np.testing.assert_allclose(frame.effect_se**2, METAFOR[effect]["variance"], rtol=1e-9)
         assert bool(frame.attrs.get("ratios")) == (effect in ("OR", "RR"))
     assert "of 'drug' against 'placebo' as the reference" in frame.attrs["account"]
+    assert check(frame, None).frame.attrs["compared"] == "'drug' against 'placebo'"
 
 
 @pytest.mark.parametrize(

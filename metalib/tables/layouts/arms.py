@@ -112,9 +112,11 @@ def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout
     layout.converts, layout.kept = True, not layout.measurements
     layout.spare = spare_columns(cells.headers, ())
     if not findings.account.arms:
-        first_columns = (next(iter(arms[arm].values()))[0] for arm in (treated, control))
         findings.account.arms = tuple(
-            f"the arm of {quote(cells.names[at])}" for at in first_columns
+            quote(arm)
+            if len(arm) > 1
+            else f"the arm of {quote(cells.names[min(arms[arm].values())[0]])}"
+            for arm in (treated, control)
         )
     return layout
 

@@ -26,7 +26,7 @@ _ROLES = {
     "estimate": headers.ESTIMATE,
 }
 _ESTIMATES = ("log_ratio", "ratio", "difference", "estimate")
-_ERRORS = (("log_se",), ("se",), ("variance",), ("lower", "upper"))
+_ERRORS: tuple[tuple[str, ...], ...] = (("log_se",), ("se",), ("variance",), ("lower", "upper"))
 # An interval is lopsided if one arm is this many times the other, which rounding seldom does.
 _LOPSIDED = 1.5
 

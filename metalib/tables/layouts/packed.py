@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 
 from metalib.tables import headers
-from metalib.tables.cells import Cells, Column, Percent, Stored, texts_of
-from metalib.tables.numbers import is_not_reported, is_wordy
+from metalib.tables.cells import Cells, Column, Percent, Stored
+from metalib.tables.numbers import first_reported, is_wordy
 
 _NUMBER = r"([-−–]?\d*[.,]?\d+) ?%?"
 _INTERVAL = rf"{_NUMBER} ?(?:to|[-−–—;]|, |,(?=[-−]?\d*\.)) ?{_NUMBER}"
@@ -36,16 +36,14 @@ def unpacked(cells: Cells) -> Cells:
     return replace(cells, names=names, columns=columns, aliases=own_headers)
 
 
-def _pieces(name: str, column: Column) -> list[tuple[str, Column]] | None:
-    texts = texts_of(column)
+def _pieces(name: str, texts: list[str]) -> list[tuple[str, Column]] | None:
+    sample = first_reported(texts)
     for form, needed, roles in _FORMS:
         if needed and not headers.words(needed).search(name):
             continue
-        matches = [
-            re.fullmatch(form, " ".join(text.split())) if len(text) < 80 else None for text in texts
-        ]
-        if 2 * sum(map(bool, matches)) <= sum(not is_not_reported(text) for text in texts):
+        if 2 * sum(bool(_match(form, text)) for text in sample) <= len(sample):
             continue
+        matches = [_match(form, text) for text in texts]
         stem = headers.words(needed or headers.LEVEL).sub(" ", name)
         # The limits keep the level that the header gives them.
         return [
@@ -56,6 +54,10 @@ def _pieces(name: str, column: Column) -> list[tuple[str, Column]] | None:
             for at, role in enumerate(roles, 1)
         ]
     return None
+
+
+def _match(form: str, text: str) -> re.Match[str] | None:
+    return re.fullmatch(form, " ".join(text.split())) if len(text) < 80 else None
 
 
 def _in_percent(text: str) -> str:
