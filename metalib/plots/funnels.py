@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from metalib.formatting import percent, rate_unit
-from metalib.models.accuracy.clinical import FunnelTest
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.proportions.model import ProportionsResult
+from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.inference import critical_value
 from metalib.plots.style import BLUE, INK, MUTED, legend_below, panels, plain_log_ticks, styled
 from metalib.words import capitalised
@@ -31,11 +31,10 @@ def effect_funnel(
     The triangle is where chance alone would put studies that shared the pooled value. `line` is
     the intercept and slope of a regression of the estimates on their standard errors.
     """
-    studies = fit.study_estimates().loc[outcome].dropna(subset="estimate")
-    quantile, ratio = critical_value(fit.level), f"ratio[{outcome}]" in fit.estimates
-    errors, pooled = (studies.upper - studies.estimate) / quantile, fit[f"mean[{outcome}]"].estimate
+    studies, ratio = fit.reported(outcome), outcome in fit.ratios
+    quantile, pooled = critical_value(fit.level), fit[f"mean[{outcome}]"].estimate
     labels = capitalised(name), "Standard error of the log ratio" if ratio else "Standard error"
-    figure = _funnel(studies.estimate, errors, labels, ratio, line, pooled)
+    figure = _funnel(studies.estimate, studies.se, labels, ratio, line, pooled)
     axes = figure.axes[0]
     base = axes.get_ylim()[0]
     corners = pooled + quantile * base * np.array([-1, 0, 1])

@@ -81,7 +81,7 @@ def outcome_forest(
     new_study = main.estimates.get(f"prediction[{outcome}]", Estimate())
     if np.isfinite(new_study.lower):
         pooled["   a new study"] = Pooled(new_study, prediction=True)
-    ratio = f"ratio[{outcome}]" in main.estimates
+    ratio = outcome in main.ratios
     shown = np.exp if ratio else np.asarray
     observed = shown(studies[["estimate", "lower", "upper"]].to_numpy())
     rows = [*subgroup_rows(subgroups, term), *pooled.values()]

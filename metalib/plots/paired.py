@@ -10,7 +10,7 @@ from scipy.special import expit
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 from metalib.errors import InputError
-from metalib.formatting import label, number
+from metalib.formatting import number
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
@@ -155,10 +155,11 @@ def traces(fits: Mapping[str, JointResult]) -> Figure:
         if fit.posterior is None:
             raise InputError("Trace plots need a fit whose method is Bayes.")
         rates: Array = 100 * expit(fit.posterior.mean_draws)
+        labels = fit.labels if isinstance(fit, PairedResult) else {}
         for axes, name, chains in zip(column, fit.outcomes, rates, strict=False):
             for chain, colour in zip(chains, _COLOURS, strict=True):
                 axes.plot(chain, color=colour, linewidth=0.4, alpha=0.75, rasterized=True)
-            axes.set_title(f"{label(name)} (%)", size=8.5, pad=2)
+            axes.set_title(f"{labels.get(name, capitalised(name))} (%)", size=8.5, pad=2)
             axes.margins(x=0)
         column[-1].set_xlabel(f"Draw after warm-up: {heading}")
     return figure

@@ -81,18 +81,14 @@ def summary_and_studies(fit: ThresholdsResult) -> Figure:
     left.fill_between(x, 100 * curve.lower, 100 * curve.upper, **bands)
     bands |= {"alpha": 0.12, "label": f"{level} prediction band"}
     left.fill_between(x, 100 * curve.prediction_lower, 100 * curve.prediction_upper, **bands)
-    marked = [
-        f"{group},{number}" if group else f"{number}"
-        for group, numbers in fit.thresholds.items()
-        for number in numbers
-    ]
-    xs = [100 * (1 - fit[f"specificity[{at}]"].estimate) for at in marked]
-    ys = [100 * fit[f"sensitivity[{at}]"].estimate for at in marked]
+    marked = 100 * fit.summary_points()
+    xs, ys = 100 - marked.specificity, marked.sensitivity
     left.plot(
         xs, ys, "D", color=ORANGE, mec="white", ms=6.5, clip_on=False, zorder=4, label="Thresholds"
     )
     roc_axes(left, "A  The summary")
-    for mark, *place in zip(marked, xs, ys, strict=True):
+    for (group, number), *place in zip(marked.index, xs, ys, strict=True):
+        mark = f"{group} {number}".strip()
         left.annotate(mark, place, (5, -11), textcoords="offset points", size=8.5)
 
     own, points = fit.study_curves(), fit.study_points()
