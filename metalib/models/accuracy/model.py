@@ -151,7 +151,7 @@ class AccuracyResult(JointResult):
         return pooled | model.coefficients()
 
     def _headline(self) -> list[str]:
-        return list(MEASURES)
+        return list(self.outcomes)
 
 
 def fit_accuracy(

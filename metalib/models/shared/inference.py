@@ -52,13 +52,13 @@ def wald(estimate: float, se: float, level: float, df: float = math.inf) -> Esti
     return Estimate(estimate, se, estimate - margin, estimate + margin)
 
 
-def small_sample_margin(model: Array, jackknife: Array, studies: int) -> Array:
+def small_sample_margin(model: Array, jackknife: Array, studies: Array | int) -> Array:
     """The wider of the model's margin and the jackknife's t margin, times √(k / (k − 1)).
 
     >>> float(small_sample_margin(1.96 * 0.2, 2.776 * 0.1, studies=5).round(3))
     0.438
     """
-    return np.fmax(model, jackknife) * math.sqrt(studies / max(studies - 1, 1))
+    return np.fmax(model, jackknife) * np.sqrt(studies / np.maximum(studies - 1, 1))
 
 
 def small_sample_region(model: Array, jackknife: Array, studies: int) -> Array:
