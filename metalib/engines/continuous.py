@@ -15,13 +15,12 @@ from metalib.engines.arrays import Array, inverse_cholesky, slices
 from metalib.engines.families import Density, Prepared, empirical_logits
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.newton import Maximum, standard_errors_apart
-from metalib.engines.quadrature import Integrals, Modes, find_modes, integrate
+from metalib.engines.quadrature import Integrals, find_modes, integrate
 from metalib.engines.rules import Rule, hermite_rule
 from metalib.engines.structures import Embedded, Unstructured
 
 COMMON_SCALES = Embedded(4, Unstructured(2), (0, 1))
-# With the scales first, L makes them depend on the first two independent effects alone.
-RANDOM_SCALES = Embedded(4, Unstructured(4), (2, 3, 0, 1))
+RANDOM_SCALES = Unstructured(4)
 _NODES_AT_A_TIME = 2**12
 
 
@@ -80,12 +79,10 @@ class LogisticMarker:
         value += by_group(np.log(-np.expm1(-width)), between)
 
         # A logit is intercept − shift, so sums over cut-offs need only moments of the shifts.
-        ones = np.ones_like(width)
-        residual, moment = (
-            by_group(ones, events * shift**power) - by_group(rate, total * shift**power)
-            for power in (0, 1)
-        )
-        weight, first, second = (by_group(variance, total * shift**power) for power in (0, 1, 2))
+        ones, shifted = np.ones_like(width), total * shift
+        residual = by_group(ones, events) - by_group(rate, total)
+        moment = by_group(ones, events * shift) - by_group(rate, shifted)
+        weight, first, second = (by_group(variance, w) for w in (total, shifted, shifted * shift))
         gap_score = width / np.expm1(np.minimum(width, 700))
         by_location = slope * residual
         by_scale = moment - intercept * residual - by_group(gap_score, between)
@@ -141,6 +138,14 @@ class MarkerLikelihood(MixedLikelihood):
 
     tolerance: ClassVar[float] = 1e-7
 
+    def _starts(self, parameters: Array | None) -> Array:
+        if parameters is not None or self._effects == 2:
+            return super()._starts(parameters)
+        common = self.with_structure(COMMON_SCALES).fit()
+        between = np.nan_to_num(common.between) + np.diag([0.02, 0.02, 0.04, 0.04])
+        coefficients = np.linalg.solve(self._orthonormal[1], common.coefficients.T).T
+        return np.hstack([coefficients, self.structure.parameters_near(between)])[None]
+
     def _rules(self) -> Iterator[Rule]:
         # On three nodes the gradient is too inexact for the search to converge.
         return (rule for rule in super()._rules() if rule.nodes > 3)
@@ -157,22 +162,33 @@ class MarkerLikelihood(MixedLikelihood):
         if len(start) == 2:
             return super()._quadrature(prepared, loadings, start, rule, tolerance)
         modes = find_modes(LogisticMarker(concave=True), prepared, loadings, start, tolerance)
-        stage = hermite_rule(rule.nodes, 2)
-        parts = []
-        for block in slices(start.shape[-1], _NODES_AT_A_TIME // len(stage.points)):
-            own = Modes(*(part[..., block] for part in modes))
-            data = prepared[..., block]
-            filled = np.flatnonzero(data[2].any((0, 2))).max(initial=0) + 1
-            parts.append(self._nested(data[:, :, :filled], loadings[..., block], own, stage))
-        return modes.centre, Integrals(*(np.concatenate(p, -1) for p in zip(*parts, strict=True)))
+        # Turning z changes no integral. Turn it so that the scales depend on z₁ and z₂ alone.
+        turn = np.zeros((loadings.shape[-1], 5, 5))
+        turn[:, 0, 0], turn[:, 1:, 1:] = 1, np.linalg.qr(loadings[2:, 1:].T, "complete").Q
+        turned = np.einsum("djn,nju->dun", loadings, turn)
+        centre = np.einsum("jn,nju->un", modes.centre, turn[:, 1:, 1:])
+        root = np.einsum("ijn,nju->iun", modes.root, turn[:, 1:, 1:])
+        stage, parts = hermite_rule(rule.nodes, 2), []
+        for block in slices(len(turn), _NODES_AT_A_TIME // len(stage.points)):
+            filled = np.flatnonzero(prepared[2, ..., block].any((0, 2))).max(initial=0) + 1
+            own = (part[..., block] for part in (prepared[:, :, :filled], turned, centre, root))
+            parts.append(self._nested(stage, *own))
+        value, gradient, hessian = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+        gradient = np.einsum("nju,dun->djn", turn, gradient)
+        hessian = np.einsum("nju,aubvn->ajbvn", turn, hessian)
+        hessian = np.einsum("nlv,ajbvn->ajbln", turn, hessian)
+        return modes.centre, Integrals(value, gradient, hessian)
 
-    def _nested(self, prepared: Array, loadings: Array, modes: Modes, rule: Rule) -> Integrals:
+    def _nested(
+        self, rule: Rule, prepared: Array, loadings: Array, centre: Array, root: Array
+    ) -> Integrals:
+        """Integrate over z₃ and z₄ at each node of z₁ and z₂, and then over those nodes."""
         studies, nodes = loadings.shape[-1], len(rule.points)
-        covariance = np.einsum("kin,kjn->ijn", modes.root, modes.root)
+        covariance = np.einsum("kin,kjn->ijn", root, root)
         whiten, log_determinant = inverse_cholesky(covariance[:2, :2])
         # The outer nodes, each with a first guess at the mode of the inner effects.
         axes = np.einsum("ijn,kjn->ink", covariance[:, :2], whiten)
-        effects = modes.centre[..., None] + axes @ rule.points.T
+        effects = centre[..., None] + axes @ rule.points.T
         outer = np.concatenate([np.ones((1, studies, nodes)), effects[:2]])
         inner: Array = np.empty((4, 3, studies, nodes))
         inner[:, 0] = np.einsum("djn,jnp->dnp", loadings[:, :3], outer)

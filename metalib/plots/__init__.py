@@ -2,6 +2,7 @@
 
 from metalib.plots.accuracy import coupled_forest, predictive_curves, roc_plane
 from metalib.plots.borrowing import borrowing_plots, contribution_bars, unknown_correlation
+from metalib.plots.cutoffs import marker_distributions, rates_by_cutoff, roc_with_cutoffs
 from metalib.plots.funnels import effect_funnel, funnel, size_plot
 from metalib.plots.labels import study_order
 from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_profiles
@@ -19,14 +20,17 @@ __all__ = [
     "funnel",
     "line_panels",
     "logit_pairs",
+    "marker_distributions",
     "measure_forest",
     "outcome_forest",
     "pairing_gain",
     "predictive_curves",
     "proportions_forest",
+    "rates_by_cutoff",
     "rho_profiles",
     "roc_plane",
     "roc_planes",
+    "roc_with_cutoffs",
     "size_plot",
     "study_order",
     "summary_and_studies",

@@ -97,7 +97,7 @@ def cutoffs_of(
     example = ",".join(f"{value:g}" for value in sorted(values[commonest[:3]]))
     advice = f"The most reported, with their numbers of studies, are {usage}."
     if thresholds is not None:
-        wanted = _numbers(thresholds)
+        wanted = numbers_of(thresholds, "thresholds")
         if absent := [f"{value:g}" for value in wanted if value not in values]:
             raise InputError(f"{table.source} has no threshold {', '.join(absent)}. {advice}")
         chosen = np.isin(values, wanted)
@@ -192,15 +192,19 @@ def _from_long(table: StudyTable) -> _Parts:
     return frame, positives[..., order], totals, values[order], notes if varying else []
 
 
-def _numbers(thresholds: str | Sequence[float]) -> list[float]:
+def numbers_of(thresholds: str | Sequence[float], option: str) -> list[float]:
+    """The cut-offs that an option gives, as a list or as text such as "10,20,30"."""
     try:
         parts = (
             re.split(r"[,;\s]+", thresholds.strip(" []()"))
             if isinstance(thresholds, str)
             else thresholds
         )
-        return [float(part) for part in np.atleast_1d(parts)]
+        numbers = [float(part) for part in np.atleast_1d(parts)]
     except (TypeError, ValueError):
+        numbers = []
+    if not (numbers and np.isfinite(numbers).all()):
         raise InputError(
-            f"thresholds cannot be {thresholds!r}. Give numbers between commas, such as 10,20,30."
-        ) from None
+            f"{option} cannot be {thresholds!r}. Give numbers between commas, such as 10,20,30."
+        )
+    return numbers

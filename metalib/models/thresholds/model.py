@@ -1,6 +1,7 @@
-"""The multivariate random-effects model (MREM) of a test with several thresholds."""
+"""`fit_thresholds`, and the multivariate random-effects model (MREM) of a few thresholds."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal, get_args
 
@@ -10,32 +11,38 @@ import pandas as pd
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.threshold_structures import ThresholdStructure
-from metalib.errors import FitError
+from metalib.errors import FitError, InputError, MetalibError
 from metalib.models.accuracy.model import fit_accuracy
 from metalib.models.shared.covariates import covariates_of
 from metalib.models.shared.inference import convergence_of, interval_definition
 from metalib.models.shared.options import INTERVALS, Interval, Rows, check_level, choose, yes_or_no
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.stepping import Step, step_down
-from metalib.models.thresholds.design import MIN_STUDIES, ThresholdDesign, design_of
+from metalib.models.thresholds.continuous import fit_continuous
+from metalib.models.thresholds.continuous_result import Transform, checked_weight, cutoff_name
+from metalib.models.thresholds.design import MIN_STUDIES, PARTS, ThresholdDesign, design_of
 from metalib.models.thresholds.result import FittedCurve, ThresholdsResult, terms_at_each
 from metalib.notes import Note, prefixed
-from metalib.tables import check
-from metalib.tables.cutoffs import Cutoffs, cutoffs_of
-from metalib.words import listed
+from metalib.tables import StudyTable, check
+from metalib.tables.cutoffs import Cutoffs, TooManyCutoffs, cutoffs_of
+from metalib.tables.limits import MAX_CUTOFFS
+from metalib.words import counted, listed
 
 __all__ = ["ThresholdsResult", "fit_thresholds"]
 
 _ADVICE = "Try fewer thresholds, or analyse one of them as accuracy."
+_OFFER = "The continuous model uses every cut-off: choose it with -p model continuous."
 _PLAINEST = (
     "the simpler model with compound symmetry, one slope, and thresholds unrelated to the intercept"
 )
+Model = Literal["mrem", "continuous"]
 Covariance = Literal["compound", "unstructured", "toeplitz", "autoregressive"]
 
 
 def fit_thresholds(
     table: pd.DataFrame,
     *,
+    model: Model | None = None,
     thresholds: str | None = None,
     covariance: Covariance = "compound",
     random_slope: bool = False,
@@ -44,6 +51,10 @@ def fit_thresholds(
     slope_formula: str | None = None,
     threshold_formula: str | None = None,
     groups: str | None = None,
+    transform: Transform | None = None,
+    random_scale: bool = True,
+    cutoffs: str | None = None,
+    weight: float = 0.5,
     level: float = 0.95,
     interval: Interval = "wald",
     rows: Rows = "clustered",
@@ -54,17 +65,26 @@ def fit_thresholds(
     This is the MREM of Hamza et al. 2009 (BMC Med Res Methodol 9:73, equations 5 to 11), by maximum
     likelihood on the multinomial counts.
 
+    The continuous model uses the cut-offs' values: P(result ≥ c) = expit((mᵢ − x(c)) / sᵢ) in each
+    group, with normal m and log s (after Jones et al. 2019). It gives a `ContinuousResult`.
+
     Args:
         table: `diseased_1..J` and `healthy_1..J`, or rows of `threshold`, `tp`, `fn`, `fp`, `tn`.
+        model: "mrem", or "continuous", which is the default where there are more than 9 cut-offs
+            or one of its own options is given.
         thresholds: the cut-offs to use, as "10,20,30" or a list; for a wide table, their numbers.
         covariance: of a study's thresholds: "compound", "unstructured", "toeplitz" or
             "autoregressive".
         random_slope: whether β varies between studies, independently of the rest.
         correlated: False makes a study's thresholds unrelated to its intercept (σαΔ = 0).
-        formula: covariates of the intercept α.
+        formula: covariates of the intercept α, or of the continuous model's two locations.
         slope_formula: covariates of the slope β.
         threshold_formula: covariates that shift all thresholds alike.
         groups: a column whose every value has a threshold model of its own, such as the test.
+        transform: the continuous model's x, "log" or "identity". By default AIC chooses.
+        random_scale: whether its scales s vary between studies.
+        cutoffs: those at which it gives sensitivity and specificity, as "25,50" or a list.
+        weight: on sensitivity, for its best cut-off. Youden's index has 0.5.
         level: the confidence level.
         interval: "wald", "small_sample", or "t" on the studies less the coefficients of α.
         rows: "clustered" takes rows with one label as one study, and "independent" each row.
@@ -81,23 +101,116 @@ def fit_thresholds(
         yes_or_no("correlated", correlated),
     )
     check_level(level)
-    cutoffs = cutoffs_of(check(table, "thresholds"), thresholds, groups)
+    random_scale, weight = yes_or_no("random_scale", random_scale), checked_weight(weight)
+    own_options = {
+        "mrem": {
+            "covariance": form != "compound",
+            "random_slope": random_slope,
+            "correlated": not correlated,
+            "slope_formula": slope_formula is not None,
+            "threshold_formula": threshold_formula is not None,
+            "groups": groups is not None,
+        },
+        "continuous": {
+            "transform": transform is not None,
+            "random_scale": not random_scale,
+            "cutoffs": cutoffs is not None,
+            "weight": weight != 0.5,
+        },
+    }
+    model, data = _model_and_data(
+        check(table, "thresholds"), model, own_options, thresholds, groups
+    )
+    if model == "continuous":
+        return fit_continuous(
+            data,
+            transform=transform,
+            random_scale=random_scale,
+            cutoffs=cutoffs,
+            weight=weight,
+            formula=formula,
+            level=level,
+            interval=interval,
+            rows=rows,
+        )
     formulas = {"alpha": formula, "beta": slope_formula, "xi": threshold_formula}
     # Pooling each threshold alone would not answer a question about covariates or groups.
     plain = not (groups or any(formulas.values()))
-    if plain and len(cutoffs.totals) < MIN_STUDIES:
+    if plain and len(data.totals) < MIN_STUDIES:
         reason = f"A curve needs at least {MIN_STUDIES} studies"
-        return _one_at_a_time(cutoffs, reason, level, interval, rows)
-    design = design_of(cutoffs, formulas, groups, rows)
+        return _one_at_a_time(data, reason, level, interval, rows)
+    design = design_of(data, formulas, groups, rows)
     dimension = 2 + sum(design.sizes)
     structure = ThresholdStructure(dimension, design.sizes, form, random_slope, correlated)
     try:
         return _fit_curve(design, structure, level, interval)
-    except FitError:
+    except FitError as error:
+        advice = _offer_of_continuous(data, structure if plain else None, rows)
         if not plain:
-            raise
+            raise FitError(" ".join([str(error), *advice])) from None
         reason = "These studies do not determine a summary curve"
-        return _one_at_a_time(cutoffs, reason, level, interval, rows)
+        separate = _one_at_a_time(data, reason, level, interval, rows)
+        return replace(separate, notes=(*separate.notes, *advice))
+
+
+def _model_and_data(
+    table: StudyTable,
+    model: str | None,
+    own_options: dict[str, dict[str, bool]],
+    thresholds: str | None,
+    groups: str | None,
+) -> tuple[Model, Cutoffs]:
+    """The model that is named, or whose own options are given, or that the cut-offs allow."""
+    given = {owner: [n for n, used in own.items() if used] for owner, own in own_options.items()}
+    if model is None:
+        model = next((owner for owner, names in given.items() if names), None)
+    else:
+        model = choose("model", model, get_args(Model))
+    for owner, names in given.items():
+        if names and owner != model:
+            raise InputError(
+                f"{names[0]} is an option of the {owner} model, not of the {model} model. Leave it "
+                "out, or change the model."
+            )
+    if model != "continuous":
+        try:
+            return "mrem", cutoffs_of(table, thresholds, groups)
+        except TooManyCutoffs as error:
+            if model == "mrem":
+                raise TooManyCutoffs(f"{error} {_OFFER}") from None
+    return "continuous", cutoffs_of(table, thresholds, most=MAX_CUTOFFS)
+
+
+def _offer_of_continuous(
+    data: Cutoffs, structure: ThresholdStructure | None, rows: Rows
+) -> list[Note]:
+    """Where the MREM fails on numeric cut-offs: the one at fault, and the other model.
+
+    Only a study with several cut-offs ties them to each other, so suspicion falls on the cut-off
+    that fewest such studies report. Given a `structure`, a refit without it confirms that.
+    """
+    if data.values is None:
+        return []
+    reported = ~np.isnan(data.positives[:, 0])
+    linking = reported[reported.sum(1) > 1].sum(0)
+    suspect = int(np.lexsort([reported.sum(0), linking])[0])
+    others = np.delete(np.arange(len(linking)), suspect)
+    name, values = cutoff_name(data.values[suspect]), [data.values[at] for at in others]
+    support = f"{counted(linking[suspect], 'study reports', 'studies report')} it with another"
+    text = f"The cut-off with the least support is {name}: {support}."
+    if structure is not None and len(others) > 1:
+        kept = reported[:, others].any(1)
+        studies = replace(data.studies, frame=data.studies.frame[kept].reset_index(drop=True))
+        rest = Cutoffs(studies, data.positives[kept][..., others], data.totals[kept], tuple(values))
+        with suppress(MetalibError):
+            design = design_of(rest, dict.fromkeys(PARTS), None, rows)
+            smaller = replace(structure, dimension=2 + sum(design.sizes), sizes=design.sizes)
+            _fit_curve(design, smaller, 0.95, "wald")
+            text = (
+                f"The cut-off at fault is {name}: {support}, and the MREM gives a curve without it "
+                f"(-p thresholds {','.join(map(cutoff_name, sorted(values)))})."
+            )
+    return [Note("caution", f"{text} {_OFFER}", cutoff=data.values[suspect], offer="continuous")]
 
 
 def _one_at_a_time(
