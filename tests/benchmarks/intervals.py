@@ -71,7 +71,7 @@ def fit_one(kind, data, studies, **options):
 
 
 def fit_together(kind, data, studies, **options):
-    """A public fit of one data set, the batch fit of those that need no step down, and their rows."""
+    """A public fit of one data set; and the batch of those that need no step down, with its rows."""
     values, sizes = np.moveaxis(data, -1, 0)
     inside = ((values > 0) & (values < sizes)).any(1).all(1)
     rows = np.flatnonzero(inside | (kind == "outcomes"))
@@ -96,6 +96,7 @@ def results(kind, data, studies, mean):
     profiled = np.zeros(len(rows), dtype=bool)
     if kind == "proportions" and example.rows == example.studies:
         profiled = profile_of_mean(likelihood, fit, np.ones(1)).accepts(mean, 0.95) == 1
+    independent = replace(example._fitted.covariates, clusters=np.arange(len(studies)))
     for at in range(len(rows)):
         # The batch's profile stands in for the one that "ML" would find for each data set.
         changes = {"method": "", "_limits": {}} if kind == "proportions" else {}
@@ -103,8 +104,8 @@ def results(kind, data, studies, mean):
             rule: replace(example._fitted, fit=fit.take(np.array([at])), interval=rule, **changes)
             for rule in RULES
         }
-        for model in models.values():
-            vars(model)["jackknifed"] = covariances[0][at], covariances[1][at]
+        vars(models["small_sample"])["jackknifed"] = covariances[0][at], covariances[1][at]
+        models["wald"] = replace(models["wald"], covariates=independent)
         yield example, models, profiled[at]
     for row in np.setdiff1d(np.arange(len(data)), rows):
         yield fit_one(kind, data[row], studies), None, False
@@ -158,9 +159,7 @@ def coverage(kind, cell, data, studies, means, between):
                     held["mean", at, rule].append(holds(terms[term], truth))
                 continue
             for what, name, value in measure(kind, result, models[rule], means, between, generator):
-                if (kind, what) == ("proportions", "mean") and not models[
-                    rule
-                ].covariates.clustered:
+                if (kind, what) == ("proportions", "mean") and result.rows == result.studies:
                     value = profiled or (rule == "small_sample" and value)
                 held[what, name, rule].append(value)
     return summarised(kind, cell, held)

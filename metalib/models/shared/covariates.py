@@ -37,6 +37,8 @@ class Covariates:
     left_out: str = ""
     """The end of a message about too few studies: those that were dropped, if any."""
     _spec: Any = field(default=None, repr=False)
+    _factors: Mapping[str, str] = field(default_factory=dict)
+    """The column behind each factor of the formula, such as code for C(code)."""
 
     @property
     def studies(self) -> int:
@@ -122,7 +124,7 @@ class Covariates:
         """Design rows for other values of the covariates."""
         if self._spec is None:
             return np.ones((len(values), 1))
-        levels = _levels(self.frame, self.columns, self._spec.formula)
+        levels = _levels(self.frame, self._factors)
         for column in self.columns:
             if column not in values or values[column].isna().any():
                 raise InputError(f"Give a value of {column!r} in every row to predict at.")
@@ -131,7 +133,7 @@ class Covariates:
                     raise InputError(f"{column!r} is a number in the fitted table. Give numbers.")
             elif not values[column].isin(levels[column]).all():
                 raise InputError(f"{column!r} can only be one of: {listed(levels[column])}.")
-        return np.asarray(self._spec.get_model_matrix(_coded(values, levels), context={}), float)
+        return np.asarray(self._spec.get_model_matrix(_coded(values, self._factors, levels)), float)
 
 
 def check_single_values(values: Mapping[str, object]) -> None:
@@ -145,7 +147,8 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
     if not isinstance(formula, str | None):
         raise InputError(f"A formula is text, such as 'year + setting', not {formula!r}.")
     plain = formula is None or formula.strip(" ~") in ("", "1")
-    parsed, columns = (None, ()) if plain else _parse(str(formula), table)
+    parsed, factors = (None, {}) if plain else _parse(str(formula), table)
+    columns = tuple(dict.fromkeys(factors.values()))
     blank = table.frame[list(columns)].isna()
     notes = [
         Note("omission", f"Left out for not reporting {column}: {', '.join(labels)}.", rows=labels)
@@ -154,13 +157,15 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
     ]
     left_out = "".join([table.left_out, *(f" {note}" for note in notes)])
     frame = table.frame[~blank.any(axis=1)].reset_index(drop=True) if columns else table.frame
+    if frame.empty:
+        raise InputError(f"{table.source}: no study reports every covariate.{left_out}")
     clusters, shared = _clusters(table, frame, columns, choose("rows", rows, get_args(Rows)))
     everyone = Covariates(
         frame, np.ones((len(frame), 1)), clusters, table.source, notes=shared, left_out=left_out
     )
     if parsed is None:
         return everyone
-    levels = _levels(frame, columns, parsed)
+    levels = _levels(frame, factors)
     for column in columns:
         distinct = frame[column].nunique()
         if distinct < 2:
@@ -175,11 +180,12 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
             )
     sizes = {column: len(values) - 1 for column, values in levels.items()}
     width = sum(
-        np.prod([float(sizes.get(_column_of(f), 1)) for f in term.factors]) for term in parsed
+        np.prod([float(sizes.get(factors.get(f.expr, ""), 1)) for f in term.factors])
+        for term in parsed
     )
     if width > MAX_COEFFICIENTS:
         raise InputError(f"The formula has more than {MAX_COEFFICIENTS} coefficients. Use fewer.")
-    design = parsed.get_model_matrix(_coded(frame, levels), context={})
+    design = parsed.get_model_matrix(_coded(frame, factors, levels))
     average = Note(
         "covariate_values",
         "Pooled values are for a study with average covariates, and τ² is the variance that the "
@@ -192,6 +198,7 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
         columns=columns,
         notes=(*notes, *shared, average),
         _spec=design.model_spec,
+        _factors=factors,
     )
     covariates.check_estimable(np.ones(len(frame), dtype=bool))
     return covariates
@@ -238,7 +245,8 @@ def check_independent(matrix: Array, names: tuple[str, ...], source: str) -> Non
         )
 
 
-def _parse(formula: str, table: StudyTable) -> tuple[Any, tuple[str, ...]]:
+def _parse(formula: str, table: StudyTable) -> tuple[Any, dict[str, str]]:
+    """The formula, and the column behind each of its factors."""
     from formulaic import Formula, SimpleFormula  # slow to import
     from formulaic.errors import FormulaicError
 
@@ -253,13 +261,15 @@ def _parse(formula: str, table: StudyTable) -> tuple[Any, tuple[str, ...]]:
         raise InputError(f"The formula {formula!r} cannot be read. {advice}") from error
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"The formula {formula!r} should have a right-hand side only. {advice}")
-    factors = [factor for term in parsed for factor in term.factors if factor.expr != "1"]
-    for factor in factors:
-        if _column_of(factor) not in table.covariates:
+    factors: dict[str, str] = {}
+    for factor in (factor for term in parsed for factor in term.factors if factor.expr != "1"):
+        if (column := factors.get(factor.expr) or _column_of(factor)) not in table.covariates:
             raise InputError(f"{factor.expr!r} in the formula is not a covariate. {advice}")
+        # C(code) is looked up under that name and never evaluated, so a column may be called C.
+        factors[factor.expr], factor.eval_method = column, "lookup"
     if not factors:
         raise InputError(f"The formula {formula!r} names no covariate. {advice}")
-    return parsed, tuple(dict.fromkeys(map(_column_of, factors)))
+    return parsed, factors
 
 
 def _column_of(factor: Any) -> str:
@@ -270,9 +280,8 @@ def _column_of(factor: Any) -> str:
     return (match[1] or match[2]) if match else ""
 
 
-def _levels(frame: pd.DataFrame, columns: tuple[str, ...], formula: Any) -> dict[str, list[Any]]:
+def _levels(frame: pd.DataFrame, factors: Mapping[str, str]) -> dict[str, list[Any]]:
     """The groups of each grouping column: sorted, unless the user has ordered them."""
-    marked = {_column_of(f) for t in formula for f in t.factors if f.eval_method.value == "python"}
     return {
         column: [
             int(level) if isinstance(level, float) and level.is_integer() else level
@@ -281,13 +290,19 @@ def _levels(frame: pd.DataFrame, columns: tuple[str, ...], formula: Any) -> dict
             .cat.remove_unused_categories()
             .cat.categories
         ]
-        for column in columns
-        if column in marked or not pd.api.types.is_numeric_dtype(frame[column])
+        for factor, column in factors.items()
+        if factor != column or not pd.api.types.is_numeric_dtype(frame[column])
     }
 
 
-def _coded(frame: pd.DataFrame, levels: dict[str, list[Any]]) -> pd.DataFrame:
-    coded = frame.copy()
-    for column, groups in levels.items():
-        coded[column] = pd.Categorical(frame[column].astype(object), categories=groups)
-    return coded
+def _coded(
+    frame: pd.DataFrame, factors: Mapping[str, str], levels: dict[str, list[Any]]
+) -> pd.DataFrame:
+    """A column for each factor of the formula."""
+    coded = {
+        factor: pd.Categorical(frame[column].astype(object), levels[column])
+        if column in levels
+        else frame[column]
+        for factor, column in factors.items()
+    }
+    return pd.DataFrame(coded, frame.index)
