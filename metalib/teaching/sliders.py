@@ -3,14 +3,17 @@
 import io
 from collections.abc import Callable
 from html import escape
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import ipywidgets
 from IPython.display import display
-from matplotlib.figure import Figure
 
 from metalib.errors import MetalibError
 from metalib.publishing import page
+
+# `metalib lab` imports this package, and matplotlib would leave its font cache in the user's home.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DPI = 110
 
@@ -23,7 +26,7 @@ class Slider(NamedTuple):
     start: float
 
 
-def explore(draw: Callable[..., Figure], caption: str, alt: str, **sliders: Slider) -> None:
+def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Slider) -> None:
     """Show `draw(**values)` with a slider for each of its arguments.
 
     >>> explore(lambda size: Figure(), "Blank.", "Nothing.", size=Slider("Size", 1, 9, 1, 5))
@@ -39,7 +42,7 @@ def explore(draw: Callable[..., Figure], caption: str, alt: str, **sliders: Slid
         page.say(caption)
 
 
-def panel(draw: Callable[..., Figure], sliders: dict[str, Slider]) -> ipywidgets.VBox:
+def panel(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> ipywidgets.VBox:
     """The sliders, above a line for any refusal and the image.
 
     >>> box = panel(lambda size: Figure(), {"size": Slider("Size", 1, 9, 1, 5)})

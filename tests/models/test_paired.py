@@ -293,7 +293,7 @@ def test_options_that_cannot_apply_are_refused(options, message):
 
 def test_without_numpyro_the_fix_is_named(monkeypatch):
     monkeypatch.setattr("metalib.models.bayes.sampling.find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"pip install.*\[bayes\]"):
+    with pytest.raises(InputError, match="python -m pip install numpyro"):
         fit_paired(PRINTED, method="Bayes")
 
 

@@ -184,4 +184,4 @@ def test_the_manuals_notebook_builds(project):
     manual = (Path(__file__).parents[2] / "docs" / "reports.md").read_text(encoding="utf-8")
     project.write(opening=re.search(r"(?s)```python\n(.*?)```", manual)[1])
     project.build()
-    assert "Study B has the highest rate, 74%." in project.read("rates.html")
+    assert "Study B has the highest rate, 74%" in project.read("rates.html")

@@ -213,6 +213,8 @@ def test_an_untouched_participants_notebook_runs_from_top_to_bottom(name, tmp_pa
     assert not re.search(r'"(solution|review)"\n|"(solution|review)",\n', text)
     (tmp_path / "handout.ipynb").write_text(text, encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    executed = Run(name, nbformat.read("handout.ipynb", 4), {}, {"METALIB_JOBS": "1"}).finish()
+    # `make test-install` runs the workshop's own number of replications.
+    light = {"replications": 10} if "replications: int" in text else {}
+    executed = Run(name, nbformat.read("handout.ipynb", 4), light, {"METALIB_JOBS": "1"}).finish()
     code = [cell for cell in executed.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
