@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -70,8 +71,8 @@ def quote(text: str) -> str:
 
 
 def plain(text: str) -> str:
-    """The text without case or spacing, which are often slips."""
-    return "".join(text.casefold().split())
+    """The text without case, spacing, a final stop or Unicode's variant forms: often slips."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def joined_key(text: str) -> str:

@@ -1,6 +1,5 @@
 """The columns that are neither label nor measure: numeric if every cell is a number, else text."""
 
-import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -70,7 +69,7 @@ def _note_near_duplicates(levels: set[str], name: str, findings: Findings) -> No
     """A slip such as "Asia" and "asia" would split one subgroup in two."""
     spellings = defaultdict(list)
     for level in sorted(levels):
-        spellings[plain(unicodedata.normalize("NFKC", level).rstrip("."))].append(level)
+        spellings[plain(level)].append(level)
     if alike := [level for group in spellings.values() if len(group) > 1 for level in group]:
         findings.note(
             f"In column {quote(name)}, {listing(alike)} count as different values. "

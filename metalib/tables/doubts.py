@@ -126,6 +126,8 @@ def _readings(factor: Factor, kind: str) -> str:
         return f"For a curve through the cut-offs, add --as thresholds. {readings}"
     if kind == "proportions" and factor.within and factor.meaning in MAY_BE_ARMS:
         return f"To compare two of them within studies, add {two_arms(factor)}. {readings}"
+    if factor.meaning == "arm" and not factor.within:
+        return f"To compare them, a study's rows need the same label. {readings}"
     return readings
 
 

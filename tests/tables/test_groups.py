@@ -93,6 +93,13 @@ def test_tests_and_outcomes_are_parted_unasked(sheets, name, by, sizes):
     assert (groups.by, {key: len(table) for key, table in groups.tables.items()}) == (by, sizes)
 
 
+@pytest.mark.parametrize("slip", ["écho", "Écho.", "E\u0301cho", "Éｃｈｏ"])
+def test_a_slip_in_typing_makes_no_new_group(groups_of, read_text, slip):
+    rows = f"A,Écho,1,9\nB,{slip},2,9\nA,CT,3,9\nB,CT,4,9"
+    assert list(groups_of(f"study,outcome,events,n\n{rows}").tables) == ["Écho", "CT"]
+    assert check(read_text(f"study,outcome,yi,vi\n{rows}"), None).outcomes == ("Écho", "CT")
+
+
 @pytest.mark.parametrize("header", ["Index test", "Biomarker", "testname", "Type of assay"])
 def test_a_column_of_tests_under_any_header(groups_of, header):
     rows = "".join(f"S{at},{'XY'[at % 2]},8,2,3,17\n" for at in range(4))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from metalib.tables.cells import Cells, texts_of
+from metalib.tables.cells import Cells, plain, texts_of
 from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.kinds.base import Layout, Measures, whole_groups
 from metalib.tables.labels import numbered
@@ -48,7 +48,7 @@ def row_names(cells: Cells, layout: Layout, rows: np.ndarray, findings: Findings
         word = "_".join(typed[row].split())
         # A final hyphen, as in "ER-", would be taken for a separator.
         word = word[:-1] + "−" if word.endswith("-") else word
-        name = spellings.setdefault(word.casefold(), word)
+        name = spellings.setdefault(plain(typed[row].replace("_", " ")), word)
         if name != word:
             findings.note(f"In column {quote(column)}, {quote(word)} was read as {quote(name)}.")
         if is_not_reported(typed[row]):
