@@ -29,6 +29,7 @@ class Slider(NamedTuple):
 def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Slider) -> None:
     """Show `draw(**values)` with a slider for each of its arguments.
 
+    >>> from matplotlib.figure import Figure
     >>> explore(lambda size: Figure(), "Blank.", "Nothing.", size=Slider("Size", 1, 9, 1, 5))
     ... # doctest: +SKIP
     """
@@ -45,6 +46,7 @@ def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Sl
 def panel(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> ipywidgets.VBox:
     """The sliders, above a line for any refusal and the image.
 
+    >>> from matplotlib.figure import Figure
     >>> box = panel(lambda size: Figure(), {"size": Slider("Size", 1, 9, 1, 5)})
     >>> [type(child).__name__ for child in box.children]
     ['FloatSlider', 'HTML', 'Image']
