@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from metalib import plots, review
 from metalib.formatting import in_percent, limits, number, p_value, percent, with_interval, with_se
+from metalib.models.outcomes.model import fit_separately
 from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of
@@ -30,6 +31,7 @@ __all__ = [
     "check_seed",
     "counted",
     "explore",
+    "fit_separately",
     "in_percent",
     "joined",
     "limits",

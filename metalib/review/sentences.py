@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from metalib.models.shared.result import Result
+from metalib.notes import prefixed
 from metalib.words import capitalised, counted
 
 
@@ -10,7 +11,7 @@ def named_notes(fits: Mapping[str, Result]) -> list[str]:
     """Each note once, with the name of its fit unless all fits share it."""
     shared = set.intersection(*(set(fit.notes) for fit in fits.values()))
     notes = [
-        note if note in shared else f"{capitalised(name)}: {note}"
+        note if note in shared else prefixed(f"{capitalised(name)}: ", note)
         for name, fit in fits.items()
         for note in fit.notes
     ]

@@ -49,6 +49,7 @@ SLIPS = {
     "true-rate": ("weights * stats", "stats", "other studies"),
     "next-study": ('"prediction"', '"proportion"', "typical study"),
     "subtract-the-noise": ("1 - 0.5", "1", "observed correlation"),
+    "observed-correlation": (" + r * se1 * se2", "", "errors have a covariance"),
     "less-noise": ("/= 2", "/= 4", "quartered"),
     "how-sure-is-rho": (".upper", ".lower", "other end"),
     "after-a-positive-scan": ("odds / (1 + odds)", "odds", "odds"),

@@ -1,5 +1,6 @@
 """The exercises' keys and the explorer of the lesson on Riley et al. 2007."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from metalib.plots.style import (
     styled,
     unit_circle,
 )
-from metalib.teaching.keys import Key, exercise
+from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
 @exercise
@@ -100,6 +101,34 @@ def _after_a_positive_scan() -> Key:
     return Key(right, mistakes, "Go from probability to odds, multiply, and go back.", 0.005)
 
 
+@exercise
+def _observed_correlation() -> FunctionKey:
+    def right(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
+        return (rho * tau1 * tau2 + r * se1 * se2) / (np.hypot(tau1, se1) * np.hypot(tau2, se2))
+
+    mistakes: dict[str, Callable[..., float]] = {
+        "The errors have a covariance too. Add it.": lambda *given: right(*given[:5], 0),
+        "Correlations do not add. Turn each into a covariance first.": (
+            lambda tau1, tau2, rho, se1, se2, r: rho + r
+        ),
+        "That is the covariance. Divide it by the two standard deviations.": (
+            lambda tau1, tau2, rho, se1, se2, r: rho * tau1 * tau2 + r * se1 * se2
+        ),
+        "Standard deviations do not add. Add the variances, and take the root.": (
+            lambda tau1, tau2, rho, se1, se2, r: (
+                (rho * tau1 * tau2 + r * se1 * se2) / ((tau1 + se1) * (tau2 + se2))
+            )
+        ),
+        "Divide by the standard deviations, not the variances.": (
+            lambda tau1, tau2, rho, se1, se2, r: (
+                (rho * tau1 * tau2 + r * se1 * se2) / ((tau1**2 + se1**2) * (tau2**2 + se2**2))
+            )
+        ),
+    }
+    inputs = [(1, 1, -1, 1, 1, 0), (1, 1, 0, 1, 1, 0.8), (0.4, 1.8, -0.7, 0.5, 0.9, 0.3)]
+    return FunctionKey(right, inputs, mistakes, "Write out the three entries of S + Σ first.")
+
+
 @styled
 def boundary(noise: float) -> Figure:
     """The telomerase logits with their standard errors multiplied by `noise`.
@@ -126,6 +155,6 @@ def boundary(noise: float) -> Figure:
     title = (
         "A variance is 0, so ρ is undefined" if np.isnan(rho) else f"Estimate: ρ = {number(rho)}"
     )
-    right.set(xlim=(-1, 1), ylim=(-6, 0.3), title=title)
+    right.set(xlim=(-1, 1), xticks=[-1, -0.5, 0, 0.5, 1], ylim=(-6, 0.3), title=title)
     right.set(xlabel="Between-study correlation ρ", ylabel="Log-likelihood, from its peak")
     return figure

@@ -7,6 +7,8 @@ import pandas as pd
 from scipy import stats
 
 from metalib.engines.arrays import Array, correlations
+from metalib.simulation.bivariate import DRAWS as DRAWS
+from metalib.simulation.bivariate import MEANS as MEANS
 from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario, covariance_matrix
 
 

@@ -14,7 +14,11 @@ from metalib.formatting import (
 )
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.outcomes.model import OutcomesResult
+from metalib.models.shared.result import Result
+from metalib.notes import without
+from metalib.papers.ledger import Entry, count, open_entries
 from metalib.simulation.runner import statistic
+from metalib.words import joined
 
 # A heading → the statistic, its factor and its decimals.
 _MEAN = {
@@ -99,13 +103,37 @@ def ratio(simulation: pd.DataFrame, term: str, name: str, suffix: str = "") -> p
     return joint.value / separate.value
 
 
+def notes_of(main: Result, others: Mapping[str, Result]) -> list[str]:
+    """The main fit's notes, then any further ones of the others, with their names.
+
+    The paper has no small-sample intervals, so the notes on those are left out.
+    """
+    further: dict[str, list[str]] = {}
+    for name, fit in others.items():
+        for note in without(fit.notes, "small_sample"):
+            if note not in main.notes:
+                further.setdefault(note, []).append(f"“{name}”")
+    named = [f"In {joined(names)}: {note}" for note, names in further.items()]
+    return without(main.notes, "small_sample") + named
+
+
+def differences_sentence(ledger: list[Entry]) -> str:
+    """How many printed numbers differ, and how many of those have a known cause."""
+    differing = count(ledger, verdict="differs")
+    traced = sum(e["verdict"] == "differs" and bool(e["note"]) for e in ledger)
+    return (
+        f"Of the paper's printed numbers, {differing} differ from ours. The ledger traces "
+        f"{traced - len(open_entries(ledger))} of them to a cause."
+    )
+
+
 def correlation_sentence(fit: AccuracyResult) -> str:
     """What the studies say about ρ."""
-    statistic, _, p = fit.likelihood_ratio_tests().loc["rho", "all"]
+    test = fit.likelihood_ratio_tests().loc["rho", "all"]
     return (
         f"The binomial model puts $\\rho$ at {number(fit['rho'].estimate)}, but the studies are "
         f"compatible with anything from {limits(fit['rho'])}. Against separate analyses, the "
-        f"likelihood-ratio statistic is {number(statistic)} ({p_value(p)})."
+        f"likelihood-ratio statistic is {number(test.statistic)} ({p_value(test.p)})."
     )
 
 
