@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,11 @@ from metalib.plots.style import (
 from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
-def _pooled(table: pd.DataFrame, measure: str = "sensitivity", **options: Any) -> float:
+def _pooled(
+    table: pd.DataFrame,
+    measure: Literal["sensitivity", "specificity"] = "sensitivity",
+    **options: Any,
+) -> float:
     fit = metalib.fit_proportions(table, measure=measure, interval="wald", **options)
     return fit["proportion"].estimate
 

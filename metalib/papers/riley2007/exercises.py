@@ -1,5 +1,6 @@
 """The exercises' keys and the explorer of the lesson on Riley et al. 2007."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -103,26 +104,30 @@ def _after_a_positive_scan() -> Key:
 
 @exercise
 def _observed_correlation() -> FunctionKey:
-    def right(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
-        return (rho * tau1 * tau2 + r * se1 * se2) / (np.hypot(tau1, se1) * np.hypot(tau2, se2))
+    def shared(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
+        return rho * tau1 * tau2 + r * se1 * se2
+
+    def spread(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
+        return math.hypot(tau1, se1) * math.hypot(tau2, se2)
+
+    def right(*given: float) -> float:
+        return shared(*given) / spread(*given)
+
+    def added_correlations(
+        tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float
+    ) -> float:
+        return rho + r
+
+    def added_sds(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
+        return shared(tau1, tau2, rho, se1, se2, r) / ((tau1 + se1) * (tau2 + se2))
 
     mistakes: dict[str, Callable[..., float]] = {
         "The errors have a covariance too. Add it.": lambda *given: right(*given[:5], 0),
-        "Correlations do not add. Turn each into a covariance first.": (
-            lambda tau1, tau2, rho, se1, se2, r: rho + r
-        ),
-        "That is the covariance. Divide it by the two standard deviations.": (
-            lambda tau1, tau2, rho, se1, se2, r: rho * tau1 * tau2 + r * se1 * se2
-        ),
-        "Standard deviations do not add. Add the variances, and take the root.": (
-            lambda tau1, tau2, rho, se1, se2, r: (
-                (rho * tau1 * tau2 + r * se1 * se2) / ((tau1 + se1) * (tau2 + se2))
-            )
-        ),
-        "Divide by the standard deviations, not the variances.": (
-            lambda tau1, tau2, rho, se1, se2, r: (
-                (rho * tau1 * tau2 + r * se1 * se2) / ((tau1**2 + se1**2) * (tau2**2 + se2**2))
-            )
+        "Correlations do not add. Turn each into a covariance first.": added_correlations,
+        "That is the covariance. Divide it by the two standard deviations.": shared,
+        "Standard deviations do not add. Add the variances, and take the root.": added_sds,
+        "Divide by the standard deviations, not the variances.": lambda *given: (
+            right(*given) / spread(*given)
         ),
     }
     inputs = [(1, 1, -1, 1, 1, 0), (1, 1, 0, 1, 1, 0.8), (0.4, 1.8, -0.7, 0.5, 0.9, 0.3)]
