@@ -87,9 +87,7 @@ def read_groups(
             Note(
                 "caution",
                 f"Each value of {quote(by)} is analysed on its own, so comparisons between them "
-                "are "
-                "indirect: they may rest on different studies, and they ignore any that are "
-                "shared.",
+                "are indirect: they may rest on different studies, and make no use of shared ones.",
             )
         )
     return Groups(by, tables, tuple(notes), compared)

@@ -9,13 +9,13 @@ from metalib.tables.cells import name_key
 
 # Vocabularies are patterns of whole words in any case. A space stands for any gap, or none.
 EVENTS = (
-    "events?|eventcount|cases?|successes|responders|positives|deaths|numerator|num|^r$|^xi$"
+    "events?|eventcount|cases?|successes|responders|positives|deaths|numerator|^num(?=\\d|$)|^r$|^xi$"
     "|^r(?=\\d)"
 )
 TOTAL = (
     "totals?|sample size|denominator|denom|participants|patients|subjects|population|tested|n|ni"
 )
-SHARE = "%|percent(?:age)?|pct|prevalence|prev|proportion|incidence|rate"
+SHARE = "%|percent(?:age)?|pct|prevalence|prev|prop(?:ortion)?|incidence|rate"
 RATIOS = {
     "odds ratio": "a?or|odds ratios?",
     "hazard ratio": "a?hr|hazard ratios?",
@@ -37,7 +37,7 @@ CONTROL = (
     r"|ref|wait list|un(?:exposed|treated|vaccinated)|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
 )
 LEVEL = "(?:9[059] %? )?(?:ci|conf(?:idence)? (?:int(?:erval)?|limits?))(?: 9[059] %?)?|9[059] %?"
-_FILLERS = rf"{LEVEL}|number|no(?=\.| of| $)|of|in|the|group|arm|limit|bound|n"
+_FILLERS = rf"{LEVEL}|number|num|no(?=\.| of| $)|of|in|the|group|arm|limit|bound|n"
 _LETTER, _HUMP = r"[^\W\d_]", "(?<=[a-z])(?=[A-Z])"
 
 Roles = dict[str, list[int]]

@@ -107,11 +107,22 @@ def test_counts_from_group_sizes(read_text, text):
         "study,N,Prevalence,% female\nA,400,0.125,60",
         "study,Events (%),total\nA,12.5,400",
         "study,Population,Prevalence per 1000\nA,400,125",
+        "study,Population,Cases per 10000\nA,400,1250",
+        "study,num_events,num_patients,num_sites\nA,50,400,3",
         "study,Event,Cases,Patients,N\nA,nausea,50,adults,400",
     ],
 )
 def test_proportions(read_text, text):
     assert read_text(text).iloc[0, :3].tolist() == ["A", 50, 400]
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Incidence", "Prevalence per 100k", "Cases per 1000 person-years", "Prevalence (‰)", "% male"],
+)
+def test_a_figure_in_an_unknown_unit_is_not_taken_for_a_percentage(read_text, header):
+    with pytest.raises(InputError, match="no column 'events'"):
+        read_text(f"study,N,{header}\nA,400,12")
 
 
 @given(st.integers(1, 999), st.floats(0, 1))

@@ -138,8 +138,8 @@ def drop_placeholders(
     for row in np.flatnonzero(made_up).tolist():
         findings.note(
             f"{findings.study(row)} has a variance of {errors[row] ** 2:,.0f} for "
-            f"{quote(group[-1].removesuffix('_se'))}, "
-            "which was read as a stand-in for an outcome that is not reported.",
+            f"{quote(group[-1].removesuffix('_se'))}, which was read as not reported: such a "
+            "variance stands in for a missing outcome.",
             "omission",
         )
         for name in group:

@@ -103,9 +103,8 @@ def side_by_side(cells: Cells, wanted: str | None, findings: Findings) -> Layout
                 return Layout()
             findings.ask(
                 f"It has results for {listing(arms)}. If these are two arms, name the one to "
-                "compare "
-                f"with, as in {option('reference', control)}. For a proportion in one of them, add "
-                f"{option('columns', 'events=…,total=…')}."
+                f"compare with, as in {option('reference', control)}. For a proportion in one of "
+                f"them, add {option('columns', 'events=…,total=…')}."
             )
     treated = next(arm for arm in arms if arm != control)
     layout = _layout({"treated_": arms[treated], "control_": arms[control]}, cells.headers)

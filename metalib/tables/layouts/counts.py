@@ -11,7 +11,6 @@ from metalib.tables.findings import Findings, listing, quote
 from metalib.tables.kinds import accuracy, proportions
 from metalib.tables.kinds.base import Layout, Measures, incomplete, valid_counts, whole_groups
 
-_PRECISION = f"lower|upper|[lu]c[il]|l[lb]|u[lb]|{headers.LEVEL}|se|sd|var|weight|logit"
 _CELLS = {
     "tp": "tp|true pos(?:itives?)?",
     "fn": "fn|false neg(?:atives?)?",
@@ -30,12 +29,16 @@ _OF_A_TEST = {
 # Each group's right and wrong results, and the share of the right ones.
 _GROUPS = {"diseased": ("tp", "fn", "sensitivity"), "healthy": ("tn", "fp", "specificity")}
 _OF_A_PROPORTION = {"proportion": headers.SHARE, "events": headers.EVENTS, "total": headers.TOTAL}
-_PER = re.compile(r"(?i)(?:per|/)[\s_]*(\d[\d ,.]*\d)(?![\d ,.]*(?:p\w*[\W_]*y|years))")
+_PERCENT = "%|percent(?:age)?|pct"
+_PER = re.compile(r"(?i)(?:per|/)[\s_]*([1-9][\d ,.]*0)(?=[\W_]*$)")
+# A header with one of these is about the result, or gives it in a unit that is not known.
+_ABOUT = headers.words(f"lower|upper|[lu]c[il]|l[lb]|u[lb]|{headers.LEVEL}|se|sd|var|weight|logit")
+_OTHER_UNIT = re.compile(r"(?i)(?<![a-z])(?:per|ratio|years?|py)(?![a-z])|[‰/]")
 
 
 def _match_tests(names: Sequence[str]) -> Layout:
-    about = headers.words(_PRECISION)
-    plain = ["" if about.search(name) and len(name.strip(" (%)")) > 2 else name for name in names]
+    # "Se" alone is the sensitivity.
+    plain = ["" if _ABOUT.search(name) and len(name.strip(" (%)")) > 2 else name for name in names]
     groups = headers.roles_in(plain, _OF_A_TEST)
     layout, tests = Layout(converts=True), []
     for test, own in groups.items():
@@ -54,28 +57,27 @@ def _match_tests(names: Sequence[str]) -> Layout:
 
 
 def _match_proportion(names: Sequence[str]) -> Layout:
-    about = headers.words(_PRECISION)
-    names = ["" if about.search(name) else name for name in names]
-    groups = headers.roles_in([_PER.sub("", name) for name in names], _OF_A_PROPORTION)
-    found = {
-        role: [at for own in groups.values() for at in own.get(role, [])]
-        for role in _OF_A_PROPORTION
-    }
-    # "Cases of TB" may be the events, but "% female" is not the result.
+    plain = [_PER.sub(" % ", name) for name in names]
+    plain = ["" if _ABOUT.search(name) or _OTHER_UNIT.search(name) else name for name in plain]
+    groups = headers.roles_in(plain, _OF_A_PROPORTION)
+    bare, layout = groups.get("", {}), Layout(converts=True)
+    # "Cases of TB" may be the events. "% female" is not the result, nor is a rate without a unit.
+    events = [at for own in groups.values() for at in own.get("events", [])]
     shares = [
         at
-        for at in found["proportion"]
-        if at in groups.get("", {}).get("proportion", [])
-        or headers.words("prevalence").search(names[at])
+        for at, name in enumerate(plain)
+        if headers.words("prevalence").search(name)
+        or (
+            at in bare.get("proportion", [])
+            and headers.words(f"{_PERCENT}|prop(?:ortion)?|prev").search(name)
+        )
     ]
-    totals = groups.get("", {}).get("total", [])
-    layout = Layout(converts=True)
-    if totals and (events := groups[""].get("events") or ([] if shares else found["events"])):
-        layout.assign("events", events, names)
-    elif totals and shares:
-        layout.assign("proportion", shares, names)
-    if layout.positions:
-        layout.assign("total", totals, names)
+    if "total" in bare and (events or shares):
+        counted = "events" in bare or not shares
+        layout.assign(
+            "events" if counted else "proportion", bare.get("events") or shares or events, names
+        )
+        layout.assign("total", bare["total"], names)
     return _with_shares(layout, names)
 
 
@@ -84,12 +86,10 @@ def _with_shares(layout: Layout, names: Sequence[str]) -> Layout:
     for measure, at in layout.positions.items():
         if measure.endswith(("sensitivity", "specificity", "proportion")):
             layout.measurements.add(measure)
-            if measure.endswith("proportion") and (per := _PER.search(names[at])):
-                layout.scales[measure] = float(re.sub(r"\D", "", per[1])) or 1.0
-            elif measure.endswith("proportion") and headers.words("%|percent(?:age)?|pct").search(
-                names[at]
-            ):
-                layout.scales[measure] = 100.0
+        if measure.endswith("proportion") and (per := _PER.search(names[at])):
+            layout.scales[measure] = float(re.sub(r"\D", "", per[1]))
+        elif measure.endswith("proportion") and headers.words(_PERCENT).search(names[at]):
+            layout.scales[measure] = 100.0
     return layout
 
 
