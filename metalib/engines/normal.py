@@ -64,7 +64,8 @@ class NormalLikelihood:
     covariances: Array
     design: Array
     structure: Structure
-    restricted: bool = True
+    restricted: float = True
+    """True for REML. Above 1, it is the number of rows that each coefficient uses up."""
 
     def take(self, rows: Array) -> Self:
         return replace(self, estimates=self.estimates[rows], covariances=self.covariances[rows])
@@ -123,11 +124,11 @@ class NormalLikelihood:
         explained = squares.scores[:, :, None] * squares.scores[:, None]
         if self.restricted:
             spread = covariance[:, None] @ weighted
-            explained += np.einsum("bipk,bjpk->bijk", spread, weighted)
+            explained += self.restricted * np.einsum("bipk,bjpk->bijk", spread, weighted)
             products = spread.reshape(sets, -1, studies) @ weighted.reshape(sets, -1, studies).mT
             products = products.reshape(sets, dimension, size, dimension, size)
             traces = np.einsum("bipjs,bkslp->bijkl", products, products)
-            hessian += traces.reshape(hessian.shape) / 2
+            hessian += self.restricted * traces.reshape(hessian.shape) / 2
         weights, explained = (part.reshape(sets, -1, studies) for part in (weights, explained))
         traces = (weights / 2 - explained) @ weights.mT
         hessian += traces.reshape(sets, *[dimension] * 4).swapaxes(2, 3).reshape(hessian.shape)
@@ -148,7 +149,9 @@ class NormalLikelihood:
         residuals = observed - (coefficients @ design).swapaxes(0, 1)
         scores = np.einsum("bijk,bjk->bik", weights, residuals)
         deviance = log_determinants.sum(-1) + np.einsum("bik,bik->b", scores, residuals)
-        deviance += self._constant[rows] + (log_information if self.restricted else 0)
+        deviance += self._constant[rows] + (
+            self.restricted * log_information if self.restricted else 0
+        )
         return _LeastSquares(weights, weighted, covariance, coefficients, scores, -deviance / 2)
 
     def _fit_from(self, squares: _LeastSquares, between: Array) -> Fit:
@@ -209,7 +212,8 @@ class NormalLikelihood:
         # With log |XᵀX| the restricted likelihood does not depend on how covariates are coded.
         design = self._orthonormal[0].reshape(reported[0].size, -1)
         gram = (design.T * reported.reshape(len(reported), 1, -1)) @ design
-        return constant - design.shape[1] * np.log(2 * np.pi) - np.linalg.slogdet(gram)[1]
+        used_up = design.shape[1] * np.log(2 * np.pi) + np.linalg.slogdet(gram)[1]
+        return constant - self.restricted * used_up
 
 
 def _cross_derivatives(squares: _LeastSquares) -> Array:

@@ -71,7 +71,7 @@ def fit_one(kind, data, studies, **options):
 
 
 def fit_together(kind, data, studies, **options):
-    """A public fit of one data set; and the batch of those that need no step down, with its rows."""
+    """A public fit of one data set, and the batch of those that need no step down."""
     values, sizes = np.moveaxis(data, -1, 0)
     inside = ((values > 0) & (values < sizes)).any(1).all(1)
     rows = np.flatnonzero(inside | (kind == "outcomes"))

@@ -121,7 +121,8 @@ class AccuracyCounts:
         logits, variances, notes = counts.logits_with_note(
             events, totals, self.covariates, self.correction, self.correct
         )
-        within, restricted = variances[None, ..., None] * np.eye(len(sides)), self.method == "REML"
+        within = variances[None, ..., None] * np.eye(len(sides))
+        restricted = self.covariates.restriction(self.method, totals > 0)
         return NormalLikelihood(logits[None], within, design, structure, restricted), notes
 
     def _by_measure(self) -> list[tuple[str, Array, Array]]:

@@ -351,10 +351,8 @@ def _steps(
     steps = []
     for tried in forms:
         varying = () if tried == "none" else random
-        structure, restricted = (
-            _structure(tried, count, varying),
-            method == "REML" and bool(varying),
-        )
+        structure = _structure(tried, count, varying)
+        restricted = covariates.restriction(method, within.reported[:, varying])
         likelihood = NormalLikelihood(
             *studies, covariates.for_outcomes(count), structure, restricted
         )

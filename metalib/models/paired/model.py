@@ -255,7 +255,7 @@ class _Problem:
         likelihood: Likelihood
         if approximation:
             logits, within, notes = approximation.apply(self.counts, self.rates)
-            restricted = method == "REML"
+            restricted = self.covariates.restriction(method, self.reported)
             likelihood = NormalLikelihood(logits[None], within[None], design, diagonal, restricted)
         else:
             likelihood, notes = _multinomial(self.counts, self.rates, design, self.pairing)

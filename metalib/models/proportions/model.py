@@ -61,7 +61,7 @@ class _Fitted(FittedModel):
         """The profile of a contrast of the coefficients, or of τ for None."""
         likelihood, fit = self.likelihood, self.fit
         if isinstance(likelihood, NormalLikelihood):
-            restricted = likelihood.restricted and contrast is None
+            restricted = likelihood.restricted if contrast is None else 0
             # DerSimonian-Laird's fit has no parameters, and is the maximum of nothing.
             if restricted != likelihood.restricted or not fit.parameters.size:
                 likelihood = replace(likelihood, restricted=restricted)
@@ -234,15 +234,15 @@ def fit_proportions(
     if reason := counts.why_not_modelled(events, totals, rate, model):
         return _exact_result(checked, covariates, reason, level)
 
-    cells, design = (events[:, None], totals[:, None]), covariates.for_outcomes(1)
+    cells = events[:, None], totals[:, None]
     if model == "binomial":
         counts.check_maximum_exists(events, totals, covariates, rate)
         variances = counts.corrected_logits(*cells)[1]
-        likelihood, fit = _fit_binomial(events, totals, design, nodes)
+        likelihood, fit = _fit_binomial(events, totals, covariates.for_outcomes(1), nodes)
         notes = counts.fixed_nodes_note(nodes, fit.integration_error[0])
     else:
         logits, variances, notes = counts.logits_with_note(*cells, covariates, correction, correct)
-        likelihood, fit = _fit_normal(logits, variances, design, method)
+        likelihood, fit = _fit_normal(logits, variances, covariates, method)
     if not fit.converged[0] and not covariates.columns:
         return _exact_result(checked, covariates, counts.NOT_CONVERGED, level)
     convergence = convergence_of(fit, checked.source, _ADVICE)
@@ -310,10 +310,11 @@ def _fit_binomial(
 
 
 def _fit_normal(
-    logits: Array, variances: Array, design: Array, method: str
+    logits: Array, variances: Array, covariates: Covariates, method: str
 ) -> tuple[Likelihood, Fit]:
+    design, restricted = covariates.for_outcomes(1), covariates.restriction(method, variances > 0)
     likelihood = NormalLikelihood(
-        logits[None], variances[None, ..., None], design, Unstructured(1), method == "REML"
+        logits[None], variances[None, ..., None], design, Unstructured(1), restricted
     )
     if method != "DL":
         return likelihood, likelihood.fit()

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.linalg import orth
 
 from metalib.engines.arrays import Array
+from metalib.engines.jackknife import sums_by_study
 from metalib.errors import InputError
 from metalib.models.shared.options import Rows, choose
 from metalib.notes import Note
@@ -58,6 +59,17 @@ class Covariates:
     def average(self) -> Array:
         """The design row at which pooled values are reported."""
         return self.matrix.mean(0)
+
+    def restriction(self, method: str, reported: Array) -> float:
+        """The rows that REML charges for each coefficient: a study's worth. It is 0 for ML.
+
+        Charging one row would let repeated rows shrink τ². `reported` is (k, d).
+        """
+        if method != "REML" or not reported.size:
+            return 0.0
+        studies = (sums_by_study(reported, self.clusters) > 0).sum(0)
+        enough = (studies > len(self.names)).all()
+        return float((reported.sum(0) / studies).min()) if enough else 1.0
 
     def for_outcomes(self, count: int) -> Array:
         """The design (k, d, d × c) in which each of d outcomes has coefficients of its own."""
@@ -177,6 +189,7 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
             raise InputError(
                 f"{table.source}: {column} is taken as a grouping, and has {distinct} groups "
                 f"({listed(levels[column], 4)}). Merge groups, or make every cell a number."
+                f"{left_out}"
             )
     sizes = {column: len(values) - 1 for column, values in levels.items()}
     width = sum(
