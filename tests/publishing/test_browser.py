@@ -87,9 +87,10 @@ def test_a_tap_enlarges_a_figure_within_its_box(tab, specimen):
     assert tab.evaluate(OVERHANG) == 0
 
 
-def test_print_unfolds_tables_and_leaves_out_code(tab, specimen):
+def test_print_unfolds_tables_and_leaves_out_folded_code(tab, specimen):
     tab.goto((specimen.out / "specimen.html").as_uri())
     assert "Events" not in tab.inner_text("#tab-long")
     tab.emulate_media(media="print")
     assert "Events" in tab.inner_text("#tab-long")
-    assert tab.locator(".code:visible").count() == 0
+    assert tab.locator("details.code:visible").count() == 0
+    assert tab.locator("pre.code:visible").count() == 1
