@@ -482,6 +482,80 @@ check_answer("new-score", answer)
 # model, so they lie on one curve. Separate analyses of each would not promise that.
 
 # %% [markdown]
+# ## Any number of cut-offs
+#
+# The MREM needs a parameter for each threshold, which suits a score with a few categories. A
+# measurement is different. Studies of **exhaled nitric oxide** as a test for asthma each cut it
+# where they liked, in parts per billion (ppb).
+
+# %% tags=["lesson"]
+feno = metalib.load("feno_all_cutoffs")
+feno[["study", "threshold"]].nunique().to_frame("Different values")
+
+# %% [markdown]
+# Such cut-offs are numbers, and we can use that. Suppose that the logarithm of the result has a
+# logistic distribution, with one location $m$ and scale $s$ among the diseased, and another pair
+# among the healthy. The chance of a positive result at any cut-off $c$ is then
+#
+# $$\operatorname{expit}\left(\frac{m - \log c}{s}\right).$$
+#
+# The locations and scales vary between studies, and the counts between a study's cut-offs are
+# multinomial, as before. This *continuous model* is not in the paper, but its ROC curve is again a
+# straight line in logits. Its best cut-off is the one with the largest sum of sensitivity and
+# specificity, which values a point of each equally.
+
+# %% tags=["lesson"]
+continuous = metalib.fit_thresholds(feno, level=level)
+
+
+def positive(cutoff, group):
+    m, s = (continuous[f"{term}[{group}]"].estimate for term in ("location", "scale"))
+    return expit((m - np.log(cutoff)) / s)
+
+
+cutoffs = np.arange(5, 100, 0.01)
+best = cutoffs[np.argmax(positive(cutoffs, "diseased") - positive(cutoffs, "healthy"))]
+assert np.isclose(best, continuous["best_cutoff"].estimate, atol=0.01)
+print(f"The best cut-off is {best:.1f} ppb.")
+
+# %% jupyter={"source_hidden": true}
+page.figure(
+    plots.rates_by_cutoff(continuous, "Cut-off (ppb)"),
+    "cut-offs",
+    "Exhaled nitric oxide: the continuous model, over the points that each study reports.",
+    alt="Sensitivity falls and specificity rises with the cut-off, and studies scatter widely.",
+)
+page.notes(continuous.notes)
+
+# %% [markdown]
+# To fit the MREM we must pick a few cut-offs, and lose the studies that report none of them. Does
+# that matter? We set the two models side by side, first on the same studies.
+
+# %% tags=["lesson"]
+chosen = feno.study.isin(feno.study[feno.threshold.isin([10, 20, 30])])
+on_three = metalib.fit_thresholds(feno[chosen], thresholds="10,20,30")
+on_same = metalib.fit_thresholds(feno[chosen], model="continuous")
+
+headings = ["Studies", "Sensitivity at 30", "Specificity at 30", "Area"]
+compared = pd.DataFrame(columns=headings, dtype=float)
+at_30 = on_three.summary_points().iloc[0]  # the strictest threshold
+compared.loc["MREM"] = [on_three.studies, *at_30, on_three["auc"].estimate]
+for label, fit in {"Continuous, same": on_same, "Continuous, all": continuous}.items():
+    compared.loc[label] = [fit.studies, *fit.rates([30]).estimate, fit["auc"].estimate]
+compared.astype({"Studies": int}).round(2)
+
+# %% jupyter={"source_hidden": true}
+reported = feno[~chosen].groupby("study").size()
+page.say(f"""
+    On the same studies the two models agree. What raises the area from
+    {number(on_same["auc"].estimate)} to {number(continuous["auc"].estimate)} is the other
+    {len(reported)} studies, of which {(reported == 1).sum()} report a single cut-off, and none a
+    round 10, 20 or 30. Their patients may differ. But a study that reports only the cut-off
+    that worked best in its own data flatters the test, and neither model corrects for that. Use
+    every row, and also show the result without such studies.
+""")
+
+# %% [markdown]
 # ## Part two: the paper's analyses, rerun
 #
 # The lesson ends here. What follows uses the library to analyse real studies in full, to redo what
@@ -501,15 +575,15 @@ options = {"thresholds": thresholds, "level": level}
 tables, curves, covariances = {}, {}, {}
 for name, path in sources.items():
     tables[name] = metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
-    curves[name] = metalib.fit_thresholds(tables[name], **options)
+    curves[name] = metalib.fit_thresholds(tables[name], model="mrem", **options)
     if curves[name].has_curve:
         covariances[name] = paper.claims.fit_each_covariance(tables[name], **options)
 
 # %% jupyter={"source_hidden": true}
 if not data:
     page.say("""
-        Beside the Wells score we take **exhaled nitric oxide**, a test for asthma, cut here at 30,
-        20 and 10 parts per billion. Some of its cells are empty.
+        Beside the Wells score we take those studies of exhaled nitric oxide that report all three
+        cut-offs of 30, 20 and 10 ppb. Some of their cells are empty.
     """)
 for at, (name, fit) in enumerate(curves.items()):
     page.say(f"### {name}")
@@ -771,7 +845,7 @@ page.record(
     fits={label: fit.to_dict() for label, fit in fits.items()},
     ledger=ledger,
     seeds={"simulation and synthetic data": seed},
-    data=sources | given,
+    data=sources | given | {"Nitric oxide, all cut-offs": DATA / "feno_all_cutoffs.csv"},
     used={"replications": replications},
 )
 
@@ -788,8 +862,8 @@ page.record(
 #   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
 # - The Wells counts are those analysed by Cerullo and colleagues (*Res Synth Methods*
 #   2022;13:595), who credit Novielli and colleagues, summed over the D-dimer result.
-# - The nitric oxide counts are from Schneider and colleagues (2017): the ten groups of patients
-#   for which all three cut-offs are reported.
+# - The nitric oxide counts are from Schneider and colleagues (2017), as the R package diagmeta
+#   gives them. A study there is one group of patients, and some papers have several.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 page.say(f"""
@@ -806,6 +880,9 @@ page.say(f"""
       {number(worst[False], 0)}.
     - **The Wells score for deep vein thrombosis** has {report.headline(mrem)}, in
       {mrem.studies} studies.
+    - **Exhaled nitric oxide for asthma** is reported at {feno.threshold.nunique()} different
+      cut-offs. A continuous model uses them all, and puts the best at {number(best, 0)} parts per
+      billion ({percent(level, None)} CI {limits(continuous["best_cutoff"], 0)}).
 """)
 if data:
     page.say(f"The test in {page.text(Path(data).name)} has {report.headline(curves['The test'])}.")

@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -99,15 +98,12 @@ def test_given_study_tables_every_printed_estimate_is_compared():
     tables = {"FNAC": synthetic_fnac(1), "CAGE": synthetic_cage(1)}
     analyses = {name: hamza2009.analyse(name, table) for name, table in tables.items()}
     entries = hamza2009.ledger(analyses)
-    assert all(entry["computed"] is not None for entry in entries)
+    # This FNAC fit is on the boundary, where it cannot match the paper's negative variance.
+    assert {entry["row"] for entry in entries if entry["computed"] is None} == {"FNAC, MREM"}
+    entries = [entry for entry in entries if entry["computed"] is not None]
     # Stand-ins are not the paper's data, so they must not pass; but they must be near it.
     assert any(entry["verdict"] == "differs" and not entry["note"] for entry in entries)
     rates = [e for e in entries if e["column"].startswith(("sensitivity", "specificity"))]
     assert max(abs(e["computed"] - float(e["published"])) for e in rates) < 0.2
-    # The paper's FNAC fit has a negative variance, which a fit on the boundary cannot match.
-    fit = analyses["FNAC"].mrem
-    stopped = replace(fit, convergence=replace(fit.convergence, boundary=True))
-    entries = hamza2009.ledger(analyses | {"FNAC": replace(analyses["FNAC"], mrem=stopped)})
-    assert {entry["row"] for entry in entries if entry["verdict"] == "no_data"} == {"FNAC, MREM"}
     with pytest.raises(InputError, match="primary_care"):
         hamza2009.analyse("CAGE", tables["FNAC"])

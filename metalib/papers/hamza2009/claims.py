@@ -86,7 +86,7 @@ def ledger(real: dict[str, Analysis]) -> list[Entry]:
     claims |= from_rounded_inputs(_from_printed, values, units / 2)
     for name, analysis in real.items():
         claims |= {key: Computed(value) for key, value in _from_fits(name, analysis).items()}
-    on_boundary = "FNAC" in real and real["FNAC"].mrem.convergence.boundary
+    on_boundary = "FNAC" in real and _on_boundary(real["FNAC"].mrem)
     for key, text in printed.items():
         claim = claims[key]
         if isinstance(claim, NoData):
@@ -98,6 +98,12 @@ def ledger(real: dict[str, Analysis]) -> list[Entry]:
                 f"two cannot be compared. Ours gives {claim.value:.3f}."
             )
     return compare(PAPER, claims)
+
+
+def _on_boundary(fit: ThresholdsResult) -> bool:
+    """Whether α or Δ has no variance, or their correlation is ±1."""
+    terms = fit.tidy().estimate
+    return bool(np.isclose(terms.var_alpha * terms.var_delta, terms.cov_alpha_delta**2, atol=1e-10))
 
 
 def printed_lines(name: str) -> pd.DataFrame:
