@@ -8,13 +8,17 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from types import NoneType
-from typing import Literal, NoReturn, get_args, get_origin
+from typing import TYPE_CHECKING, Literal, NoReturn, get_args, get_origin
 
 import metalib
 from metalib.errors import InputError, MetalibError
 from metalib.kinds import KINDS
 
-_READING = ("sheet", "columns", "encoding")
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from metalib.models.shared.result import Result
+    from metalib.tables import Groups
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -84,12 +88,14 @@ def _parser() -> argparse.ArgumentParser:
     lab.add_argument("--no-browser", action="store_true", help="only print the address")
 
     for command in (analyze, fit):
-        command.add_argument("file", type=Path, metavar="FILE", help="CSV, text, xlsx or dta")
+        command.add_argument(
+            "file", type=Path, metavar="FILE", help="CSV, text, xlsx, xls, ods or dta"
+        )
         command.add_argument(
             "--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}"
         )
-    parameter = "a notebook parameter"
-    for command, what in ((build, parameter), (analyze, parameter), (fit, "an option of the fit")):
+    option = "an option, such as sheet, where, by, covariate or interval"
+    for command, what in ((build, "a notebook parameter"), (analyze, option), (fit, option)):
         command.add_argument(
             "-p",
             dest="pairs",
@@ -145,10 +151,14 @@ def _analyze(options: argparse.Namespace) -> None:
         kernel.start(importing="metalib.notebook")
         from metalib.publishing.analyze import analyze
 
-        table = metalib.read(options.file, options.kind, **_reading(given))
-        kind = table.attrs["kind"]
-        alone = kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1
-        leave_out = ["borrowing"] if alone else []
+        groups = _read(options.file, options.kind, given)
+        kind, leave_out = options.kind, []
+        if groups.by:
+            given.setdefault("by", groups.by)
+        elif not isinstance(table := groups.tables[""], InputError):
+            kind = table.attrs["kind"]
+            if kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1:
+                leave_out = ["borrowing"]
         paths = analyze(
             options.file,
             kind,
@@ -187,18 +197,63 @@ def _lab(options: argparse.Namespace) -> None:
     lab(options.folder, browser=not options.no_browser)
 
 
-def _reading(given: dict[str, str]) -> dict[str, str]:
-    return {key: given[key] for key in _READING if key in given}
+def _read(file: Path, kind: str | None, given: dict[str, str]) -> "Groups":
+    """Read the file, and take out of `given` a covariate that became the arms being compared."""
+    from metalib.tables import READING_OPTIONS, read_groups
+
+    groups = read_groups(
+        file,
+        given.get("by"),
+        kind,
+        formula=given.get("formula") or given.get("covariate"),
+        rows=given.get("rows"),
+        **{key: given[key] for key in READING_OPTIONS if key in given},
+    )
+    for key in ("covariate", "formula"):
+        if (
+            groups.compared
+            and given.get(key, "").strip(" `").casefold() == groups.compared.casefold()
+        ):
+            del given[key]
+    return groups
 
 
 def _fit(options: argparse.Namespace) -> None:
-    from metalib.publishing.parameters import Parameter, assign
-
     given = _given(options.pairs)
     # One side of an accuracy table is a table of proportions.
     one_side = "measure" in given and options.kind in (None, "proportions")
-    table = metalib.read(options.file, "accuracy" if one_side else options.kind, **_reading(given))
-    kind = "proportions" if one_side else table.attrs["kind"]
+    groups = _read(options.file, "accuracy" if one_side else options.kind, given)
+    fits, failures, texts = {}, {}, []
+    for name, table in groups.tables.items():
+        heading = f"{groups.by}: {name}" if groups.by else options.file.name
+        try:
+            if isinstance(table, InputError):
+                raise table
+            fit = _fitted(table, "proportions" if one_side else table.attrs["kind"], given)
+        except MetalibError as error:
+            failures[name] = error
+            texts.append(f"{heading}. It could not be fitted. {error}")
+            continue
+        fits[name] = fit.to_dict()
+        how = f"{table.attrs['reading']} {table.attrs['account']}"
+        texts.append(f"{heading}{'.' if groups.by else ':'} {how}")
+        if not options.json:
+            texts.append(str(fit))
+    if not fits:
+        raise next(iter(failures.values()))
+    print(*texts, *groups.notes, sep="\n\n", file=sys.stderr if options.json else sys.stdout)
+    if options.json:
+        failed = (
+            {"failed": {name: str(error) for name, error in failures.items()}} if failures else {}
+        )
+        found = {"by": groups.by, "groups": fits, **failed} if groups.by else fits[""]
+        print(json.dumps(found, indent=2, allow_nan=False))
+
+
+def _fitted(table: "DataFrame", kind: str, given: dict[str, str]) -> "Result":
+    from metalib.publishing.parameters import Parameter, assign
+    from metalib.tables import READING_OPTIONS
+
     fit = getattr(metalib, f"fit_{kind}")
     if kind == "outcomes" and ("primary" in given or table.filter(regex="_estimate$").empty):
         fit = metalib.borrowing_of_strength
@@ -207,15 +262,19 @@ def _fit(options: argparse.Namespace) -> None:
         for name, option in inspect.signature(fit).parameters.items()
         if option.kind is option.KEYWORD_ONLY
     }
-    accepted |= {name: Parameter(name, frozenset({"str"}), None) for name in _READING}
-    values = assign(given, {kind: accepted})[kind]
-    result = fit(table, **{name: values[name] for name in given if name not in _READING})
-    reading = f"{options.file.name}: {table.attrs['reading']}"
-    if options.json:
-        print(reading, file=sys.stderr)
-        print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
-    else:
-        print(f"{reading}\n\n{result}")
+    ours = [*READING_OPTIONS, "by", *(["covariate"] if "formula" in accepted else [])]
+    values = assign(
+        given, {kind: accepted | {n: Parameter(n, frozenset({"str"}), None) for n in ours}}
+    )
+    chosen = {name: values[kind][name] for name in given if name in accepted}
+    if covariate := given.get("covariate"):
+        if "formula" in given:
+            raise InputError(
+                "Give either covariate or formula. A formula may hold several columns."
+            )
+        spelt = {name.casefold(): f"`{name}`" for name in table}
+        chosen["formula"] = spelt.get(covariate.strip().casefold(), covariate)
+    return fit(table, **chosen)
 
 
 def _type_names(annotation: type) -> frozenset[str]:

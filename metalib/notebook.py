@@ -16,7 +16,7 @@ from metalib.formatting import in_percent, limits, number, p_value, percent, wit
 from metalib.models.outcomes.model import fit_separately
 from metalib.publishing import page
 from metalib.resources import DATA
-from metalib.tables import at_threshold, proportions_of
+from metalib.tables import at_threshold, proportions_of, read_groups
 from metalib.words import counted, joined
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ __all__ = [
     "percent",
     "plots",
     "proportions_of",
+    "read_groups",
     "replications_for",
     "review",
     "statistic",

@@ -1,8 +1,11 @@
 """`metalib analyze`: run a review's notebook on the user's own table."""
 
+import ast
 from collections.abc import Collection, Mapping
 from contextlib import nullcontext
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import nbformat
 from nbformat import NotebookNode
@@ -16,7 +19,8 @@ from metalib.publishing.execute import Run
 from metalib.publishing.files import check_writable, write_whole
 from metalib.publishing.kernel import Kernel
 from metalib.publishing.notebooks import for_jupyter, read_notebooks, without_tags
-from metalib.publishing.parameters import assign, declared, without_folders
+from metalib.publishing.page import text
+from metalib.publishing.parameters import Parameter, assign, declared, without_folders
 from metalib.publishing.render import report_html, report_json
 from metalib.publishing.workbook import workbook
 
@@ -25,7 +29,7 @@ _NOT_FOR_REVIEWS = ("paper", "exercise", "solution")
 
 def analyze(
     file: Path,
-    kind: str,
+    kind: str | None,
     *,
     out: Path = Path(),
     parameters: Mapping[str, object] = {},
@@ -39,14 +43,23 @@ def analyze(
     of the figures. Nothing is written if any of them would replace the user's own work. Cells with
     a tag in `leave_out` are not run. `kernel` is one that was started ahead, with `export`.
 
+    Besides its notebook's parameters, a review takes a `title`. With the parameter `by`, each value
+    of that column is analysed on its own, and `kind` may be None.
+
     >>> analyze(Path("studies.csv"), "accuracy", parameters={"level": "0.9"})  # doctest: +SKIP
     [PosixPath('studies.html'), PosixPath('studies.json'), ...]
     """
     file, out = Path(file).expanduser(), Path(out)
-    source = without_tags(_notebook(kind, Path(notebooks)), {*_NOT_FOR_REVIEWS, *leave_out})
-    accepted = declared(kind, source)
-    del accepted["data"]
-    values = {"data": str(file.resolve())} | assign(parameters, {kind: accepted})[kind]
+    name = "groups" if parameters.get("by") or kind is None else kind
+    source = without_tags(_notebook(name, Path(notebooks)), {*_NOT_FOR_REVIEWS, *leave_out})
+    accepted = {"title": Parameter("title", frozenset({"str"}), None)} | declared(name, source)
+    fixed: dict[str, object] = {"data": str(file.resolve())}
+    if name == "groups":
+        fixed["kind"] = kind
+    accepted = {key: parameter for key, parameter in accepted.items() if key not in fixed}
+    values = fixed | assign(parameters, {name: accepted})[name]
+    if title := values["title"]:
+        _set_title(source, str(title))
 
     endings = (".html", ".json", ".ipynb", "_tables.xlsx", "_figures")
     page, record, carry_on, tables, figures = (out / f"{file.stem}{ending}" for ending in endings)
@@ -63,7 +76,7 @@ def analyze(
         try:
             article = arrange(_for_page(executed))
             beside: dict[Path, str | bytes] = {
-                carry_on: for_jupyter(executed),
+                carry_on: for_jupyter(_with_values(executed, values)),
                 tables: workbook(article),
             }
             for block in article.summary + article.body:
@@ -87,6 +100,8 @@ def _notebook(kind: str, folder: Path) -> NotebookNode:
     """FOLDER/reviews/KIND.py or, if a user's folder has none, its copy of a paper's notebook."""
     if (folder / "reviews" / f"{kind}.py").is_file():
         return read_notebooks([kind], folder / "reviews")[kind]
+    if kind not in NOTEBOOK_OF:
+        raise InputError(f"There is no notebook {kind}.py in {folder / 'reviews'}.")
     return read_notebooks([NOTEBOOK_OF[kind]], folder)[NOTEBOOK_OF[kind]]
 
 
@@ -94,6 +109,38 @@ def _for_page(executed: NotebookNode) -> NotebookNode:
     """A copy without what cells tagged `look` show, which is for JupyterLab alone."""
     notebook = nbformat.from_dict(executed)
     for cell in notebook.cells:
-        if "look" in cell.metadata.get("tags", []):
+        if _has(cell, "look"):
             cell.outputs = [output for output in cell.outputs if output.output_type == "stream"]
     return notebook
+
+
+def _set_title(notebook: NotebookNode, title: str) -> None:
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown" and cell.source.startswith("# "):
+            cell.source = "\n".join([f"# {text(title)}", *cell.source.splitlines()[1:]])
+            return
+
+
+def _with_values(executed: NotebookNode, values: Mapping[str, object]) -> NotebookNode:
+    """A copy with the values in its own parameters cell, where a user would have typed them."""
+    notebook = nbformat.from_dict(executed)
+    notebook.cells = [cell for cell in notebook.cells if not _has(cell, "injected-parameters")]
+    for cell in notebook.cells:
+        if _has(cell, "parameters"):
+            # The parser counts columns in bytes.
+            lines = cell.source.encode().splitlines(keepends=True)
+            starts, source = [0, *accumulate(map(len, lines))], b"".join(lines)
+            statements: list[Any] = ast.parse(cell.source).body
+            for statement in reversed(statements):
+                target = getattr(statement, "target", None) or statement.targets[0]
+                old, new = statement.value, values[target.id]
+                if new != ast.literal_eval(old):
+                    start = starts[old.lineno - 1] + old.col_offset
+                    end = starts[old.end_lineno - 1] + old.end_col_offset
+                    source = source[:start] + repr(new).encode() + source[end:]
+            cell.source = source.decode()
+    return notebook
+
+
+def _has(cell: NotebookNode, tag: str) -> bool:
+    return tag in cell.metadata.get("tags", [])

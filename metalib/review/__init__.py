@@ -14,8 +14,9 @@ from metalib.review.refits import (
     refit_outcomes,
     refit_paired,
     refit_thresholds,
+    under,
 )
-from metalib.review.sections import covariates_section
+from metalib.review.sensitivity import covariates_section
 
 __all__ = [
     "Quantity",
@@ -25,6 +26,7 @@ __all__ = [
     "refit_outcomes",
     "refit_paired",
     "refit_thresholds",
+    "under",
 ]
 
 

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
+from matplotlib.figure import Figure
 
+from metalib import plots
 from metalib.formatting import (
     RateUnit,
     enough_decimals,
@@ -13,7 +16,6 @@ from metalib.formatting import (
     interval_table,
     limits,
     number,
-    p_value,
     percent,
     ratio_text,
     with_interval,
@@ -24,8 +26,11 @@ from metalib.models.accuracy.clinical import deeks_test as deeks_test
 from metalib.models.accuracy.clinical import prevalences_of as prevalences_of
 from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
 from metalib.models.shared.result import Estimate
-from metalib.review.refits import Quantity, Review
-from metalib.review.sentences import people_tested
+from metalib.plots.forest import Subgroups
+from metalib.publishing import page
+from metalib.review import sentences
+from metalib.review.refits import Quantity, Review, like
+from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.words import joined
 
 
@@ -68,6 +73,13 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
     for measure in MEASURES:
         found = fit[f"prediction_{measure}"].times(100)
         rows["Prediction for a new study", f"{measure.capitalize()} (%)"] = found, 1
+    area = fit.hsroc_area()
+    rows["HSROC curve", "Area under the whole curve"] = area.auc, 2
+    observed = RateUnit().span(Estimate(math.nan, math.nan, *area.specificities))
+    rows["HSROC curve", f"Mean sensitivity at specificities of {observed} (%)"] = (
+        area.partial.times(100),
+        1,
+    )
     for term, name in {
         "lambda": "Accuracy Λ",
         "theta": "Threshold Θ",
@@ -79,10 +91,10 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
     return interval_table(rows, fit.level)
 
 
-def studies_sentence(fit: AccuracyResult) -> str:
+def studies_sentence(fit: AccuracyResult, names: Names = UNNAMED) -> str:
     """How much evidence there is, as a clause."""
     tp, fn, fp, tn = map(int, fit.counts.drop(columns="study").sum())
-    return people_tested(fit.studies, tp + fn, fp + tn)
+    return people_tested(fit, tp + fn, fp + tn, names)
 
 
 def pooled_phrase(fit: AccuracyResult) -> str:
@@ -98,28 +110,13 @@ def pooled_phrase(fit: AccuracyResult) -> str:
 
 def methods_paragraph(fit: AccuracyResult) -> str:
     """The method, as it could stand in a manuscript."""
-    if not fit.outcomes:
-        return (
-            "No random-effects model could be fitted, so we give exact intervals for pooled counts."
-        )
-    model = "a bivariate binomial model" if "bivariate" in fit.model else "separate binomial models"
-    exact = [measure for measure in MEASURES if measure not in fit.outcomes]
-    if exact:
-        model = f"a binomial model of the {fit.outcomes[0]}"
-    return (
-        f"We fitted {model} with normal random effects on the logit scale, by maximum likelihood "
-        f"with adaptive quadrature, and give {percent(fit.level, None)} Wald intervals."
-        + "".join(
-            f" The {m} has an exact interval for the pooled counts."
-            for m in exact
-            if fit[m].upper > 0
-        )
-    )
+    how = "The random effects are normal on the logit scale." if fit.modelled else ""
+    return page.text(sentences.methods(fit, "We pooled sensitivity and specificity", how))
 
 
-def results_paragraph(fit: AccuracyResult) -> str:
+def results_paragraph(fit: AccuracyResult, names: Names = UNNAMED) -> str:
     """The result, as it could stand in a manuscript."""
-    text = f"In all, {studies_sentence(fit)}. Pooling gave {pooled_phrase(fit)}."
+    text = f"In all, {studies_sentence(fit, names)}. {names.subject} had {pooled_phrase(fit)}."
     if not math.isnan(fit["dor"].estimate):
         text += (
             f" The likelihood ratio was {ratio_text(fit['lr_positive'], 1)} for a positive test "
@@ -170,14 +167,8 @@ def revman_table(fit: AccuracyResult) -> pd.DataFrame:
 
 
 def funnel_sentence(test: FunnelTest) -> str:
-    """The result of Deeks's test, read at the 10% level, or why there is none."""
-    if test.reason:
-        return f"Deeks's test of funnel-plot asymmetry does not apply: {test.reason}."
-    verdict = "gave no evidence that accuracy depends on study size"
-    if test.p < 0.1:
-        direction = "higher" if test.slope > 0 else "lower"
-        verdict = f"suggested that smaller studies report {direction} accuracy"
-    return f"Deeks's test {verdict} ({p_value(test.p)})."
+    """The result of Deeks's test, or why there is none."""
+    return sentences.asymmetry_sentence(test, "Deeks's test of funnel-plot asymmetry", "accuracy")
 
 
 def heterogeneity_sentence(fit: AccuracyResult) -> str:
@@ -192,8 +183,38 @@ def heterogeneity_sentence(fit: AccuracyResult) -> str:
     return f"For a new study, the {percent(fit.level, None)} prediction was {joined(parts)}."
 
 
-def review_of(table: pd.DataFrame, fit: AccuracyResult) -> Review:
+def review_of(table: pd.DataFrame, fit: AccuracyResult, names: Names) -> Review:
     """A review that follows the sensitivity and the specificity."""
     observed = fit.study_estimates().proportion
-    rates = [Quantity.rate(m.capitalize(), m, fit, observed[m]) for m in MEASURES]
-    return Review(table, fit, partial(fit_accuracy, level=fit.level, rho_interval="wald"), rates)
+    # Percent throughout, with more decimals near 100.
+    rates = [Quantity(m.capitalize(), m, 100, 1, observed[m], "%", (0, 100)) for m in MEASURES]
+    ratios = {
+        "lr_positive": "Likelihood ratio of a positive test",
+        "lr_negative": "Likelihood ratio of a negative test",
+        "dor": "Diagnostic odds ratio",
+    }
+    details = [Quantity(name, term, ends=(0,)) for term, name in ratios.items()]
+    details += [
+        replace(rate, name=f"{rate.name} in a new study", term=f"prediction_{measure}")
+        for measure, rate in zip(MEASURES, rates, strict=True)
+    ]
+
+    def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
+        forest = plots.coupled_forest(fit, order=order, subgroups=subgroups)
+        roc = plots.roc_plane(fit, subgroups=subgroups)
+        return {"Forest plots of sensitivity and specificity": forest, "The ROC plane": roc}
+
+    return Review(
+        table,
+        fit,
+        partial(fit_accuracy, rho_interval="wald", **like(fit)),
+        rates,
+        details=details,
+        findings={
+            "Result": f"{names.subject} had {pooled_phrase(fit)}.",
+            "Evidence": f"In all, {studies_sentence(fit, names)}.",
+            "Heterogeneity": heterogeneity_sentence(fit),
+        },
+        methods=methods_paragraph(fit),
+        figures=figures,
+    )

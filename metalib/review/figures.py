@@ -1,6 +1,6 @@
 """Figures of refits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,10 @@ from metalib.plots.style import (
     legend_below,
     panel_grid,
     panels,
+    plain_log_ticks,
     styled,
 )
-from metalib.review.refits import Review
+from metalib.review.refits import Quantity, Review
 
 # More quantities than this do not fit side by side; the table beside the figure has them all.
 MOST_PANELS = 2
@@ -27,19 +28,27 @@ _COLOURS = {"Low": BLUE, "Unclear": ORANGE, "High": RED, "Not given": RULE}
 _HATCHES = {"Unclear": "////"}
 
 
-def refits_forest(review: Review, fits: Mapping[str, Result | str], heading: str) -> Figure:
-    """A row for each refit, above the fit to all studies."""
-    panels = []
-    for quantity in review.quantities[:MOST_PANELS]:
-        rows, main = [quantity.of(fit) for fit in fits.values()], quantity.of(review.main)
-        cells = [quantity.cell(fit) for fit in (*fits.values(), review.main)]
-        values = np.array(rows)[:, [0, 2, 3]]
+def fits_forest(
+    quantities: Sequence[Quantity],
+    fits: Mapping[str, Result | str],
+    heading: str,
+    overall: Result | None = None,
+) -> Figure:
+    """A row for each fit, above a diamond for the `overall` one."""
+    panels, below = [], [overall] if overall else []
+    for quantity in quantities[:MOST_PANELS]:
         panels.append(
             Panel(
-                quantity.label, values, [Pooled(main)], after={"": cells}, reference=main.estimate
+                quantity.label,
+                np.array([quantity.of(fit) for fit in fits.values()])[:, [0, 2, 3]],
+                [Pooled(quantity.of(fit)) for fit in below],
+                after={"": [quantity.cell(fit) for fit in (*fits.values(), *below)]},
+                reference=quantity.of(overall).estimate if overall else None,
+                null=quantity.null,
+                log=quantity.log,
             )
         )
-    return forest(list(fits), ["All studies"], panels, heading)
+    return forest(list(fits), ["All studies" for _ in below], panels, heading)
 
 
 @styled
@@ -60,6 +69,9 @@ def regression_lines(review: Review, fit: Result, column: str) -> Figure:
         axes.set(xlabel=column, ylabel=quantity.label)
         axes.locator_params(axis="x", nbins=5, integer=bool((values % 1 == 0).all()))
         axes.ticklabel_format(useOffset=False)
+        if quantity.log:
+            axes.set_yscale("log")
+            plain_log_ticks(axes.yaxis)
     return figure
 
 

@@ -1,36 +1,59 @@
 """Tables for a meta-analysis of several outcomes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from metalib.formatting import decimals_for, limits, number, percent, with_se
+from metalib import plots
+from metalib.formatting import (
+    decimals_for,
+    enough_decimals,
+    limits,
+    number,
+    p_value,
+    percent,
+    with_se,
+)
+from metalib.models.outcomes.funnel import egger_test
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.outcomes.model import fit_separately as fit_separately
-from metalib.models.shared.result import Estimate
+from metalib.plots.forest import Subgroups
+from metalib.publishing import page
+from metalib.review import sentences
 from metalib.review.borrowing import display_names
-from metalib.review.refits import Quantity, Review, refit_outcomes
+from metalib.review.refits import Quantity, Review, like, refit_outcomes
+from metalib.review.sentences import Names
+from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import METHOD_NAME, counted, joined
+from metalib.words import METHOD_NAME, capitalised, joined
+
+# The name that the reader gives to the only outcome of a table.
+LONE_OUTCOME = "effect"
+_FEWEST_IN_FUNNEL = 3
 
 
 def pooled_table(fits: Mapping[str, OutcomesResult], names: Mapping[str, str]) -> pd.DataFrame:
-    """Each outcome's pooled value and spread under several fits."""
+    """Each outcome's pooled value and spread under several fits, with ratios as ratios."""
     rows = {}
-    for outcome, name in names.items():
-        decimals = decimals_for(min(fit[f"mean[{outcome}]"].se for fit in fits.values()))
-        for label, fit in fits.items():
-            mean = fit[f"mean[{outcome}]"]
-            new_study = fit.estimates.get(f"prediction[{outcome}]", Estimate())
-            rows[name, label] = {
-                "Mean (SE)": with_se(mean.estimate, mean.se, decimals),
-                f"{percent(fit.level, None)} CI": limits(mean, decimals),
-                "τ": number(fit[f"tau2[{outcome}]"].estimate ** 0.5, decimals),
-                "Prediction interval": limits(new_study, decimals),
-            }
+    for (outcome, name), (label, fit) in product(names.items(), fits.items()):
+        mean, (pooled, new_study) = fit[f"mean[{outcome}]"], _quantities(fit, outcome, name)
+        decimals = decimals_for(min(each[f"mean[{outcome}]"].se for each in fits.values()))
+        shown = pooled.decimals if pooled.log else decimals
+        row = {"Mean (SE)": with_se(mean.estimate, mean.se, decimals)}
+        if fit.ratios:
+            row = {"Estimate": number(pooled.of(fit).estimate, shown)}
+        rows[capitalised(pooled.name if fit.ratios else name), label] = row | {
+            f"{percent(fit.level, None)} CI": limits(pooled.of(fit), shown),
+            "τ": number(fit[f"tau2[{outcome}]"].estimate ** 0.5, decimals),
+            "Prediction interval": limits(new_study.of(fit), shown),
+        }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
@@ -42,18 +65,18 @@ def between_table(fit: OutcomesResult, names: Mapping[str, str]) -> pd.DataFrame
     return cells.rename(index=names, columns=names)
 
 
-def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str]) -> str:
+def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str], extent: str = "") -> str:
     """How many studies, and if the table says so how many people. Plain text."""
     sizes = table.filter(regex="(?i)^(participants|patients|n|sample.?size)$").select_dtypes(
         "number"
     )
     people = (
         f" of {sizes.iloc[:, 0].sum():,.0f} participants"
-        if sizes.size and sizes.notna().all(axis=None)
+        if sizes.size and sizes.notna().all(axis=None) and not table.attrs.get("shared")
         else ""
     )
     counts = {name: table[f"{outcome}_se"].count() for outcome, name in names.items()}
-    sentence = f"The table has {counted(len(table), 'study', 'studies')}{people}"
+    sentence = f"The table has {extent or check(table, 'outcomes').size}{people}"
     if set(counts.values()) == {len(table)}:
         return f"{sentence}."
     return f"{sentence}: {joined(f'{count} with {name}' for name, count in counts.items())}."
@@ -61,33 +84,95 @@ def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str]) -> str:
 
 def methods_paragraph(fit: OutcomesResult) -> str:
     """The method, as it could stand in a manuscript."""
-    several = len(fit.outcomes) > 1
-    model = "a common-effect model"
-    if fit.method in METHOD_NAME:
-        form = f" (between-study covariance: {fit.model})" * several
-        model = f"a random-effects model{form}, fitted by {METHOD_NAME[fit.method]}"
-    assumed = [note for note in fit.notes if note.startswith("Within-study correlations are not")]
-    return (
-        f"We pooled the {'outcomes jointly' if several else 'estimates'} with {model}, and give "
-        f"{percent(fit.level, None)} Wald intervals."
-        + "".join(
-            f" Unknown within-study correlations were set to {n.split()[-3]}." for n in assumed
-        )
-    )
+    aim = f"We pooled the {'outcomes jointly' if len(fit.outcomes) > 1 else 'estimates'}"
+    how = "Ratios were pooled on the log scale." if fit.ratios else ""
+    return page.text(sentences.methods(fit, aim, how))
 
 
 def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
     """One outcome's result, as it could stand in a manuscript."""
-    mean, new_study = (
-        fit[f"mean[{outcome}]"],
-        fit.estimates.get(f"prediction[{outcome}]", Estimate()),
+    pooled, new_study = _quantities(fit, outcome, name)
+    found = pooled.of(fit)
+    decimals = enough_decimals(found, pooled.decimals, pooled.ends)
+    sentence = (
+        f"The pooled {pooled.name} was {number(found.estimate, decimals)} "
+        f"({percent(fit.level, None)} CI {limits(found, decimals)})"
     )
-    decimals, level = decimals_for(mean.se), percent(fit.level, None)
-    interval = f"{level} CI {limits(mean, decimals)}"
-    sentence = f"The pooled value of {name} was {number(mean.estimate, decimals)} ({interval})"
-    if math.isnan(new_study.lower):
+    if math.isnan(new_study.of(fit).lower):
         return f"{sentence}."
-    return f"{sentence}, with a prediction interval of {limits(new_study, decimals)}."
+    return f"{sentence}, with a prediction interval of {limits(new_study.of(fit), decimals)}."
+
+
+def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str:
+    """I² and Cochran's Q for each outcome that has two studies or more."""
+    parts = []
+    for outcome, row in fit.heterogeneity().query("df > 0").iterrows():
+        which = f" for {page.text(names[str(outcome)])}" if len(names) > 1 else ""
+        test = (
+            ""
+            if math.isnan(row.p)
+            else f" (Q = {number(row.q)} on {row.df:.0f} df, {p_value(row.p)})"
+        )
+        parts.append(f"{percent(row.i2, 0)}{which}{test}")
+    return f"I² was {joined(parts)}." if parts else ""
+
+
+def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> str:
+    """Set a section of funnel plots. Returns the results of Egger's tests, where they apply."""
+    tests = {outcome: egger_test(fit, outcome) for outcome in names}
+    said = {
+        outcome: sentences.asymmetry_sentence(
+            test, "Egger's test", f"the {page.text(measure_name(fit, outcome, names[outcome]))}"
+        )
+        for outcome, test in tests.items()
+    }
+    page.say(f"""
+        ## Are small studies different?
+
+        {" ".join(dict.fromkeys(said.values()))} Publication bias is only one cause of a lopsided
+        funnel plot. The test is weak, and is read at the 10% level.
+    """)
+    for at, (outcome, test) in enumerate(tests.items()):
+        if len(test.points) >= _FEWEST_IN_FUNNEL:
+            name = measure_name(fit, outcome, names[outcome])
+            line = None if test.reason else (test.intercept, test.slope)
+            page.figure(
+                plots.effect_funnel(fit, outcome, name, line),
+                f"funnel-{at}",
+                f"""A funnel plot of the {page.text(name)}. Chance alone would put
+                {percent(fit.level, None)} of the studies in the triangle, if all shared the pooled
+                value.""",
+                alt=f"Each study's standard error against its {name}.",
+            )
+    return " ".join(said[outcome] for outcome, test in tests.items() if not test.reason)
+
+
+def measure_name(fit: OutcomesResult, outcome: str, name: str) -> str:
+    """What an outcome's pooled value is, such as "odds ratio" or "value of pain"."""
+    measure = fit.ratios.get(outcome)
+    if outcome == LONE_OUTCOME:
+        return measure or name
+    return f"{measure} for {name}" if measure else f"value of {name}"
+
+
+def forest(fits: Mapping[str, OutcomesResult], outcome: str, **options: Any) -> Figure:
+    """An outcome's forest plot, whose axis names the measure. The last fit is the main one."""
+    name = measure_name([*fits.values()][-1], outcome, display_names((outcome,))[outcome])
+    return plots.outcome_forest(fits, outcome, capitalised(name), **options)
+
+
+def _quantities(fit: OutcomesResult, outcome: str, name: str) -> tuple[Quantity, Quantity]:
+    """An outcome's pooled value, and its range in a new study."""
+    observed = fit.reported(outcome).estimate
+    pooled = Quantity.plain(measure_name(fit, outcome, name), f"mean[{outcome}]", fit, observed)
+    pooled, new_study = replace(pooled, null=0), f"prediction[{outcome}]"
+    if outcome in fit.ratios:
+        decimals = max(decimals_for(2 * fit[pooled.term].se), 2)
+        pooled = Quantity(
+            pooled.name, f"ratio[{outcome}]", 1, decimals, np.exp(observed), "", (0,), 1, log=True
+        )
+        new_study = f"prediction_ratio[{outcome}]"
+    return pooled, replace(pooled, name=f"{pooled.name} in a new study", term=new_study)
 
 
 def names_in(table: pd.DataFrame) -> dict[str, str]:
@@ -95,12 +180,35 @@ def names_in(table: pd.DataFrame) -> dict[str, str]:
     return display_names(tuple(outcomes_in(table)))
 
 
-def review_of(table: pd.DataFrame, fit: OutcomesResult, correlation: float | None = None) -> Review:
+def review_of(
+    table: pd.DataFrame, fit: OutcomesResult, _: Names, correlation: float | None = None
+) -> Review:
     """A review that follows each outcome's pooled value."""
-    observed = fit.study_estimates().estimate
-    means = [
-        Quantity.plain(f"Value of {name}", f"mean[{outcome}]", fit, observed[outcome])
-        for outcome, name in display_names(fit.outcomes).items()
-    ]
-    refit = partial(refit_outcomes, method=fit.method, correlation=correlation, level=fit.level)
-    return Review(table, fit, refit, means, most_refits=40 if len(means) < 5 else 10)
+    names = display_names(fit.outcomes)
+    pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
+    results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
+    method = fit.method if fit.method in METHOD_NAME else "common"
+
+    def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
+        return {
+            f"A forest plot of the {quantity.name}": forest(
+                {"Pooled": fit}, outcome, order=order, subgroups=subgroups
+            )
+            for outcome, quantity in zip(names, pooled, strict=True)
+        }
+
+    return Review(
+        table,
+        fit,
+        partial(refit_outcomes, method=method, correlation=correlation, **like(fit)),
+        pooled,
+        most_refits=40 if len(names) < 5 else 10,
+        details=new_study,
+        findings={
+            "Result": " ".join(results),
+            "Evidence": page.text(evidence_sentence(table, names, fit.extent)),
+            "Heterogeneity": heterogeneity_sentence(fit, names),
+        },
+        methods=methods_paragraph(fit),
+        figures=figures,
+    )

@@ -1,16 +1,21 @@
 """Tables and sentences for the joint meta-analysis of several tests."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
+from metalib import plots
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
+from metalib.errors import MetalibError
 from metalib.formatting import (
     UNDEFINED,
     RateUnit,
@@ -23,13 +28,26 @@ from metalib.formatting import (
 )
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes import sampling as sampling
+from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
-from metalib.models.shared.result import Estimate
-from metalib.review.refits import Quantity, Review, refit_paired
-from metalib.words import METHOD_NAME, capitalised, counted, joined
+from metalib.models.shared.result import Estimate, Result
+from metalib.notes import Note
+from metalib.plots.forest import Subgroups
+from metalib.publishing import page
+from metalib.review import sentences
+from metalib.review.refits import Quantity, Review, like, refit_paired
+from metalib.review.sentences import UNNAMED, Names, people_tested
+from metalib.tables.kinds.paired import joint_column
+from metalib.words import capitalised, joined
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
+_COMPARISONS = (
+    "{}_difference[{},{}]",
+    "logit_{}_difference[{},{}]",
+    "{}_odds_ratio[{},{}]",
+    "{}_ratio[{},{}]",
+)
 
 
 def marked(name: str, fit: JointResult) -> str:
@@ -103,7 +121,11 @@ def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
 
 def simultaneous_table(fit: PairedResult) -> pd.DataFrame:
     """Every difference in percentage points, with its three kinds of interval."""
-    kinds = {"Individual": "individual", "Bonferroni": "Bonferroni", "Scheffé": "Scheffe"}
+    kinds: dict[str, Any] = {
+        "Individual": "individual",
+        "Bonferroni": "Bonferroni",
+        "Scheffé": "Scheffe",
+    }
     intervals = {heading: fit.intervals(kind) for heading, kind in kinds.items()}
     rows = {}
     for measure in MEASURES:
@@ -141,27 +163,24 @@ def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
     )
 
 
-def studies_sentence(fit: PairedResult) -> str:
+def studies_sentence(fit: PairedResult, names: Names = UNNAMED) -> str:
     """How many studies and people there are, and how much they report."""
     counts = fit.counts
     sizes = np.where(counts.parallel[:, None], counts.totals.sum(-1), counts.totals.max(-1)).sum(0)
     complete = np.all(counts.totals.any(1), axis=1).sum()
     crossed = counts.known.any((1, 2, 3)).sum()
     return (
-        f"In all, {counted(fit.studies, 'study', 'studies')} tested {sizes[0]:,.0f} people with "
-        f"the disease and {sizes[1]:,.0f} without it; {complete or 'none'} reported every test, "
-        f"and {crossed or 'none'} said how many people were positive on two of them."
+        f"In all, {people_tested(fit, sizes[0], sizes[1], names)}; {complete or 'none'} reported "
+        f"every test, and {crossed or 'none'} said how many people were positive on two of them."
     )
 
 
-def methods_sentence(fit: PairedResult) -> str:
+def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
     """The method as plain text, as it could stand in a manuscript."""
-    if not fit.outcomes:
-        return "No random-effects model could be fitted, so the intervals are exact ones."
-    return (
-        "We analysed the tests jointly, with normal random effects on the logit scale "
-        f"({fit.model} model, {METHOD_NAME.get(fit.method, fit.method)})."
-    )
+    how = "The random effects are normal on the logit scale." if fit.modelled else ""
+    if pairs:
+        how += " We compared each pair of tests by a multinomial model of that pair alone."
+    return sentences.methods(fit, "We analysed the tests", how, pairs)
 
 
 def comparison_sentence(fit: PairedResult, measure: str) -> str:
@@ -186,19 +205,83 @@ def samplers_sentence() -> str:
     return f"Sampling used NumPyro {version('numpyro')} and JAX {version('jax')}."
 
 
-def review_of(table: pd.DataFrame, fit: PairedResult) -> Review:
-    """A review that follows the differences between the first two tests."""
+def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
+    """A review that follows the differences between tests.
+
+    With three or four, the joint model has to be the normal one, which can find differences that
+    are not there. Each pair's comparisons are then taken from its own multinomial model.
+    """
+    parts, pairs = {}, list(combinations(fit.tests, 2))
+    for a, b in pairs if len(pairs) > 1 else ():
+        try:
+            pair = fit_paired(own := _only(table, fit.tests, a, b), **like(fit))
+        except MetalibError as error:
+            text = f"{a} and {b} are compared by the joint model, since their own failed: {error}"
+            fit = replace(fit, notes=(*fit.notes, Note("simplification", text)))
+            continue
+        part = review_of(own, pair, names)
+        parts[f"{capitalised(a)} against {b}"] = replace(
+            part, most_refits=24 // len(pairs), figures=None
+        )
+        compared = (template.format(m, a, b) for template in _COMPARISONS for m in MEASURES)
+        fit = replace(fit, estimates={**fit.estimates, **{term: pair[term] for term in compared}})
+    rates = [
+        Quantity(f"{measure} of {test}", f"{measure}[{test}]", 100, 1, {}, "%", (0, 100))
+        for measure, test in product(MEASURES, fit.tests)
+    ]
+    result = page.text(" ".join(comparison_sentence(fit, measure) for measure in MEASURES))
+    if parts:
+        result += (
+            " Each difference is from a model of that pair alone, so it need not equal the gap "
+            "between the two rates."
+        )
+
+    def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
+        return {
+            f"Forest plots of each test's {measure}": plots.measure_forest(
+                fit, measure, order=order, subgroups=subgroups
+            )
+            for measure in MEASURES
+        }
+
+    return Review(
+        table,
+        fit,
+        partial(refit_paired, **like(fit)),
+        _differences(fit),
+        most_refits=12,
+        details=rates,
+        findings={"Result": result, "Evidence": studies_sentence(fit, names)},
+        methods=page.text(methods_sentence(fit, [part.main for part in parts.values()])),
+        figures=figures,
+        parts=parts,
+    )
+
+
+def _differences(fit: PairedResult) -> list[Quantity]:
+    """Between the first two tests, in percentage points."""
     observed, (a, b) = fit.study_estimates().proportion, fit.tests[:2]
-    which = f" of {a} minus {b}" if len(fit.tests) > 2 else ""
-    differences = [
+    return [
         Quantity(
-            f"{measure.capitalize()} difference{which}",
+            f"{measure} of {a} minus {b}",
             f"{measure}_difference[{a},{b}]",
             factor=100,
             decimals=1,
             observed=observed[f"{measure}[{a}]"] - observed[f"{measure}[{b}]"],
             unit="points",
+            null=0,
         )
         for measure in MEASURES
     ]
-    return Review(table, fit, partial(refit_paired, level=fit.level), differences, most_refits=12)
+
+
+def _only(table: pd.DataFrame, tests: Sequence[str], a: str, b: str) -> pd.DataFrame:
+    """The studies of either of two tests, without the other tests' columns."""
+    counts = {test: [f"{test}_{cell}" for cell in ("tp", "fn", "fp", "tn")] for test in tests}
+    joint = {joint_column(tests, a, b, cell): f"both_{cell}" for cell in ("tp", "fp")}
+    others = [name for test in tests if test not in (a, b) for name in counts[test]]
+    others += [
+        joint_column(tests, *pair, cell) for pair in combinations(tests, 2) for cell in ("tp", "fp")
+    ]
+    own = table.rename(columns=joint).drop(columns=others, errors="ignore")
+    return own[own[counts[a] + counts[b]].sum(axis=1) > 0]

@@ -1,13 +1,21 @@
 """Tables and sentences for a meta-analysis of proportions."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
+from matplotlib.figure import Figure
 
+from metalib import plots
 from metalib.formatting import interval_table, limits, number, percent, rate_unit
 from metalib.models.proportions.model import ProportionsResult, fit_proportions
-from metalib.review.refits import Quantity, Review
+from metalib.plots.forest import Subgroups
+from metalib.publishing import page
+from metalib.review import sentences
+from metalib.review.refits import Quantity, Review, like
+from metalib.review.sentences import Names, by_row
 from metalib.words import counted
 
 
@@ -17,7 +25,7 @@ def studies_sentence(fit: ProportionsResult, measure: str) -> str:
     extreme = int(studies.proportion.isin([0, 1]).sum())
     sentence = (
         f"The {measure} rests on {studies.total.sum():,} people in "
-        f"{counted(fit.studies, 'study', 'studies')} (@fig:forest-{measure})"
+        f"{fit.extent} (@fig:forest-{measure})"
     )
     return sentence + (f", {extreme} of which observed 0% or 100%." if extreme else ".")
 
@@ -26,8 +34,8 @@ def evidence_sentence(fit: ProportionsResult) -> str:
     """How many studies, events and participants there are."""
     events, people = fit.study_estimates()[["events", "total"]].sum()
     return (
-        f"In all, {counted(fit.studies, 'study', 'studies')} reported "
-        f"{counted(events, 'event', 'events')} among {people:,} participants."
+        f"In all, {fit.extent} reported "
+        f"{counted(events, 'event', 'events')} among {people:,} participants{by_row(fit)}."
     )
 
 
@@ -60,12 +68,9 @@ def studies_table(fit: ProportionsResult) -> pd.DataFrame:
 
 def methods_sentence(fits: dict[str, ProportionsResult]) -> str:
     """The method, as it could stand in a manuscript."""
-    if not any(fit.modelled for fit in fits.values()):
-        return "No random-effects model could be fitted, so we give an exact interval."
-    return (
-        "We pooled proportions with a binomial model with normal random effects on the logit "
-        "scale, fitted by maximum likelihood, and give profile-likelihood intervals."
-    )
+    fit, *others = sorted(fits.values(), key=lambda each: not each.modelled)
+    how = "The random effects are normal on the logit scale." if fit.modelled else ""
+    return page.text(sentences.methods(fit, "We pooled the proportions", how, others))
 
 
 def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
@@ -84,8 +89,35 @@ def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
     return f"{sentence} Its {level} prediction interval was {unit.span(fit['prediction'])}."
 
 
-def review_of(table: pd.DataFrame, fit: ProportionsResult) -> Review:
+def approximation_sentence(fit: ProportionsResult, normal: ProportionsResult) -> str:
+    """What most other software would give."""
+    if not normal.modelled:
+        return ""
+    found = rate_unit(fit).sentence(normal["proportion"], normal.level)
+    return (
+        f"The normal approximation, which much other software fits, gives {found}. It is "
+        "biased towards 50%."
+    )
+
+
+def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Review:
     """A review that follows the pooled proportion."""
-    refit = partial(fit_proportions, level=fit.level, interval="wald")
     rate = Quantity.rate("Proportion", "proportion", fit, fit.study_estimates().proportion)
-    return Review(table, refit(table), refit, [rate], most_refits=60)
+    measure = f"proportion with {names.condition}" if names.condition else "proportion"
+
+    def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
+        fits = {fit.family: fit}
+        forest = plots.proportions_forest(fits, "proportion", order=order, subgroups=subgroups)
+        return {"A forest plot of the proportions": forest}
+
+    return Review(
+        table,
+        fit,
+        partial(fit_proportions, **like(fit)),
+        [rate],
+        most_refits=60,
+        details=[replace(rate, name="Prediction for a new study", term="prediction")],
+        findings={"Result": pooled_sentence(fit, measure), "Evidence": evidence_sentence(fit)},
+        methods=methods_sentence({measure: fit}),
+        figures=figures,
+    )

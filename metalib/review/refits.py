@@ -1,24 +1,28 @@
-"""One model refitted to parts of a table, or with a covariate."""
+"""A review: one fit to a table, what it follows, and the fit repeated on parts of the table."""
 
-import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from itertools import combinations
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from metalib.errors import InputError, MetalibError
 from metalib.formatting import RateUnit, decimals_for, with_interval
 from metalib.models.outcomes.model import OutcomesResult, fit_outcomes
 from metalib.models.paired.model import fit_paired
-from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
+from metalib.plots.forest import Subgroups
+from metalib.plots.labels import study_order
+from metalib.publishing import page
+from metalib.review.sentences import UNNAMED, Names
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import listed
+from metalib.words import capitalised, listed
 
 MAX_SUBGROUPS = 30
 
@@ -36,10 +40,14 @@ class Quantity:
     unit: str = ""
     ends: tuple[float, ...] = ()
     """Values that an estimate must not be rounded to, such as 100%."""
+    null: float | None = None
+    """The value that means no effect."""
+    log: bool = False
+    """Whether it is a ratio, to be drawn on a log axis."""
 
     @property
     def label(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
+        return capitalised(f"{self.name} ({self.unit})" if self.unit else self.name)
 
     @classmethod
     def rate(
@@ -68,7 +76,7 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    """A table, its main fit, and how to fit it again.
+    """A table, its main fit, and how to fit it again. `of` makes one for any kind of fit.
 
     `refit(table, formula=...)` fits the main model, by ML when it is given a formula.
     """
@@ -79,6 +87,17 @@ class Review:
     quantities: Sequence[Quantity]
     most_refits: int = 40
     """How many studies are left out in turn; slower models afford fewer."""
+    details: Sequence[Quantity] = ()
+    """Further results that the review reports, but does not follow from fit to fit."""
+    findings: Mapping[str, str] = field(default_factory=dict)
+    """Markdown for the summary, by heading."""
+    methods: str = ""
+    figures: Callable[[Sequence[str] | None, Subgroups], Mapping[str, Figure]] | None = None
+    """Draws the studies, given their order and subgroups. The keys start the captions."""
+    order: Sequence[str] | None = None
+    names: Names = UNNAMED
+    parts: Mapping[str, "Review"] = field(default_factory=dict)
+    """Reviews that are refitted in place of this one, as are the pairs among three tests."""
 
     def attempt(self, rows: pd.Series) -> Result | str:
         """The fit to some rows, or why there is none."""
@@ -89,23 +108,28 @@ class Review:
 
     def leave_one_out(self) -> dict[str, Result | str]:
         """The fit without each study; or, beyond `most_refits`, the most influential."""
-        influence = self.main.influence()
+        influence, labels = self.main.influence(), self.table.study
+        if self.main.rows > self.main.studies:
+            studies = check(self.table, self.main.kind).studies_of(labels)
+            labels = labels.groupby(studies).transform("first")
+        study_of = dict(zip(self.table.study, labels, strict=True))
+        influence = influence.groupby(study_of, sort=False).sum()
         chosen = influence.nlargest(self.most_refits).index
         return {
-            study: self.attempt(self.table.study != study)
-            for study in influence.index
-            if study in chosen
+            study: self.attempt(labels != study) for study in influence.index if study in chosen
         }
 
     def column(self, covariate: str) -> str:
-        """The covariate's own spelling."""
+        """The covariate's own spelling. It may be given as C(name), which asks for subgroups."""
         names = {name.casefold(): name for name in covariates_in(self.table)}
-        if covariate.strip().casefold() not in names:
-            raise InputError(
-                f"{self.table.attrs.get('source', 'The table')} has no covariate {covariate!r}. "
-                f"Its covariates are: {listed(names.values(), 30) or 'none'}."
-            )
-        return names[covariate.strip().casefold()]
+        typed = covariate.strip().casefold()
+        for name in (typed, re.sub(r"^c\(\s*`?(.*?)`?\s*\)$", r"\1", typed)):
+            if name in names:
+                return names[name]
+        raise InputError(
+            f"{self.table.attrs.get('source', 'The table')} has no covariate {covariate!r}. "
+            f"Its covariates are: {listed(names.values(), 30) or 'none'}."
+        )
 
     def is_grouping(self, column: str) -> bool:
         """Whether a covariate makes subgroups: it is text, or has two values at most."""
@@ -114,6 +138,10 @@ class Review:
 
     def subgroups(self, column: str) -> dict[str, Result | str]:
         """A fit of its own, with its own heterogeneity, for each value of a covariate."""
+        return {name: self.attempt(rows) for name, rows in self.rows_by(column).items()}
+
+    def rows_by(self, column: str) -> dict[str, pd.Series]:
+        """The rows of each subgroup."""
         # With a row for each cut-off, a covariate may be typed in a study's first row only.
         values = self.table.groupby("study")[column].transform("first")
         if values.nunique() > MAX_SUBGROUPS:
@@ -121,36 +149,53 @@ class Review:
                 f"{column} has {values.nunique()} different values, and at most {MAX_SUBGROUPS} "
                 "subgroups are shown. Merge some of them, or make every cell a number."
             )
-        fits = {
-            f"{value:g}" if isinstance(value, float) else str(value): self.attempt(values == value)
+        rows = {
+            f"{value:g}" if isinstance(value, float) else str(value): values == value
             for value in values.dropna().drop_duplicates().sort_values()
         }
-        return fits | ({"Not reported": self.attempt(values.isna())} if values.isna().any() else {})
-
-    def regression(self, formula: str) -> tuple[Result, float, int, float]:
-        """The fit with covariates, and their likelihood-ratio statistic, df and p.
-
-        The test is NaN if the fits with and without them had to be different models.
-        """
-        larger = self.refit(self.table, formula=formula)
-        smaller = self.refit(
-            self.table[self.table.study.isin(larger.influence().index)], formula="1"
-        )
-        df = larger.coefficient_count - smaller.coefficient_count
-        statistic = max(2 * (larger.log_likelihood - smaller.log_likelihood), 0)
-        statistic = statistic if larger.model == smaller.model and df > 0 else math.nan
-        return larger, statistic, df, chi_squared_p(statistic, df)
+        return rows | ({"Not reported": values.isna()} if values.isna().any() else {})
 
 
-def of(table: pd.DataFrame, fit: Result, **options: Any) -> Review:
-    """The review of a fit to a table. `options` are those of the fit that its refits need too.
+def of(
+    table: pd.DataFrame,
+    fit: Result,
+    *,
+    order: str | None = None,
+    test: str | None = None,
+    condition: str | None = None,
+    **options: Any,
+) -> Review:
+    """The review of a fit to a table.
+
+    Args:
+        order: of the studies in forest plots: "label", "year" or a column.
+        test, condition: their names, for the prose.
+        options: those of the fit that its refits need too, such as `thresholds`.
 
     >>> import metalib
     >>> studies = metalib.load("telomerase")
     >>> [each.label for each in of(studies, metalib.fit_accuracy(studies)).quantities]
     ['Sensitivity (%)', 'Specificity (%)']
     """
-    return import_module(f"metalib.review.{fit.kind}").review_of(table, fit, **options)
+    names = Names(page.text(test or ""), page.text(condition or ""))
+    review = import_module(f"metalib.review.{fit.kind}").review_of(table, fit, names, **options)
+    return replace(review, names=names, order=study_order(table, order) if order else None)
+
+
+def like(fit: Result) -> dict[str, Any]:
+    """The options with which refits match a fit. Profile intervals would be too slow for them."""
+    return {
+        "level": fit.level,
+        "interval": "wald" if fit.interval == "profile" else fit.interval,
+        "rows": "clustered" if fit.rows > fit.studies else "independent",
+    }
+
+
+def under(fit: Result, interval: Any) -> Result:
+    """A fit with another kind of interval."""
+    if interval == fit.interval:
+        return fit
+    return replace(fit, interval=interval, estimates=fit.estimates_with(interval))
 
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
@@ -160,9 +205,13 @@ def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
     return tuple(name for name in checked.covariates if by_study[name].nunique().max() <= 1)
 
 
-def refit_paired(table: pd.DataFrame, *, level: float, formula: str | None = None) -> Result:
+def refit_paired(
+    table: pd.DataFrame, *, level: float, formula: str | None = None, **options: Any
+) -> Result:
     """`fit_paired`'s default model; by ML if there is a formula, so that fits can be compared."""
-    return fit_paired(table, method="ML" if formula else None, formula=formula, level=level)
+    return fit_paired(
+        table, method="ML" if formula else None, formula=formula, level=level, **options
+    )
 
 
 def refit_thresholds(
@@ -179,16 +228,17 @@ def refit_thresholds(
     """
     if main.cutoffs and not main.has_curve:
         thresholds = ",".join(map(str, main.cutoffs.values()))
-    return fit_thresholds(table, thresholds=thresholds, formula=formula, level=main.level)
+    return fit_thresholds(table, thresholds=thresholds, formula=formula, **like(main))
 
 
 def refit_outcomes(
     table: pd.DataFrame,
     *,
-    method: str,
+    method: Any,
     correlation: float | None,
     level: float,
     formula: str | None = None,
+    **options: Any,
 ) -> OutcomesResult:
     """`fit_outcomes` for part of a table, which may lack an outcome or any unknown correlation."""
     outcomes = outcomes_in(table)
@@ -205,4 +255,6 @@ def refit_outcomes(
             )
     # Only full likelihoods of different means can be compared.
     method = "ML" if formula and method.lower() != "common" else method
-    return fit_outcomes(part, method=method, formula=formula, level=level, rho_interval="wald")
+    return fit_outcomes(
+        part, method=method, formula=formula, level=level, rho_interval="wald", **options
+    )

@@ -1,31 +1,23 @@
-"""The sections that all five notebooks share. Each function writes to the page."""
+"""The sections that the reviews of all kinds share. Each function writes to the page."""
 
-import math
-import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from metalib.errors import FitError, InputError
-from metalib.formatting import decimals_for, limits, number, p_value, percent, with_se
-from metalib.models.shared.result import Estimate, Result
+from metalib.formatting import UNDEFINED, percent
+from metalib.models.shared.result import Result
+from metalib.notes import without
 from metalib.publishing import page
-from metalib.review.figures import MOST_PANELS, quadas_bars, refits_forest, regression_lines
+from metalib.review.figures import quadas_bars
 from metalib.review.quadas import judgements
-from metalib.review.refits import Review, covariates_in, of
-from metalib.words import METHOD_NAME, capitalised, counted, joined
-
-# Fewer studies than this for each coefficient make a meta-regression fragile.
-_STUDIES_PER_COEFFICIENT = 10
-_MODELS = {
-    "binomial": "binomial with random effects",
-    "unstructured": "multivariate random effects",
-    "diagonal": "random effects, uncorrelated between outcomes",
-    "MREM": "multivariate random effects for all thresholds",
-}
-_METHODS = METHOD_NAME | {"exact": "exact intervals"}
+from metalib.review.refits import Review, under
+from metalib.review.sensitivity import covariates as covariates
+from metalib.review.sensitivity import influence as influence
+from metalib.review.sentences import INTERVAL_NAME, disclosed, model_phrase
+from metalib.words import capitalised, joined
 
 
 def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
@@ -35,7 +27,7 @@ def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
     how = page.text(table.attrs.get("reading", ""))
     if own:
         page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
-    page.notes(notes)
+    page.notes(without(notes, "small_sample"))
 
 
 def risk_of_bias(table: pd.DataFrame) -> None:
@@ -54,23 +46,84 @@ def risk_of_bias(table: pd.DataFrame) -> None:
         page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
 
 
+def summary(review: Review, *more: str) -> None:
+    """The findings, any `more` of them, the model, and what was taken as a study and a result."""
+    findings = [f"**{heading}.** {text}" for heading, text in review.findings.items() if text]
+    page.say("\n".join(f"- {finding}" for finding in (*findings, *more) if finding))
+    model_used({"": review.main} | {name: part.main for name, part in review.parts.items()})
+    account(review.table)
+
+
+def account(table: pd.DataFrame) -> None:
+    """For the summary: what was taken as a study, a group and a result, and what was not used."""
+    if sentence := table.attrs.get("account"):
+        page.say(f"- **The file.** {page.text(sentence)}")
+
+
 def model_used(fits: Mapping[str, Result]) -> None:
-    """For the summary: which model gave the numbers and, if it is not the usual one, why."""
+    """For the summary: each fit's model, and what was simplified, assumed or left out."""
+    models: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        which = f" for {page.text(name)}" if len(fits) > 1 else ""
-        reasons = " ".join(map(page.text, fit.simplified))
-        page.say(f"- **Model{which}:** {_described(fit)}. {reasons}")
-    assumed = (note for fit in fits.values() for note in fit.notes if note.endswith("was assumed."))
-    for note in dict.fromkeys(assumed):
-        page.say(f"- **Assumption.** {page.text(note)}")
-    if any("left out" in note.lower() for fit in fits.values() for note in fit.notes):
-        page.say("- **Part of the file was left out.** The notes below say what and why.")
+        text = " ".join([f"{capitalised(model_phrase(fit))}.", *fit.simplified])
+        models.setdefault(text, []).append(name)
+    lines = {
+        f"Model for {joined(names)}" if len(models) > 1 and all(names) else "Model": [text]
+        for text, names in models.items()
+    }
+    lines["Assumed"] = disclosed(fits.values(), ["assumption"])
+    lines["Left out"] = disclosed(fits.values(), ["omission"])
+    for heading, texts in lines.items():
+        if texts:
+            page.say(f"- **{page.text(heading)}.** {page.text(' '.join(texts))}")
+
+
+def intervals(review: Review) -> None:
+    """The two kinds of interval, and how often each held the truth in simulated reviews."""
+    main = review.main
+    if not main.modelled:
+        return
+    page.say("## How far can the intervals be trusted?")
+    if main.rows > main.studies:
+        page.say(f"""
+            The analysis has {main.extent}. Rows from one study are not independent, so every
+            interval allows for that by a jackknife over whole studies. To count each row as a
+            study, add `-p rows independent`.
+        """)
+        return
+    page.say(f"""
+        Conventional ({INTERVAL_NAME[_conventional(main)]}) intervals, which other software gives,
+        are too narrow when studies are few, because the variation between studies is then poorly
+        known. Small-sample intervals allow for that. This report uses
+        {INTERVAL_NAME.get(main.interval, main.interval)} intervals, and @tab:intervals sets the two
+        kinds side by side. {_self_check(review)}
+    """)
+    both_intervals(review, "intervals", "The main results")
+
+
+def both_intervals(review: Review, name: str, subject: str) -> None:
+    """A table of the results with small-sample intervals and with conventional ones."""
+    main, rows = review.main, {}
+    rules = {"Small-sample": "small_sample"}
+    if main.modelled and main.rows == main.studies:
+        rules["Conventional"] = _conventional(main)
+    sources = [(part.main, part.quantities) for part in review.parts.values()]
+    sources.append((main, [*(() if review.parts else review.quantities), *review.details]))
+    for fit, quantities in sources:
+        fits = {heading: under(fit, rule) for heading, rule in rules.items()}
+        for quantity in quantities:
+            cells = {heading: quantity.cell(each) for heading, each in fits.items()}
+            if set(cells.values()) != {UNDEFINED}:
+                rows[quantity.label] = cells if len(cells) > 1 else {"Estimate": quantity.cell(fit)}
+    caption = f"{subject}, with {percent(main.level, None)} intervals."
+    page.table(pd.DataFrame.from_dict(rows, orient="index"), name, caption)
 
 
 def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
     """Two paragraphs to adapt, with what `covariates` and `influence` returned."""
-    methods += " We explored heterogeneity by meta-regression." * bool(explained)
-    methods += " We checked influence by leaving out one study at a time." * bool(robust)
+    if explained:
+        methods += " We explored heterogeneity by meta-regression, with likelihood-ratio tests."
+    if robust:
+        methods += " We checked influence by leaving out one study at a time."
     page.say(f"""
         ## Text for a manuscript
 
@@ -80,191 +133,24 @@ def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
     """)
 
 
-def influence(review: Review, name: str = "influence") -> str:
-    """Leave each study out in turn. Returns a sentence for the results."""
-    if review.main.studies < 3 or not len(review.main.influence()):
-        page.say("These studies are too few, or too uniform, for leaving one out to say anything.")
-        return ""
-    fits = review.leave_one_out()
-    if not (sentence := _influence_sentence(review, fits)):
-        page.say("The pooled values cannot be estimated with any study left out.")
-        return ""
-    chosen = " A one-step approximation picked those studies; the refits are exact."
-    chosen *= len(fits) < review.main.studies
-    rest = f" for the first {MOST_PANELS} of these, and @tab:{name} for all"
-    rest *= len(review.quantities) > MOST_PANELS
-    page.say(f"{sentence} @fig:{name} shows every refit{rest}.{chosen}")
-    _refits(review, fits, name, "Without", "The pooled values with one study left out", folded=True)
-    return sentence
+def record(fits: Mapping[str, Result], data: str, **others: Any) -> None:
+    """Hand the fits to the JSON. A label has conventional intervals, so that it matches R's.
 
-
-def covariates(
-    review: Review, covariate: str | None, formula: str | None, name: str = "covariates"
-) -> str:
-    """Subgroups and meta-regression. Returns a sentence for the results."""
-    column = review.column(covariate) if covariate else None
-    if not (column or formula):
-        if names := covariates_in(review.table):
-            page.say(f"""
-                No covariate was named. For subgroups or a meta-regression, add `-p covariate NAME`
-                with one of: {page.text(", ".join(names))}.
-            """)
-        else:
-            page.say("The table has no covariates. Any further column can serve as one.")
-        return ""
-    if column and review.is_grouping(column):
-        page.say(f"@fig:{name}-groups pools each subgroup of {page.text(column)} on its own.")
-        caption = f"The subgroups of {page.text(column)}, each with its own heterogeneity"
-        _refits(review, review.subgroups(column), f"{name}-groups", column, caption, folded=False)
-    named = page.text(formula or column)
-    try:
-        fit, statistic, df, p = review.regression(formula or f"`{column}`")
-    except (FitError, InputError) as error:
-        if formula and isinstance(error, InputError):
-            raise
-        page.notes([f"No meta-regression was fitted. {error}"])
-        return ""
-    sentence = (
-        f"A meta-regression on {named} was fitted, but its likelihood-ratio test is not available."
-    )
-    if not math.isnan(p):
-        sentence = (
-            f"In a meta-regression on {named}, the likelihood-ratio statistic was "
-            f"{number(statistic)} on {counted(df, 'degree', 'degrees')} of freedom ({p_value(p)})."
-        )
-    fragile = " With so few studies, treat it as exploratory." * (
-        fit.studies < _STUDIES_PER_COEFFICIENT * df
-    )
-    page.say(f"{sentence}{fragile} It compares studies, not people, and so cannot show a cause.")
-    shown = ("Pooled values are for", "Likelihood-ratio test")
-    page.notes(n for n in fit.notes if n not in review.main.notes and not n.startswith(shown))
-    page.table(
-        _coefficients(fit),
-        name,
-        f"Meta-regression on {named}, by maximum likelihood, in {fit.studies} studies.",
-        note="An intercept is for the first group, or for a covariate of 0."
-        + " Coefficients are on the logit scale." * (fit.scale != "as given"),
-    )
-    if column and not formula and not review.is_grouping(column):
-        page.figure(
-            regression_lines(review, fit, column),
-            name,
-            f"The fitted values against {named}, with {percent(fit.level, None)} confidence bands.",
-            alt=f"Regression lines against {column}, with the studies as points.",
-        )
-    return sentence
-
-
-def covariates_section(
-    table: pd.DataFrame,
-    fit: Result | None,
-    covariate: str | None,
-    formula: str | None,
-    **options: Any,
-) -> None:
-    """A section of subgroups and meta-regression, if a covariate or formula is given.
-
-    `fit` is the main fit to the table, or None if it has no estimates. `options` are as for `of`.
+    A fit with another kind of interval follows under a longer label.
     """
-    if covariate or formula:
-        page.say("## Subgroups and meta-regression")
-        if fit is None:
-            page.notes(
-                "The table has no estimates, so there is nothing for a covariate to explain."
-            )
-        else:
-            covariates(of(table, fit, **options), covariate, formula)
-
-
-def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str:
-    """Each quantity's range over the refits, and which are missing from it. Empty if all are."""
-    ranges, missing = [], set()
-    for quantity in review.quantities:
-        values = pd.Series({s: quantity.of(f).estimate for s, f in fits.items()}, dtype=float)
-        shifts = (values - quantity.of(review.main).estimate).abs()
-        if shifts.count():
-            missing |= set(values.index[values.isna()])
-            span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
-            name = page.text(_lowered(quantity.name))
-            unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
-            ranges.append(f"{name} from {span}{unit} (moved most by {_study(shifts.idxmax())})")
-    if not ranges:
-        return ""
-    which = "each study"
-    if len(fits) < review.main.studies:
-        which = f"each of the {len(fits)} most influential studies"
-    sentence = f"Leaving out {which} in turn gave a pooled {joined(ranges)}."
-    if needed := [_study(study) for study in fits if study in missing]:
-        sentence += f" Not every value could be estimated without {' or '.join(needed)}."
-    return sentence
-
-
-def _refits(
-    review: Review,
-    fits: Mapping[str, Result | str],
-    name: str,
-    heading: str,
-    caption: str,
-    folded: bool,
-) -> None:
-    caption += f", with {percent(review.main.level, None)} Wald intervals"
-    results = [fit for fit in (review.main, *fits.values()) if isinstance(fit, Result)]
-    stepped_down = any(fit.simplified for fit in results) and review.main.kind != "outcomes"
-    caption += ", or exact ones where a rate could not be modelled." if stepped_down else "."
-    page.figure(
-        refits_forest(review, fits, capitalised(heading)),
-        name,
-        caption,
-        alt="One interval for each refit, above a diamond for all studies together.",
-    )
-    rows = {}
+    conventional, chosen = {}, {}
     for label, fit in fits.items():
-        rows[label] = {"Studies": str(fit.studies) if isinstance(fit, Result) else "no fit"} | {
-            quantity.label: quantity.cell(fit) for quantity in review.quantities
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(capitalised(heading))
-    page.table(table, name, caption, folded=folded)
-    reasons: dict[str, list[str]] = {}
-    for label, found in fits.items():
-        for reason in found.simplified if isinstance(found, Result) else [found]:
-            if reason not in review.main.simplified:
-                reasons.setdefault(reason, []).append(label)
-    page.notes(
-        f"{capitalised(heading)} {joined(labels)}: {reason}" for reason, labels in reasons.items()
-    )
+        conventional[label] = fit
+        if fit.interval == "small_sample":
+            conventional[label] = under(fit, _conventional(fit))
+            chosen[f"{label}, small-sample intervals"] = fit
+    found = {label: fit.to_dict() for label, fit in (conventional | chosen).items()}
+    page.record(found, data={"studies": Path(data).expanduser()}, **others)
 
 
-def _described(fit: Result) -> str:
-    model = _MODELS.get(fit.model, fit.model)
-    if (
-        fit.kind == "outcomes"
-        and fit.model == "unstructured"
-        and "rho[" not in "".join(fit.estimates)
-    ):
-        model = "random effects"
-    return f"{page.text(model)}, by {_METHODS.get(fit.method, fit.method)}"
+def _conventional(fit: Result) -> str:
+    return "profile" if (fit.kind, fit.family) == ("proportions", "binomial") else "wald"
 
 
-def _coefficients(fit: Result) -> pd.DataFrame:
-    rows = {}
-    for term, found in fit.estimates.items():
-        if term.startswith("coefficient["):
-            label = re.sub(
-                r"\[(?:T\.)?(.*?)\](?=:|$)", r" = \1", term.removeprefix("coefficient[")[:-1]
-            )
-            # Except for a single proportion, an outcome's name comes first.
-            label = label if fit.kind == "proportions" else label.replace(",", ": ", 1)
-            decimals = decimals_for(found.se)
-            rows[label] = {
-                "Coefficient (SE)": with_se(*found[:2], decimals),
-                f"{percent(fit.level, None)} CI": limits(found, decimals),
-            }
-    return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def _lowered(label: str) -> str:
-    return label[0].lower() + label[1:] if label[1:2].islower() else label
-
-
-def _study(label: str) -> str:
-    return ("" if any(map(str.isalpha, label)) else "study ") + page.text(label)
+def _self_check(review: Review) -> str:
+    return ""

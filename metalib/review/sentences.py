@@ -1,10 +1,32 @@
 """Sentences that the reviews of several kinds of table share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
+from metalib.formatting import number, p_value, percent
+from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
-from metalib.notes import prefixed
-from metalib.words import capitalised, counted
+from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
+from metalib.words import METHOD_NAME, capitalised
+
+INTERVAL_NAME = {"small_sample": "small-sample", "wald": "Wald", "profile": "profile-likelihood"}
+
+
+class Names(NamedTuple):
+    """What the reviewer calls the test and the condition, as Markdown. Either may be empty."""
+
+    test: str = ""
+    condition: str = ""
+
+    @property
+    def subject(self) -> str:
+        """The start of a sentence about the test."""
+        if self.condition:
+            return f"For detecting {self.condition}, {self.test or 'the test'}"
+        return capitalised(self.test) or "The test"
+
+
+UNNAMED = Names()
 
 
 def named_notes(fits: Mapping[str, Result]) -> list[str]:
@@ -18,9 +40,84 @@ def named_notes(fits: Mapping[str, Result]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def people_tested(studies: int, diseased: int, healthy: int) -> str:
+def further_notes(fits: Mapping[str, Result], main: Result) -> list[str]:
+    """The notes of other fits that the main one lacks, each after the names of its fits."""
+    owners: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for note in without(fit.notes, "small_sample"):
+            if note not in main.notes:
+                owners.setdefault(note, []).append(name)
+    return [f"{'; '.join(names)}: {note}" for note, names in owners.items()]
+
+
+def people_tested(fit: Result, diseased: float, healthy: float, names: Names = UNNAMED) -> str:
     """How many studies, and how many people in each group."""
     return (
-        f"{counted(studies, 'study', 'studies')} tested {diseased:,} people with the disease and "
-        f"{healthy:,} without it"
+        f"{fit.extent} tested {diseased:,.0f} people with {names.condition or 'the disease'} and "
+        f"{healthy:,.0f} without it{by_row(fit)}"
     )
+
+
+def by_row(fit: Result) -> str:
+    """What a total of people means if rows share a study."""
+    return " (a person in several rows counts in each)" if fit.rows > fit.studies else ""
+
+
+def model_phrase(fit: Result) -> str:
+    """The model and how it was fitted."""
+    method = METHOD_NAME.get(fit.method)
+    return f"{fit.description}, fitted by {method}" if method else fit.description
+
+
+def interval_name(fit: Result) -> str:
+    """Such as "95% Wald"."""
+    rule = "small_sample" if fit.rows > fit.studies else fit.interval
+    return f"{percent(fit.level, None)} {INTERVAL_NAME.get(rule, rule)}"
+
+
+def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ()) -> str:
+    """A methods paragraph in plain text. It ends with all that the fits have to disclose.
+
+    `aim` starts it, as in "We pooled the proportions", and `how` follows the model's name.
+    """
+    intervals = f"We give {interval_name(fit)} intervals."
+    if fit.method == "exact":
+        intervals = f"We give exact {percent(fit.level, None)} intervals for the summed counts."
+    elif fit.interval == "small_sample" or fit.rows > fit.studies:
+        shared = ", in which a study's rows stay together" if fit.rows > fit.studies else ""
+        intervals += (
+            " These widen the model's own interval or, if it is wider, a t interval from a "
+            f"jackknife over the studies{shared}."
+        )
+    parts = [f"{aim} with {model_phrase(fit)}.", how, intervals, *disclosed([fit, *others])]
+    return " ".join(filter(None, parts))
+
+
+def disclosed(fits: Iterable[Result], kinds: Iterable[Kind] = DISCLOSED) -> list[str]:
+    """What the fits left out, assumed or simplified. All assumed correlations get one sentence."""
+    notes = of_kind((note for fit in fits for note in fit.notes), *kinds)
+    assumed = sorted({note.values["correlation"] for note in notes if assumes_correlation(note)})
+    sentences: list[str] = [note for note in notes if not assumes_correlation(note)]
+    if assumed:
+        ends = dict.fromkeys(number(value) if value else "0" for value in (assumed[0], assumed[-1]))
+        sentences.append(
+            "Where a study did not report a within-study correlation, it was assumed to be "
+            f"{' to '.join(ends)}."
+        )
+    return sentences
+
+
+def assumes_correlation(note: str) -> bool:
+    """Whether a note records a value that stands in for unknown within-study correlations."""
+    return isinstance(note, Note) and note.kind == "assumption" and "correlation" in note.values
+
+
+def asymmetry_sentence(test: FunnelTest, name: str, result: str) -> str:
+    """A test of funnel-plot asymmetry, read at the 10% level, or why there is none."""
+    if test.reason:
+        return f"{name} does not apply: {test.reason}."
+    verdict = f"gave no evidence that {result} depends on study size"
+    if test.p < 0.1:
+        direction = "higher" if test.slope > 0 else "lower"
+        verdict = f"suggested that {result} is {direction} in smaller studies"
+    return f"{name} {verdict} ({p_value(test.p)})."

@@ -19,12 +19,15 @@ from metalib.formatting import (
     with_interval,
     with_se,
 )
+from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
 from metalib.models.thresholds.model import ThresholdsResult
+from metalib.publishing import page
+from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_thresholds
-from metalib.review.sentences import people_tested
+from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.words import counted
 
 METHODS = LINES | {"mrem": "MREM"}
@@ -141,17 +144,17 @@ def headline(fit: ThresholdsResult) -> str:
     )
 
 
-def evidence_sentence(fit: ThresholdsResult) -> str:
+def evidence_sentence(fit: ThresholdsResult, names: Names = UNNAMED) -> str:
     """How many studies and people there are."""
     diseased, healthy = fit.participants
-    return f"In all, {people_tested(fit.studies, diseased, healthy)}."
+    return f"In all, {people_tested(fit, diseased, healthy, names)}."
 
 
 def heterogeneity_sentence(fit: ThresholdsResult) -> str:
     """The prediction band, at the middle threshold's specificity."""
     if not fit.has_curve:
         return "With no curve there is no prediction band; the forest plots show the spread."
-    specificities = fit.tidy().estimate.filter(regex=r"^specificity\[")
+    specificities = fit.summary_points().specificity
     specificity = specificities.iloc[len(specificities) // 2]
     band = fit.curve(specificity).iloc[0]
     span = RateUnit().span(Estimate(lower=band.prediction_lower, upper=band.prediction_upper))
@@ -168,49 +171,54 @@ def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
 
 def methods_paragraph(fit: ThresholdsResult) -> str:
     """The method, as it could stand in a manuscript."""
-    if not fit.has_curve:
-        return (
-            "No summary curve could be estimated, so we pooled each threshold with a bivariate "
-            "binomial model or, where that could not be fitted, with separate or exact analyses."
-        )
-    return (
-        "We analysed all thresholds together with a multinomial model with normal random effects "
-        f"(Hamza et al. 2009), by maximum likelihood, and give {percent(fit.level, None)} Wald "
-        "intervals."
-    )
+    how = "Its counts are multinomial (Hamza et al. 2009)." if fit.has_curve else ""
+    return page.text(sentences.methods(fit, "We analysed the thresholds", how))
 
 
-def results_paragraph(fit: ThresholdsResult) -> str:
+def results_paragraph(fit: ThresholdsResult, names: Names = UNNAMED) -> str:
     """The result, as it could stand in a manuscript."""
-    sensitivities = fit.tidy().estimate.filter(regex=r"^sensitivity\[")
-    ends = [
-        f"sensitivity {RateUnit()(sensitivities[term])} at specificity "
-        f"{RateUnit()(fit[term.replace('sensitivity', 'specificity')].estimate)}"
-        for term in sensitivities.index[[0, -1]]
-    ]
-    span = (
-        f"Accuracy ran from {ends[0]} with the strictest threshold to {ends[1]} with the most "
-        "lenient."
+    spread = heterogeneity_sentence(fit) if fit.has_curve else ""
+    return f"{evidence_sentence(fit, names)} {_result(fit, names)} {spread}".strip()
+
+
+def _result(fit: ThresholdsResult, names: Names) -> str:
+    strictest, lenient = (
+        f"sensitivity {RateUnit()(sensitivity)} at specificity {RateUnit()(specificity)}"
+        for sensitivity, specificity in fit.summary_points().to_numpy()[[0, -1]]
     )
-    if not fit.has_curve:
-        return f"{evidence_sentence(fit)} {span}"
-    curve = f"The model gave {headline(fit)}."
-    return f"{evidence_sentence(fit)} {curve} {span} {heterogeneity_sentence(fit)}"
+    return (
+        f"{names.subject} had {headline(fit)}. Accuracy ran from {strictest} with the strictest "
+        f"threshold to {lenient} with the most lenient."
+    )
 
 
-def review_of(table: pd.DataFrame, fit: ThresholdsResult, thresholds: str | None = None) -> Review:
+def review_of(
+    table: pd.DataFrame, fit: ThresholdsResult, names: Names, thresholds: str | None = None
+) -> Review:
     """A review that follows the curve or, if there is none, the last threshold's accuracy."""
     numbers = fit.thresholds[""]
-    followed = {"Area under the curve": "auc", "Slope β": "beta"}
-    if not fit.has_curve:
-        followed = {
-            f"{measure.capitalize()} at {numbers[-1]}": f"{measure}[{numbers[-1]}]"
-            for measure in ("sensitivity", "specificity")
-        }
+    rates = [
+        Quantity(
+            f"{m} at threshold {threshold_name(fit, j)}", f"{m}[{j}]", 100, 1, {}, "%", (0, 100)
+        )
+        for j in numbers
+        for m in MEASURES
+    ]
+    followed, details = rates[-2:], rates[:-2]
+    if fit.has_curve:
+        curve = {"Area under the curve": "auc", "Slope β": "beta"}
+        followed, details = [Quantity.plain(*each, fit) for each in curve.items()], rates
     return Review(
         table,
         fit,
         partial(refit_thresholds, main=fit, thresholds=thresholds),
-        [Quantity.plain(name, term, fit) for name, term in followed.items()],
+        followed,
         most_refits={2: 30, 3: 20, 4: 10}.get(len(numbers), 3),
+        details=details,
+        findings={
+            "Result": _result(fit, names),
+            "Evidence": evidence_sentence(fit, names),
+            "Heterogeneity": heterogeneity_sentence(fit),
+        },
+        methods=methods_paragraph(fit),
     )

@@ -20,9 +20,15 @@ data: str = "studies.csv"  # your table
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
+where: str | None = None  # the rows to keep, as in "year>=2010"
+incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
+rows: str = "clustered"  # or "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
+interval: str = "small_sample"  # or "wald", as other software gives
 level: float = 0.95
+order: str | None = None  # of the studies in forest plots: "label", "year" or a column
+condition: str | None = None  # what the studies counted, for the prose
 
 # %%
 import metalib
@@ -32,27 +38,33 @@ from metalib.notebook import page, percent, plots, review
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(data, "proportions", sheet=sheet, columns=columns, encoding=encoding)
+studies = metalib.read(
+    data,
+    "proportions",
+    sheet=sheet,
+    columns=columns,
+    encoding=encoding,
+    where=where,
+    incomplete=incomplete,
+)
 studies.head(10)
 
 # %% tags=["look"]
-fit = metalib.fit_proportions(studies, interval="profile", level=level)
+fit = metalib.fit_proportions(studies, interval=interval, level=level, rows=rows)
 fit
 
 # %%
-normal = metalib.fit_proportions(
-    studies, model="normal", correct="all", interval="wald", level=level
-)
-forest = plots.proportions_forest({"binomial": fit, "normal": normal}, "proportion")
+analysis = review.of(studies, fit, order=order, condition=condition)
+forest = plots.proportions_forest({"binomial": fit}, "proportion", order=analysis.order)
 
 # %% jupyter={"source_hidden": true}
-report, confidence, analysis = review.proportions, percent(level, None), review.of(studies, fit)
+report, confidence = review.proportions, percent(level, None)
 page.say(report.studies_sentence(fit, "proportion"))
 review.sections.reading(studies, fit.notes, own=True)
-key = """Squares grow with the study's weight, and open circles are the binomial model's estimates
-    for each study. Diamonds are pooled estimates; the pale bar is the prediction interval."""
+key = """Squares grow with the study's weight, and open circles are the model's estimates for each
+    study. The diamond is the pooled estimate, and the pale bar the prediction interval."""
 if not fit.modelled:
-    key = "The first diamond takes all participants as one sample, and its interval is exact."
+    key = "The diamond takes all participants as one sample, and its interval is exact."
 page.figure(
     forest,
     "forest-proportion",
@@ -64,12 +76,20 @@ page.figure(
 # ## How much do the studies differ?
 #
 # The confidence interval is for the typical study. The prediction interval is for the true
-# proportion in a new one, and is the better guide to heterogeneity. The normal approximation in
-# the forest plot is there for comparison with other software; it is biased towards 50%.
+# proportion in a new one, and is the better guide to heterogeneity.
+
+# %%
+normal = metalib.fit_proportions(
+    studies, model="normal", correct="all", interval="wald", level=level, rows=rows
+)
 
 # %% jupyter={"source_hidden": true}
 page.table(report.summary_table(fit), "estimates", "The pooled proportion and its heterogeneity.")
+page.say(report.approximation_sentence(fit, normal))
 page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
+
+# %% jupyter={"source_hidden": true}
+review.sections.intervals(analysis)
 
 # %% [markdown]
 # ## Subgroups and meta-regression
@@ -83,12 +103,26 @@ explained = review.sections.covariates(analysis, covariate, formula)
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
 
+# %% [markdown]
+# ## Are small studies different?
+#
+# The standard error of a proportion depends on the proportion itself, so the usual funnel plot and
+# its tests show asymmetry where there is no bias. The figure uses the size of each study instead.
+# A trend in it can come from differences between the populations as well as from publication bias.
+
+# %%
+sizes = plots.size_plot(fit, "proportion")
+
 # %% jupyter={"source_hidden": true}
-evidence, result = report.evidence_sentence(fit), report.pooled_sentence(fit, "proportion")
-methods = report.methods_sentence({"proportion": fit})
-review.sections.manuscript(methods, f"{evidence} {result}", explained, robust)
-fits = {"Main": fit, "Normal approximation": normal}
-page.record({label: each.to_dict() for label, each in fits.items()}, data={"studies": data})
+page.figure(
+    sizes,
+    "sizes",
+    "Each study's proportion against its size. The line marks the pooled proportion.",
+    alt="A scatter plot of the studies' sizes against their proportions.",
+)
+results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
+review.sections.manuscript(analysis.methods, results, explained, robust)
+review.sections.record({"Main": fit, "Normal approximation": normal}, data)
 
 # %% [markdown]
 # ## Methods and sources
@@ -102,5 +136,4 @@ page.record({label: each.to_dict() for label, each in fits.items()}, data={"stud
 #   preferred to model within-study variability. *J Clin Epidemiol* 2008;61:41–51.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-page.say(f"- **Result.** {result}\n- **Evidence.** {evidence}")
-review.sections.model_used({"proportion": fit})
+review.sections.summary(analysis)

@@ -20,9 +20,16 @@ data: str = "studies.csv"  # your table
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
+where: str | None = None  # the rows to keep, as in "year>=2010"
+incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
+rows: str = "clustered"  # or "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
+interval: str = "small_sample"  # or "wald", as other software gives
 level: float = 0.95
+order: str | None = None  # of the studies in forest plots: "label", "year" or a column
+test: str | None = None  # its name, for the prose
+condition: str | None = None  # its name, for the prose
 thresholds: str | None = None  # the cut-offs to use, such as "10,20,30"
 
 # %%
@@ -33,21 +40,47 @@ from metalib.notebook import at_threshold, page, percent, plots, review, with_se
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(data, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
+studies = metalib.read(
+    data,
+    "thresholds",
+    sheet=sheet,
+    columns=columns,
+    encoding=encoding,
+    where=where,
+    incomplete=incomplete,
+)
 studies.head(10)
 
 # %% tags=["look"]
-fit = metalib.fit_thresholds(studies, thresholds=thresholds, level=level)
+options = {"interval": interval, "level": level, "rows": rows}
+fit = metalib.fit_thresholds(studies, thresholds=thresholds, **options)
 fit
+
+# %%
+analysis = review.of(
+    studies, fit, order=order, test=test, condition=condition, thresholds=thresholds
+)
+forests = {
+    j: plots.threshold_forest(fit, at_threshold(studies, j, thresholds), j, order=analysis.order)
+    for j in fit.thresholds[""]
+}
 
 # %% jupyter={"source_hidden": true}
 report, confidence = review.thresholds, percent(level, None)
-analysis = review.of(studies, fit, thresholds=thresholds)
-page.say(report.evidence_sentence(fit))
+page.say(analysis.findings["Evidence"])
 review.sections.reading(studies, fit.notes, own=True)
+for j, forest in forests.items():
+    page.figure(
+        forest,
+        f"forest-{j}",
+        f"""Threshold {report.threshold_name(fit, j)}: the studies with exact {confidence}
+        intervals, and the model's summary.""",
+        alt=f"Paired forest plots of sensitivity and specificity at threshold {j}.",
+    )
+review.sections.risk_of_bias(studies)
 
 # %% [markdown]
-# ## A model for all thresholds
+# ## The summary curve
 #
 # The multivariate random-effects model (MREM) gives study $i$ a line of its own, of logit
 # sensitivity $\eta$ against logit false-positive rate $\xi$, and a place on it for each
@@ -56,27 +89,24 @@ review.sections.reading(studies, fit.notes, own=True)
 # $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
 #
 # The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
-# thresholds together, and $\delta_{ij}$ moves each on its own. All three are normal, and
-# $\alpha_i$ may be correlated with $\Delta_i$. That correlation is estimated, not assumed.
-# Given these, the counts in the categories are multinomial, so an empty cell needs
-# no correction.
-
-# %% [markdown]
-# ## The summary curve
+# thresholds together, and $\delta_{ij}$ moves each on its own. Given these, the counts in the
+# categories are multinomial, so an empty cell needs no correction.
 
 # %%
-curves = plots.summary_and_studies(fit) if fit.has_curve else None
+if fit.has_curve:
+    curves = plots.summary_and_studies(fit)
+    others = review.thresholds.fit_each_covariance(studies, thresholds=thresholds, **options)
 
 # %% jupyter={"source_hidden": true}
 if fit.has_curve:
     page.say(f"""
-        The MREM gives {report.headline(fit)} (@fig:curve-0). Its slope is
+        The MREM gives {report.headline(fit)} (@fig:curve). Its slope is
         {with_se(*fit["beta"][:2])}, where 1 would make the curve symmetric.
         {report.tests_sentence(fit.likelihood_ratio_tests())}
     """)
     page.figure(
         curves,
-        "curve-0",
+        "curve",
         """**A:** the summary curve. The confidence band is for that curve, and the prediction band
         for the curve of a new study. **B:** each study's observed points, and its own curve as the
         model estimates it.""",
@@ -84,33 +114,21 @@ if fit.has_curve:
     )
 page.table(
     report.thresholds_table(fit),
-    "thresholds-0",
+    "thresholds",
     f"Accuracy at each threshold in the typical study, with {confidence} intervals.",
 )
 if fit.has_curve:
+    page.table(report.parameters_table({"Estimate (SE)": fit}), "parameters", "The MREM in full.")
     page.table(
-        report.covariances_table(
-            report.fit_each_covariance(studies, thresholds=thresholds, level=level)
-        ),
-        "covariances-0",
+        report.covariances_table(others),
+        "covariances",
         "Other covariances of a study's thresholds, and a random slope.",
         note="""A lower Akaike information criterion (AIC) is better. Compound is the model above.
         Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
     )
-    page.table(report.parameters_table({"Estimate (SE)": fit}), "parameters", "The MREM in full.")
-
-# %% [markdown]
-# ## The studies at each threshold
 
 # %% jupyter={"source_hidden": true}
-for threshold in fit.thresholds[""]:
-    page.figure(
-        plots.threshold_forest(fit, at_threshold(studies, threshold, thresholds), threshold),
-        f"forest-{threshold}",
-        f"""Threshold {report.threshold_name(fit, threshold)}: the studies with exact {confidence}
-        intervals, and the model's summary.""",
-        alt=f"Paired forest plots of sensitivity and specificity at threshold {threshold}.",
-    )
+review.sections.intervals(analysis)
 
 # %% [markdown]
 # ## Subgroups and meta-regression
@@ -125,27 +143,19 @@ explained = review.sections.covariates(analysis, covariate, formula)
 robust = review.sections.influence(analysis)
 
 # %% jupyter={"source_hidden": true}
-review.sections.manuscript(
-    report.methods_paragraph(fit), report.results_paragraph(fit), explained, robust
-)
-page.record({"Main": fit.to_dict()}, data={"studies": data})
+results = report.results_paragraph(fit, analysis.names)
+review.sections.manuscript(analysis.methods, results, explained, robust)
+review.sections.record({"Main": fit}, data)
 
 # %% [markdown]
 # ## Methods and sources
 #
 # The MREM is fitted by maximum likelihood, with each study's intercept and all its thresholds
-# integrated out by adaptive quadrature. Normal thresholds can cross, and the likelihood is zero
-# where they do; the nodes are placed so as to respect that edge. Intervals are Wald intervals. The
-# bands are pointwise, and beyond the outermost thresholds both they and the area rest on the line
-# staying straight.
+# integrated out by adaptive quadrature. The bands are pointwise, and beyond the outermost
+# thresholds both they and the area rest on the line staying straight.
 #
 # - Hamza TH, Arends LR, van Houwelingen HC, Stijnen T. Multivariate random effects meta-analysis
 #   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-page.say(f"""
-    - **Result.** The test has {report.headline(fit)}. @tab:thresholds-0 gives each threshold.
-    - **Evidence.** {report.evidence_sentence(fit)}
-    - **Heterogeneity.** {report.heterogeneity_sentence(fit)}
-""")
-review.sections.model_used({"thresholds": fit})
+review.sections.summary(analysis)

@@ -9,7 +9,7 @@ import metalib
 from metalib import InputError, fit_accuracy, fit_outcomes, fit_proportions
 from metalib.models.accuracy import clinical
 from metalib.papers.copas2018.scenarios import synthetic_pain_trials
-from metalib.review import Quantity, Review, quadas, refit_outcomes
+from metalib.review import Quantity, Review, quadas, refit_outcomes, sections
 from metalib.review.accuracy import per_thousand_table
 
 TELOMERASE = metalib.load("telomerase")
@@ -47,9 +47,10 @@ def test_subgroups_and_their_test_handle_a_blank_covariate():
         "old": 4,
         "Not reported": 1,
     }
-    fit, statistic, df, _ = review.regression("era")
-    expected = fit.likelihood_ratio_tests().loc["era", "all"]
-    assert (statistic, df) == pytest.approx((expected.statistic, expected.df), abs=1e-4)
+    fit = quick(table, formula="era")
+    without = quick(table.dropna())
+    statistic = 2 * (fit.log_likelihood - without.log_likelihood)
+    assert f"χ² = {statistic:.2f} on 2 degrees" in sections.covariates(review, "era", None)
 
 
 def test_a_subgroup_may_lack_an_outcome():

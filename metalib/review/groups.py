@@ -1,0 +1,124 @@
+"""The sections of a report on several analyses from one sheet."""
+
+from collections.abc import Callable, Iterable, Mapping
+from importlib import import_module
+from inspect import signature
+from typing import Any
+
+from metalib.errors import InputError, MetalibError
+from metalib.models.shared.result import Result
+from metalib.notes import DISCLOSED, without
+from metalib.publishing import page
+from metalib.review import sections
+from metalib.review.figures import MOST_PANELS, fits_forest
+from metalib.review.refits import Quantity, Review, of
+from metalib.review.sensitivity import covariates, fits_table, study_figures
+from metalib.review.sentences import disclosed, interval_name
+from metalib.tables import Groups
+from metalib.words import capitalised, joined
+
+Reviews = Mapping[str, Review | str]
+"""Each group's review, or the reason why it has none."""
+
+
+def fit_each(groups: Groups, **options: Any) -> dict[str, Result | str]:
+    """The default fit of each group, or why it has none. It fails only if every group does.
+
+    Groups may differ in kind, so an option goes to those fits that have it.
+    """
+    fits: dict[str, Result | MetalibError] = {}
+    for name, table in groups.tables.items():
+        try:
+            if isinstance(table, InputError):
+                raise table
+            kind = table.attrs["kind"]
+            fit = getattr(import_module(f"metalib.models.{kind}.model"), f"fit_{kind}")
+            fits[name] = fit(table, **_taken_by(fit, options))
+        except MetalibError as error:
+            fits[name] = error
+    if len(errors := [fit for fit in fits.values() if isinstance(fit, MetalibError)]) == len(fits):
+        raise errors[0]
+    return {name: fit if isinstance(fit, Result) else str(fit) for name, fit in fits.items()}
+
+
+def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any) -> Reviews:
+    """The review of each fit. `options` are as for `of`."""
+    reviews: dict[str, Review | str] = {}
+    for name, fit in fits.items():
+        if isinstance(fit, str):
+            reviews[name] = fit
+        else:
+            own = _taken_by(import_module(f"metalib.review.{fit.kind}").review_of, options)
+            reviews[name] = of(groups.tables[name], fit, **_taken_by(of, options), **own)
+    return reviews
+
+
+def overview(reviews: Reviews, by: str) -> None:
+    """A table and a figure of the groups. Groups with other kinds of result get their own."""
+    alike: dict[tuple[str, ...], dict[str, Result | str]] = {}
+    quantities: dict[tuple[str, ...], list[Quantity]] = {}
+    for name, review in reviews.items():
+        if isinstance(review, Review):
+            terms = tuple(quantity.term for quantity in review.quantities)
+            alike.setdefault(terms, {})[name] = review.main
+            quantities.setdefault(terms, list(review.quantities))
+    failed = {name: reason for name, reason in reviews.items() if isinstance(reason, str)}
+    for at, (terms, fits) in enumerate(alike.items()):
+        first = next(fit for fit in fits.values() if isinstance(fit, Result))
+        caption = f"Each {page.text(by)} pooled on its own, with {interval_name(first)} intervals."
+        rows = fits if at else fits | failed
+        fits_table(quantities[terms], rows, f"overview-{at}", by, caption)
+        if len(terms) > MOST_PANELS:
+            caption += f" The table has all {len(terms)} results."
+        page.figure(
+            fits_forest(quantities[terms], fits, capitalised(by)),
+            f"overview-{at}",
+            caption,
+            alt=f"One interval for each {by}.",
+        )
+    page.notes(f"{name} could not be analysed. {reason}" for name, reason in failed.items())
+
+
+def each(reviews: Reviews, by: str, covariate: str | None, formula: str | None) -> None:
+    """A section for each group that was fitted."""
+    for at, (name, review) in enumerate(reviews.items()):
+        if isinstance(review, Review):
+            page.say(f"## {page.text(capitalised(by))}: {page.text(name)}")
+            sections.summary(review)
+            page.notes(without(review.main.notes, "small_sample", *DISCLOSED))
+            study_figures(review, f"group-{at}", f" for {page.text(name)}.")
+            sections.both_intervals(
+                review, f"intervals-{at}", f"{page.text(name)}: the main results"
+            )
+            if covariate or formula:
+                try:
+                    covariates(review, covariate, formula, f"covariates-{at}")
+                except InputError as error:
+                    page.notes(f"No subgroups or meta-regression could be fitted. {error}")
+            page.say(f"> **Methods.** {review.methods}")
+
+
+def summary(reviews: Reviews, notes: Iterable[str]) -> None:
+    """Each group's result or failure, and what the reader has to know to compare them."""
+    fitted = {name: review for name, review in reviews.items() if isinstance(review, Review)}
+    lines = {
+        name: f"{review.findings['Result']} That rests on {review.main.extent}."
+        for name, review in fitted.items()
+    }
+    lines |= {
+        name: "It could not be analysed; the overview says why."
+        for name in reviews
+        if name not in fitted
+    }
+    page.say("\n".join(f"- **{page.text(name)}.** {text}" for name, text in lines.items()))
+    if qualified := [name for name, review in fitted.items() if disclosed([review.main])]:
+        page.say(f"""
+            - **Caveats.** Something was assumed, simplified or left out for
+              {page.text(joined(qualified))}. Each group's own section says what.
+        """)
+    page.say("\n".join(f"- {page.text(note)}" for note in notes))
+
+
+def _taken_by(function: Callable[..., object], options: Mapping[str, Any]) -> dict[str, Any]:
+    accepted = signature(function).parameters
+    return {key: value for key, value in options.items() if key in accepted and value is not None}
