@@ -111,11 +111,11 @@ def summary(reviews: Reviews, notes: Iterable[str]) -> None:
         if name not in fitted
     }
     page.say("\n".join(f"- **{page.text(name)}.** {text}" for name, text in lines.items()))
-    if qualified := [name for name, review in fitted.items() if disclosed([review.main])]:
-        page.say(f"""
-            - **Caveats.** Something was assumed, simplified or left out for
-              {page.text(joined(qualified))}. Each group's own section says what.
-        """)
+    owners: dict[str, list[str]] = {}
+    for name, review in fitted.items():
+        for sentence in disclosed([review.main, *(part.main for part in review.parts.values())]):
+            owners.setdefault(sentence, []).append(name)
+    notes = [*notes, *(f"For {joined(names)}: {sentence}" for sentence, names in owners.items())]
     page.say("\n".join(f"- {page.text(note)}" for note in notes))
 
 

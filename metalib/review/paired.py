@@ -180,7 +180,7 @@ def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
     how = "The random effects are normal on the logit scale." if fit.modelled else ""
     if pairs:
         how += " We compared each pair of tests by a multinomial model of that pair alone."
-    return sentences.methods(fit, "We analysed the tests", how, pairs)
+    return sentences.methods(fit, "We pooled the rates", how, pairs)
 
 
 def comparison_sentence(fit: PairedResult, measure: str) -> str:

@@ -105,11 +105,12 @@ def covariates_section(
             covariates(of(table, fit, **options), covariate, formula)
 
 
-def study_figures(review: Review, name: str, ending: str, groups: Subgroups = UNGROUPED) -> None:
-    """The review's own figures of the studies. `ending` completes each caption."""
+def study_figures(review: Review, name: str, ending: str, groups: Subgroups = UNGROUPED) -> bool:
+    """The review's own figures of the studies, if it has any. `ending` completes each caption."""
     drawn = review.figures(review.order, groups) if review.figures else {}
     for at, (what, figure) in enumerate(drawn.items()):
         page.figure(figure, f"{name}-{at}", page.text(what) + ending, alt=f"{what}.")
+    return bool(drawn)
 
 
 def fits_table(
@@ -146,13 +147,13 @@ def _subgroups(review: Review, column: str, name: str) -> None:
     )
     fits_table(review.quantities, fits, name, column, caption)
     _failures(review, fits, column)
-    if review.figures:
-        groups = {
-            label: (list(review.table.study[rows].unique()), fits[label])
-            for label, rows in review.rows_by(column).items()
-        }
-        study_figures(review, name, f", by {named}. Each subgroup is pooled on its own.", groups)
-    else:
+    groups = {
+        label: (list(review.table.study[rows].unique()), fits[label])
+        for label, rows in review.rows_by(column).items()
+    }
+    if not study_figures(
+        review, name, f", by {named}. Each subgroup is pooled on its own.", groups
+    ):
         _fits_figure(review, fits, name, column, caption)
 
 
@@ -264,10 +265,10 @@ def _failures(review: Review, fits: Mapping[str, Result | str], heading: str) ->
 
 
 def _coefficients(fit: Result) -> pd.DataFrame:
-    rows = {}
+    rows, labels = {}, getattr(fit, "labels", {})
     for (outcome, covariate), found in fit.coefficients.items():
         decimals = decimals_for(found.se)
-        rows[(capitalised(outcome), covariate) if outcome else covariate] = {
+        rows[(capitalised(labels.get(outcome, outcome)), covariate) if outcome else covariate] = {
             "Coefficient (SE)": with_se(*found[:2], decimals),
             f"{percent(fit.level, None)} CI": limits(found, decimals),
         }

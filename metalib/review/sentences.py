@@ -66,7 +66,8 @@ def by_row(fit: Result) -> str:
 def model_phrase(fit: Result) -> str:
     """The model and how it was fitted."""
     method = METHOD_NAME.get(fit.method)
-    return f"{fit.description}, fitted by {method}" if method else fit.description
+    model = fit.description or fit.model
+    return f"{model}, fitted by {method}" if method else model
 
 
 def interval_name(fit: Result) -> str:
@@ -84,10 +85,9 @@ def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ())
     if fit.method == "exact":
         intervals = f"We give exact {percent(fit.level, None)} intervals for the summed counts."
     elif fit.interval == "small_sample" or fit.rows > fit.studies:
-        shared = ", in which a study's rows stay together" if fit.rows > fit.studies else ""
         intervals += (
             " These widen the model's own interval or, if it is wider, a t interval from a "
-            f"jackknife over the studies{shared}."
+            "jackknife over the studies."
         )
     parts = [f"{aim} with {model_phrase(fit)}.", how, intervals, *disclosed([fit, *others])]
     return " ".join(filter(None, parts))
@@ -97,7 +97,7 @@ def disclosed(fits: Iterable[Result], kinds: Iterable[Kind] = DISCLOSED) -> list
     """What the fits left out, assumed or simplified. All assumed correlations get one sentence."""
     notes = of_kind((note for fit in fits for note in fit.notes), *kinds)
     assumed = sorted({note.values["correlation"] for note in notes if assumes_correlation(note)})
-    sentences: list[str] = [note for note in notes if not assumes_correlation(note)]
+    sentences = [_for_readers(note) for note in notes if not assumes_correlation(note)]
     if assumed:
         ends = dict.fromkeys(number(value) if value else "0" for value in (assumed[0], assumed[-1]))
         sentences.append(
@@ -121,3 +121,13 @@ def asymmetry_sentence(test: FunnelTest, name: str, result: str) -> str:
         direction = "higher" if test.slope > 0 else "lower"
         verdict = f"suggested that {result} is {direction} in smaller studies"
     return f"{name} {verdict} ({p_value(test.p)})."
+
+
+def _for_readers(note: Note) -> str:
+    """A note without its advice to whoever runs the analysis."""
+    if note.values.get("rows") == "clustered":
+        return (
+            "Rows with the same label were taken to be one study. Intervals and tests count each "
+            "study once, while the estimates weight every row."
+        )
+    return note

@@ -1,11 +1,13 @@
 """Tables and sentences for a test with several thresholds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import pandas as pd
+from matplotlib.figure import Figure
 
+from metalib import plots
 from metalib.formatting import (
     UNDEFINED,
     RateUnit,
@@ -24,6 +26,7 @@ from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
 from metalib.models.thresholds.model import ThresholdsResult
+from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_thresholds
@@ -172,7 +175,7 @@ def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
 def methods_paragraph(fit: ThresholdsResult) -> str:
     """The method, as it could stand in a manuscript."""
     how = "Its counts are multinomial (Hamza et al. 2009)." if fit.has_curve else ""
-    return page.text(sentences.methods(fit, "We analysed the thresholds", how))
+    return page.text(sentences.methods(fit, "We pooled the studies", how))
 
 
 def results_paragraph(fit: ThresholdsResult, names: Names = UNNAMED) -> str:
@@ -182,14 +185,12 @@ def results_paragraph(fit: ThresholdsResult, names: Names = UNNAMED) -> str:
 
 
 def _result(fit: ThresholdsResult, names: Names) -> str:
-    strictest, lenient = (
-        f"sensitivity {RateUnit()(sensitivity)} at specificity {RateUnit()(specificity)}"
-        for sensitivity, specificity in fit.summary_points().to_numpy()[[0, -1]]
-    )
-    return (
-        f"{names.subject} had {headline(fit)}. Accuracy ran from {strictest} with the strictest "
-        f"threshold to {lenient} with the most lenient."
-    )
+    ends, points = [], fit.summary_points()
+    for at, otherwise in ((0, "the strictest threshold"), (-1, "the most lenient")):
+        sensitivity, specificity = map(RateUnit(), points.iloc[at])
+        where = f"the cut-off {fit.cutoffs[points.index[at][1]]:g}" if fit.cutoffs else otherwise
+        ends.append(f"sensitivity {sensitivity} and specificity {specificity} at {where}")
+    return f"{names.subject} had {headline(fit)}. Accuracy ran from {ends[0]} to {ends[1]}."
 
 
 def review_of(
@@ -208,6 +209,12 @@ def review_of(
     if fit.has_curve:
         curve = {"Area under the curve": "auc", "Slope β": "beta"}
         followed, details = [Quantity.plain(*each, fit) for each in curve.items()], rates
+
+    def figures(_: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
+        if subgroups or not fit.has_curve:
+            return {}
+        return {"The summary curve, and each study's own curve": plots.summary_and_studies(fit)}
+
     return Review(
         table,
         fit,
@@ -221,4 +228,5 @@ def review_of(
             "Heterogeneity": heterogeneity_sentence(fit),
         },
         methods=methods_paragraph(fit),
+        figures=figures,
     )
