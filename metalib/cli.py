@@ -222,7 +222,7 @@ def _fit(options: argparse.Namespace) -> None:
     given = _given(options.pairs)
     # One side of an accuracy table is a table of proportions.
     one_side = "measure" in given and options.kind in (None, "proportions")
-    groups = _read(options.file, "accuracy" if one_side else options.kind, given)
+    groups = _read(options.file, "accuracy" if one_side and options.kind else options.kind, given)
     fits, failures, texts = {}, {}, []
     for name, table in groups.tables.items():
         heading = f"{groups.by}: {name}" if groups.by else options.file.name

@@ -15,6 +15,13 @@ from metalib.cli import main
 from metalib.tables import KINDS
 
 LABELS = ["<b>bold</b>", "$5 to $10", "=A1", "Иванов 2020", "王 2019", "@fig:forest *x*"]
+HEADLINE = {
+    "proportions": ("proportion", 100),
+    "accuracy": ("sensitivity", 100),
+    "outcomes": ("mean[pain]", 1),
+    "thresholds": ("auc", 1),
+    "paired": ("sensitivity[ct]", 100),
+}
 
 
 def analyze(file, *arguments):
@@ -62,13 +69,29 @@ def test_each_template_gives_a_review_in_which_labels_stay_text(kind, tmp_path, 
     notebook = nbformat.read(file.with_suffix(".ipynb"), as_version=4)
     nbformat.validate(notebook)
     assert any(cell.get("outputs") for cell in notebook.cells)
+    assert "covariate: str | None = 'site'" in notebook.cells[1].source
+    markdown = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
+    visible = [cell.source for cell in notebook.cells if "jupyter" not in cell.metadata]
+    assert not re.search("@(fig|tab):", "".join(markdown))
+    assert not re.search(r"page\.(say|figure|table)|sections\.", "".join(visible))
+
+    # The released label keeps conventional intervals, and the page leads with wider ones.
+    label, conventional = next(iter(record["fits"].items()))
+    default = getattr(metalib, f"fit_{kind}")(metalib.read(file))
+    wider = record["fits"][f"{label}, small-sample intervals"]["estimates"]
+    term, factor = HEADLINE[kind]
+    assert conventional["estimates"][term]["lower"] == pytest.approx(default[term].lower)
+    assert wider[term]["lower"] < default[term].lower
+    shown = re.search(r"Result\..*?95% CI (−?[\d.]+)", text, re.DOTALL)[1].replace("−", "-")
+    assert float(shown) == round(factor * wider[term]["lower"], len(shown.partition(".")[2]))
+    assert ("we simulated" in text) == (kind in ("proportions", "accuracy", "outcomes"))
 
 
 def test_a_rerun_replaces_our_files_but_never_the_users_edits(hard, tmp_path, capsys):
     file = tmp_path / "rare.csv"
     shutil.copy(hard / "proportions_all_zero.csv", file)
     text = analyze(file)[2]
-    assert "common proportion, by exact intervals. The proportion is 0% in every study" in text
+    assert "One common proportion. The proportion is 0% in every study" in text
     assert analyze(file, "-p", "level", "0.9")[0]["parameters"]["level"] == 0.9
     notebook = file.with_suffix(".ipynb")
     notebook.write_text(notebook.read_text("utf-8") + " ", "utf-8")
@@ -81,18 +104,40 @@ def test_a_rerun_replaces_our_files_but_never_the_users_edits(hard, tmp_path, ca
 def test_a_stepped_down_accuracy_model_is_named_in_the_summary(hard, tmp_path):
     file = tmp_path / "perfect.csv"
     shutil.copy(hard / "accuracy_no_false_positives.csv", file)
-    text = analyze(file)[2]
+    names = ["-p", "title", "A <b> *review*", "-p", "test", "the scan", "-p", "condition", "gout"]
+    text = analyze(file, *names)[2]
     summary = text[text.index("Result.") : text.index("Here, ")]
+    assert text.strip().startswith("A &lt;b&gt; *review*")
+    assert "For detecting gout, the scan had" in summary
     assert "The specificity is 100% in every study" in summary
     assert "does not apply: it needs at least 10 studies" in text
 
 
-def test_one_outcome_is_reviewed_without_borrowing(tmp_path):
-    file = tmp_path / "one.csv"
-    file.write_text("study,yi,vi\nA,0.1,0.04\nB,0.5,0.09\nC,0.9,0.02\nD,0.3,0.05\n")
-    text = analyze(file)[2]
-    assert "random effects, by restricted" in text
+def test_two_arms_are_reviewed_as_one_ratio_against_the_reference(tmp_path):
+    file = tmp_path / "arms.csv"
+    arms = (
+        "A,drug,5,50\nA,placebo,10,50\nB,drug,12,90\nB,placebo,20,80\nC,drug,9,70\nC,placebo,9,60"
+    )
+    file.write_text(f"study,arm,events,total\n{arms}\n")
+    options = ["-p", "covariate", "arm", "-p", "effect", "RR", "-p", "interval", "wald"]
+    text = analyze(file, *options)[2]
+    # With no heterogeneity: the inverse-variance mean of log 0.5, log 0.533 and log 0.857.
+    assert "The pooled risk ratio was 0.60 (95% CI 0.38 to 0.95)" in text
+    assert re.search("drug.* against .*placebo.*, which is the reference", text)
     assert "borrow" not in text
+
+
+def test_a_sheet_is_reviewed_by_group_and_a_failure_is_named(tmp_path):
+    file = tmp_path / "sites.csv"
+    table = metalib.load("telomerase").assign(site=["<north>"] * 5 + ["south"] * 4 + ["east"])
+    table.loc[9, "tp"] = -1
+    table.to_csv(file, index=False)
+    record, _, text = analyze(file, "-p", "by", "site")
+    alone = metalib.fit_accuracy(table[:5])
+    assert record["fits"]["<north>"]["estimates"]["dor"] == pytest.approx(alone["dor"]._asdict())
+    assert {"south", "south, small-sample intervals"} < set(record["fits"])
+    assert "east could not be analysed" in text
+    assert "indirect" in text[: text.index("Each site pooled")]
 
 
 @pytest.mark.parametrize(
@@ -110,5 +155,5 @@ def test_thresholds_without_a_curve_are_reviewed_one_by_one(tmp_path):
     file = tmp_path / "two.csv"
     metalib.load("wells")[:2].assign(site=["a", "b"]).to_csv(file, index=False)
     record, _, text = analyze(file, "-p", "covariate", "site")
-    assert "A curve needs at least 3 studies" in text.partition("Model:")[2][:200]
+    assert "A curve needs at least 3 studies" in text.partition("Model.")[2][:200]
     assert record["fits"]["Main"]["estimates"]["auc"]["estimate"] is None

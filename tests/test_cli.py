@@ -1,10 +1,12 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 
+from metalib import KINDS
 from metalib.cli import main
 from metalib.resources import DATA
 
@@ -68,3 +70,24 @@ def test_a_fit_imports_nothing_that_is_slow_and_needless():
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "scipy.special" in imported
     assert not imported & {"jax", "matplotlib", "nbformat", "scipy.stats", "statsmodels"}
+
+
+def test_fit_by_a_column_gives_each_group_and_names_a_failure(tmp_path, capsys):
+    file = tmp_path / "rates.csv"
+    rows = "A,3,20,x,2001\nB,9,30,x,2005\nC,4,25,x,2011\nD,9,5,y,2012\nE,1,9,x,1990"
+    file.write_text(f"study,events,total,site,year\n{rows}\n")
+    assert main(["fit", str(file), "--json", "-p", "by", "site", "-p", "where", "year>2000"]) == 0
+    out, err = capsys.readouterr()
+    found = json.loads(out)
+    assert (found["by"], found["groups"]["x"]["studies"], list(found["failed"])) == (
+        "site",
+        3,
+        ["y"],
+    )
+    assert "Each row was taken as a study" in err
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fit_prints_the_test_of_a_covariate(kind, capsys):
+    assert main(["fit", str(DATA / "templates" / f"{kind}.csv"), "-p", "covariate", "Setting"]) == 0
+    assert re.search(r"test of setting.*?F = \d", " ".join(capsys.readouterr().out.split()))

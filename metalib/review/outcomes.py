@@ -155,9 +155,9 @@ def measure_name(fit: OutcomesResult, outcome: str, name: str) -> str:
     return f"{measure} for {name}" if measure else f"value of {name}"
 
 
-def forest(fits: Mapping[str, OutcomesResult], outcome: str, **options: Any) -> Figure:
+def forest(fits: Mapping[str, OutcomesResult], outcome: str, name: str, **options: Any) -> Figure:
     """An outcome's forest plot, whose axis names the measure. The last fit is the main one."""
-    name = measure_name([*fits.values()][-1], outcome, display_names((outcome,))[outcome])
+    name = measure_name([*fits.values()][-1], outcome, name)
     return plots.outcome_forest(fits, outcome, capitalised(name), **options)
 
 
@@ -177,22 +177,27 @@ def _quantities(fit: OutcomesResult, outcome: str, name: str) -> tuple[Quantity,
 
 def names_in(table: pd.DataFrame) -> dict[str, str]:
     """The outcomes of a table, each with its name in words."""
-    return display_names(tuple(outcomes_in(table)))
+    names = display_names(tuple(outcomes_in(table)))
+    if measure := table.attrs.get("measures", {}).get(LONE_OUTCOME):
+        names[LONE_OUTCOME] = measure
+    return names
 
 
 def review_of(
     table: pd.DataFrame, fit: OutcomesResult, _: Names, correlation: float | None = None
 ) -> Review:
     """A review that follows each outcome's pooled value."""
-    names = display_names(fit.outcomes)
+    names = names_in(table)
     pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
     results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
+    arms = table.attrs.get("compared")
+    compared = [f"The comparison is of {page.text(arms)}, which is the reference."] if arms else []
     method = fit.method if fit.method in METHOD_NAME else "common"
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         return {
             f"A forest plot of the {quantity.name}": forest(
-                {"Pooled": fit}, outcome, order=order, subgroups=subgroups
+                {"Pooled": fit}, outcome, names[outcome], order=order, subgroups=subgroups
             )
             for outcome, quantity in zip(names, pooled, strict=True)
         }
@@ -205,7 +210,7 @@ def review_of(
         most_refits=40 if len(names) < 5 else 10,
         details=new_study,
         findings={
-            "Result": " ".join(results),
+            "Result": " ".join([*results, *compared]),
             "Evidence": page.text(evidence_sentence(table, names, fit.extent)),
             "Heterogeneity": heterogeneity_sentence(fit, names),
         },

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
+from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from metalib.formatting import UNDEFINED, percent
 from metalib.models.shared.result import Result
+from metalib.models.shared.self_check import self_check
 from metalib.notes import without
 from metalib.publishing import page
 from metalib.review.figures import quadas_bars
@@ -16,7 +18,7 @@ from metalib.review.quadas import judgements
 from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
-from metalib.review.sentences import INTERVAL_NAME, disclosed, model_phrase
+from metalib.review.sentences import INTERVAL_NAME, disclosed, lowered, model_phrase
 from metalib.words import capitalised, joined
 
 
@@ -95,9 +97,11 @@ def intervals(review: Review) -> None:
         are too narrow when studies are few, because the variation between studies is then poorly
         known. Small-sample intervals allow for that. This report uses
         {INTERVAL_NAME.get(main.interval, main.interval)} intervals, and @tab:intervals sets the two
-        kinds side by side. {_self_check(review)}
+        kinds side by side.
     """)
     both_intervals(review, "intervals", "The main results")
+    if check := _self_check(review):
+        page.say(check)
 
 
 def both_intervals(review: Review, name: str, subject: str) -> None:
@@ -153,4 +157,27 @@ def _conventional(fit: Result) -> str:
 
 
 def _self_check(review: Review) -> str:
-    return ""
+    if (check := self_check(review.main)) is None:
+        return ""
+    names = {quantity.term: page.text(lowered(quantity.name)) for quantity in review.quantities}
+    held = {
+        rule: joined(
+            f"{percent(share, 0)} for the {names[term]}" if len(check) > 1 else percent(share, 0)
+            for term, share in check[rule].items()
+        )
+        for rule in ("small_sample", "conventional")
+    }
+    count, level = check.reviews.min(), review.main.level
+    text = (
+        f"As a check, we simulated {count:,} reviews with studies of the same sizes as these, "
+        "taking the estimates as the truth. The share of small-sample intervals that held the "
+        f"truth was {held['small_sample']}. For conventional intervals it was "
+        f"{held['conventional']}. Chance alone can move such a share by about "
+        f"{200 * sqrt(level * (1 - level) / count):.0f} points from {percent(level, None)}."
+    )
+    if review.main.convergence.boundary:
+        text += (
+            " A variance or a correlation is estimated at its boundary here, and taking that as "
+            "the truth can flatter the conventional interval."
+        )
+    return text

@@ -15,7 +15,7 @@ from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
 from metalib.review.refits import Quantity, Review, covariates_in, like, of, under
-from metalib.review.sentences import interval_name
+from metalib.review.sentences import interval_name, lowered
 from metalib.words import capitalised, counted, joined
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
@@ -218,7 +218,7 @@ def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str
         if shifts.count():
             missing |= set(values.index[values.isna()])
             span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
-            name = page.text(_lowered(quantity.name))
+            name = page.text(lowered(quantity.name))
             unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
             ranges.append(f"{name} from {span}{unit} (moved most by {_study(shifts.idxmax())})")
     if not ranges:
@@ -273,10 +273,6 @@ def _coefficients(fit: Result) -> pd.DataFrame:
             f"{percent(fit.level, None)} CI": limits(found, decimals),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def _lowered(label: str) -> str:
-    return label[0].lower() + label[1:] if label[1:2].islower() else label
 
 
 def _study(label: str) -> str:

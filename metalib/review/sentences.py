@@ -58,6 +58,11 @@ def people_tested(fit: Result, diseased: float, healthy: float, names: Names = U
     )
 
 
+def lowered(label: str) -> str:
+    """A label for the middle of a sentence. An abbreviation keeps its capitals."""
+    return label[0].lower() + label[1:] if label[1:2].islower() else label
+
+
 def by_row(fit: Result) -> str:
     """What a total of people means if rows share a study."""
     return " (a person in several rows counts in each)" if fit.rows > fit.studies else ""

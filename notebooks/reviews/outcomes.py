@@ -36,7 +36,7 @@ primary: str | None = None  # the outcome of interest; None for the first
 
 # %%
 import metalib
-from metalib.notebook import page, percent, plots, review
+from metalib.notebook import fit_separately, page, percent, plots, review
 
 # %% [markdown]
 # ## The studies
@@ -74,8 +74,11 @@ if fit:
     analysis = review.of(studies, fit, order=order, correlation=correlation)
     fits = {"Pooled": fit}
     if len(names) > 1:
-        fits = {"Separate": review.outcomes.fit_separately(studies, **options), "Joint": fit}
-    forests = {name: review.outcomes.forest(fits, name, order=analysis.order) for name in names}
+        fits = {"Separate": fit_separately(studies, **options), "Joint": fit}
+    forests = {
+        outcome: review.outcomes.forest(fits, outcome, name, order=analysis.order)
+        for outcome, name in names.items()
+    }
 
 # %% jupyter={"source_hidden": true}
 report, confidence, recorded = review.outcomes, percent(level, None), dict(reversed(fits.items()))

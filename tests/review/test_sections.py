@@ -12,6 +12,7 @@ from metalib.review import (
     Quantity,
     Review,
     borrowing,
+    of,
     paired,
     quadas,
     refit_outcomes,
@@ -121,3 +122,26 @@ def test_with_three_tests_a_difference_says_between_which():
         table[f"third_{cell}"] = table[f"femur_{cell}"][::-1].to_numpy()
     fits = (metalib.fit_paired(table, covariance=form) for form in ("diagonal", "separate"))
     assert "difference between humerus and femur is" in paired.widths_sentence(*fits)
+
+
+def test_a_study_is_left_out_with_all_its_rows():
+    table = check(pd.concat([SPECIFICITIES[:4]] * 2), "proportions").frame
+    refits = of(table, pool(table)).leave_one_out()
+    assert list(refits) == list(SPECIFICITIES.study[:4])
+    assert {fit.extent for fit in refits.values()} == {"6 rows from 3 studies"}
+
+
+def test_a_numeric_code_makes_subgroups_on_request(capsys):
+    table = SPECIFICITIES.assign(code=[1, 2, 3] * 3 + [1])
+    analysis = of(table, pool(table, interval="small_sample"))
+    test = (
+        pool(
+            table.astype({"code": str}).replace({"code": {"1": "a", "2": "b", "3": "c"}}),
+            formula="code",
+        )
+        .covariate_tests()
+        .loc["all"]
+    )
+    sentence = sections.covariates(analysis, "C(code)", None)
+    assert f"on 2 and 7 degrees of freedom (p = {test.p_small_sample:.3f})" in sentence
+    assert "pools each subgroup of code" in capsys.readouterr().out
