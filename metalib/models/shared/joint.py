@@ -24,6 +24,7 @@ from metalib.models.shared.fitted import FittedModel, Test, likelihood_ratio
 from metalib.models.shared.inference import (
     critical_value,
     joint_critical_value,
+    prediction_variance,
     small_sample_region,
     variance_estimate,
     wald,
@@ -117,12 +118,16 @@ class JointModel(FittedModel):
         block, spare = np.ix_(pair, pair), self.spare(pair) - 1
         shape = self.mean_covariance[block]
         if prediction:
-            shape = self.new_study_variance(self.between[block], shape, pair)
+            # The covariance can be too small in either of two directions, hence √(2k) for √k.
+            studies = 2 * self.studies(pair) if self.robust else 0
+            shape = prediction_variance(self.between[block], shape, studies)
         df = spare if prediction or self.interval == "t" else math.inf
         shape = shape * joint_critical_value(self.level, 2, df) ** 2
         if self.robust and not prediction:
-            jackknife = self.of_means(self.jackknifed[1])[block]
-            jackknife *= joint_critical_value(self.level, 2, spare) ** 2
+            hotelling = (
+                joint_critical_value(self.level, 2, spare) ** 2 * (spare + 1) / max(spare, 1)
+            )
+            jackknife = hotelling * self.of_means(self.jackknifed[1])[block]
             shape = small_sample_region(shape, jackknife, self.studies(pair))
         angles = np.linspace(0, 2 * np.pi, points)
         with np.errstate(invalid="ignore"):

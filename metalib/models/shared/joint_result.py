@@ -105,10 +105,10 @@ class JointResult(Result):
         Covariates are tested by ML whatever the fit's method, since restricted likelihoods of
         different means cannot be compared.
         """
-        rows = [(*key, *test[:3], test[4]) for key, test in self._model.tests_by_outcome().items()]
+        rows = [(*key, *test[:3]) for key, test in self._model.tests_by_outcome().items()]
         if rho := self._model.correlation_test():
-            rows.insert(0, ("rho", "all", *rho, chi_squared_p(*rho), np.nan))
-        columns = ["term", "outcome", "statistic", "df", "p", "p_small_sample"]
+            rows.insert(0, ("rho", "all", *rho, chi_squared_p(*rho)))
+        columns = ["term", "outcome", "statistic", "df", "p"]
         return pd.DataFrame(rows, columns=columns).set_index(["term", "outcome"])
 
     def _within_study(self) -> tuple[WithinStudy, float | None]:
