@@ -8,6 +8,7 @@ from metalib.tables import headers
 from metalib.tables.cells import Cells, name_key, plain, texts_of
 from metalib.tables.findings import Findings, listing, option, quote
 from metalib.tables.kinds.base import Kind, Layout
+from metalib.tables.limits import MAX_GROUPS
 from metalib.tables.numbers import is_not_reported, is_number
 
 _JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
@@ -37,7 +38,7 @@ class Factor:
     crossed: bool
     """Whether they do so in most studies."""
     complete: bool
-    """Whether every row has a value, and most values have several rows."""
+    """Whether it divides all the rows into a few groups, most of which have several."""
 
 
 def factors(
@@ -57,9 +58,13 @@ def factors(
         if len(values) < 2 or (meaning in ("test", "outcome") and values.keys() <= _JUDGEMENTS):
             continue
         if all(map(is_number, values)) and meaning not in ("cut-off", "time"):
-            # Numbers name classes only as codes.
+            # Numbers name classes only as codes. Under a plural, they are counts.
             codes = all(value.isdigit() and int(value) <= len(values) for value in values)
-            if not codes or (meaning is None and values.keys() != {"0", "1"}):
+            if (
+                not codes
+                or name_key(name).endswith("s")
+                or (meaning is None and values.keys() != {"0", "1"})
+            ):
                 continue
         # Remarks differ from row to row, but do not come back in other studies.
         if meaning is None and len(pairs) == len(values):
@@ -67,6 +72,7 @@ def factors(
         counts = Counter(study for study, _ in pairs)
         mixed = sum(count > 1 for count in counts.values())
         complete = len(given) == len(rows) and (mixed > 0 or 2 * len(values) <= len(rows))
+        complete &= len(values) <= MAX_GROUPS
         crossed = 2 * mixed > len(counts)
         found.append(Factor(at, name, meaning, [*values.values()], mixed > 0, crossed, complete))
     return sorted(found, key=lambda factor: all(map(is_number, factor.values)))

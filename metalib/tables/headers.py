@@ -8,10 +8,7 @@ from functools import lru_cache
 from metalib.tables.cells import name_key
 
 # Vocabularies are patterns of whole words in any case. A space stands for any gap, or none.
-EVENTS = (
-    "events?|eventcount|cases?|successes|responders|positives|deaths|numerator|^num(?=\\d|$)|^r$|^xi$"
-    "|^r(?=\\d)"
-)
+EVENTS = "events?|cases?|successes|responders|positives|deaths?|numerator|^(?:num|r|xi)$"
 TOTAL = (
     "totals?|sample size|denominator|denom|participants|patients|subjects|population|tested|n|ni"
 )

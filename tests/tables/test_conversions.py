@@ -39,6 +39,8 @@ def test_two_arms_against_metafor_side_by_side_and_in_rows(read_text, effect):
     [
         "study,Ee,Ne,Ec,Nc\nA,3,50,8,52",
         "study,event.c,n.c,event.e,n.e\nA,8,52,3,50",
+        "study,xCi,nCi,xTi,nTi\nA,8,52,3,50",
+        "study,x.drug,n.drug,x.ctrl,n.ctrl\nA,3,50,8,52",
         "study,tpos,tneg,cpos,cneg\nA,3,47,8,44",
         "study,events0,n0,events1,n1\nA,8,52,3,50",
         "study,Events 1,Total 1,Events 2,Total 2,Effect Estimate,SE\nA,3,50,8,52,0.35,0.7",

@@ -117,6 +117,7 @@ def test_a_column_of_tests_under_any_header(groups_of, header):
         "study,Cut-off (mg/L),tp,fn,fp,tn\nA,1,8,2,3,17\nA,2,7,3,2,18\n"
         + "".join(f"{label},1,8,2,3,17\n" for label in "BCD"),
         "study,outcome,time,yi,vi\nA,a,3,.2,.01\nA,a,6,.1,.01\nA,b,3,.2,.01\nB,a,3,.3,.02",
+        "study,outcome,yi,vi\n" + "".join(f"S{at},scale {at},1,1\n" for at in range(13)),
         "study,pain,pain_se,sleep_change,sleep_se\nA,1,1,2,1",
     ],
 )
@@ -146,6 +147,7 @@ def test_cases_and_a_total_beside_other_results(groups_of, read_text, other):
     [
         "study,Sampling method,Index test,Reference test,Cut-off,tp,fn,fp,tn\n"
         "A,random,Low,PCR,1,8,2,3,17\nB,consecutive,High,culture,2,7,3,3,17",
+        "study,outcomes,smd,se\n" + "".join(f"S{at},{at + 1},1,1\n" for at in range(13)),
         twice("sex", 0, 1),
         twice("Age group", "young", "old"),
         "study,remark,yi,vi\nA,first,1,1\nA,second,2,1\nB,third,1,1",

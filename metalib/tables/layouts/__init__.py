@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from metalib.kinds import KINDS
-from metalib.tables.cells import Cells, name_key
+from metalib.tables.cells import Cells, name_key, texts_of
 from metalib.tables.findings import Findings
 from metalib.tables.kinds import match_kinds, refuse_layout
 from metalib.tables.kinds.base import Kind, Layout
@@ -18,7 +18,7 @@ from metalib.tables.layouts import (
     stubs,
 )
 from metalib.tables.layouts.packed import unpacked
-from metalib.tables.numbers import is_number
+from metalib.tables.numbers import is_number, is_wordy
 
 _BY_NAMES = (stubs.KIND, effect_rows.KIND, paired_suffixes.KIND, paired_cells.KIND)
 _CONVERSIONS = (counts.TESTS, effects.KIND, arms.KIND, counts.PROPORTION)
@@ -51,7 +51,12 @@ def _steps(cells: Cells, wanted: str | None, findings: Findings) -> Iterator[Ste
     own = match_kinds(cells.names)
     if findings.account.settled and wanted and not own[wanted].problems:
         return
-    matches = [(kind, kind.match(cells.names)) for kind in _BY_NAMES]
+    # Numbers under "outcomes" say how many a study has, and not which one a row holds.
+    names = [
+        "" if name_key(name) == "outcomes" and not is_wordy(texts_of(column)) else name
+        for name, column in zip(cells.names, cells.columns, strict=True)
+    ]
+    matches = [(kind, kind.match(names)) for kind in _BY_NAMES]
     matches = [match for match in matches if match[1].positions]
     named = [*own.items(), *((kind.name, layout) for kind, layout in matches)]
     # Standard errors alone are no result: their estimates may be under another name.

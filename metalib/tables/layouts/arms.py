@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 
@@ -25,7 +25,7 @@ EFFECTS = {
 _ROLES = {
     "share": headers.SHARE,
     "non_events": r"no[nt]?(?!\.) events?|without events?",
-    "events": headers.EVENTS,
+    "events": rf"{headers.EVENTS}|^(?:num|r|x)(?=[\W\d_])",
     "sd": "sd|std dev|stdev|standard deviation",
     "mean": "mean|^m(?=\\d)",
     "total": headers.TOTAL,
@@ -35,11 +35,10 @@ _RESULTS = (("events", "total"), ("events", "non_events"), ("mean", "sd", "total
 _SHORT = {
     **{"ai": "events1", "bi": "nonevents1", "ci": "events2", "di": "nonevents2"},
     **{"tpos": "events t", "tneg": "nonevents t", "cpos": "events c", "cneg": "nonevents c"},
-    **{f"{part}{arm}i": f"{part}{arm}" for part in ("n", "m", "sd") for arm in "12"},
     **{
-        short + arm: f"{part} {arm}"
-        for short, part in zip("ermsn", ("events", "events", "mean", "sd", "n"), strict=True)
-        for arm in "etc"
+        f"{short}{arm}{ending}": f"{part} {arm}"
+        for shorts, part in [("erx", "events"), ("m", "mean"), (("s", "sd"), "sd"), ("n", "n")]
+        for short, arm, ending in product(shorts, "etc12", ("", "i"))
     },
 }
 

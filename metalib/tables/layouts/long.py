@@ -67,11 +67,13 @@ def row_names(cells: Cells, layout: Layout, rows: np.ndarray, findings: Findings
                 f"{reason}. Give separate comparisons separate labels, or choose rows with the "
                 "option where."
             )
+        pooled = "--as accuracy" if part == "test" else option("columns", f"topic={column}")
         findings.ask(
             f"{reason}, so the {part}s cannot be fitted together. For an analysis of each, add "
             f"{option('by', column)} (in Python, use metalib.tables.read_groups). For one of them, "
-            f"add {option('where', f'{column}={typed[rows[0]]}')}.",
-            by=column,
+            f"add {option('where', f'{column}={typed[rows[0]]}')}. To pool all the rows, add "
+            f"{pooled}.",
+            by=column if 2 * len(spellings) <= len(rows) else None,
         )
     if 0 < len(spellings) < fewest:
         findings.refuse(
