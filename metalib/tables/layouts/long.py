@@ -70,9 +70,9 @@ def row_names(cells: Cells, layout: Layout, rows: np.ndarray, findings: Findings
         pooled = "--as accuracy" if part == "test" else option("columns", f"topic={column}")
         findings.ask(
             f"{reason}, so the {part}s cannot be fitted together. For an analysis of each, add "
-            f"{option('by', column)} (in Python, use metalib.tables.read_groups). For one of them, "
-            f"add {option('where', f'{column}={typed[rows[0]]}')}. To pool all the rows, add "
-            f"{pooled}.",
+            f"{option('by', column)}. In Python, use metalib.tables.read_groups for that. For one "
+            f"of them, add {option('where', f'{column}={typed[rows[0]]}')}. To pool all the rows, "
+            f"add {pooled}.",
             by=column if 2 * len(spellings) <= len(rows) else None,
         )
     if 0 < len(spellings) < fewest:
