@@ -35,6 +35,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/builds.py
 	$(BIN)/python tests/benchmarks/builds.py --release
 	$(BIN)/python tests/benchmarks/thresholds.py
+	$(BIN)/python tests/benchmarks/continuous.py coverage
 	$(BIN)/python tests/benchmarks/paired.py $(ARGS)
 
 install: $(INSTALLED)

@@ -1,7 +1,7 @@
 """Counts between the cut-offs of a continuous marker, in people with and without a disease.
 
 In each group P(result ≥ x) = expit((m − x) / s). The predictors are the two locations m and then
-the two log scales, the diseased first (Jones et al. 2019, Stat Med 38:4789).
+the two log scales, the diseased first (after Jones et al. 2019).
 """
 
 from collections.abc import Iterator
@@ -145,6 +145,12 @@ class MarkerLikelihood(MixedLikelihood):
         between = np.nan_to_num(common.between) + np.diag([0.02, 0.02, 0.04, 0.04])
         coefficients = np.linalg.solve(self._orthonormal[1], common.coefficients.T).T
         return np.hstack([coefficients, self.structure.parameters_near(between)])[None]
+
+    @property
+    def _curvature_error(self) -> float:
+        # A singular L can be rotated without changing the likelihood. In four dimensions the
+        # quadrature's error makes that flat direction seem to curve, by about this much.
+        return 0.1 * self._tolerance_factor if self._effects == 4 else super()._curvature_error
 
     def _rules(self) -> Iterator[Rule]:
         # On three nodes the gradient is too inexact for the search to converge.

@@ -24,6 +24,7 @@ from metalib.engines.families import Family, Prepared
 from metalib.engines.likelihood import Fit, orthonormalise, transform_coefficients
 from metalib.engines.newton import (
     DRIFT_CURVATURE,
+    FLAT,
     TOLERANCE,
     Derivatives,
     Maximum,
@@ -95,7 +96,9 @@ class MixedLikelihood:
             "slack": 1e-2 * self._tolerance_factor,
         }
         points, needed = self._starts(starts), self._needs_every_start()
-        maximum = maximise_from_each(coarse, points, units, needed, max_iterations=30, **loosely)
+        maximum = maximise_from_each(
+            coarse, points, units, needed, max_iterations=30, flat=self._curvature_error, **loosely
+        )
         nodes, error = np.zeros(sets, dtype=int), np.full(sets, np.inf)
         rows = np.arange(sets)
         for rule in rules:
@@ -201,6 +204,10 @@ class MixedLikelihood:
     def _tolerance_factor(self) -> float:
         return max(len(self.design) / _STUDIES_PER_TOLERANCE, 1)
 
+    @property
+    def _curvature_error(self) -> float:
+        return FLAT
+
     def _rules(self) -> Iterator[Rule]:
         return finer_rules(self._effects)
 
@@ -225,6 +232,7 @@ class MixedLikelihood:
             units,
             tolerance=self.tolerance,
             slack=max(1e-3, 1e6 * self.tolerance) * self._tolerance_factor,
+            flat=self._curvature_error,
             max_iterations=min(max(200_000 // len(rule.points), 8), 60),
         )
         settle_on_boundary(objective, after, units, self.tolerance)

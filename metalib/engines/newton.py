@@ -16,7 +16,7 @@ from metalib.engines.arrays import Array, diagonals, outer
 TOLERANCE = 1e-12
 # With less information than this, a coefficient is taken to be diverging.
 DRIFT_CURVATURE = 1e-5
-_FLAT = 1e-6
+FLAT = 1e-6
 _SMALLEST_RADIUS = 1e-10
 # Where variances differ a millionfold, rounding can stop the search this far below the maximum.
 _ROUNDING = 1e-9
@@ -71,14 +71,14 @@ class _Quadratic(Batch):
     gain: Array  # the rise that a full Newton step is expected to bring
 
     @classmethod
-    def at(cls, derivatives: Derivatives, units: Array) -> "_Quadratic":
+    def at(cls, derivatives: Derivatives, units: Array, flat: float) -> "_Quadratic":
         gradient, information = derivatives.gradient * units, -derivatives.hessian * outer(units)
         usable = np.isfinite(derivatives.value + gradient.sum(-1) + information.sum((-2, -1)))
         curvature, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0))
         slope = np.einsum("bpa,bp->ba", axes, np.where(usable[:, None], gradient, 0))
-        noise = _FLAT + 1e-13 * np.abs(curvature).max(-1, keepdims=True, initial=0)
+        noise = flat + 1e-13 * np.abs(curvature).max(-1, keepdims=True, initial=0)
         convex = curvature < -noise
-        curvature = np.maximum(np.abs(curvature), _FLAT)
+        curvature = np.maximum(np.abs(curvature), flat)
         gain = np.where(convex, curvature, slope**2 / curvature).sum(-1) / 2
         return cls(axes, slope, curvature, convex, np.where(usable, gain, np.inf))
 
@@ -100,6 +100,7 @@ def maximise(
     *,
     tolerance: float = TOLERANCE,
     slack: float = 1e-7,
+    flat: float = FLAT,
     max_iterations: int = 300,
     first_starts: Array | None = None,
     cheap_rows: int = 0,
@@ -110,6 +111,7 @@ def maximise(
         units: (n, P) a typical size for each parameter; a zero holds it at its start.
         slack: the error in the objective's value. A step that loses less than this is still taken
             if it shrinks the gradient.
+        flat: the error in its curvature. Less upward curvature than this is not taken as ascent.
         first_starts: with several starts for a data set, the row of its first, for each row. A
             later start is stopped once it nears the maximum that the first has found, so it waits
             for the first to finish.
@@ -122,7 +124,7 @@ def maximise(
     """
     parameters = np.array(start, dtype=float)
     best = objective(parameters, rows)
-    quadratic = _Quadratic.at(best, units)
+    quadratic = _Quadratic.at(best, units, flat)
     radius, iterations = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
     unfinished = np.arange(len(rows))
     while True:
@@ -143,7 +145,7 @@ def maximise(
         step, length = quadratic.take(active).step(radius[active])
         trial = parameters[active] + step * units[active]
         at_trial = objective(trial, rows[active])
-        trial_quadratic = _Quadratic.at(at_trial, units[active])
+        trial_quadratic = _Quadratic.at(at_trial, units[active], flat)
         change = at_trial.value - best.value[active]
         closer = (change > -slack) & (trial_quadratic.gain < quadratic.gain[active] / 2)
         better = np.isfinite(trial_quadratic.gain) & ((change > 0) | closer)

@@ -99,6 +99,13 @@ def test_huge_studies_with_tight_cutoffs_recover_the_truth(reported):
         assert fit[term].estimate == pytest.approx(value, abs=3 * fit[term].se), term
 
 
+def test_a_singular_covariance_does_not_stall_the_search():
+    """Here L can be rotated freely, and the quadrature error makes that direction seem to rise."""
+    fit = fit_thresholds(marker_table(1, 100, 100), transform="log")
+    assert fit.random_scale
+    assert fit.convergence.nodes <= 9
+
+
 def test_intervals_cover_the_truth():
     """Errors in units of the SE must be standard normal. The benchmark has a larger simulation."""
     fits = [fit_thresholds(marker_table(seed, 25, 80, scale_sd=0), **QUICK) for seed in range(30)]
@@ -215,7 +222,7 @@ def test_the_mrem_names_the_cutoff_at_fault():
     table = pd.concat([usual, high.assign(study="High " + high.study, threshold=6.2)])
     fit = fit_thresholds(table)
     assert not fit.has_curve
-    assert fit.notes[-1].values == {"cutoff": 6.2, "offer": "continuous"}
+    assert fit.notes[-1].values["cutoff"] == 6.2
     assert "at fault is 6.2" in fit.notes[-1]
     assert "-p thresholds 5.6,6" in fit.notes[-1]
     assert fit_thresholds(table, **QUICK).has_curve

@@ -210,7 +210,8 @@ def _offer_of_continuous(
                 f"The cut-off at fault is {name}: {support}, and the MREM gives a curve without it "
                 f"(-p thresholds {','.join(map(cutoff_name, sorted(values)))})."
             )
-    return [Note("caution", f"{text} {_OFFER}", cutoff=data.values[suspect], offer="continuous")]
+    about = {"cutoff": data.values[suspect], "finding": text, "offer": "continuous"}
+    return [Note("caution", f"{text} {_OFFER}", **about)]
 
 
 def _one_at_a_time(
