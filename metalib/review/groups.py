@@ -10,6 +10,7 @@ from metalib.models.shared.result import Result
 from metalib.notes import DISCLOSED, without
 from metalib.publishing import page
 from metalib.review import sections
+from metalib.review.cutoffs import with_curve
 from metalib.review.figures import MOST_PANELS, fits_forest
 from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import covariates, fits_table, study_figures
@@ -33,7 +34,11 @@ def fit_each(groups: Groups, **options: Any) -> dict[str, Result | str]:
                 raise table
             kind = table.attrs["kind"]
             fit = getattr(import_module(f"metalib.models.{kind}.model"), f"fit_{kind}")
-            fits[name] = fit(table, **_taken_by(fit, options))
+            # Other kinds of fit have models too, but a review of them takes the default.
+            own = options if kind == "thresholds" else options | {"model": None}
+            fits[name] = result = fit(table, **_taken_by(fit, own))
+            if kind == "thresholds" and not options.get("model"):
+                fits[name] = with_curve(table, result, options.get("thresholds"))
         except MetalibError as error:
             fits[name] = error
     if len(errors := [fit for fit in fits.values() if isinstance(fit, MetalibError)]) == len(fits):

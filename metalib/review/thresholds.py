@@ -25,6 +25,7 @@ from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
+from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
@@ -197,6 +198,10 @@ def review_of(
     table: pd.DataFrame, fit: ThresholdsResult, names: Names, thresholds: str | None = None
 ) -> Review:
     """A review that follows the curve or, if there is none, the last threshold's accuracy."""
+    if isinstance(fit, ContinuousResult):
+        from metalib.review import cutoffs  # which builds on this module
+
+        return cutoffs.review_of(table, fit, names, thresholds)
     numbers = fit.thresholds[""]
     rates = [
         Quantity(

@@ -37,6 +37,11 @@ reference: str | None = None  # the arm to compare with
 method: str | None = None  # "common", "DL", "REML" or "ML"; None for REML
 correlation: float | None = None  # for within-study correlations that the table lacks
 thresholds: str | None = None  # the cut-offs to use, such as "10,20,30"
+model: str | None = None  # "mrem" or "continuous"; None for the MREM up to 9 cut-offs
+transform: str | None = None  # the continuous model's scale, "log" or "identity"; None for AIC's
+random_scale: bool = True  # whether the marker's spread varies between studies
+cutoffs: str | None = None  # those to report, such as "25,50"; None for the commonest
+weight: float = 0.5  # on sensitivity, for the best cut-off
 
 # %%
 from metalib.notebook import read_groups, review
@@ -64,6 +69,8 @@ list(groups.tables)
 # %% tags=["look"]
 # Each group gets the default model of its kind, and those of the options that the model has.
 options = {"method": method, "correlation": correlation, "thresholds": thresholds}
+options |= {"model": model, "transform": transform, "random_scale": random_scale}
+options |= {"cutoffs": cutoffs, "weight": weight}
 fits = review.groups.fit_each(groups, interval=interval, level=level, rows=rows, **options)
 next(iter(fits.values()))
 

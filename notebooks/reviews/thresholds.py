@@ -31,6 +31,11 @@ order: str | None = None  # of the studies in forest plots: "label", "year" or a
 test: str | None = None  # its name, for the prose
 condition: str | None = None  # its name, for the prose
 thresholds: str | None = None  # the cut-offs to use, such as "10,20,30"
+model: str | None = None  # "mrem" or "continuous"; None for the MREM up to 9 cut-offs
+transform: str | None = None  # the continuous model's scale, "log" or "identity"; None for AIC's
+random_scale: bool = True  # whether the marker's spread varies between studies
+cutoffs: str | None = None  # those to report, such as "25,50"; None for the commonest
+weight: float = 0.5  # on sensitivity, for the best cut-off
 
 # %%
 import metalib
@@ -53,7 +58,16 @@ studies.head(10)
 
 # %% tags=["look"]
 options = {"interval": interval, "level": level, "rows": rows}
-fit = metalib.fit_thresholds(studies, thresholds=thresholds, **options)
+marker = {
+    "transform": transform,
+    "random_scale": random_scale,
+    "cutoffs": cutoffs,
+    "weight": weight,
+}
+first = metalib.fit_thresholds(studies, model=model, thresholds=thresholds, **marker, **options)
+# Where the MREM gives no curve from numeric cut-offs, the continuous model takes its place.
+fit = first if model else review.cutoffs.with_curve(studies, first, thresholds)
+continuous = isinstance(fit, review.cutoffs.ContinuousResult)
 fit
 
 # %%
@@ -62,7 +76,7 @@ analysis = review.of(
 )
 forests = {
     j: plots.threshold_forest(fit, at_threshold(studies, j, thresholds), j, order=analysis.order)
-    for j in fit.thresholds[""]
+    for j in (() if continuous else fit.thresholds[""])
 }
 
 # %% jupyter={"source_hidden": true}
@@ -79,26 +93,34 @@ for j, forest in forests.items():
     )
 review.sections.risk_of_bias(studies)
 
-# %% [markdown]
-# ## The summary curve
-#
-# The multivariate random-effects model (MREM) gives study $i$ a line of its own, of logit
-# sensitivity $\eta$ against logit false-positive rate $\xi$, and a place on it for each
-# threshold $j$:
-#
-# $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
-#
-# The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
-# thresholds together, and $\delta_{ij}$ moves each on its own. Given these, the counts in the
-# categories are multinomial, so an empty cell needs no correction.
-
 # %%
-if fit.has_curve:
+if continuous:
+    drawn, alone = review.cutoffs.figures(fit), fit.pooled_alone()
+elif fit.has_curve:
     curves = plots.summary_and_studies(fit)
     others = review.thresholds.fit_each_covariance(studies, thresholds=thresholds, **options)
 
 # %% jupyter={"source_hidden": true}
-if fit.has_curve:
+if continuous:
+    review.cutoffs.section(fit, drawn, alone)
+else:
+    page.say(r"""
+        ## The summary curve
+
+        The multivariate random-effects model (MREM) gives study $i$ a line of its own, of logit
+        sensitivity $\eta$ against logit false-positive rate $\xi$, and a place on it for each
+        threshold $j$:
+
+        $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad
+          \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
+
+        The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
+        thresholds together, and $\delta_{ij}$ moves each on its own. Given these, the counts in the
+        categories are multinomial, so an empty cell needs no correction.
+    """)
+
+# %% jupyter={"source_hidden": true}
+if fit.has_curve and not continuous:
     page.say(f"""
         The MREM gives {report.headline(fit)} (@fig:curve). Its slope is
         {with_se(*fit["beta"][:2])}, where 1 would make the curve symmetric.
@@ -112,12 +134,13 @@ if fit.has_curve:
         model estimates it.""",
         alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
     )
-page.table(
-    report.thresholds_table(fit),
-    "thresholds",
-    f"Accuracy at each threshold in the typical study, with {confidence} intervals.",
-)
-if fit.has_curve:
+if not continuous:
+    page.table(
+        report.thresholds_table(fit),
+        "thresholds",
+        f"Accuracy at each threshold in the typical study, with {confidence} intervals.",
+    )
+if fit.has_curve and not continuous:
     page.table(report.parameters_table({"Estimate (SE)": fit}), "parameters", "The MREM in full.")
     page.table(
         report.covariances_table(others),
@@ -143,19 +166,24 @@ explained = review.sections.covariates(analysis, covariate, formula)
 robust = review.sections.influence(analysis)
 
 # %% jupyter={"source_hidden": true}
-results = report.results_paragraph(fit, analysis.names)
+results = " ".join(analysis.findings[part] for part in ("Evidence", "Result", "Heterogeneity"))
+if not continuous:
+    results = report.results_paragraph(fit, analysis.names)
 review.sections.manuscript(analysis.methods, results, explained, robust)
-review.sections.record({"Main": fit}, data)
+review.sections.record({"Main": fit} | ({"MREM": first} if fit.model != first.model else {}), data)
 
 # %% [markdown]
 # ## Methods and sources
 #
-# The MREM is fitted by maximum likelihood, with each study's intercept and all its thresholds
-# integrated out by adaptive quadrature. The bands are pointwise, and beyond the outermost
-# thresholds both they and the area rest on the line staying straight.
+# The model is fitted by maximum likelihood, with each study's random effects integrated out by
+# adaptive quadrature. The bands are pointwise. Beyond the outermost thresholds, both they and the
+# area rest on the curve staying straight on the logit scale. The MREM is from the first source
+# below. The continuous model follows the second, with the random scales of Jones et al. (2019).
 #
 # - Hamza TH, Arends LR, van Houwelingen HC, Stijnen T. Multivariate random effects meta-analysis
 #   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
+# - Hoyer A, Hirt S, Kuss O. Meta-analysis of full ROC curves using bivariate time-to-event models
+#   for interval-censored data. *Res Synth Methods* 2018;9:62.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(analysis)

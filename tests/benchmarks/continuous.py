@@ -1,7 +1,7 @@
 """The continuous model: its processor time on one core, and the coverage of its intervals.
 
-Give "coverage" to run the simulation too, which takes about three minutes. The exit status is 1 if a
-timed fit steps down, or if ten times the studies cost over twenty times as much.
+Give "coverage" to run the simulation too, which takes about three minutes. The exit status is 1 if
+a timed fit steps down, or if ten times the studies cost over twenty times as much.
 """
 
 import os
