@@ -1,21 +1,18 @@
-"""Trikalinos et al. 2013: its six analyses, and what we compute for each number that it prints."""
+"""Trikalinos et al. 2013: what we compute for each number that it prints."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from metalib.engines.arrays import Array, correlations
+from metalib.engines.arrays import Array
 from metalib.models.bayes.posterior import effective_draws
-from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult
-from metalib.models.shared.result import Estimate
+from metalib.models.shared.inference import critical_value
 from metalib.papers.ledger import (
     Computed,
     Entry,
@@ -26,121 +23,61 @@ from metalib.papers.ledger import (
     compare,
     printed_numbers,
 )
+from metalib.papers.trikalinos2013 import as_run
+from metalib.papers.trikalinos2013.described import (
+    ALL_STUDIES,
+    PAIRED_STUDIES,
+    Analyses,
+    quantities,
+    rank_correlations,
+)
 
 PAPER = "trikalinos2013"
 PAPER_EFFECTIVE_DRAWS = 400
-PAIRED_STUDIES, ALL_STUDIES = 11, 30
-# The report does not mention it, but these rows come back only with it.
-RIDGE: dict[str, Any] = {"ridge": 0.5, "ridge_studies": "Biagiotti 1994; Lockwood 1993"}
-ROWS: dict[str, dict[str, Any]] = {
-    "a": {"model": "normal", "covariance": "separate", "se": "observed"},
-    "b": {"method": "Bayes", "covariance": "separate"},
-    "c": {"model": "normal", **RIDGE},
-    "d": {"model": "normal", "pairing": False, **RIDGE},
-    "e": {"method": "Bayes"},
-    "f": {"method": "Bayes", "pairing": False},
-}
-# The paper's name for each of our rates. Its false-positive rates are 1 − specificity.
-RATES = {
-    "TPR humerus": "sensitivity[humerus]",
-    "TPR femur": "sensitivity[femur]",
-    "JTPR": "joint_tpr",
-    "FPR humerus": "specificity[humerus]",
-    "FPR femur": "specificity[femur]",
-    "JFPR": "joint_fpr",
-}
 # The four-dimensional unit ball's volume, which the paper's Table 12 leaves out.
 BALL = math.pi**2 / 2
+MISPRINT = ("Table 11", "30 studies, row c", "logit FPR difference, SE")
 
-# By the number of studies and the row's letter.
-Analyses = Mapping[tuple[int, str], PairedResult]
-
-
-class Quantity(NamedTuple):
-    found: Estimate
-    draws: Array | None
-
-
-def analyses(completed: pd.DataFrame, level: float, sampling: dict[str, Any] | None) -> Analyses:
-    """Rows a to f for the paired studies and for all. Without `sampling`, only a, c and d."""
-    return {
-        (studies, row): fit_paired(completed[:studies], level=level, **options, **more)
-        for studies in (PAIRED_STUDIES, ALL_STUDIES)
-        for row, options in ROWS.items()
-        if (more := sampling if "method" in options else {}) is not None
-    }
+_WITHOUT_CONSTANT = (
+    "The printed volume leaves out the constant in the paper's own appendix. Ours divided by π²/2 "
+    "gives it."
+)
+_UNSAMPLED = NoData("Not compared: this build ran no MCMC, which needs the extra bayes.")
+_TOO_SHORT = NoData("Not compared: our chains were too short to meet their targets.")
 
 
-def quantities(fit: PairedResult) -> dict[str, Quantity]:
-    """A fit's terms under the paper's names, with its signs and in its units."""
-    found = {}
-    signs = {name: -1 if name.startswith("FPR") else 1 for name in RATES}
-    places = {name: fit.outcomes.index(t) for name, t in RATES.items() if t in fit.outcomes}
-    for name, at in places.items():
-        found[name] = _linear(fit, RATES[name], 100 * signs[name], 100 * (signs[name] < 0))
-        found[f"logit {name}"] = _linear(fit, f"logit_{RATES[name]}", signs[name])
-        draws = None if fit.posterior is None else fit.posterior.between_draws[..., at, at] ** 0.5
-        found[f"τ {name}"] = Quantity(Estimate(fit[f"tau2_{RATES[name]}"].estimate ** 0.5), draws)
-    for (a, i), (b, j) in combinations(places.items(), 2):
-        if (term := f"rho[{RATES[a]},{RATES[b]}]") in fit.estimates:
-            sign, draws = signs[a] * signs[b], None
-            if fit.posterior:
-                draws = sign * correlations(fit.posterior.between_draws)[..., i, j]
-            found[f"ρ {a} with {b}"] = Quantity(Estimate(sign * fit[term].estimate), draws)
-    for name, measure, sign in (("TPR", "sensitivity", 1), ("FPR", "specificity", -1)):
-        term = f"{measure}_difference[humerus,femur]"
-        found[f"{name} difference"] = _linear(fit, term, 100 * sign)
-        logits, draws = found[f"logit {name} difference"] = _linear(fit, f"logit_{term}", sign)
-        ratio = Estimate(*np.exp(logits).tolist())._replace(se=math.nan)
-        found[f"{name} odds ratio"] = Quantity(ratio, None if draws is None else np.exp(draws))
-    return found
+def ledger(fits: Analyses, uniform: object = None, *, run: Analyses | None = None) -> list[Entry]:
+    """Every number in Tables 7 to 14, against the analyses as their authors ran them.
 
-
-def _linear(fit: PairedResult, term: str, slope: float, shift: float = 0) -> Quantity:
-    estimate, se, *limits = fit[term]
-    lower, upper = sorted(shift + slope * limit for limit in limits)
-    found = Estimate(shift + slope * estimate, abs(slope) * se, lower, upper)
-    return Quantity(found, shift + slope * fit.draws(term) if fit.posterior else None)
-
-
-def rank_correlations(fit: PairedResult) -> pd.DataFrame:
-    """Spearman's correlations of the studies' observed rates: the paper's Table 7."""
-    observed = fit.study_estimates().proportion
-    rates = {n: 1 - observed[t] if n.startswith("FPR") else observed[t] for n, t in RATES.items()}
-    # Equal rates must tie, whatever rounding the subtraction brings.
-    return pd.DataFrame(rates).round(12).corr(method="spearman")
-
-
-def ledger(fits: Analyses, uniform: Mapping[int, PairedResult]) -> list[Entry]:
-    """Every number in Tables 7 to 14. A row that was not sampled has nothing to compare.
-
-    `uniform` holds row b again, by number of studies, with a uniform prior on the correlation.
+    `fits` are the analyses as described, and `run` is `as_run.analyses(fits)` if that is at hand.
+    `uniform` is ignored: row b is now always run with the uniform prior.
     """
-    by_row = {f"{size} studies, row {row}": dict(_claims(fit)) for (size, row), fit in fits.items()}
-    for studies, fit in uniform.items():
-        stated = by_row[f"{studies} studies, row b"]
-        for column, other in _claims(fit):
-            if column.startswith("ρ"):
-                stated[column] = replace(stated[column], cause=partial(_with_uniform_prior, other))
+    run = as_run.analyses(fits) if run is None else run
+    by_row = {_row(*key): dict(_claims(fit)) for key, fit in run.items() if fit.convergence.converged}
     for studies in (PAIRED_STUDIES, ALL_STUDIES):
-        ranks = rank_correlations(fits[studies, "a"]).stack()
+        ranks = rank_correlations(run[studies, "a"]).stack()
         by_row[f"{studies} studies"] = {f"{a} with {b}": Computed(r) for (a, b), r in ranks.items()}
-        volumes = pd.Series({row: 1000 * fits[studies, row].confidence_volume() for row in "acd"})
+        volumes = pd.Series({row: 1000 * run[studies, row].confidence_volume() for row in "acd"})
         for row, volume in volumes.items():
-            by_row[f"{studies} studies, row {row}"] |= {
-                "volume × 1000": Computed(volume, cause=partial(_without_constant, volume)),
+            without_constant = Computed(volume / BALL), _WITHOUT_CONSTANT
+            by_row[_row(studies, row)] |= {
+                "volume × 1000": Computed(volume).or_else(without_constant),
                 "rank": Computed(volumes.rank()[row]),
             }
-    unsampled = NoData("Not compared: this build ran no MCMC, which needs the extra bayes.")
+    _, row, column = MISPRINT
+    error = by_row[row][column]
+    by_row[row][column] = replace(error, cause=partial(_misprinted, error.value))
+
+    attempted = {_row(*key): _TOO_SHORT for key in fits}
     claims: dict[Key, Computed | NoData] = {
-        key: by_row[key[1]][key[2]] if key[1] in by_row else unsampled
+        key: by_row[key[1]][key[2]] if key[1] in by_row else attempted.get(key[1], _UNSAMPLED)
         for key in printed_numbers(PAPER)
     }
-    entries = compare(PAPER, claims)
-    for entry in entries:
-        if entry["verdict"] == "differs" and not entry["note"]:
-            entry["note"] = _ruled_out(entry, fits)
-    return entries
+    return compare(PAPER, claims)
+
+
+def _row(studies: int, letter: str) -> str:
+    return f"{studies} studies, row {letter}"
 
 
 def _claims(fit: PairedResult) -> Iterator[tuple[str, Computed]]:
@@ -166,59 +103,15 @@ def _sampling_error(draws: Array) -> Callable[[float | None], float]:
     return error
 
 
-def _without_constant(volume: float, printed: Printed) -> str:
-    if not Computed(volume / BALL).agrees(printed):
-        return ""
-    return (
-        "The printed volume leaves out the constant in the paper's own appendix. Ours divided by "
-        "π²/2 gives it."
+def _misprinted(ours: float, printed: Printed) -> str:
+    """A note, if the interval beside a standard error implies ours and not the printed one."""
+    table, row, _ = MISPRINT
+    lower, upper = (
+        Printed.of(printed_numbers(PAPER)[table, row, f"logit FPR difference, {limit}"])
+        for limit in ("lower", "upper")
     )
-
-
-def _with_uniform_prior(claim: Computed, printed: Printed) -> str:
-    if not claim.agrees(printed):
-        return ""
-    return (
-        "The printed value comes back with a uniform prior on the correlation, in place of the "
-        "uniform prior on its angle that the paper describes."
-    )
-
-
-def _ruled_out(entry: Entry, fits: Analyses) -> str:
-    """What was tried for the groups of numbers that are known not to come back. Any other
-    difference gets no note, and so fails the build."""
-    if entry["table"] == "Table 7":
-        return ""
-    studies, row, column = int(entry["row"].split()[0]), entry["row"][-1], entry["column"]
-    printed = Printed.of(entry["published"])
-    if not fits[studies, row].convergence.converged:
-        return "Our sampling fell short of its targets, so our figure is provisional."
-    if row == "a" and abs(printed.value - (entry["computed"] or 0)) < 2 * printed.unit:
-        return (
-            "Cause not established, and the gap is under two units of the last digit. Ruled out: "
-            "other estimates or standard errors, which agree with Tables 8 and 9."
-        )
-    if row in "cd" and studies == ALL_STUDIES:
-        return (
-            "Cause not established. Ruled out: the model, which gives the same rows for the paired "
-            "studies; the added studies' counts, which give row a; leaving out the ridge; and "
-            "another peak, since a search from the printed covariance ends at ours."
-        )
-    if row in "cd" and entry["table"] == "Table 10":
-        return (
-            "Cause not established. Ruled out: another fit, since the rates and the difference in "
-            "logits agree with Tables 8, 9 and 11, and the delta method turns those into ours."
-        )
-    if row == "b" and "TPR" in column and "TPR femur" not in column:
-        return (
-            "Cause not established, and it concerns only the humerus in affected pregnancies. "
-            "Ruled out: sampling error; a uniform prior on the correlation; and the printed "
-            "counts, which give a lower rate still."
-        )
-    if row in "ef" and not (entry["table"] == "Table 8" and "," not in column):
-        return (
-            "Cause not established. Ruled out: sampling error at 400 effective draws. Our chains "
-            "met their targets and the row's pooled rates agree. The paper accepted an R-hat of up "
-            "to 1.10, so its draws may be worth fewer."
-        )
+    width = 2 * critical_value(0.95)
+    implied, rounding = (upper.value - lower.value) / width, upper.unit / width + printed.unit
+    if abs(ours - implied) <= rounding < abs(printed.value - implied):
+        return f"A misprint: the interval printed beside it implies {implied:.4f}."
     return ""
