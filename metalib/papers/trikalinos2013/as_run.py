@@ -16,12 +16,12 @@ from metalib.engines.normal import NormalLikelihood
 from metalib.errors import FitError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.problem import Priors, Problem
-from metalib.models.bayes.sampling import FIRST_DRAWS, MAX_DRAWS, QUICK_DRAWS, Sampling
+from metalib.models.bayes.sampling import QUICK_DRAWS, Sampling
 from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult, pooled_terms
 from metalib.models.shared.inference import with_errors_from
 from metalib.models.shared.joint import JointModel
-from metalib.papers.trikalinos2013.described import ALL_STUDIES, RIDGE, ROWS, Analyses
+from metalib.papers.trikalinos2013.described import ALL_STUDIES, RIDGE, ROWS, Analyses, sampling_options
 from metalib.tables import load
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ def analyses(described: Analyses) -> Analyses:
         if fit.posterior is None:
             fits[studies, row] = fit if row == "a" else _normal_row(fit)
         elif fit.posterior.diverged.shape[1] > QUICK_DRAWS:
-            mcmc = {"seed": fit.posterior.seed, "draws": FIRST_DRAWS, "max_draws": MAX_DRAWS}
+            mcmc = sampling_options(fit.posterior.seed)
+            assert mcmc is not None
             if row == "b":
                 fit = _row_b(studies, fit.level, mcmc)
             elif studies == ALL_STUDIES:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, correlations
+from metalib.models.bayes.sampling import FIRST_DRAWS, MAX_DRAWS, MISSING, QUICK_DRAWS, available
 from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.result import Estimate
 
 PAIRED_STUDIES, ALL_STUDIES = 11, 30
-# Not in the report, but in the authors' program: these two have a singular covariance.
+# Not in the report, but in the authors' program: two of the singular covariances get it.
 RIDGE: dict[str, Any] = {"ridge": 0.5, "ridge_studies": "Biagiotti 1994; Lockwood 1993"}
 ROWS: dict[str, dict[str, Any]] = {
     "a": {"model": "normal", "covariance": "separate", "se": "observed"},
@@ -33,6 +34,7 @@ RATES = {
     "FPR femur": "specificity[femur]",
     "JFPR": "joint_fpr",
 }
+NO_SAMPLER = MISSING
 
 # By the number of studies and the row's letter.
 Analyses = Mapping[tuple[int, str], PairedResult]
@@ -41,6 +43,14 @@ Analyses = Mapping[tuple[int, str], PairedResult]
 class Quantity(NamedTuple):
     found: Estimate
     draws: Array | None
+
+
+def sampling_options(seed: int, quick: bool = False) -> dict[str, Any] | None:
+    """The options of the report's Bayesian fits, or None if the extra `bayes` is missing."""
+    if not available():
+        return None
+    length = {"draws": QUICK_DRAWS} if quick else {"draws": FIRST_DRAWS, "max_draws": MAX_DRAWS}
+    return {"seed": seed, **length}
 
 
 def analyses(completed: pd.DataFrame, level: float, sampling: dict[str, Any] | None) -> Analyses:

@@ -1,7 +1,8 @@
 """The exercises' keys and the explorer of the lesson on Trikalinos et al. 2013."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -9,9 +10,10 @@ from matplotlib.figure import Figure
 import metalib
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.result import Result
+from metalib.papers.trikalinos2013.described import PAIRED_STUDIES
 from metalib.plots.paired import pairing_gain
 from metalib.resources import DATA
-from metalib.teaching.keys import Key, exercise
+from metalib.teaching.keys import FunctionKey, Key, exercise
 
 
 @exercise
@@ -42,6 +44,32 @@ def _paired_error() -> Key:
         "That is the variance. Take its square root.": error(2) ** 2,
     }
     return Key(error(2), mistakes, "Divide the variances and the covariance by 100.", 0.0005)
+
+
+@exercise
+def _logit_difference() -> FunctionKey:
+    def error(
+        a: int, b: int, both: int, n: int, times: int = 2, slopes: bool = True, power: float = 0.5
+    ) -> float:
+        spread_a, spread_b = a / n * (1 - a / n), b / n * (1 - b / n)
+        covariance = (both / n - a * b / n**2) / (spread_a * spread_b if slopes else 1)
+        return ((1 / spread_a + 1 / spread_b - times * covariance) / n) ** power
+
+    def of_rates(a: int, b: int, both: int, n: int) -> float:
+        return math.sqrt(a + b - 2 * both - (a - b) ** 2 / n) / n
+
+    mistakes: dict[str, Callable[..., float]] = {
+        "That takes the tests as independent. Allow for their covariance.": partial(error, times=0),
+        "Subtract the covariance twice.": partial(error, times=1),
+        "The covariance is subtracted for a difference, and added for a sum.": partial(
+            error, times=-2
+        ),
+        "The covariance needs the two slopes too.": partial(error, slopes=False),
+        "That is the variance. Take its square root.": partial(error, power=1),
+        "That is for the rates themselves. Multiply by the slopes of their logits.": of_rates,
+    }
+    inputs = [(12, 10, 9, 24), (25, 40, 19, 400), (80, 70, 68, 100), (30, 60, 10, 100)]
+    return FunctionKey(error, inputs, mistakes, "Turn the counts into shares of `n` first.")
 
 
 def _paired_example(**options: Any) -> Result:
@@ -83,12 +111,9 @@ def _ignore_the_pairing() -> Key:
     return Key(right, mistakes, "Compare `.se` of the same term in the two fits.", 0.01)
 
 
-_PAIRED_STUDIES = 11
-
-
 @cache
 def _margins_fit(correlation: float | None) -> PairedResult:
-    margins = metalib.load("trisomy")[:_PAIRED_STUDIES].drop(columns=["both_tp", "both_fp"])
+    margins = metalib.load("trisomy")[:PAIRED_STUDIES].drop(columns=["both_tp", "both_fp"])
     covariance = "separate" if correlation is None else "unstructured"
     return metalib.fit_paired(
         margins, model="normal", covariance=covariance, correlation=correlation

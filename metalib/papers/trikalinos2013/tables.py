@@ -1,14 +1,17 @@
 """The tables and sentences of the report on Trikalinos et al. 2013."""
 
+import math
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 import pandas as pd
 
 from metalib.formatting import UNDEFINED, number, with_interval
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
-from metalib.papers.trikalinos2013 import claims as paper
+from metalib.papers.ledger import Entry
+from metalib.papers.trikalinos2013 import described as paper
+from metalib.papers.trikalinos2013.claims import BALL
 from metalib.review.paired import marked
 
 ROWS = {
@@ -18,6 +21,30 @@ ROWS = {
     "d": "d. Joint, normal, unpaired",
     "e": "e. Joint, multinomial",
     "f": "f. Joint, binomial",
+}
+_VOLUME = "volume × 1000"
+# The figures that show each departure: the studies, the row, the ledger's column and the decimals.
+_DEPARTURES = {
+    "1. Other counts of short humeri": [(11, "a", "TPR humerus", 1)],
+    "2. A ridge in two studies": [
+        (11, "c", "TPR difference", 1),
+        (11, "c", "logit TPR difference, SE", 4),
+    ],
+    "3. The ridge by row number (inferred)": [
+        (30, "c", "TPR humerus", 1),
+        (30, "c", "TPR difference", 1),
+        (30, "c", "logit TPR difference, SE", 4),
+    ],
+    "4. Observed information in Table 10 (inferred)": [(11, "c", "TPR difference, SE", 2)],
+    "5. The wrong covariance for the femur-only studies": [
+        (30, "e", "τ TPR femur", 3),
+        (30, "e", "ρ TPR femur with JTPR", 2),
+        (30, "f", "TPR difference, SE", 2),
+    ],
+    "6. Other totals for the humerus": [(11, "b", "TPR humerus", 1), (11, "b", "τ TPR humerus", 3)],
+    "7. A uniform prior on the correlation": [(11, "b", "ρ TPR femur with FPR femur", 2)],
+    "8. Volumes without their constant (inferred)": [(11, "c", _VOLUME, 1)],
+    "9. A misprint (inferred)": [(30, "c", "logit FPR difference, SE", 4)],
 }
 
 
@@ -48,7 +75,7 @@ def volumes_table(fits: paper.Analyses) -> pd.DataFrame:
     rows = {
         (f"{studies} studies", ROWS[row]): {
             "Volume × 1,000": number(1000 * fit.confidence_volume(), 1),
-            "Divided by π²/2": number(1000 * fit.confidence_volume() / paper.BALL, 1),
+            "Divided by π²/2": number(1000 * fit.confidence_volume() / BALL, 1),
             "Relative to a": number(
                 fit.confidence_volume() / fits[studies, "a"].confidence_volume()
             ),
@@ -75,6 +102,43 @@ def spreads_table(fits: paper.Analyses, studies: int) -> pd.DataFrame:
                 for name in rows.values()
             ]
     return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(rows))
+
+
+def departures_table(
+    described: paper.Analyses,
+    run: paper.Analyses,
+    printed_counts: PairedResult,
+    no_ridge: PairedResult,
+    ledger: list[Entry],
+) -> pd.DataFrame:
+    """Some figures that each departure changes: without it, with it and, given a ledger, in print.
+
+    The first two departures are part of the `described` analyses, so they come with fits of their
+    own: row a from the `printed_counts`, and row c with `no_ridge`.
+    """
+    printed = {(entry["row"], entry["column"]): entry["published"] for entry in ledger}
+    rows = {}
+    for (departure, examples), own in zip_longest(_DEPARTURES.items(), (printed_counts, no_ridge)):
+        for studies, row, column, decimals in examples:
+            before = _figure(own or described.get((studies, row)), column)
+            after = _figure(run.get((studies, row)), column)
+            if column == _VOLUME:
+                after /= BALL
+            cells = {"As described": number(before, decimals), "As run": number(after, decimals)}
+            if text := printed.get((f"{studies} studies, row {row}", column)):
+                cells["Printed"] = text.replace("-", "−")
+            rows[departure, f"Row {row}, {studies} studies: {column}"] = cells
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _figure(fit: PairedResult | None, column: str) -> float:
+    if fit is None:
+        return math.nan
+    if column == _VOLUME:
+        return 1000 * fit.confidence_volume()
+    name = column.removesuffix(", SE")
+    found = paper.quantities(fit)[name].found
+    return found.estimate if name == column else found.se
 
 
 def sampling_table(fits: Mapping[str, JointResult]) -> pd.DataFrame:
