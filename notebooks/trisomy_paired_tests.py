@@ -17,7 +17,7 @@
 # together changes each test's accuracy little, but it sharpens the answer to the question that
 # matters: which test is better, and by how much?
 #
-# - **Paper:** Trikalinos, Hoaglin, Small and Schmid (2013), *AHRQ Methods Research Report*
+# - **Paper:** Trikalinos and colleagues (2013), *Methods for the Joint Meta-Analysis of Multiple Tests*
 # - **Example:** two ultrasound signs as screening tests for trisomy 21 (Down syndrome)
 
 # %% tags=["parameters"]
