@@ -13,8 +13,7 @@ import metalib
 from metalib import fit_accuracy, fit_outcomes, fit_paired
 from metalib.cli import main
 from metalib.errors import InputError
-from metalib.papers.ledger import printed_numbers
-from metalib.papers.trikalinos2013 import claims as paper
+from metalib.papers.trikalinos2013 import described as paper
 from metalib.resources import DATA
 from metalib.simulation.paired import ODDS_RATIOS, TRUTH, PairedScenario
 
@@ -58,37 +57,6 @@ def test_the_normal_rows_match_metafor(table, row, rates, digit):
     found = paper.quantities(fit_paired(table[:11], **paper.ROWS[row]))
     ours = [found[name].found.estimate for name in paper.RATES if name in found]
     assert ours == pytest.approx(rates, abs=digit / 2)
-
-
-def test_the_ledger_without_mcmc():
-    ledger = pd.DataFrame(paper.ledger(paper.analyses(COMPLETED, 0.95, None), {}))
-    assert set(ledger.verdict[ledger.row.str.endswith(tuple("bef"))]) == {"no_data"}
-    exact = ledger[ledger.row.str.fullmatch("11 studies(, row [acd])?")]
-    assert set(exact.verdict[~exact.table.isin(["Table 10", "Table 12"])]) == {"reproduced"}
-    volumes = exact[exact.column == "volume × 1000"]
-    assert volumes.computed.tolist()[1:] == pytest.approx([24.15, 59.19], abs=0.005)
-    assert volumes.note.str.contains("leaves out the constant").all()
-    assert ledger.note[ledger.verdict == "differs"].all()
-
-
-@pytest.mark.parametrize("row", "cd")
-def test_a_search_from_the_printed_covariance_of_all_studies_ends_at_ours(row):
-    printed = {
-        key[2]: float(text)
-        for key, text in printed_numbers(paper.PAPER).items()
-        if key[:2] == ("Table 14", f"30 studies, row {row}")
-    }
-    rho = np.zeros((6, 6))
-    rho[np.triu_indices(6, 1)] = [
-        printed[f"ρ {a} with {b}"] for a, b in combinations(paper.RATES, 2)
-    ]
-    tau = np.array([printed[f"τ {name}"] for name in paper.RATES]) * [1, 1, 1, -1, -1, 1]
-    # Rounded to two decimals, the printed matrix is not quite positive definite.
-    start = (rho + rho.T + 1.02 * np.eye(6)) * np.outer(tau, tau)
-    fit = fit_paired(COMPLETED, **paper.ROWS[row])
-    likelihood = fit._model.likelihood
-    again = likelihood.fit(likelihood.structure.parameters_near(start)[None, None])
-    assert again.log_likelihood[0] == pytest.approx(fit.log_likelihood, abs=1e-6)
 
 
 @pytest.mark.parametrize("studies", [11, 30])

@@ -10,7 +10,7 @@ from metalib.errors import InputError
 from metalib.models.bayes import posterior
 from metalib.models.bayes.posterior import effective_draws, rhat
 from metalib.models.bayes.problem import Priors, multinomial_problem
-from metalib.papers.trikalinos2013 import claims as paper
+from metalib.papers.trikalinos2013 import described as paper
 
 pytest.importorskip("numpyro")
 

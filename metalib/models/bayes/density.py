@@ -70,7 +70,10 @@ def evaluate(position: Array, problem: Problem, priors: Priors) -> Point:
     standard = _applied(root, expected + effects)
     logits = centre + _applied(loading, standard)
     log_density += log_prior + jnp.log(jnp.diagonal(root)).sum() - (standard**2).sum() / 2
-    return Point(log_density + _log_likelihood(logits, problem), coefficients, between, logits)
+    point = Point(log_density + _log_likelihood(logits, problem), coefficients, between, logits)
+    if priors.adjustment is None:
+        return point
+    return point._replace(log_density=point.log_density + priors.adjustment(point, problem))
 
 
 def _between_factor(free: Array, dimension: int, priors: Priors) -> tuple[Array, Array]:

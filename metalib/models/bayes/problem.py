@@ -1,5 +1,6 @@
 """What the sampler needs to know about a table and its priors, as NumPy arrays."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ class Priors(NamedTuple):
     tau_max: float = 5.0
     uniform_correlations: bool = False
     """Uniform over correlation matrices, in place of uniform over their spherical angles."""
+    adjustment: Callable[..., Array] | None = None
+    """A further term of the log prior: a `jax.tree_util.Partial` of a point and its problem."""
 
 
 class Problem(NamedTuple):
