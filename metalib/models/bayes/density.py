@@ -93,7 +93,8 @@ def _between_factor(free: Array, dimension: int, priors: Priors) -> tuple[Array,
     lengths = jnp.exp(((row == rows) & (column > columns)) @ log_sines)
     log_prior = jnp.log(shares * (1 - shares)).sum()
     log_prior += priors.uniform_correlations * ((dimension - 1 - columns) * log_sines).sum()
-    return tau[:, None] * cosines * lengths, log_prior
+    factor = tau[:, None] * cosines * lengths
+    return factor if priors.places is None else factor[priors.places], log_prior
 
 
 def _coefficients(

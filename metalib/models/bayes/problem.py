@@ -26,6 +26,8 @@ class Priors(NamedTuple):
     tau_max: float = 5.0
     uniform_correlations: bool = False
     """Uniform over correlation matrices, in place of uniform over their spherical angles."""
+    places: Array | None = None
+    """Each outcome's place in the order in which the angles are taken; by default its own."""
     adjustment: Callable[..., Array] | None = None
     """A further term of the log prior: a `jax.tree_util.Partial` of a point and its problem."""
 

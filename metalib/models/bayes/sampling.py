@@ -123,7 +123,7 @@ class Sampling:
         return self._posterior(problems, np.zeros(6), signs, names, covariates, level)
 
     def definition(self) -> str:
-        mean_sd, tau_max, uniform, _ = self.priors
+        mean_sd, tau_max, uniform, *_ = self.priors
         return (
             "Estimates are posterior medians, se is the posterior SD, and intervals are central "
             f"credible intervals. Priors: each mean logit is normal with SD {mean_sd:g}, each τ is "

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from metalib.engines.arrays import Array
 from metalib.engines.normal import NormalLikelihood
 from metalib.errors import FitError
 from metalib.models.bayes.posterior import Posterior
@@ -38,8 +37,8 @@ STORED_NEGATIVES = {
     ("Bromley 1997", "humerus_fn"): 31,
     ("Johnson 1995", "humerus_tn"): 753,
 }
-# Among the six logits: the three of the affected, and the femur's two.
-_AFFECTED, _FEMUR = np.arange(3), np.array([1, 4])
+# Among the six logits: the three of the affected, and an order that ends with the femur's two.
+_AFFECTED, _FEMUR_LAST = np.arange(3), np.array([0, 2, 3, 5, 1, 4])
 
 
 def analyses(described: Analyses) -> Analyses:
@@ -108,10 +107,8 @@ def _with_conditional_covariance(
     fit: PairedResult, pairing: bool, mcmc: dict[str, Any]
 ) -> PairedResult:
     """Row e or f of all studies. Both run as one shape of problem, which is compiled once."""
-    from jax.tree_util import Partial
-
     assert fit.posterior is not None
-    counts, priors = fit.counts, Priors(adjustment=Partial(conditional_for_marginal))
+    counts, priors = fit.counts, mistaken_priors()
     positives, totals = counts.binomials(counts.rates(joint=True), positive=True)
     crossed, _ = counts.crossed(np.full(2, pairing))
     posterior = Sampling(priors=priors, **mcmc).multinomial(
@@ -120,25 +117,42 @@ def _with_conditional_covariance(
     return _summarised(fit, posterior)
 
 
-def conditional_for_marginal(point: "Point", problem: Problem) -> Array:
-    """What the log posterior gains when the femur-only studies get the wrong covariance.
+def mistaken_priors() -> Priors:
+    """The paper's priors, with the wrong covariance for the femur-only studies.
 
     Their two logits should have the femur's block of the covariance T. The files give them its block
     of the precision T⁻¹, which describes them as if the other four logits were known.
+
+    In the paper's angles that model has a funnel, in which the sampler diverges. So we walk in angles
+    that take the femur last, and weight each point back to the paper's prior.
     """
+    from jax.tree_util import Partial
+
+    return Priors(places=np.argsort(_FEMUR_LAST), adjustment=Partial(_adjustment))
+
+
+def _adjustment(point: "Point", problem: Problem) -> Any:
     import jax.numpy as jnp
 
+    reordered = point.between[np.ix_(_FEMUR_LAST, _FEMUR_LAST)]
+    roots = jnp.linalg.cholesky(jnp.stack([point.between, reordered]))
+    # What is left of each variance, given the outcomes before a column. The ratio of two neighbours
+    # is an angle's squared sine, and uniform angles give T a density that is a product of those.
+    left = roots**2 @ np.tri(6)
+    rows, columns = np.tril_indices(6, -1)
+    log_sines = jnp.log(left[:, rows, columns + 1] / left[:, rows, columns]) / 2
+    papers_prior, our_prior = log_sines @ (columns - 5.0)
+
     femur_only = (problem.totals[0] == 0) & (problem.totals[1] > 0)
-    residuals = (point.logits - point.coefficients @ problem.covariates)[_FEMUR] * femur_only
-    block = np.ix_(_FEMUR, _FEMUR)
+    x, y = (point.logits - point.coefficients @ problem.covariates)[_FEMUR_LAST[4:]]
 
-    def log_density(precision: Any) -> Any:
-        determinant = precision[0, 0] * precision[1, 1] - precision[0, 1] ** 2
-        squares = (residuals * (precision @ residuals)).sum()
-        return (femur_only.sum() * jnp.log(determinant) - squares) / 2
+    def log_density(rows_of_root: Any) -> Any:
+        (a, b), (_, c) = rows_of_root @ rows_of_root.T
+        squares = (c * x**2 - 2 * b * x * y + a * y**2) / (a * c - b**2)
+        return -(femur_only * (jnp.log(a * c - b**2) + squares)).sum() / 2
 
-    wrong, right = jnp.linalg.inv(point.between)[block], jnp.linalg.inv(point.between[block])
-    return log_density(wrong) - log_density(right)
+    conditional, marginal = log_density(roots[1, 4:, 4:]), log_density(roots[1, 4:])
+    return conditional - marginal + papers_prior - our_prior
 
 
 def _summarised(fit: PairedResult, model: JointModel | Posterior) -> PairedResult:
