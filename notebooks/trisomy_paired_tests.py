@@ -1058,9 +1058,7 @@ page.table(
 # %% jupyter={"source_hidden": true}
 logits_term, false_term = f"logit_{term}", "specificity_difference[humerus,femur]"
 moved = max(
-    abs(row[name].estimate - rows[key][name].estimate)
-    for key, row in run.items()
-    for name in four
+    abs(row[name].estimate - rows[key][name].estimate) for key, row in run.items() for name in four
 )
 gains = [
     f"{percent(report.width_ratio(fits_[few, j], fits_[few, s], term), 0)} {how}"

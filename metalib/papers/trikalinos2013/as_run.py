@@ -20,7 +20,13 @@ from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult, pooled_terms
 from metalib.models.shared.inference import with_errors_from
 from metalib.models.shared.joint import JointModel
-from metalib.papers.trikalinos2013.described import ALL_STUDIES, RIDGE, ROWS, Analyses, sampling_options
+from metalib.papers.trikalinos2013.described import (
+    ALL_STUDIES,
+    RIDGE,
+    ROWS,
+    Analyses,
+    sampling_options,
+)
 from metalib.tables import load
 
 if TYPE_CHECKING:

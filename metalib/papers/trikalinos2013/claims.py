@@ -1,7 +1,7 @@
 """Trikalinos et al. 2013: what we compute for each number that it prints."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,6 @@ from scipy import stats
 
 from metalib.engines.arrays import Array
 from metalib.models.bayes.posterior import effective_draws
-from metalib.models.paired.result import PairedResult
 from metalib.models.shared.inference import critical_value
 from metalib.papers.ledger import (
     Computed,
@@ -28,6 +27,7 @@ from metalib.papers.trikalinos2013.described import (
     ALL_STUDIES,
     PAIRED_STUDIES,
     Analyses,
+    Quantity,
     quantities,
     rank_correlations,
 )
@@ -38,6 +38,13 @@ PAPER_EFFECTIVE_DRAWS = 400
 BALL = math.pi**2 / 2
 MISPRINT = ("Table 11", "30 studies, row c", "logit FPR difference, SE")
 
+# By the end of a column's name: the field of an estimate, and which quantile of the draws it is.
+_PARTS = {
+    "": ("estimate", 0.5),
+    "SE": ("se", None),
+    "lower": ("lower", 0.025),
+    "upper": ("upper", 0.975),
+}
 _WITHOUT_CONSTANT = (
     "The printed volume leaves out the constant in the paper's own appendix. Ours divided by π²/2 "
     "gives it."
@@ -53,26 +60,19 @@ def ledger(fits: Analyses, uniform: object = None, *, run: Analyses | None = Non
     `uniform` is ignored: row b is now always run with the uniform prior.
     """
     run = as_run.analyses(fits) if run is None else run
-    by_row = {_row(*key): dict(_claims(fit)) for key, fit in run.items() if fit.convergence.converged}
-    for studies in (PAIRED_STUDIES, ALL_STUDIES):
-        ranks = rank_correlations(run[studies, "a"]).stack()
-        by_row[f"{studies} studies"] = {f"{a} with {b}": Computed(r) for (a, b), r in ranks.items()}
-        volumes = pd.Series({row: 1000 * run[studies, row].confidence_volume() for row in "acd"})
-        for row, volume in volumes.items():
-            without_constant = Computed(volume / BALL), _WITHOUT_CONSTANT
-            by_row[_row(studies, row)] |= {
-                "volume × 1000": Computed(volume).or_else(without_constant),
-                "rank": Computed(volumes.rank()[row]),
-            }
-    _, row, column = MISPRINT
-    error = by_row[row][column]
-    by_row[row][column] = replace(error, cause=partial(_misprinted, error.value))
-
-    attempted = {_row(*key): _TOO_SHORT for key in fits}
-    claims: dict[Key, Computed | NoData] = {
-        key: by_row[key[1]][key[2]] if key[1] in by_row else attempted.get(key[1], _UNSAMPLED)
-        for key in printed_numbers(PAPER)
-    }
+    found = {_row(*key): quantities(fit) for key, fit in run.items() if fit.convergence.converged}
+    of_whole_fits, attempted = _ranks_and_volumes(run), {_row(*key) for key in fits}
+    claims: dict[Key, Computed | NoData] = {}
+    for key in printed_numbers(PAPER):
+        _, row, column = key
+        if (row, column) in of_whole_fits:
+            claims[key] = of_whole_fits[row, column]
+        elif row in found:
+            claim = _claim(found[row], column)
+            misprint = partial(_misprinted, claim.value) if key == MISPRINT else None
+            claims[key] = replace(claim, cause=misprint)
+        else:
+            claims[key] = _TOO_SHORT if row in attempted else _UNSAMPLED
     return compare(PAPER, claims)
 
 
@@ -80,27 +80,44 @@ def _row(studies: int, letter: str) -> str:
     return f"{studies} studies, row {letter}"
 
 
-def _claims(fit: PairedResult) -> Iterator[tuple[str, Computed]]:
-    shares = {"": 0.5, ", SE": None, ", lower": 0.025, ", upper": 0.975}
-    for name, (found, draws) in quantities(fit).items():
-        error = None if draws is None else _sampling_error(draws)
-        for (suffix, share), value in zip(shares.items(), found, strict=True):
-            yield name + suffix, Simulated(value, error(share)) if error else Computed(value)
+def _ranks_and_volumes(run: Analyses) -> dict[tuple[str, str], Computed]:
+    """Tables 7 and 12, by row and column."""
+    claims = {}
+    for studies in (PAIRED_STUDIES, ALL_STUDIES):
+        for (a, b), value in rank_correlations(run[studies, "a"]).stack().items():
+            claims[f"{studies} studies", f"{a} with {b}"] = Computed(value)
+        volumes = pd.Series({row: 1000 * run[studies, row].confidence_volume() for row in "acd"})
+        for row, volume in volumes.items():
+            without_constant = Computed(volume / BALL), _WITHOUT_CONSTANT
+            claims[_row(studies, row), "volume × 1000"] = Computed(volume).or_else(without_constant)
+            claims[_row(studies, row), "rank"] = Computed(volumes.rank()[row])
+    return claims
 
 
-def _sampling_error(draws: Array) -> Callable[[float | None], float]:
-    """The Monte Carlo error, ours and the paper's together, of a quantile or (None) of the SD."""
-    scale = math.sqrt(1 / PAPER_EFFECTIVE_DRAWS + 1 / max(effective_draws(draws), 1))
+def _claim(found: Mapping[str, Quantity], column: str) -> Computed:
+    name, _, part = column.partition(", ")
+    (estimate, draws), (field, share) = found[name], _PARTS[part]
+    value = getattr(estimate, field)
+    return Computed(value) if draws is None else Simulated(value, _sampling_error(draws, share))
 
-    def error(share: float | None) -> float:
-        if share is None:
-            return (
-                scale * draws.std() * math.sqrt(stats.kurtosis(draws, None, fisher=False) - 1) / 2
-            )
-        step = scale * math.sqrt(share * (1 - share))
-        return float(np.ptp(np.quantile(draws, np.clip([share - step, share + step], 0, 1)))) / 2
 
-    return error
+def _sampling_error(draws: Array, share: float | None) -> float:
+    """The Monte Carlo error, ours and the paper's together, of a quantile or (None) of the SD.
+
+    Each follows from a mean over the draws, and it is that mean's effective draws that count
+    (Vehtari et al. 2021, Bayesian Anal 16:667). Those of the bulk would flatter the tails.
+    """
+    if share is None:
+        averaged = (draws - draws.mean()) ** 2
+        slope = 1 / (2 * draws.std())
+    else:
+        averaged = 1.0 * (draws <= np.quantile(draws, share))
+        # The quantile function's slope, over one unit of the normal score. Less would be too noisy.
+        score = stats.norm.ppf(share)
+        window = stats.norm.cdf([score - 0.5, score + 0.5])
+        slope = np.ptp(np.quantile(draws, window)) / stats.norm.pdf(score)
+    ours = max(effective_draws(averaged), 1)
+    return float(slope * averaged.std() * math.sqrt(1 / PAPER_EFFECTIVE_DRAWS + 1 / ours))
 
 
 def _misprinted(ours: float, printed: Printed) -> str:
