@@ -17,7 +17,7 @@
 # together changes each test's accuracy little, but it sharpens the answer to the question that
 # matters: which test is better, and by how much?
 #
-# - **Paper:** Trikalinos and colleagues (2013), *Methods for the Joint Meta-Analysis of Multiple Tests*
+# - **Paper:** Trikalinos and colleagues (2013), *Agency for Healthcare Research and Quality*
 # - **Example:** two ultrasound signs as screening tests for trisomy 21 (Down syndrome)
 
 # %% tags=["parameters"]
@@ -73,11 +73,14 @@ check_seed(seed)
 # Each test has the usual four counts: true positives and false negatives among the affected, and
 # false positives and true negatives among the healthy. Two more columns make the table a paired
 # one. `both_tp` counts the affected who had *both* signs, and `both_fp` the healthy who had both.
-# Many studies do not report these *joint counts*, and the later rows measured the femur alone.
+# Many studies do not report these *joint counts*, and the studies from the twelfth row on measured
+# the femur alone.
 
 # %% tags=["lesson"]
 trisomy = metalib.read(DATA / "trisomy.csv")
-trisomy.set_index("study").astype("Int64").head(13)
+shown = trisomy.set_index("study").astype("Int64")
+shown.columns = shown.columns.str.split("_", expand=True)  # humerus_tp on two lines
+shown.head(13)
 
 # %% jupyter={"source_hidden": true}
 if data:
@@ -92,31 +95,34 @@ if data:
 # computed this model's likelihood, and the interval of a difference, yourself.
 
 # %% tags=["lesson"]
-fit = metalib.fit_paired(trisomy, level=level)
-fit.tidy().head(6).round(3)
+trisomy_fit = metalib.fit_paired(trisomy, level=level)
+trisomy_fit.tidy().head(6).round(3)
 
 # %% [markdown]
-# Before any model, look at the studies that measured both bones. We follow the paper and work with
-# the shares who test *positive*: the true-positive rate (TPR, the sensitivity) among the affected,
-# and the false-positive rate (FPR, one minus the specificity) among the healthy.
+# To see what that model has to capture, look at the studies that measured both bones. We follow the
+# paper and work with the shares who test *positive*: the true-positive rate (TPR, the sensitivity)
+# among the affected, and the false-positive rate (FPR, one minus the specificity) among the
+# healthy.
 
-# %% tags=["lesson"] alt="The femur's rate against the humerus's in each study, for true and for false positives. Both clouds of points slope upwards."
+# %% tags=["lesson"] alt="The femur's rate against the humerus's in each study, for true and for false positives. Both clouds slope loosely upwards, and most false-positive rates are higher for the femur."
 paired = trisomy.dropna(subset="humerus_tp").set_index("study")
 rates = pd.DataFrame()
 for bone in ("humerus", "femur"):
     tp, fn, fp, tn = (paired[f"{bone}_{cell}"] for cell in ("tp", "fn", "fp", "tn"))
     rates[f"TPR, {bone}"], rates[f"FPR, {bone}"] = tp / (tp + fn), fp / (fp + tn)
 
-figure, panels = plt.subplots(1, 2, figsize=(7, 3.3))
+figure, panels = plt.subplots(1, 2, figsize=(7, 3.3), layout="constrained")
 for panel, rate, top in zip(panels, ("TPR", "FPR"), (0.8, 0.18), strict=True):
     sns.scatterplot(rates, x=f"{rate}, humerus", y=f"{rate}, femur", ax=panel)
     panel.plot([0, top], [0, top], color="grey", linestyle=":")  # equal rates
 plt.show()
 
 # %% [markdown]
-# Each point is a study. One with a high rate for the humerus tends to have a high rate for the
-# femur, perhaps because it drew the line for "short" more generously. That is a link *between*
-# studies. There is a second link, *within* each study, which this picture cannot show.
+# Each point is a study, and the dotted line marks equal rates. The femur raises more false alarms
+# in most of them. The points are noisy, above all for the affected, who are few. But a study with a
+# high rate for the humerus tends to have a high rate for the femur, perhaps because it drew the
+# line for "short" more generously. That is a link *between* studies. There is a second link,
+# *within* each study, which this picture cannot show.
 #
 # ## Two tests in one study
 #
@@ -134,6 +140,7 @@ def four_cells(a, b, both, total):
 study = paired.loc["Benacerraf 1991"].astype(int)
 a, b, both = study.humerus_tp, study.femur_tp, study.both_tp
 n = study.humerus_tp + study.humerus_fn
+first_study = a, b, both, n
 pd.DataFrame(
     four_cells(a, b, both, n).reshape(2, 2),
     index=["Short humerus", "Normal humerus"],
@@ -175,8 +182,8 @@ apart = (rng.binomial(n, p_a, repeats) - rng.binomial(n, p_b, repeats)) / n
 assert np.allclose([same.std(), apart.std()], [se_paired, se_apart], rtol=0.03)
 
 simulated = {"The same people": same, "Separate groups": apart}
-axes = sns.histplot(simulated, bins=np.arange(-10.5, 15) / n, stat="probability", element="step")
-axes.set(xlabel="Simulated difference in sensitivity", ylabel="Share of the repeats")
+axes = sns.histplot(simulated, bins=np.arange(-10.5, 15) / n, element="step")
+axes.set(xlabel="Simulated difference in sensitivity", ylabel="Repeats")
 plt.show()
 
 # %% [markdown] tags=["exercise"]
@@ -229,7 +236,7 @@ def observed_logits(a, b, both, n):
     return logit(p), (overlap - np.outer(p, p)) / n * np.outer(slope, slope)
 
 
-logits, within = observed_logits(a, b, both, n)
+logits, within = observed_logits(*first_study)
 names = ["Humerus", "Femur", "Both"]
 pd.DataFrame(within, index=names, columns=names).round(3)
 
@@ -278,7 +285,8 @@ check_answer("logit-difference", logit_difference_se)
 #
 # To rebuild the paper's analysis we need two things from its authors. They filled in the joint
 # counts that the studies left out, so we use their *completed* table. And an empty cell makes $S_i$
-# singular, so they added 0.5, a *ridge*, to the variances of two studies. Part two looks at both.
+# singular: some combination of the logits seems to have no error at all. So they added 0.5, a
+# *ridge*, to the variances of two such studies. Part two looks at both choices.
 
 # %% tags=["lesson"]
 completed = metalib.read(DATA / "trisomy_completed.csv").dropna(subset="humerus_tp")
@@ -286,8 +294,9 @@ ridged = ["Biagiotti 1994", "Lockwood 1993"]
 
 y, S = [], []
 for s in completed.itertuples():
-    y1, S1 = observed_logits(s.humerus_tp, s.femur_tp, s.both_tp, s.femur_tp + s.femur_fn)
-    y0, S0 = observed_logits(s.humerus_fp, s.femur_fp, s.both_fp, s.femur_fp + s.femur_tn)
+    affected, healthy = s.femur_tp + s.femur_fn, s.femur_fp + s.femur_tn
+    y1, S1 = observed_logits(s.humerus_tp, s.femur_tp, s.both_tp, affected)
+    y0, S0 = observed_logits(s.humerus_fp, s.femur_fp, s.both_fp, healthy)
     if s.study in ridged:
         S1 += 0.5 * np.eye(3)
     y.append(np.concatenate([y1, y0]))
@@ -318,11 +327,13 @@ print("Logits:", y.shape, " Covariances:", S.shape)
 # %% tags=["lesson"]
 def weighted_mean(y, S, between):
     """The pooled logits, their covariance C and the restricted log-likelihood."""
-    W = np.linalg.inv(S + between)
+    each = range(len(y))
+    W = np.linalg.inv(S + between)  # a matrix of weights for each study
     C = np.linalg.inv(W.sum(axis=0))
-    mu = C @ np.einsum("kij,kj->i", W, y)  # k runs over the studies
-    squares = np.einsum("ki,kij,kj", y - mu, W, y - mu)
-    return mu, C, (np.linalg.slogdet(C)[1] + np.linalg.slogdet(W)[1].sum() - squares) / 2
+    mu = C @ sum(W[i] @ y[i] for i in each)
+    squares = sum((y[i] - mu) @ W[i] @ (y[i] - mu) for i in each)
+    log_determinants = np.log(np.linalg.det(C)) + np.log(np.linalg.det(W)).sum()
+    return mu, C, (log_determinants - squares) / 2
 
 
 def pool(y, S):
@@ -363,39 +374,42 @@ pd.DataFrame(100 * expit(mu).reshape(2, 3), index=["TPR", "FPR"], columns=names)
 # $$\operatorname{var}(\hat\mu_1 - \hat\mu_2) = C_{11} + C_{22} - 2\,C_{12}.$$
 #
 # Let us cut the links one at a time. Keeping only the diagonal of each $S_i$ cuts the link within
-# studies. Pooling each test's own two logits cuts the link between them too, and makes $C_{12}$ zero.
+# studies. Pooling each test's own two logits cuts the link between them too, and makes $C_{12}$
+# zero.
 
 # %% tags=["lesson"]
-S_plain = S * np.eye(6)
-mu_between, C_between = pool(y, S_plain)
+unpaired = S * np.eye(6)  # keeps the diagonals
+mu_between, C_between = pool(y, unpaired)
 
 mu_separate, C_separate = np.zeros(6), np.zeros((6, 6))
 for own in ([0, 3], [1, 4]):  # the humerus's TPR and FPR, then the femur's
-    y_own, S_own = y[:, own], S_plain[:, own][:, :, own]
-    mu_separate[own], C_separate[np.ix_(own, own)] = pool(y_own, S_own)
+    block = np.ix_(own, own)
+    mu_separate[own], C_separate[block] = pool(y[:, own], unpaired[:, *block])
 
 links = {"No link": C_separate, "Between studies": C_between, "Between and within": C}
-parts = pd.DataFrame(
-    [{"C11": c[0, 0], "C22": c[1, 1], "C12": c[0, 1]} for c in links.values()], index=links
-)
+parts = pd.DataFrame(columns=["C11", "C22", "C12"], dtype=float)
+for name, c in links.items():
+    parts.loc[name] = c[0, 0], c[1, 1], c[0, 1]
 parts["SE of the difference"] = np.sqrt(parts.C11 + parts.C22 - 2 * parts.C12)
 
-in_library = normal["logit_sensitivity_difference[humerus,femur]"].se
-assert np.isclose(parts["SE of the difference"].iloc[-1], in_library, atol=1e-3)
+in_library = normal["logit_sensitivity_difference[humerus,femur]"]
+assert np.isclose(parts["SE of the difference"].iloc[-1], in_library.se, atol=1e-3)
 parts.round(3)
 
 # %% [markdown]
-# The two variances hardly change from row to row: we learn little that is new about either test.
-# The gain is in the covariance. To see it, draw plausible pairs of pooled logits from each analysis.
+# The two variances fall only a little from row to row: we learn little that is new about either
+# test. Most of the gain is in the covariance. To see it, draw plausible pairs of pooled logits from
+# each analysis.
 
 # %% tags=["lesson"] alt="Two clouds of points with about the same width and height. The cloud from separate analyses is round; the one from the joint analysis is drawn out along the line of equal sensitivities."
 analyses = {"Separate analyses": (mu_separate, C_separate), "Joint analysis": (mu, C)}
-figure, panels = plt.subplots(1, 2, figsize=(7, 3.5), sharex=True, sharey=True)
+figure, panels = plt.subplots(1, 2, figsize=(7, 3.8), sharex=True, sharey=True)
 for panel, (title, (centre, spread)) in zip(panels, analyses.items(), strict=True):
     humerus, femur = rng.multivariate_normal(centre[:2], spread[:2, :2], 600).T
     sns.scatterplot(x=humerus, y=femur, s=9, alpha=0.5, linewidth=0, ax=panel)
     panel.axline((-0.5, -0.5), slope=1, color="grey", linestyle=":")  # no difference
     panel.set(title=title, xlabel="Logit TPR, humerus", ylabel="Logit TPR, femur")
+    panel.set_aspect("equal")
 plt.show()
 
 # %% [markdown]
@@ -453,14 +467,15 @@ check_answer("ignore-the-pairing", answer)
 #
 # The normal model needed filled-in counts and a ridge. A model of the counts themselves needs
 # neither, and it is the one that `fit_paired` used at the start. We build it in three steps: the
-# probabilities of the four cells, the probability of what a study reports, and the likelihood of all
-# the studies.
+# probabilities of the four cells, the probability of what a study reports, and the likelihood of
+# all the studies.
 #
 # ### Four cells from two rates and an odds ratio
 #
 # The rates $p_A$ and $p_B$ fix the margins, and one more number must fix the inside. The paper uses
-# $p_{++}$, but most values of it would make some cell negative. We use the odds ratio between the
-# two tests' results, which is 1 if they are independent and large if they agree:
+# $p_{++}$, but many values of it would make some cell negative. We use the odds ratio between the
+# two tests' results, which is 1 if they are independent and large if they agree. With $p_{+-}$ for
+# positive on the first test only, and so on, it is
 #
 # $$\psi = \frac{p_{++}\,p_{--}}{p_{+-}\,p_{-+}}.$$
 #
@@ -481,10 +496,12 @@ def cell_probabilities(p_a, p_b, psi):
     return four_cells(p_a, p_b, p_both, 1)
 
 
+a, b, both, n = first_study
 counts = four_cells(a, b, both, n)
 psi = counts[0] * counts[3] / (counts[1] * counts[2])
-assert np.allclose(n * cell_probabilities(p_a, p_b, psi), counts)
-print(f"Odds ratio {psi:.0f}; cell probabilities", cell_probabilities(p_a, p_b, psi).round(3))
+expected = n * cell_probabilities(a / n, b / n, psi)
+assert np.allclose(expected, counts)
+print(f"Odds ratio: {psi:.0f}.  Expected counts: {expected.round(1)}")
 
 # %% [markdown]
 # Now hold that study's two rates where they are, and turn $\psi$.
@@ -492,14 +509,16 @@ print(f"Odds ratio {psi:.0f}; cell probabilities", cell_probabilities(p_a, p_b, 
 # %% tags=["lesson"] alt="As the odds ratio rises, the probabilities of both and of neither rise, and those of one test only fall. All level off at either end."
 cell_names = ["Both", "Humerus only", "Femur only", "Neither"]
 ratios = np.geomspace(0.001, 1000, 100)
-curves = pd.DataFrame(cell_probabilities(p_a, p_b, ratios).T, ratios, cell_names)
-axes = sns.lineplot(curves)
-axes.set(xscale="log", xlabel="Odds ratio ψ between the tests", ylabel="Cell probability")
+cells = cell_probabilities(a / n, b / n, ratios)
+axes = sns.lineplot(pd.DataFrame(cells.T, index=ratios, columns=cell_names))
+axes.set(xscale="log", xlabel="Odds ratio ψ", ylabel="Cell probability")
+axes.xaxis.set_major_formatter("{x:g}")
 plt.show()
 
 # %% [markdown]
 # Probability moves from the cells where the tests disagree to those where they agree, until one
-# cell runs empty. The margins therefore put limits on the joint count, but leave it open in between.
+# cell runs empty. The margins therefore put limits on the joint count, but leave it open in
+# between.
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: what the margins leave open
@@ -544,8 +563,8 @@ def possible_tables(a, b, both, n):
 
 # Rodis 1991: of 11 affected, 7 had a short humerus and 2 a short femur.
 tables = possible_tables(7, 2, np.nan, 11)
-rodis = pd.DataFrame(tables, ["Table 1", "Table 2", "Table 3"], cell_names)
-for psi in (1, 50):
+rodis = pd.DataFrame(tables, index=["First", "Second", "Third"], columns=cell_names)
+for psi in (1, 33):
     cells = cell_probabilities(7 / 11, 2 / 11, psi)
     rodis[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(tables, 11, cells)
 
@@ -555,17 +574,21 @@ assert np.isclose(rodis["Probability if ψ = 1"].sum(), independent)
 rodis.round(4)
 
 # %% [markdown]
-# If the tests agree as strongly as they do in the other studies, the last table is by far the most
+# If the tests agree as strongly as they do in the first study, the third table is by far the most
 # likely. The sum gives it most of the weight, without pretending that anyone saw it.
 #
-# The next function gives that probability for either group of any study. A few studies measured the
-# two bones in different numbers of fetuses, so that there is no single table; there the tests count
-# as independent binomials. A bone that was not measured is 0 out of 0, which has probability 1.
+# The next function gives that probability for either group of any study. It has two more cases. A
+# study of the femur alone is a plain binomial. And a few studies measured the two bones in
+# different numbers of fetuses, so that there is no single table; there the tests count as
+# independent.
 
 
 # %% tags=["lesson"]
-def chance_of_counts(a, n_a, b, n_b, both, p_a, p_b, psi):
+def chance_of_counts(a, not_a, b, not_b, both, p_a, p_b, psi):
     """The probability of one group's counts, at each of many pairs of true rates."""
+    n_a, n_b = a + not_a, b + not_b
+    if np.isnan(n_a):  # the femur alone
+        return stats.binom.pmf(b, n_b, p_b)
     if n_a != n_b:
         return stats.binom.pmf(a, n_a, p_a) * stats.binom.pmf(b, n_b, p_b)
     cells = cell_probabilities(p_a, p_b, psi).T
@@ -577,28 +600,30 @@ def chance_of_counts(a, n_a, b, n_b, both, p_a, p_b, psi):
 # ### The likelihood of all the studies
 #
 # Study $i$ has four true logits $\theta_i$, a sensitivity and a specificity for each test. As
-# before, they vary between studies as $N(\mu, \Sigma)$. There is one odds ratio for the affected and
-# one for the healthy, the same in every study. We never see $\theta_i$, so a study's likelihood
+# before, they vary between studies as $N(\mu, \Sigma)$. There is one odds ratio for the affected
+# and one for the healthy, the same in every study. We never see $\theta_i$, so a study's likelihood
 # averages over it:
 #
 # $$L_i = \int P(\text{affected counts} \mid \theta, \psi_1)\;
 #   P(\text{healthy counts} \mid \theta, \psi_0)\; N(\theta;\, \mu, \Sigma)\; d\theta.$$
 #
-# The plainest way to compute an average is to draw many values of $\theta$ and take the mean. Evenly
-# spread (quasi-random) draws make that accurate enough.
+# The plainest way to compute an average is to draw many values of $\theta$ and take the mean.
+# Evenly spread (quasi-random) draws make that accurate enough.
 
 
 # %% tags=["lesson"]
-def log_likelihood(mu, between, psi_affected, psi_healthy):
+def log_likelihood(mu, between, psi_1, psi_0):
     theta = stats.qmc.MultivariateNormalQMC(mu, between, seed=0).random(2**14).T
-    tpr, fpr = expit(theta[:2]), 1 - expit(theta[2:])
+    tpr, fpr = expit(theta[:2]), 1 - expit(theta[2:])  # each: humerus, femur
     total = 0
-    for s in trisomy.fillna({c: 0 for c in trisomy if "humerus" in c}).itertuples():
-        affected = s.humerus_tp, s.humerus_tp + s.humerus_fn, s.femur_tp, s.femur_tp + s.femur_fn
-        healthy = s.humerus_fp, s.humerus_fp + s.humerus_tn, s.femur_fp, s.femur_fp + s.femur_tn
-        chances = chance_of_counts(*affected, s.both_tp, *tpr, psi_affected)
-        chances *= chance_of_counts(*healthy, s.both_fp, *fpr, psi_healthy)
-        total += np.log(chances.mean())
+    for s in trisomy.itertuples():
+        affected = chance_of_counts(
+            s.humerus_tp, s.humerus_fn, s.femur_tp, s.femur_fn, s.both_tp, *tpr, psi_1
+        )
+        healthy = chance_of_counts(
+            s.humerus_fp, s.humerus_tn, s.femur_fp, s.femur_tn, s.both_fp, *fpr, psi_0
+        )
+        total += np.log(np.mean(affected * healthy))
     return total
 
 
@@ -609,13 +634,16 @@ def log_likelihood(mu, between, psi_affected, psi_healthy):
 # give its log-likelihood.
 
 # %% tags=["lesson"]
-psis = fit["association_diseased"].estimate, fit["association_healthy"].estimate
-by_hand = log_likelihood(fit.means, fit.between, *psis)
-assert np.isclose(by_hand, fit.log_likelihood, atol=0.2)
+psi_1 = trisomy_fit["association_diseased"].estimate
+psi_0 = trisomy_fit["association_healthy"].estimate
+by_hand = log_likelihood(trisomy_fit.means, trisomy_fit.between, psi_1, psi_0)
+assert np.isclose(by_hand, trisomy_fit.log_likelihood, atol=0.1)
+if_independent = log_likelihood(trisomy_fit.means, trisomy_fit.between, 1, 1)
 
-print(f"Odds ratios: {psis[0]:.0f} among the affected, {psis[1]:.0f} among the healthy")
-print(f"Log-likelihood: {by_hand:.1f} by hand, {fit.log_likelihood:.1f} by the library")
-print(f"With both odds ratios set to 1: {log_likelihood(fit.means, fit.between, 1, 1):.1f}")
+print(f"Odds ratios: {psi_1:.0f} among the affected, {psi_0:.0f} among the healthy")
+print(f"Log-likelihood by hand:        {by_hand:.1f}")
+print(f"Log-likelihood in the library: {trisomy_fit.log_likelihood:.1f}")
+print(f"With both odds ratios at 1:    {if_independent:.1f}")
 
 # %% [markdown]
 # Independent tests would explain the counts far worse. The pairing is real, and strong.
@@ -633,11 +661,12 @@ print(f"With both odds ratios set to 1: {log_likelihood(fit.means, fit.between, 
 differences = {}
 for measure in ("sensitivity", "specificity"):
     terms = [f"{measure}[humerus]", f"{measure}[femur]"]
-    p = expit(fit.means[terms].to_numpy())
-    g, C = p * (1 - p), fit.mean_covariance.loc[terms, terms].to_numpy()
+    p = expit(trisomy_fit.means[terms].to_numpy())
+    g, C = p * (1 - p), trisomy_fit.mean_covariance.loc[terms, terms].to_numpy()
     variances = g[0] ** 2 * C[0, 0] + g[1] ** 2 * C[1, 1]
     se = np.sqrt(variances - 2 * g[0] * g[1] * C[0, 1])
-    assert np.isclose(se, fit[f"{measure}_difference[humerus,femur]"].se, rtol=1e-3)
+    in_library = trisomy_fit[f"{measure}_difference[humerus,femur]"]
+    assert np.isclose(se, in_library.se, rtol=1e-3)
     differences[measure.capitalize()] = p[0] - p[1], se, np.sqrt(variances)
 
 headings = ["Humerus − femur (points)", "SE", "SE without the covariance"]
@@ -649,16 +678,15 @@ headings = ["Humerus − femur (points)", "SE", "SE without the covariance"]
 #
 # ## Which test is better?
 #
-# We now set the joint model beside separate analyses, and beside three other choices that a reviewer
-# might have made.
-
-# %% tags=["lesson"]
-source = Path(data).expanduser() if data else DATA / "trisomy.csv"
-studies = metalib.read(source, "paired", sheet=sheet, columns=columns, encoding=encoding)
-joint = metalib.fit_paired(studies, level=level)
-separate = metalib.fit_paired(studies, level=level, covariance="separate")
+# With the model understood, we can read its answer as a review would present it. Then we set it
+# beside separate analyses, and beside other choices that a reviewer might have made.
 
 # %%
+source = Path(data).expanduser() if data else DATA / "trisomy.csv"
+studies = metalib.read(source, "paired", sheet=sheet, columns=columns, encoding=encoding)
+joint = metalib.fit_paired(studies, level=level) if data else trisomy_fit
+separate = metalib.fit_paired(studies, level=level, covariance="separate")
+
 bayes = data is None if bayes is None else bayes
 mcmc = paper.described.sampling_options(seed, quick) if bayes else None
 
@@ -709,6 +737,11 @@ page.figure(
 sentences = (report.comparison_sentence(joint, m) for m in ("sensitivity", "specificity"))
 findings = [page.text(sentence) for sentence in sentences if sentence]
 methods = page.text(report.methods_sentence(joint))
+if not data:
+    page.say("""
+        Each sign misses most affected pregnancies, and the studies do not show that either finds
+        more than the other. The humerus raises fewer false alarms.
+    """)
 page.say(f"> **How to report it.** {methods} {' '.join(findings)}")
 page.notes(joint.notes)
 
@@ -748,8 +781,8 @@ if gain:
 # A conclusion is safer if it survives a change of model. The structured covariance gives all tests
 # the same variances and correlations between studies. The $t$ intervals allow for the number of
 # studies, and hold their level better when there are few. The normal approximation here has no
-# ridge: it adds a small correction to a table with an empty cell, and where a joint count is missing
-# it borrows the correlation from the other studies.
+# ridge: it adds a small correction to a table with an empty cell, and where a joint count is
+# missing it borrows the correlation from the other studies.
 
 # %% jupyter={"source_hidden": true}
 page.table(
@@ -758,6 +791,12 @@ page.table(
     f"The same studies under other models, with {confidence} intervals.",
     note=report.warning(fits),
 )
+if not data:
+    page.say("""
+        Only the normal approximation finds a difference in sensitivity, and it should not be
+        believed. It is the weak point that we met earlier: a few small studies with an empty cell
+        look so precise that they dominate.
+    """)
 remarks = [paper.described.NO_SAMPLER] if data and bayes and not mcmc else []
 remarks += [f"{n}: {note}" for n in fits for note in fits[n].notes if note not in joint.notes]
 page.notes(refusals + remarks)
@@ -801,14 +840,14 @@ check_answer("new-comparison", answer)
 # %% [markdown]
 # ## Part two: the paper's six analyses
 #
-# The lesson ends here. The rest of this notebook repeats the paper's own analyses, and compares
-# every number that it prints with ours.
+# The lesson ends here, and you may stop. The rest of this notebook repeats the paper's own
+# analyses, and compares every number that it prints with ours.
 #
 # The paper pools each test separately (rows a and b of its tables), and then both jointly, with the
 # pairing inside each study (c and e) and without it (d and f). Rows a, c and d use the normal model
 # of the lesson. Rows b, e and f use the counts, and are Bayesian. Row e is a multinomial model like
-# ours, but in place of an odds ratio it gives the joint rate a random effect of its own. Each row is
-# fitted to the studies that measured both bones, and again to all of them.
+# ours, but in place of an odds ratio it gives the joint rate a random effect of its own. Each row
+# is fitted to the studies that measured both bones, and again to all of them.
 #
 # We first fit the six *as described*, from the authors' completed counts and with their ridge in
 # rows c and d. The next section turns to what their programs did differently.
@@ -1013,28 +1052,29 @@ if sampled:
 # %% [markdown]
 # ## What the authors ran
 #
-# Many of the printed numbers are not those above. They come back once we follow the authors' programs
-# where these depart from the text. We can do so only because the first author made the programs and
-# data public, which few do. Where the files do not settle a point and we rely on the numbers coming
+# Many of the printed numbers are not those above. They come back once we follow the authors'
+# programs where these depart from the text. We can do so only because the first author made the
+# programs and data public. Where the files do not settle a point and we rely on the numbers coming
 # back, it is marked *inferred*.
 #
 # 1. **The counts.** Besides the imputed joint counts, which the paper mentions, some humerus counts
 #    are not those that it prints.
-# 2. **A ridge** is added to two studies whose covariance is singular. The program says so openly, but
-#    the paper does not.
+# 2. **A ridge** is added to two studies whose covariance is singular. The program says so openly,
+#    but the paper does not.
 # 3. **The ridge goes by row number**, to rows 4 and 7. Among all the studies in alphabetical order,
-#    those rows hold Benacerraf 1994 and Brumfield 1989, so the ridge misses the two that it was meant
-#    for. The order, and that the same lines were run on all the studies, are *inferred*.
-# 4. **Table 10 has another kind of standard error** than Tables 8, 9 and 11 in rows c and d. It uses
-#    the observed information of all the parameters, which allows for the uncertainty of $\Sigma$. That
-#    is a sound choice, only not the same one (*inferred*).
+#    those rows hold Benacerraf 1994 and Brumfield 1989, so the ridge misses the two that it was
+#    meant for. The order, and that the same lines were run on all the studies, are *inferred*.
+# 4. **The paper's Table 10 has another kind of standard error** in rows c and d than its other
+#    tables. It uses the observed information of all the parameters, which allows for the
+#    uncertainty of $\Sigma$. That is a sound choice, only not the same one (*inferred*).
 # 5. **The studies of the femur alone get the wrong covariance** in rows e and f. Their two logits
 #    should have the femur's block of $\Sigma$. The program takes that block of $\Sigma^{-1}$, which
 #    describes them as if the other four logits were known. This is an error in the model.
-# 6. **Row b has other totals for the humerus**, from a stored column of negatives that disagrees with
-#    the cross-classified counts in six studies.
+# 6. **Row b has other totals for the humerus**, from a stored column of negatives that disagrees
+#    with the cross-classified counts in six studies. In four, it repeats the femur's negatives.
 # 7. **Row b has another prior**, uniform on the correlation and not on its angle.
-# 8. **Table 12 leaves out the constant** $\pi^2/2$, which changes no ranking (*inferred*).
+# 8. **The paper's Table 12 leaves out the constant** $\pi^2/2$, which changes no ranking
+#    (*inferred*).
 # 9. **One standard error is misprinted.** The interval beside it implies ours (*inferred*).
 
 # %%
@@ -1083,22 +1123,22 @@ page.say(f"""
       {f"For row e against row b it is {bayes_gains}." if bayes_gains else ""}
     - {"No analysis" if undecided else "Not every analysis"} shows a difference in sensitivity. The
       humerus has the lower false-positive rate in all of them, by {number(min(false_gaps), 1)} to
-      {number(max(false_gaps), 1)} points. (One sentence of the paper names the femur instead, against
-      its own tables.)
+      {number(max(false_gaps), 1)} points. (One sentence of the paper names the femur instead,
+      against its own tables.)
 
-    **The joint analyses of all {every} studies, rows c to f, should not be quoted as printed.** With
-    the ridge misplaced, row c puts the difference in logit TPR at
+    **The joint analyses of all {every} studies, rows c to f, should not be quoted as printed.**
+    With the ridge misplaced, row c puts the difference in logit TPR at
     {with_interval(run[every, "c"][logits_term], 2)}, where the analysis as described gives
     {with_interval(rows[every, "c"][logits_term], 2)}. In rows e and f the wrong covariance inflates
-    the femur's variation between studies, and distorts the correlations. The paper presents these as
-    secondary analyses, and takes its headline figures from the paired studies.
+    the femur's variation between studies, and distorts the correlations. The paper presents these
+    as secondary analyses, and takes its headline figures from the paired studies.
 """)
 
 # %% [markdown]
 # ## What the filling-in changes
 #
-# Filled-in counts are analysed as if someone had counted them. To see how much that matters, we refit
-# the paired studies from the printed counts alone, with no ridge and no MCMC.
+# Filled-in counts are analysed as if someone had counted them. To see how much that matters, we
+# refit the paired studies from the printed counts alone, with no ridge and no MCMC.
 
 # %%
 versions = {
@@ -1115,16 +1155,16 @@ page.say(f"""
     (@tab:filling). Under the normal model it moves from {gaps[0]} to {gaps[1]}.
 
     **Do not trust that last interval.** In several small studies no affected fetus had a short
-    humerus without a short femur. The normal approximation reads such an empty cell as a very precise
-    result, and lets those studies dominate. Lowering their weight with a ridge gives {gaps[4]}. The
-    multinomial model needs no such device.
+    humerus without a short femur. The normal approximation reads such an empty cell as a very
+    precise result, and lets those studies dominate. Lowering their weight with a ridge gives
+    {gaps[4]}. The multinomial model needs no such device.
 """)
 page.table(
     report.models_table(versions),
     "filling",
     f"The {few} paired studies, from the completed and from the printed counts.",
-    note=f"""{confidence} intervals. The normal model is fitted by restricted maximum likelihood, and
-    the multinomial one by maximum likelihood.""",
+    note=f"""{confidence} intervals. The normal model is fitted by restricted maximum likelihood,
+    and the multinomial one by maximum likelihood.""",
 )
 
 # %% jupyter={"source_hidden": true}
@@ -1176,16 +1216,16 @@ if data:
 else:
     page.say(f"""
         Two ultrasound signs have been used to screen pregnancies for trisomy 21 (Down syndrome): a
-        short upper arm bone (humerus) and a short thigh bone (femur) in the fetus. We compare them in
-        {every} studies, {few} of which measured both bones in the same fetuses.
+        short upper arm bone (humerus) and a short thigh bone (femur) in the fetus. We compare them
+        in {every} studies, {few} of which measured both bones in the same fetuses.
     """)
 bullets = findings + [f"**What pairing buys.** {page.text(gain)}"] * bool(gain)
 if not data:
     bullets += [
         """**The paper's conclusions stand, but not all its numbers.** Its results come from counts
         that it does not print, and its programs depart from its text in several ways, two of which
-        distort its joint analyses of all the studies. The figures above use the printed counts, in a
-        model that needs nothing filled in.""",
+        distort its joint analyses of all the studies. The figures above use the printed counts, in
+        a model that needs nothing filled in.""",
         "**The example illustrates a method, and is not for clinical decisions.**",
     ]
 page.say("\n".join(f"- {' '.join(bullet.split())}" for bullet in bullets))

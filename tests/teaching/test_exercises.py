@@ -63,6 +63,7 @@ SLIPS = {
     "new-score": ("[2]", "[1]", "strict one"),
     "smallest-overlap": ("70 - missed_by_a", "100 * 0.8 * 0.7", "independent"),
     "paired-error": (" - 2 * covariance", "", "independent"),
+    "logit-difference": (" * slope_a * slope_b", "", "slopes"),
     "new-comparison": ("(synthetic)", '(synthetic, covariance="separate")', "separate"),
     "ignore-the-pairing": ('covariance="separate"', "pairing=False", "between studies"),
 }

@@ -126,11 +126,11 @@ def _with_conditional_covariance(
 def mistaken_priors() -> Priors:
     """The paper's priors, with the wrong covariance for the femur-only studies.
 
-    Their two logits should have the femur's block of the covariance T. The files give them its block
-    of the precision T⁻¹, which describes them as if the other four logits were known.
+    Their two logits should have the femur's block of the covariance T. The files give them its
+    block of the precision T⁻¹, which describes them as if the other four logits were known.
 
-    In the paper's angles that model has a funnel, in which the sampler diverges. So we walk in angles
-    that take the femur last, and weight each point back to the paper's prior.
+    In the paper's angles that model has a funnel, in which the sampler diverges. So we walk in
+    angles that take the femur last, and weight each point back to the paper's prior.
     """
     from jax.tree_util import Partial
 

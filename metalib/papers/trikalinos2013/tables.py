@@ -35,7 +35,9 @@ _DEPARTURES = {
         (30, "c", "TPR difference", 1),
         (30, "c", "logit TPR difference, SE", 4),
     ],
-    "4. Observed information in Table 10 (inferred)": [(11, "c", "TPR difference, SE", 2)],
+    "4. Observed information in the paper's Table 10 (inferred)": [
+        (11, "c", "TPR difference, SE", 2)
+    ],
     "5. The wrong covariance for the femur-only studies": [
         (30, "e", "τ TPR femur", 3),
         (30, "e", "ρ TPR femur with JTPR", 2),
