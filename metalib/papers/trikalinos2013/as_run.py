@@ -170,6 +170,6 @@ def _summarised(fit: PairedResult, model: JointModel | Posterior) -> PairedResul
         terms[f"rho[{a},{b}]"] = rho
     fit = replace(fit, estimates=terms, notes=(), log_likelihood=np.nan)
     if isinstance(model, JointModel):
-        return replace(fit, _joint=model)
+        return replace(fit, _fitted=model)
     convergence = replace(fit.convergence, converged=model.adequate)
     return replace(fit, posterior=model, convergence=convergence)
