@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from metalib import plots, review
 from metalib.formatting import in_percent, limits, number, p_value, percent, with_interval, with_se
 from metalib.models.outcomes.model import fit_separately
+from metalib.notes import without
 from metalib.publishing import page
 from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of, read_groups
@@ -47,6 +48,7 @@ __all__ = [
     "statistic",
     "with_interval",
     "with_se",
+    "without",
 ]
 # Imported on first use, since a review needs neither package and both are slow to import.
 _HOMES = {

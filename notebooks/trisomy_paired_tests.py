@@ -703,7 +703,7 @@ for name, options in others.items():
         refusals.append(f"{name}: not fitted. {error}")
 
 # %% jupyter={"source_hidden": true}
-from metalib.notebook import joined, number, percent, with_interval
+from metalib.notebook import joined, number, percent, with_interval, without
 
 report, confidence = review.paired, percent(level, None)
 first, second = map(page.text, joint.tests[:2])
@@ -798,7 +798,9 @@ if not data:
         look so precise that they dominate.
     """)
 remarks = [paper.described.NO_SAMPLER] if data and bayes and not mcmc else []
-remarks += [f"{n}: {note}" for n in fits for note in fits[n].notes if note not in joint.notes]
+for name, each in fits.items():
+    added = [note for note in without(each.notes, "small_sample") if note not in joint.notes]
+    remarks += [f"{name}: {note}" for note in added]
 page.notes(refusals + remarks)
 if "Bayesian" in fits:
     page.say(page.text(fits["Bayesian"].definitions[0]))
