@@ -619,8 +619,9 @@ for at, (name, fit) in enumerate(curves.items()):
             )
             page.say(f"""
                 Had we kept only one threshold, the area could have been anything from
-                {limits(report.area_range(*by_threshold.values()))}, depending on the threshold and
-                the line (@fig:lines-{at}). {report.improper_sentence(by_threshold)}
+                {limits(paper.tables.area_range(*by_threshold.values()))}, depending on the
+                threshold and the line (@fig:lines-{at}).
+                {paper.tables.improper_sentence(by_threshold)}
             """)
     page.table(
         report.covariances_table(covariances[name]),
@@ -658,7 +659,7 @@ panels = {
     "CAGE, primary care": in_primary_care,
 }
 page.figure(
-    plots.line_panels(
+    paper.figures.line_panels(
         {title: lines[["α", "β"]].T.to_dict("list") for title, lines in panels.items()}, lowest=50
     ),
     "printed",
@@ -723,9 +724,9 @@ page.say(f"""
 
     First count suspect results as positive, and fit the bivariate model to the
     {first.mrem.studies} two-by-two tables. Its five lines have areas from
-    {limits(report.area_range(first.lines))} (@tab:fnac). Then fit the MREM to all three
-    categories. The second threshold settles the slope, and gives every study a curve of its own
-    (@fig:fnac). {report.tests_sentence(first.tests)}
+    {limits(paper.tables.area_range(first.lines))} (@tab:fnac). Then fit the MREM to all
+    three categories. The second threshold settles the slope, and gives every study a curve of its
+    own (@fig:fnac). {report.tests_sentence(first.tests)}
 """)
 page.notes(paper.tables.notes_of(first.lines, first.mrem))
 page.table(
@@ -784,7 +785,7 @@ simulation = metalib.simulate(
 # %% jupyter={"source_hidden": true}
 truth = paper.scenarios.SCENARIOS[0]
 page.figure(
-    plots.line_panels(
+    paper.figures.line_panels(
         {
             f"Covariance of α and Δ: {number(s.cov_alpha_delta)}": s.population_lines()
             | {"mrem": (s.alpha, s.beta)}

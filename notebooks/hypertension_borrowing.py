@@ -656,7 +656,7 @@ if has_estimates:
     )
     for at, outcome in enumerate(names):
         page.figure(
-            plots.outcome_forest(own, outcome, names[outcome]),
+            review.outcomes.forest(own, outcome, names[outcome]),
             f"forest-{at}",
             f"The studies that report {page.text(names[outcome])}.",
             alt=f"Forest plot of {names[outcome]}, with its pooled value.",

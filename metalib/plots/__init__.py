@@ -9,7 +9,7 @@ from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_
 from metalib.plots.paired import logit_pairs, measure_forest, pairing_gain, roc_planes, traces
 from metalib.plots.proportions import proportions_forest
 from metalib.plots.style import use_style
-from metalib.plots.thresholds import line_panels, summary_and_studies, threshold_forest
+from metalib.plots.thresholds import summary_and_studies, threshold_forest
 
 __all__ = [
     "borrowing_plots",
@@ -18,7 +18,6 @@ __all__ = [
     "coupled_forest",
     "effect_funnel",
     "funnel",
-    "line_panels",
     "logit_pairs",
     "marker_distributions",
     "measure_forest",

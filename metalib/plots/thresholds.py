@@ -1,6 +1,6 @@
 """Figures for a test with several thresholds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,63 +10,26 @@ from scipy.special import expit
 
 from metalib.formatting import percent
 from metalib.models.accuracy.counts import MEASURES
-from metalib.models.accuracy.roc_lines import LINES
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.plots.accuracy import counts_forest
 from metalib.plots.forest import UNGROUPED, Pooled, Subgroups
 from metalib.plots.style import (
     BLUE,
-    GREEN,
     INK,
     MUTED,
     ORANGE,
-    PURPLE,
     RED,
-    legend_below,
-    panel_grid,
     panels,
     roc_axes,
     styled,
 )
 
-# An intercept and a slope in logit ROC space, by the keys of LINES or "mrem".
-Lines = Mapping[str, Sequence[float]]
-
 _XI = np.concatenate([[-34, -24, -18], np.linspace(-13, 11, 161), [16, 24, 34]])
-_STYLES = [
-    (BLUE, "--"),
-    (RED, "-."),
-    (GREEN, ":"),
-    (ORANGE, "-"),
-    (PURPLE, (0, (5, 1, 1, 1, 1, 1))),
-]
 
 
-def _line(axes: Axes, alpha: float, beta: float, /, **style: object) -> None:
+def logit_line(axes: Axes, alpha: float, beta: float, /, **style: object) -> None:
+    """A straight line in logits, as a curve in the ROC plane."""
     axes.plot(100 * expit(_XI), 100 * expit(alpha + beta * _XI), **style)  # type: ignore[arg-type]
-
-
-@styled
-def line_panels(
-    by_title: Mapping[str, Lines],
-    points: Mapping[str, pd.DataFrame] = {},
-    reference: str = "MREM",
-    lowest: float = 0,
-) -> Figure:
-    """In each panel the five bivariate lines, the `reference` line, and any studies' points."""
-    figure, grid = panel_grid(len(by_title), 3.7 if len(by_title) < 3 else 3.0)
-    for axes, (title, lines) in zip(grid, by_title.items(), strict=True):
-        for (line, label), (colour, dashes) in zip(LINES.items(), _STYLES, strict=True):
-            _line(axes, *lines[line], color=colour, linestyle=dashes, linewidth=1.3, label=label)
-        _line(axes, *lines["mrem"], color=INK, linewidth=2, label=reference)
-        if title in points:
-            x, y = 100 * (1 - points[title].specificity), 100 * points[title].sensitivity
-            axes.plot(x, y, "o", color=MUTED, mfc="none", markersize=3.5, mew=0.8, clip_on=False)
-        roc_axes(axes, title)
-        if lowest:
-            axes.set(ylim=(lowest, 100), aspect="auto")
-    legend_below(figure, grid[0], columns=3)
-    return figure
 
 
 @styled
@@ -99,7 +62,7 @@ def summary_and_studies(fit: ThresholdsResult) -> Figure:
         "rasterized": len(own) > 60,
     }
     for at, (alpha, beta) in enumerate(own[["alpha", "beta"]].to_numpy()):
-        _line(right, alpha, beta, label=None if at else "A study's own curve", **faint)
+        logit_line(right, alpha, beta, label=None if at else "A study's own curve", **faint)
     right.plot(x, 100 * curve.sensitivity, color=INK, linewidth=2)
     marks = {"color": MUTED, "mfc": "none", "markersize": 3.5, "mew": 0.8, "clip_on": False}
     right.plot(

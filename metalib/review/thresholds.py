@@ -22,7 +22,7 @@ from metalib.formatting import (
     with_se,
 )
 from metalib.models.accuracy.counts import MEASURES
-from metalib.models.accuracy.roc_lines import LINES, SummaryLines
+from metalib.models.accuracy.roc_lines import LINES
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
 from metalib.models.thresholds.continuous_result import ContinuousResult
@@ -32,7 +32,6 @@ from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_thresholds
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.words import counted
 
 METHODS = LINES | {"mrem": "MREM"}
 _PARAMETERS = {
@@ -87,35 +86,6 @@ def covariances_table(fits: Mapping[str, ThresholdsResult | None]) -> pd.DataFra
         for form, fit in fits.items()
     }
     return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def intercepts_and_slopes(
-    lines: SummaryLines, fit: ThresholdsResult
-) -> dict[str, tuple[float, float]]:
-    """Each line's α and β, by the keys of METHODS."""
-    found = {
-        line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
-    }
-    return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}
-
-
-def area_range(*fits: SummaryLines) -> Estimate:
-    """The lowest and highest area of the proper lines."""
-    areas = pd.Series([lines[f"auc[{line}]"].estimate for lines in fits for line in LINES])
-    return Estimate(lower=areas.min(), upper=areas.max())
-
-
-def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
-    """How many lines slope downwards; empty if none does."""
-    improper = sum(
-        f[f"beta[{line}]"].estimate <= 0 for f in by_threshold.values() for line in LINES
-    )
-    if not improper:
-        return ""
-    return (
-        f"That leaves out {counted(improper, 'improper line', 'improper lines')}, along which "
-        "sensitivity falls as false positives rise."
-    )
 
 
 def tests_sentence(tests: pd.DataFrame) -> str:

@@ -1,13 +1,9 @@
 """The same thresholds table under the other choices that an analyst could have made."""
 
-from contextlib import suppress
 from functools import partial
 
 import pandas as pd
 
-from metalib.errors import FitError
-from metalib.models.accuracy.model import fit_accuracy
-from metalib.models.accuracy.roc_lines import SummaryLines, summary_lines
 from metalib.models.shared.options import Interval, Rows
 from metalib.models.thresholds.model import Covariance, ThresholdsResult, fit_thresholds
 from metalib.tables import check
@@ -41,28 +37,3 @@ def fit_each_covariance(
     choices["compound, random slope"] = partial(fit, random_slope=True)
     fits = {name: choice() for name, choice in choices.items()}
     return {name: None if fit.simplified else fit for name, fit in fits.items()}
-
-
-def lines_at_each_threshold(
-    table: pd.DataFrame,
-    *,
-    thresholds: str | None = None,
-    level: float = 0.95,
-    interval: Interval = "wald",
-    rows: Rows = "clustered",
-) -> dict[int, SummaryLines]:
-    """The five lines at each threshold whose studies support a bivariate fit."""
-    cutoffs, lines = cutoffs_of(check(table, "thresholds"), thresholds), {}
-    for number in range(1, cutoffs.positives.shape[-1] + 1):
-        with suppress(FitError):
-            studies = cutoffs.at(number)
-            fit = (
-                fit_accuracy(
-                    studies, level=level, interval=interval, rows=rows, rho_interval="wald"
-                )
-                if len(studies)
-                else None
-            )
-            if fit and fit.correlated:
-                lines[number] = summary_lines(fit)
-    return lines

@@ -3,6 +3,7 @@
 Without the study tables, the numbers that follow from other printed numbers are recomputed.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
+from metalib.errors import FitError, InputError
 from metalib.models.accuracy.model import AccuracyResult, fit_accuracy
 from metalib.models.accuracy.roc_lines import (
     LINES,
@@ -25,7 +26,6 @@ from metalib.models.accuracy.roc_lines import (
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
-from metalib.models.thresholds.choices import lines_at_each_threshold as lines_at_each_threshold
 from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
 from metalib.papers.ledger import (
     Computed,
@@ -38,7 +38,8 @@ from metalib.papers.ledger import (
     from_rounded_inputs,
     printed_numbers,
 )
-from metalib.tables import at_threshold
+from metalib.tables import at_threshold, check
+from metalib.tables.cutoffs import cutoffs_of
 
 PAPER = "hamza2009"
 SETTINGS = ("other care", "primary care")
@@ -72,6 +73,20 @@ def analyse(name: str, table: pd.DataFrame, level: float = 0.95) -> Analysis:
     bivariate = fit_accuracy(studies, formula=formula, level=level, rho_interval="wald")
     baseline = bivariate.at({formula: 0}) if formula else bivariate
     return Analysis(bivariate, summary_lines(baseline), mrem, mrem.likelihood_ratio_tests())
+
+
+def lines_at_each_threshold(
+    table: pd.DataFrame, *, thresholds: str | None = None, level: float = 0.95
+) -> dict[int, SummaryLines]:
+    """The five lines at each threshold whose studies support a bivariate fit."""
+    cutoffs, lines = cutoffs_of(check(table, "thresholds"), thresholds), {}
+    for number in range(1, cutoffs.positives.shape[-1] + 1):
+        with suppress(FitError):
+            studies = cutoffs.at(number)
+            fit = fit_accuracy(studies, level=level, rho_interval="wald") if len(studies) else None
+            if fit and fit.correlated:
+                lines[number] = summary_lines(fit)
+    return lines
 
 
 def ledger(real: dict[str, Analysis]) -> list[Entry]:
@@ -288,7 +303,7 @@ def _alternatives(key: Key, claim: Computed, printed: dict[Key, str]) -> list[tu
         moments = np.array([float(printed["Text", "FNAC, bivariate", name]) for name in _MOMENTS])
         slopes = np.array([beta, line_slopes(*moments)["d_on_s"]])
         rounded, unrounded = assumed_correlation(slopes, *moments)
-        note = "It comes back, to one unit of its last digit, from the slope as Table 3 rounds it."
+        note = "The slope as Table 3 rounds it gives this correlation, to within its last digit."
         return [(Computed(ours + rounded - unrounded), note)]
     if key == _MISPLACED_POINT:
         return [(Computed(ours / 10), "It is a tenth of ours: a misplaced decimal point.")]

@@ -1,15 +1,40 @@
 """The figures of the report on Hamza et al. 2009."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.models.accuracy.roc_lines import SummaryLines
+from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.thresholds.model import ThresholdsResult
-from metalib.plots.style import BLUE, INK, RED, panels, styled
-from metalib.plots.thresholds import line_panels
-from metalib.review.thresholds import intercepts_and_slopes
+from metalib.plots.style import (
+    BLUE,
+    GREEN,
+    INK,
+    MUTED,
+    ORANGE,
+    PURPLE,
+    RED,
+    legend_below,
+    panel_grid,
+    panels,
+    roc_axes,
+    styled,
+)
+from metalib.plots.thresholds import logit_line
+
+# An intercept and a slope in logit ROC space, by the keys of LINES or "mrem".
+Lines = Mapping[str, Sequence[float]]
+
+
+_STYLES = [
+    (BLUE, "--"),
+    (RED, "-."),
+    (GREEN, ":"),
+    (ORANGE, "-"),
+    (PURPLE, (0, (5, 1, 1, 1, 1, 1))),
+]
 
 
 def lines_by_threshold(by_threshold: Mapping[int, SummaryLines], fit: ThresholdsResult) -> Figure:
@@ -38,3 +63,38 @@ def one_point_is_not_enough() -> Figure:
         axes.set(title=title, xlabel="ξ = logit(1 − specificity)", xlim=(-3.9, 0.2), ylim=(-0.5, 3))
     grid[0, 0].set_ylabel("η = logit sensitivity")
     return figure
+
+
+@styled
+def line_panels(
+    by_title: Mapping[str, Lines],
+    points: Mapping[str, pd.DataFrame] = {},
+    reference: str = "MREM",
+    lowest: float = 0,
+) -> Figure:
+    """In each panel the five bivariate lines, the `reference` line, and any studies' points."""
+    figure, grid = panel_grid(len(by_title), 3.7 if len(by_title) < 3 else 3.0)
+    for axes, (title, lines) in zip(grid, by_title.items(), strict=True):
+        for (line, label), (colour, dashes) in zip(LINES.items(), _STYLES, strict=True):
+            logit_line(
+                axes, *lines[line], color=colour, linestyle=dashes, linewidth=1.3, label=label
+            )
+        logit_line(axes, *lines["mrem"], color=INK, linewidth=2, label=reference)
+        if title in points:
+            x, y = 100 * (1 - points[title].specificity), 100 * points[title].sensitivity
+            axes.plot(x, y, "o", color=MUTED, mfc="none", markersize=3.5, mew=0.8, clip_on=False)
+        roc_axes(axes, title)
+        if lowest:
+            axes.set(ylim=(lowest, 100), aspect="auto")
+    legend_below(figure, grid[0], columns=3)
+    return figure
+
+
+def intercepts_and_slopes(
+    lines: SummaryLines, fit: ThresholdsResult
+) -> dict[str, tuple[float, float]]:
+    """Each line's α and β, by the keys of METHODS."""
+    found = {
+        line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
+    }
+    return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}

@@ -7,12 +7,13 @@ from dataclasses import replace
 import pandas as pd
 
 from metalib.formatting import number, with_se
-from metalib.models.accuracy.roc_lines import SummaryLines
+from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.notes import Kind, without
 from metalib.review.sentences import named_notes
 from metalib.review.thresholds import METHODS
+from metalib.words import counted
 
 
 def recomputed_table(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -92,3 +93,22 @@ def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
                 row[heading, "Root MSE"] = number(factor * mse.value**0.5, decimals)
             row["", "Improper (%)"] = number(100 * values.value[method, "fit", "improper"], 1)
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def area_range(*fits: SummaryLines) -> Estimate:
+    """The lowest and highest area of the proper lines."""
+    areas = pd.Series([lines[f"auc[{line}]"].estimate for lines in fits for line in LINES])
+    return Estimate(lower=areas.min(), upper=areas.max())
+
+
+def improper_sentence(by_threshold: Mapping[int, SummaryLines]) -> str:
+    """How many lines slope downwards; empty if none does."""
+    improper = sum(
+        f[f"beta[{line}]"].estimate <= 0 for f in by_threshold.values() for line in LINES
+    )
+    if not improper:
+        return ""
+    return (
+        f"That leaves out {counted(improper, 'improper line', 'improper lines')}, along which "
+        "sensitivity falls as false positives rise."
+    )
