@@ -31,8 +31,9 @@ def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[It
     from tqdm import tqdm
 
     # None hides the bar in pipes and logs. A notebook is no terminal either, but can redraw a line.
-    disable = False if "ipykernel" in sys.modules else None
-    yield from tqdm(iterable, total=total, desc=description, leave=False, disable=disable)
+    # There, standard error would leave an empty pink box behind.
+    disable, stream = (False, sys.stdout) if "ipykernel" in sys.modules else (None, sys.stderr)
+    yield from tqdm(iterable, description, total, leave=False, file=stream, disable=disable)
 
 
 def _report_to_build(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:
