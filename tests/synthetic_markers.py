@@ -27,6 +27,13 @@ def marker_table(seed, studies, size, reported=(1, 3, 8), scale_sd=0.15, cutoffs
     return pd.DataFrame(rows, columns=["study", "threshold", "tp", "fn", "fp", "tn", "late"])
 
 
+def table_that_defeats_the_mrem():
+    """Studies with a high marker report only 6.2, which then seems the most lenient cut-off."""
+    usual = marker_table(1, 5, 200, (2,), cutoffs=np.array([5.6, 6.0]))
+    high = marker_table(2, 3, 200, (1,), cutoffs=np.array([5.0]))
+    return pd.concat([usual, high.assign(study="High " + high.study, threshold=6.2)])
+
+
 def truth():
     """The true values of four terms, by brute force on a fine grid."""
     grid = np.linspace(0, 14, 140_001)

@@ -13,6 +13,7 @@ from PIL import Image
 import metalib
 from metalib.cli import main
 from metalib.tables import KINDS
+from tests.synthetic_markers import table_that_defeats_the_mrem
 
 LABELS = ["<b>bold</b>", "$5 to $10", "=A1", "Иванов 2020", "王 2019", "@fig:forest *x*"]
 HEADLINE = {
@@ -157,3 +158,14 @@ def test_thresholds_without_a_curve_are_reviewed_one_by_one(tmp_path):
     record, _, text = analyze(file, "-p", "covariate", "site")
     assert "A curve needs at least 3 studies" in text.partition("Model.")[2][:200]
     assert record["fits"]["Main"]["estimates"]["auc"]["estimate"] is None
+
+
+def test_cutoffs_that_defeat_the_mrem_are_reviewed_with_the_continuous_model(tmp_path):
+    file, table = tmp_path / "marker.csv", table_that_defeats_the_mrem()
+    table.assign(age=40 + pd.factorize(table.study)[0]).to_csv(file, index=False)
+    record, _, text = analyze(file, "-p", "covariate", "age")
+    assert "The cut-off at fault is 6.2" in text.partition("Model.")[2][:400]
+    assert "flatters the test" in text
+    assert "A meta-regression on age" in text
+    assert record["fits"]["Main"]["estimates"]["auc"]["estimate"] > 0.5
+    assert record["fits"]["MREM"]["estimates"]["auc"]["estimate"] is None

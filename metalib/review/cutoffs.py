@@ -134,7 +134,7 @@ def best_sentence(fit: ContinuousResult) -> str:
     best, unit = fit["best_cutoff"], RateUnit()
     rule = "Youden's index" if fit.weight == 0.5 else f"a weight of {fit.weight:g} on sensitivity"
     if math.isnan(best.estimate):
-        return f"By {rule}, no cut-off did better than giving everybody the same result."
+        return f"By {rule}, no cut-off did clearly better than giving everybody the same result."
     decimals = decimals_for(best.se)
     rates = [f"{m} was {unit.sentence(fit[f'{m}_at[best]'], fit.level)}" for m in MEASURES]
     outside = fit.rates([best.estimate]).extrapolated.any()
@@ -161,14 +161,10 @@ def heterogeneity_sentence(fit: ContinuousResult) -> str:
 def selection_sentence(fit: ContinuousResult) -> str:
     """The warning about cut-offs that were chosen after the results were seen."""
     single = int((fit.study_points().groupby("study").size() == 1).sum())
+    here = f" Here {counted(single, 'study reports', 'studies report')} a single cut-off."
     return (
         "A study that reports only the cut-off that worked best in its own data flatters the test, "
-        "and the model cannot correct for that."
-        + (
-            f" Here {counted(single, 'study reports', 'studies report')} only one."
-            if single
-            else ""
-        )
+        f"and the model cannot correct for that.{here if single else ''}"
     )
 
 

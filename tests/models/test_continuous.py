@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,7 +9,7 @@ import metalib
 from metalib import FitError, InputError, fit_thresholds
 from metalib.engines.continuous import MarkerLikelihood
 from metalib.notes import of_kind
-from tests.synthetic_markers import marker_table, truth
+from tests.synthetic_markers import marker_table, table_that_defeats_the_mrem, truth
 
 FENO = metalib.load("feno_all_cutoffs")
 SMALL = marker_table(1, 8, 100)
@@ -216,10 +215,7 @@ def test_a_group_that_is_never_positive_gives_no_numbers():
 
 
 def test_the_mrem_names_the_cutoff_at_fault():
-    """Synthetic studies with a high marker report only 6.2, which then seems the most lenient."""
-    usual = marker_table(1, 5, 200, (2,), cutoffs=np.array([5.6, 6.0]))
-    high = marker_table(2, 3, 200, (1,), cutoffs=np.array([5.0]))
-    table = pd.concat([usual, high.assign(study="High " + high.study, threshold=6.2)])
+    table = table_that_defeats_the_mrem()
     fit = fit_thresholds(table)
     assert not fit.has_curve
     assert fit.notes[-1].values["cutoff"] == 6.2

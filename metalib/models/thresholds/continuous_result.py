@@ -29,6 +29,8 @@ from metalib.words import joined
 
 Transform = Literal["log", "identity"]
 GROUPS = ("diseased", "healthy")
+# With unequal scales the densities also cross far out in a tail, even for a useless test.
+_LEAST_GAIN = 0.005
 _LIMITS = ["lower", "upper", "prediction_lower", "prediction_upper"]
 
 
@@ -101,7 +103,7 @@ class FittedMarker(FittedModel):
         grid = (locations[0] + scales[0] * np.linspace(-12, 12, 961)[:, None]).ravel()
         rates = expit([_correct_logits(self.means[:1], grid, group)[0] for group in (0, 1)])
         index = [weight, 1 - weight] @ rates
-        if index.max() < max(weight, 1 - weight) + 1e-4:
+        if index.max() < max(weight, 1 - weight) + _LEAST_GAIN:
             return Estimate()
         # At the maximum the weighted densities are equal, which Newton's method solves exactly.
         x = np.full((len(locations), 1), grid[index.argmax()])
@@ -284,8 +286,8 @@ class ContinuousResult(ThresholdsResult):
             )
         if np.isnan(best):
             texts.append(
-                "There is no best cut-off: with this weight on sensitivity, none does better than "
-                "giving everybody the same result."
+                "There is no best cut-off: with this weight on sensitivity, none does clearly "
+                "better than giving everybody the same result."
             )
         if self["auc"].estimate < 0.5:
             texts.append("The area is below one half. Check that the two groups are not swapped.")

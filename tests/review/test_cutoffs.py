@@ -1,0 +1,41 @@
+import pytest
+
+from metalib import fit_thresholds, review
+from metalib.review import cutoffs
+from tests.synthetic_markers import marker_table
+
+TABLE = marker_table(1, 8, 300, (26,))
+QUICK = {"transform": "identity", "random_scale": False}
+
+
+def test_the_table_counts_studies_and_marks_what_is_extrapolated():
+    table = TABLE[(TABLE.threshold != 6) | (TABLE.late == 1)]
+    shown = cutoffs.cutoffs_table(fit_thresholds(table, cutoffs="5,6,9", **QUICK))
+    counts = shown["Studies reporting it"]
+    assert counts[["5", "6", "9, extrapolated"]].tolist() == ["8", "4", "0"]
+
+
+@pytest.mark.parametrize(("bent", "expected"), [(False, "lie inside"), (True, "specificity at 7")])
+def test_the_check_of_fit_sees_a_shape_that_is_not_logistic(bent, expected):
+    # A fifth of the healthy have a result above every cut-off.
+    extra = (TABLE.tn // 5) * bent
+    table = TABLE.assign(fp=TABLE.fp + extra, tn=TABLE.tn - extra)
+    fit = fit_thresholds(table, cutoffs="7" if bent else "5.5,6", **QUICK)
+    assert expected in cutoffs.check_sentence(fit, fit.pooled_alone())
+
+
+def test_a_refit_keeps_the_model_when_few_cutoffs_are_left():
+    fit = fit_thresholds(TABLE, weight=0.6, **QUICK)
+    part = review.of(TABLE, fit).attempt(TABLE.threshold.isin([5.5, 6, 6.5]))
+    assert (part.model, part.weight, part.chosen_cutoffs) == (fit.model, 0.6, fit.chosen_cutoffs)
+
+
+def test_a_review_without_a_best_cutoff_says_so():
+    fit = fit_thresholds(
+        TABLE.rename(columns={"tp": "fp", "fp": "tp", "fn": "tn", "tn": "fn"}), **QUICK
+    )
+    findings = review.of(TABLE, fit).findings
+    assert "no cut-off did clearly better" in findings["Result"]
+    assert "–" not in findings["Heterogeneity"]
+    assert set(cutoffs.weights_table(fit)["Best cut-off"]) >= {"none"}
+    assert len(cutoffs.figures(fit)) == 3
