@@ -193,7 +193,10 @@ def review_of(table: pd.DataFrame, fit: AccuracyResult, names: Names) -> Review:
         "lr_negative": "Likelihood ratio of a negative test",
         "dor": "Diagnostic odds ratio",
     }
-    details = [Quantity(name, term, ends=(0,)) for term, name in ratios.items()]
+    details = [
+        Quantity(name, term, 1, 1 if term == "dor" else 2, ends=(0,))
+        for term, name in ratios.items()
+    ]
     details += [
         replace(rate, name=f"{rate.name} in a new study", term=f"prediction_{measure}")
         for measure, rate in zip(MEASURES, rates, strict=True)

@@ -33,6 +33,7 @@ def fits_forest(
     fits: Mapping[str, Result | str],
     heading: str,
     overall: Result | None = None,
+    order: Sequence[str] | None = None,
 ) -> Figure:
     """A row for each fit, above a diamond for the `overall` one."""
     panels, below = [], [overall] if overall else []
@@ -48,14 +49,14 @@ def fits_forest(
                 log=quantity.log,
             )
         )
-    return forest(list(fits), ["All studies" for _ in below], panels, heading)
+    return forest(list(fits), ["All studies" for _ in below], panels, heading, order)
 
 
 @styled
 def regression_lines(review: Review, fit: Result, column: str) -> Figure:
     """Each quantity against a numeric covariate, with its confidence band and the studies."""
     values = review.table.groupby("study", sort=False)[column].first().dropna()
-    across = np.linspace(values.min(), values.max(), 25)
+    across = np.linspace(values.min(), values.max(), 15)
     along = [fit.at({column: value}) for value in across]
     lines = {quantity: pd.DataFrame(map(quantity.of, along)) for quantity in review.quantities}
     # A quantity that the model does not let vary would only show a flat line.

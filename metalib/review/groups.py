@@ -68,6 +68,11 @@ def overview(reviews: Reviews, by: str) -> None:
             alike.setdefault(terms, {})[name] = review.main
             quantities.setdefault(terms, list(review.quantities))
     failed = {name: reason for name, reason in reviews.items() if isinstance(reason, str)}
+    table = next(review.table for review in reviews.values() if isinstance(review, Review))
+    page.say(f"""
+        {page.text(table.attrs["source"])}: {page.text(table.attrs["reading"])} For one group's
+        full report, with the influence of each study, choose its rows with `-p where`.
+    """)
     for at, (terms, fits) in enumerate(alike.items()):
         first = next(fit for fit in fits.values() if isinstance(fit, Result))
         caption = f"Each {page.text(by)} pooled on its own, with {interval_name(first)} intervals."
@@ -93,7 +98,7 @@ def each(reviews: Reviews, by: str, covariate: str | None, formula: str | None) 
             page.notes(without(review.main.notes, "small_sample", *DISCLOSED))
             study_figures(review, f"group-{at}", f" for {page.text(name)}.")
             sections.both_intervals(
-                review, f"intervals-{at}", f"{page.text(name)}: the main results"
+                review, f"intervals-{at}", f"The main results for {page.text(name)}"
             )
             if covariate or formula:
                 try:

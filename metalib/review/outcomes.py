@@ -76,7 +76,7 @@ def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str], extent: str
         else ""
     )
     counts = {name: table[f"{outcome}_se"].count() for outcome, name in names.items()}
-    sentence = f"The table has {extent or check(table, 'outcomes').size}{people}"
+    sentence = f"The analysis included {extent or check(table, 'outcomes').size}{people}"
     if set(counts.values()) == {len(table)}:
         return f"{sentence}."
     return f"{sentence}: {joined(f'{count} with {name}' for name, count in counts.items())}."

@@ -263,7 +263,7 @@ def _differences(fit: PairedResult) -> list[Quantity]:
     observed, (a, b) = fit.study_estimates().proportion, fit.tests[:2]
     return [
         Quantity(
-            f"{measure} of {a} minus {b}",
+            f"{a} − {b} difference in {measure}",
             f"{measure}_difference[{a},{b}]",
             factor=100,
             decimals=1,

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -11,10 +10,11 @@ from matplotlib.figure import Figure
 from metalib import plots
 from metalib.formatting import interval_table, limits, number, percent, rate_unit
 from metalib.models.proportions.model import ProportionsResult, fit_proportions
+from metalib.models.shared.result import Result
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, like
+from metalib.review.refits import Quantity, Review, like, under
 from metalib.review.sentences import Names, by_row
 from metalib.words import counted
 
@@ -105,6 +105,13 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     rate = Quantity.rate("Proportion", "proportion", fit, fit.study_estimates().proportion)
     measure = f"proportion with {names.condition}" if names.condition else "proportion"
 
+    def refit(table: pd.DataFrame, formula: str | None = None) -> Result:
+        options = like(fit)
+        if formula:
+            return fit_proportions(table, formula=formula, **options)
+        # This spares the profile of τ², which takes half of the time and is not shown.
+        return under(fit_proportions(table, **options | {"interval": "wald"}), options["interval"])
+
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         fits = {fit.family: fit}
         forest = plots.proportions_forest(fits, "proportion", order=order, subgroups=subgroups)
@@ -113,7 +120,7 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     return Review(
         table,
         fit,
-        partial(fit_proportions, **like(fit)),
+        refit,
         [rate],
         most_refits=60,
         details=[replace(rate, name="Prediction for a new study", term="prediction")],

@@ -1,8 +1,8 @@
 """The sections that the reviews of all kinds share. Each function writes to the page."""
 
+import math
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
-from math import sqrt
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from metalib.review.quadas import judgements
 from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
-from metalib.review.sentences import INTERVAL_NAME, disclosed, lowered, model_phrase
+from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, lowered, model_phrase
 from metalib.words import capitalised, joined
 
 
@@ -48,35 +48,21 @@ def risk_of_bias(table: pd.DataFrame) -> None:
         page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
 
 
-def summary(review: Review, *more: str) -> None:
-    """The findings, any `more` of them, the model, and what was taken as a study and a result."""
-    findings = [f"**{heading}.** {text}" for heading, text in review.findings.items() if text]
-    page.say("\n".join(f"- {finding}" for finding in (*findings, *more) if finding))
-    model_used({"": review.main} | {name: part.main for name, part in review.parts.items()})
-    account(review.table)
+def summary(review: Review, **more: str) -> None:
+    """The findings, any `more` of them by heading, the model, and how the file was understood."""
+    findings = {**review.findings, **{key.replace("_", " "): text for key, text in more.items()}}
+    fits = {"": review.main} | {name: part.main for name, part in review.parts.items()}
+    _bullets(findings | _model_lines(fits) | _account(review.table))
 
 
 def account(table: pd.DataFrame) -> None:
     """For the summary: what was taken as a study, a group and a result, and what was not used."""
-    if sentence := table.attrs.get("account"):
-        page.say(f"- **The file.** {page.text(sentence)}")
+    _bullets(_account(table))
 
 
 def model_used(fits: Mapping[str, Result]) -> None:
     """For the summary: each fit's model, and what was simplified, assumed or left out."""
-    models: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        text = " ".join([f"{capitalised(model_phrase(fit))}.", *fit.simplified])
-        models.setdefault(text, []).append(name)
-    lines = {
-        f"Model for {joined(names)}" if len(models) > 1 and all(names) else "Model": [text]
-        for text, names in models.items()
-    }
-    lines["Assumed"] = disclosed(fits.values(), ["assumption"])
-    lines["Left out"] = disclosed(fits.values(), ["omission"])
-    for heading, texts in lines.items():
-        if texts:
-            page.say(f"- **{page.text(heading)}.** {page.text(' '.join(texts))}")
+    _bullets(_model_lines(fits))
 
 
 def intervals(review: Review) -> None:
@@ -93,9 +79,9 @@ def intervals(review: Review) -> None:
         """)
         return
     page.say(f"""
-        Conventional ({INTERVAL_NAME[_conventional(main)]}) intervals, which other software gives,
-        are too narrow when studies are few, because the variation between studies is then poorly
-        known. Small-sample intervals allow for that. This report uses
+        Conventional ({INTERVAL_NAME[_conventional(main)]}) intervals are too narrow when studies
+        are few, because the variation between studies is then poorly known.
+        Small-sample intervals allow for that. This report uses
         {INTERVAL_NAME.get(main.interval, main.interval)} intervals, and @tab:intervals sets the two
         kinds side by side.
     """)
@@ -152,6 +138,32 @@ def record(fits: Mapping[str, Result], data: str, **others: Any) -> None:
     page.record(found, data={"studies": Path(data).expanduser()}, **others)
 
 
+def _bullets(texts: Mapping[str, str]) -> None:
+    lines = [f"- **{capitalised(heading)}.** {text}" for heading, text in texts.items() if text]
+    if lines:
+        page.say("\n".join(lines))
+
+
+def _account(table: pd.DataFrame) -> dict[str, str]:
+    return {"The file": page.text(table.attrs.get("account", ""))}
+
+
+def _model_lines(fits: Mapping[str, Result]) -> dict[str, str]:
+    models: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        named = fit.modelled and not math.isnan(fit.level)
+        intervals = f", with {interval_name(fit)} intervals" if named else ""
+        text = " ".join([f"{capitalised(model_phrase(fit))}{intervals}.", *fit.simplified])
+        models.setdefault(text, []).append(name)
+    lines = {
+        f"Model for {joined(names)}" if len(models) > 1 and all(names) else "Model": text
+        for text, names in models.items()
+    }
+    lines["Assumed"] = " ".join(disclosed(fits.values(), ["assumption"]))
+    lines["Left out"] = " ".join(disclosed(fits.values(), ["omission"]))
+    return {page.text(heading): page.text(text) for heading, text in lines.items()}
+
+
 def _conventional(fit: Result) -> str:
     return "profile" if (fit.kind, fit.family) == ("proportions", "binomial") else "wald"
 
@@ -173,7 +185,7 @@ def _self_check(review: Review) -> str:
         "taking the estimates as the truth. The share of small-sample intervals that held the "
         f"truth was {held['small_sample']}. For conventional intervals it was "
         f"{held['conventional']}. Chance alone can move such a share by about "
-        f"{200 * sqrt(level * (1 - level) / count):.0f} points from {percent(level, None)}."
+        f"{200 * math.sqrt(level * (1 - level) / count):.0f} points from {percent(level, None)}."
     )
     if review.main.convergence.boundary:
         text += (

@@ -154,7 +154,7 @@ def _subgroups(review: Review, column: str, name: str) -> None:
     if not study_figures(
         review, name, f", by {named}. Each subgroup is pooled on its own.", groups
     ):
-        _fits_figure(review, fits, name, column, caption)
+        _fits_figure(replace(review, order=None), fits, name, column, caption)
 
 
 def _regression(
@@ -181,7 +181,8 @@ def _regression(
     if len(tests) and fit.interval == "small_sample" and fit.rows == fit.studies:
         conventional = _test_phrase(under(fit, "wald"), tests.iloc[-1])
         caveats += (
-            f" The conventional test rejects too often; it gives {conventional or 'no result'}."
+            f" The conventional test, which rejects too often when studies are few, gives "
+            f"{conventional or 'no result'}."
         )
     page.say(f"{sentence} {caveats}")
     notes = without(fit.notes, "covariate_values", "test", "small_sample")
@@ -245,7 +246,7 @@ def _fits_figure(
 ) -> None:
     main = under(review.main, like(review.main)["interval"])
     page.figure(
-        fits_forest(review.quantities, fits, capitalised(heading), main),
+        fits_forest(review.quantities, fits, capitalised(heading), main, review.order),
         name,
         caption,
         alt="One interval for each refit, above a diamond for all studies together.",
@@ -266,9 +267,10 @@ def _failures(review: Review, fits: Mapping[str, Result | str], heading: str) ->
 
 def _coefficients(fit: Result) -> pd.DataFrame:
     rows, labels = {}, getattr(fit, "labels", {})
+    several = len({outcome for outcome, _ in fit.coefficients}) > 1 or fit.kind == "thresholds"
     for (outcome, covariate), found in fit.coefficients.items():
         decimals = decimals_for(found.se)
-        rows[(capitalised(labels.get(outcome, outcome)), covariate) if outcome else covariate] = {
+        rows[(capitalised(labels.get(outcome, outcome)), covariate) if several else covariate] = {
             "Coefficient (SE)": with_se(*found[:2], decimals),
             f"{percent(fit.level, None)} CI": limits(found, decimals),
         }

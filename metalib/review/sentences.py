@@ -91,8 +91,8 @@ def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ())
         intervals = f"We give exact {percent(fit.level, None)} intervals for the summed counts."
     elif fit.interval == "small_sample" or fit.rows > fit.studies:
         intervals += (
-            " These widen the model's own interval or, if it is wider, a t interval from a "
-            "jackknife over the studies."
+            " Each is the wider of the model's own interval and a t interval from a jackknife over "
+            "the studies, enlarged to allow for their number."
         )
     parts = [f"{aim} with {model_phrase(fit)}.", how, intervals, *disclosed([fit, *others])]
     return " ".join(filter(None, parts))

@@ -221,4 +221,4 @@ review.sections.record(fits, data)
 #   of diagnostic accuracy studies. *Biostatistics* 2007;8:239–51.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis)
+review.sections.summary(analysis, covariates=explained)

@@ -218,7 +218,7 @@ review.sections.record(recorded, data)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 if fit:
-    review.sections.summary(analysis, gain and f"**Borrowing of strength.** {gain}")
+    review.sections.summary(analysis, covariates=explained, borrowing_of_strength=gain)
 else:
     page.say(f"- **Borrowing of strength.** {gain}\n- **Evidence.** {evidence}")
     review.sections.model_used({"outcomes": borrowing})

@@ -220,4 +220,4 @@ review.sections.record(fits, data, seeds={"MCMC": seed} if "Bayesian" in fits el
 #   Healthcare Research and Quality, 2013.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, gain and f"**What pairing buys.** {gain}")
+review.sections.summary(analysis, covariates=explained, what_pairing_buys=gain)

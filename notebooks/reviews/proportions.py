@@ -136,4 +136,4 @@ review.sections.record({"Main": fit, "Normal approximation": normal}, data)
 #   preferred to model within-study variability. *J Clin Epidemiol* 2008;61:41–51.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis)
+review.sections.summary(analysis, covariates=explained)
