@@ -5,7 +5,6 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 
-import metalib
 from metalib.publishing import ledger
 from metalib.publishing.article import Article
 from metalib.publishing.prose import Prose
@@ -75,5 +74,5 @@ def report_json(article: Article, parameters: Mapping[str, object]) -> str:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"metalib": metalib.__version__, "python": platform.python_version()}
+    versions = {"metalib": metadata.version("metalib"), "python": platform.python_version()}
     return versions | {package: metadata.version(package) for package in _PACKAGES}
