@@ -149,6 +149,7 @@ print(f"A new study's true sensitivity may be from {lower:.1%} to {upper:.1%}.")
 
 # %% tags=["exercise"]
 marker = metalib.load("telomerase")
+mine = None  # your fit; the lesson still needs the name `fit`
 answer = None
 
 # %% tags=["solution"]
@@ -401,7 +402,8 @@ print(f"By quadrature {by_quadrature:.5f}, and on the grid {area:.5f}")
 
 # %% tags=["lesson"]
 def log_likelihood(mu, tau):
-    return sum(np.log(likelihood(x[i], n[i], mu, tau)) for i in range(k))
+    each = [likelihood(s.tp, s.tp + s.fn, mu, tau) for s in pet.itertuples()]
+    return np.log(each).sum()
 
 
 peak = optimize.minimize(lambda guess: -log_likelihood(*guess), x0=[1, 1])
@@ -649,9 +651,9 @@ if modelled:
 # %% [markdown]
 # ## Which model finds the truth? A simulation
 #
-# Two models disagree, and real studies cannot say which is right. Synthetic studies can, because
-# there the truth is known. The *bias* is the average error. Any such average is itself uncertain,
-# because only so many data sets were drawn; that is its *Monte Carlo* error.
+# The lesson simulated one simple case. The paper's simulation lets the studies differ in size and
+# truth, and fits both models. The *bias* is the average error. Any such average is itself
+# uncertain, because only so many data sets were drawn; that is its *Monte Carlo* error.
 
 # %%
 scenarios, skewed_scenarios = paper.scenarios.PAPER_SCENARIOS, paper.scenarios.SKEWED_SCENARIOS

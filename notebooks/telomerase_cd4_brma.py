@@ -125,14 +125,14 @@ fit.tidy().loc[terms, ["estimate", "se"]].round(3)
 
 
 # %% tags=["lesson"] alt="Three clouds of synthetic true logits: a round cloud at a correlation of 0, a tilted one at minus 0.7, and a straight falling line at minus 1."
-def covariance(sd1, sd2, rho):
+def cov_matrix(sd1, sd2, rho):
     return np.array([[sd1**2, rho * sd1 * sd2], [rho * sd1 * sd2, sd2**2]])
 
 
 rng = np.random.default_rng(seed)
 figure, panels = plt.subplots(1, 3, figsize=(7, 2.4), sharex=True, sharey=True)
 for axes, rho in zip(panels, (0, -0.7, -1), strict=True):
-    true = rng.multivariate_normal([1.2, 2.3], covariance(0.4, 1.8, rho), size=150)
+    true = rng.multivariate_normal([1.2, 2.3], cov_matrix(0.4, 1.8, rho), size=150)
     sns.scatterplot(x=true[:, 1], y=true[:, 0], s=14, ax=axes)
     axes.set(title=f"Synthetic, ρ = {rho}", xlabel="True logit specificity")
 panels[0].set_ylabel("True logit sensitivity")
@@ -159,7 +159,7 @@ plt.show()
 cells = counts.add(0.5 * (counts == 0).any(axis=1), axis=0)
 y = np.log(np.column_stack([cells.tp / cells.fn, cells.tn / cells.fp]))
 se = np.sqrt(np.column_stack([1 / cells.tp + 1 / cells.fn, 1 / cells.tn + 1 / cells.fp]))
-S = np.array([covariance(se1, se2, 0) for se1, se2 in se])
+S = np.array([cov_matrix(se1, se2, 0) for se1, se2 in se])
 
 print("The first study has y =", y[0].round(2), "and S =", S[0].round(2).tolist())
 
@@ -190,7 +190,7 @@ def pool(y, S, Sigma):
     return mu, W
 
 
-mu, W = pool(y, S, covariance(0.5, 1.5, 0))
+mu, W = pool(y, S, cov_matrix(0.5, 1.5, 0))
 print("With a guess at Σ, sensitivity and specificity are", expit(mu).round(3))
 
 # %% [markdown]
@@ -207,7 +207,7 @@ print("With a guess at Σ, sensitivity and specificity are", expit(mu).round(3))
 
 # %% tags=["lesson"]
 def reml(y, S, tau1, tau2, rho):
-    mu, W = pool(y, S, covariance(tau1, tau2, rho))
+    mu, W = pool(y, S, cov_matrix(tau1, tau2, rho))
     misfit = sum(e @ weight @ e for e, weight in zip(y - mu, W, strict=True))
     det = np.linalg.det
     return (np.log(det(W)).sum() - misfit - np.log(det(W.sum(axis=0)))) / 2
@@ -229,7 +229,7 @@ def maximise_reml(y, S):
 
 
 tau1, tau2, rho = maximise_reml(y, S)
-Sigma = covariance(tau1, tau2, rho)
+Sigma = cov_matrix(tau1, tau2, rho)
 mu, W = pool(y, S, Sigma)
 
 normal = metalib.fit_accuracy(telomerase, model="normal")
@@ -250,14 +250,14 @@ print(f"Sensitivity {expit(mu[0]):.1%}, specificity {expit(mu[1]):.1%}, ρ = {rh
 
 
 # %% tags=["lesson"]
-def correlation(matrix):
+def corr_of(matrix):
     return matrix[0, 1] / np.sqrt(matrix[0, 0] * matrix[1, 1])
 
 
 scatter = np.cov(y.T)
 left_over = scatter - S.mean(axis=0)
-print(f"Correlation of the observed logits: {correlation(scatter):.2f}")
-print(f"After the noise is taken away:      {correlation(left_over):.2f}")
+print(f"Correlation of the observed logits: {corr_of(scatter):.2f}")
+print(f"After the noise is taken away:      {corr_of(left_over):.2f}")
 
 # %% [markdown]
 # No correlation can be below −1, so what went wrong? With few studies the observed scatter is
@@ -328,8 +328,8 @@ explore(
 # Suppose that every telomerase study had found the same logits in four times as many people. Change
 # the standard errors to match, refit the normal model, and give $\rho$. Why has it moved?
 #
-# *Hint:* a standard error shrinks with the square root of the size. The term is
-# `rho[sensitivity,specificity]`.
+# *Hint:* a standard error shrinks with the square root of the size. The columns are
+# `sensitivity_se` and `specificity_se`, and the term is `rho[sensitivity,specificity]`.
 
 # %% tags=["exercise"]
 logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
@@ -361,7 +361,7 @@ check_answer("less-noise", answer)
 # interval. It needs no standard error, which is as well: on the boundary there is none.
 
 # %% tags=["lesson"]
-peak = reml(y, S, tau1, tau2, rho)
+peak = reml(y, S, *maximise_reml(y, S))
 
 
 def fall(rho):
@@ -418,8 +418,8 @@ def true_logits(mu1, mu2, tau1, tau2, rho):
 
 
 on_grid = np.cov(true_logits(1.2, 2.3, 0.4, 1.8, -0.7), aweights=weights, ddof=0)
-assert np.allclose(on_grid, covariance(0.4, 1.8, -0.7), atol=0.001)
-print(f"{len(weights):,} points, whose correlation is {correlation(on_grid):.3f}")
+assert np.allclose(on_grid, cov_matrix(0.4, 1.8, -0.7), atol=0.001)
+print(f"{len(weights):,} points, whose correlation is {corr_of(on_grid):.3f}")
 
 # %% [markdown]
 # A study's likelihood is the weighted average, over the grid, of the chance of both its counts.
@@ -445,7 +445,7 @@ bounds = [(None, None), (None, None), (0, None), (0, None), (-1, 1)]
 found = optimize.minimize(lambda p: -log_likelihood(p), start, bounds=bounds)
 
 assert np.allclose(found.x[:2], fit.means, atol=0.001)
-assert np.allclose(covariance(*found.x[2:]), fit.between, atol=0.01)
+assert np.allclose(cov_matrix(*found.x[2:]), fit.between, atol=0.01)
 mu1, mu2, tau1, tau2, rho = found.x
 print(f"Sensitivity {expit(mu1):.1%}, specificity {expit(mu2):.1%}, ρ = {rho:.2f}")
 
@@ -612,13 +612,13 @@ pd.DataFrame(np.hstack([estimates, errors]), gums.study, headings).round(2)
 # %% tags=["lesson"]
 def fit_gums(within):
     spreads = maximise_reml(estimates, within)
-    mu, _ = pool(estimates, within, covariance(*spreads))
+    mu, _ = pool(estimates, within, cov_matrix(*spreads))
     return {"Depth": mu[0], "Attachment": mu[1], "ρ": spreads[2]}
 
 
-results = {"r as reported": fit_gums(np.array([covariance(*row) for row in errors]))}
+results = {"r as reported": fit_gums(np.array([cov_matrix(*row) for row in errors]))}
 for r in (0, 0.4, 0.8):
-    guessed = np.array([covariance(se1, se2, r) for se1, se2, _ in errors])
+    guessed = np.array([cov_matrix(se1, se2, r) for se1, se2, _ in errors])
     results[f"r guessed as {r}"] = fit_gums(guessed)
 results = pd.DataFrame(results).T
 
