@@ -9,7 +9,6 @@ import pandas as pd
 
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.result import Estimate
-from metalib.words import capitalised
 
 UNDEFINED = "–"
 _MOST_EXTRA_DECIMALS = 5
@@ -170,15 +169,3 @@ class RateUnit:
 def rate_unit(fit: ProportionsResult) -> RateUnit:
     """The unit that suits the pooled proportion or, if that is 0, its upper limit."""
     return RateUnit.suiting(fit["proportion"].estimate or fit["proportion"].upper)
-
-
-_JOINT = {"joint_tpr": "Both positive, diseased", "joint_fpr": "Both positive, healthy"}
-
-
-def label(rate: str) -> str:
-    """A rate's name in words.
-
-    >>> label("sensitivity[CT]")
-    'Sensitivity, CT'
-    """
-    return _JOINT.get(rate) or capitalised(rate.replace("[", ", ", 1).removesuffix("]"))

@@ -93,7 +93,7 @@ MOVED = {
     "reporting.accuracy:correlation_sentence": "papers.riley2007.tables",
     "reporting.borrowing:simulation_table": "papers.copas2018.tables",
     "reporting.outcomes:models_table": "papers.riley2007.tables",
-    "reporting.paired:label": "formatting",
+    "reporting.paired:label": "papers.trikalinos2013.tables",
     "reporting.paired:sampling_table": "papers.trikalinos2013.tables",
     "reporting.proportions:at_zero_sentence": "papers.hamza2008.tables",
     "reporting.proportions:contrast_sentence": "papers.hamza2008.tables",

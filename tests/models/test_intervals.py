@@ -138,6 +138,15 @@ def test_a_covariate_that_varies_within_a_study_raises_a_question():
     assert fit_proportions(table, formula="arm", rows="independent", interval="wald").studies == 6
 
 
+def test_other_kinds_fit_such_a_covariate_and_say_that_the_comparison_is_indirect():
+    table = EFFECTS.assign(study=np.repeat(list("ABCDEF"), 2), x=[0, 1, 0, 1, *[0] * 4, *[1] * 4])
+    fit, by_row = (fit_outcomes(table, formula="x", rows=r) for r in ("clustered", "independent"))
+    [note] = [note for note in of_kind(fit.notes, "assumption") if "column" in note.values]
+    assert note.startswith("x varies within a study (A, B). ")
+    assert fit["coefficient[y,x]"].se > by_row["coefficient[y,x]"].se
+    assert fit.covariate_tests().residual_df["x"] == 4
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_tests_its_covariates_against_a_fit_without_them(kind):
     by_ml = {"method": "ML"} if kind in ("outcomes", "paired") else {}
@@ -146,7 +155,7 @@ def test_every_kind_tests_its_covariates_against_a_fit_without_them(kind):
     assert test.statistic == pytest.approx(
         2 * (fit.log_likelihood - plain.log_likelihood), abs=1e-4
     )
-    assert test.df == fit.coefficient_count - plain.coefficient_count
+    assert test.df == len({outcome for outcome, _ in fit.coefficients})
     assert test.p == pytest.approx(stats.chi2.sf(test.statistic, test.df))
     by_f = stats.f.sf(test.statistic / test.df, test.df, fit.studies - 2)
     assert test.p_small_sample == pytest.approx(by_f)

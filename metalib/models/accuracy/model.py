@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -139,7 +140,7 @@ class AccuracyResult(JointResult):
             return HsrocArea(Estimate(), Estimate(), ends)
         (means, between), areas = self._fitted.nearby, []
         slopes = np.sqrt(between[:, :1, 0] / between[:, 1:, 1])
-        nodes, weights = np.polynomial.legendre.leggauss(200)
+        nodes, weights = _area_rule()
         for low, high in ((0, 1), ends):
             specificities = low + (high - low) * (nodes + 1) / 2
             curves = expit(means[:, :1] + slopes * (means[:, 1:] - logit(specificities)))
@@ -338,6 +339,11 @@ def _sampled(posterior: Posterior) -> dict[str, Estimate]:
     for name, values in zip(_HSROC, draws, strict=True):
         terms[f"hsroc_{name}"] = posterior.summary(values)
     return terms
+
+
+@cache
+def _area_rule() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(200)
 
 
 def _traces_a_curve(model: JointModel) -> bool:

@@ -229,21 +229,29 @@ def _clusters(
     if rows == "independent":
         text += ", and each row was taken as a study of its own, as asked."
         return np.arange(len(frame)), (Note("assumption", text, rows=rows),)
-    for column in columns:
-        if (varies := frame[column].groupby(clusters).transform("nunique") > 1).any():
-            raise InputError(
-                f"{table.source}: {column} varies within a study "
-                f"({listed(frame.study[varies], 4)}), and a meta-regression would compare those "
-                "rows as if they came from different studies. To compare two arms within their "
-                f"studies, use --as outcomes. For an analysis of each value, use -p by "
-                f"{quote(column)}. If each row is a study of its own, use -p rows independent."
-            )
     text += (
         ". A study's rows may describe the same people, so intervals and tests count each study "
         "once, by a jackknife over studies, while the estimates weight every row. If each row is a "
         "study of its own, set rows to independent."
     )
-    return clusters, (Note("assumption", text, rows=rows),)
+    notes, by_study = [Note("assumption", text, rows=rows)], frame.groupby(clusters)
+    for column in columns:
+        varying = by_study.study.first()[by_study[column].nunique() > 1]
+        text = f"{column} varies within a study ({listed(varying, 4)})"
+        if len(varying) and table.kind == "proportions":
+            raise InputError(
+                f"{table.source}: {text}, and a meta-regression would compare those rows as if "
+                "they came from different studies. To compare two arms within their studies, use "
+                f"--as outcomes. For an analysis of each value, use -p by {quote(column)}. If each "
+                "row is a study of its own, use -p rows independent."
+            )
+        if len(varying):
+            text += (
+                ". Its values are compared across all the studies and not within each, so the "
+                "comparison is indirect, and its interval may be much wider than a direct one."
+            )
+            notes.append(Note("assumption", text, column=column))
+    return clusters, tuple(notes)
 
 
 def check_independent(matrix: Array, names: tuple[str, ...], source: str) -> None:

@@ -155,11 +155,6 @@ class Result:
         shifts = largest_shifts(model.likelihood, model.fit)[0]
         return pd.Series(shifts, pd.Index(model.covariates.frame.study), name="influence")
 
-    @property
-    def coefficient_count(self) -> int:
-        """How many means and regression coefficients were fitted."""
-        return self._fitted.fit.coefficients.size if self._fitted else 0
-
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms at these values of the covariates."""
         raise InputError("This result has no covariates to set.")

@@ -13,6 +13,7 @@ from metalib.papers.ledger import Entry
 from metalib.papers.trikalinos2013 import described as paper
 from metalib.papers.trikalinos2013.claims import BALL
 from metalib.review.paired import marked
+from metalib.words import capitalised
 
 ROWS = {
     "a": "a. Separate, normal",
@@ -156,3 +157,15 @@ def sampling_table(fits: Mapping[str, JointResult]) -> pd.DataFrame:
         if fit.posterior
     }
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+_JOINT = {"joint_tpr": "Both positive, diseased", "joint_fpr": "Both positive, healthy"}
+
+
+def label(rate: str) -> str:
+    """A rate's name in words.
+
+    >>> label("sensitivity[CT]")
+    'Sensitivity, CT'
+    """
+    return _JOINT.get(rate) or capitalised(rate.replace("[", ", ", 1).removesuffix("]"))
