@@ -201,6 +201,9 @@ def _errors(row: Any) -> tuple[float, float]:
     if not 1 < row.sets < PAPER_REPLICATIONS / 2:
         return row.mcse, row.group_sd
     ours = -row.mcse * special.stdtrit(row.sets - 1, TAIL) / STANDARD_ERRORS
+    if row.statistic == "mse":
+        # A mean of squares that is low by chance has a low estimated error too.
+        ours *= 1 + STANDARD_ERRORS * math.sqrt(2 / row.sets)
     if not hasattr(row, "median_variance"):
         return ours, 0
     draws = min(DRAWS, row.sets // 2)
