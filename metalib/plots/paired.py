@@ -150,7 +150,7 @@ def pairing_gain(separate: PairedResult, joint: PairedResult) -> Figure:
 def traces(fits: Mapping[str, JointResult]) -> Figure:
     """Every chain's draws of every pooled rate, with a column for each Bayesian fit."""
     rows = max(len(fit.outcomes) for fit in fits.values())
-    figure, grid = panels(rows, len(fits), 0.6 + 1.0 * rows, sharex=True)
+    figure, grid = panels(rows, len(fits), 0.6 + 1.0 * rows, sharex="col")
     for column, (heading, fit) in zip(grid.T, fits.items(), strict=True):
         if fit.posterior is None:
             raise InputError("Trace plots need a fit whose method is Bayes.")
