@@ -76,6 +76,7 @@ MOVED = {
     "plots.borrowing:intervals_by_correlation": "papers.copas2018.figures",
     "plots.borrowing:ratio_contours": "papers.copas2018.figures",
     "plots.outcomes:surrogate": "papers.riley2007.figures",
+    "plots.paired:logit_pairs": "papers.trikalinos2013.figures",
     "plots.paired:ellipse_and_rectangle": "papers.trikalinos2013.figures",
     "plots.proportions:estimates_by_nodes": "papers.hamza2008.figures",
     "plots.proportions:profile_likelihoods": "papers.hamza2008.figures",

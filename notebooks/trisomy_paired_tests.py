@@ -321,7 +321,9 @@ print("Logits:", y.shape, " Covariances:", S.shape)
 # $$\ell = \tfrac12 \Big\{ \log|C| + \sum_i \log|W_i|
 #   - \sum_i (y_i - \hat\mu)^\top W_i\,(y_i - \hat\mu) \Big\}.$$
 #
-# Searching over a triangular $L$, with $\Sigma = L L^\top$, keeps $\Sigma$ a valid covariance.
+# Searching over a triangular $L$, with $\Sigma = L L^\top$, keeps $\Sigma$ a valid covariance. We
+# keep to the paired studies here. One of the femur alone would bring two logits, and the matching
+# block of $\Sigma$.
 
 
 # %% tags=["lesson"]
@@ -465,10 +467,10 @@ check_answer("ignore-the-pairing", answer)
 # %% [markdown]
 # ## Pooling counts: the multinomial model
 #
-# The normal model needed filled-in counts and a ridge. A model of the counts themselves needs
-# neither, and it is the one that `fit_paired` used at the start. We build it in three steps: the
-# probabilities of the four cells, the probability of what a study reports, and the likelihood of
-# all the studies.
+# The paper's normal model needed filled-in counts and a ridge. A model of the counts themselves
+# needs neither, and it is the one that `fit_paired` used at the start. We build it in three steps:
+# the probabilities of the four cells, the probability of what a study reports, and the likelihood
+# of all the studies.
 #
 # ### Four cells from two rates and an odds ratio
 #
@@ -682,6 +684,7 @@ headings = ["Humerus − femur (points)", "SE", "SE without the covariance"]
 # beside separate analyses, and beside other choices that a reviewer might have made.
 
 # %%
+# The trisomy studies again, unless the parameter `data` names a table of your own.
 source = Path(data).expanduser() if data else DATA / "trisomy.csv"
 studies = metalib.read(source, "paired", sheet=sheet, columns=columns, encoding=encoding)
 joint = metalib.fit_paired(studies, level=level) if data else trisomy_fit
@@ -690,6 +693,7 @@ separate = metalib.fit_paired(studies, level=level, covariance="separate")
 bayes = data is None if bayes is None else bayes
 mcmc = paper.described.sampling_options(seed, quick) if bayes else None
 
+# The other choices. A table of your own may not support them all.
 others = {"Structured covariance": {"covariance": "structured"}, "t intervals": {"interval": "t"}}
 if len(joint.tests) == 2:
     others["Normal approximation"] = {"model": "normal"}
@@ -736,14 +740,23 @@ page.figure(
 )
 sentences = (report.comparison_sentence(joint, m) for m in ("sensitivity", "specificity"))
 findings = [page.text(sentence) for sentence in sentences if sentence]
-methods = page.text(report.methods_sentence(joint))
-if not data:
-    page.say("""
+if data:
+    methods, notes = page.text(report.methods_sentence(joint)), joint.notes
+else:
+    cautious = joint.estimates_with("small_sample")["specificity_difference[humerus,femur]"]
+    page.say(f"""
         Each sign misses most affected pregnancies, and the studies do not show that either finds
-        more than the other. The humerus raises fewer false alarms.
+        more than the other. The humerus raises fewer false alarms. With so few studies of it, these
+        Wald intervals tend to be too narrow: under `interval="small_sample"`, the difference in
+        specificity is {with_interval(cautious.times(100), 1)} points.
     """)
+    methods = (
+        "We pooled both signs in one multinomial model with random effects, by maximum likelihood, "
+        "and summed over the joint counts that studies did not report."
+    )
+    notes = without(joint.notes, "small_sample")
 page.say(f"> **How to report it.** {methods} {' '.join(findings)}")
-page.notes(joint.notes)
+page.notes(notes)
 
 # %% jupyter={"source_hidden": true}
 gain = report.widths_sentence(joint, separate)
@@ -885,7 +898,7 @@ page.table(
     note="+− counts those with a short humerus and a normal femur, and so on.",
 )
 page.figure(
-    plots.logit_pairs(rows[every, "a"]),
+    paper.figures.logit_pairs(rows[every, "a"]),
     "logits",
     """Observed logits of a positive result, from the completed counts (the paper's Figure 2).
     Circles are the paired studies, and crosses those of the femur alone.""",
@@ -1083,6 +1096,7 @@ if sampled:
 run = paper.as_run.analyses(rows)
 ledger = paper.claims.ledger(rows, run=run) if not data and level == 0.95 else []
 
+# Rows a and c without the first two departures.
 printed_counts = metalib.fit_paired(trisomy[:few], **row_a)
 no_ridge = metalib.fit_paired(completed, **row_c | {"ridge": 1e-9})
 

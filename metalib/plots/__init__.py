@@ -6,7 +6,7 @@ from metalib.plots.cutoffs import marker_distributions, rates_by_cutoff, roc_wit
 from metalib.plots.funnels import effect_funnel, funnel, size_plot
 from metalib.plots.labels import study_order
 from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_profiles
-from metalib.plots.paired import logit_pairs, measure_forest, pairing_gain, roc_planes, traces
+from metalib.plots.paired import measure_forest, pairing_gain, roc_planes, traces
 from metalib.plots.proportions import proportions_forest
 from metalib.plots.style import use_style
 from metalib.plots.thresholds import summary_and_studies, threshold_forest
@@ -18,7 +18,6 @@ __all__ = [
     "coupled_forest",
     "effect_funnel",
     "funnel",
-    "logit_pairs",
     "marker_distributions",
     "measure_forest",
     "outcome_forest",

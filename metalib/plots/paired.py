@@ -1,14 +1,12 @@
 """Figures for the joint meta-analysis of several tests."""
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 from metalib.engines.arrays import Array
-from metalib.engines.families import empirical_logits
 from metalib.errors import InputError
 from metalib.formatting import number
 from metalib.models.accuracy.counts import MEASURES
@@ -86,26 +84,6 @@ def roc_planes(fit: PairedResult) -> Figure:
         panel.set(xlim=(0, widest), ylim=(0, 100), xlabel="100 − specificity (%)")
     for panel in axes[:: 2 if len(axes) == 4 else 3]:
         panel.set_ylabel("Sensitivity (%)")
-    return figure
-
-
-@styled
-def logit_pairs(fit: PairedResult) -> Figure:
-    """The first two tests' observed logits of a positive result, each against each."""
-    rates = [rate for rate in fit.counts.rates(joint=False) if rate.test in (0, 1)]
-    events, totals = fit.counts.binomials(rates, positive=True)
-    added = 0.5 * ((events == 0) | (events == totals))
-    logits = np.where(totals > 0, empirical_logits(events, totals, added)[0], np.nan)
-    names = [
-        f"Logit {'FPR' if r.group else 'TPR'}, {shortened(fit.tests[r.test or 0])}" for r in rates
-    ]
-    complete = (totals > 0).all(1)
-    figure, axes = panel_grid(6, 2.45)
-    for panel, (i, j) in zip(axes, combinations(range(4), 2), strict=True):
-        panel.plot(*logits[complete][:, [j, i]].T, "o", color=BLUE, mfc="none", mew=1.1)
-        panel.plot(*logits[~complete][:, [j, i]].T, "x", color=ORANGE, mew=1.1)
-        panel.set(xlabel=names[j], ylabel=names[i])
-        panel.set_aspect("equal", adjustable="datalim")
     return figure
 
 

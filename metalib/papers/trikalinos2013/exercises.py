@@ -114,7 +114,7 @@ def _ignore_the_pairing() -> Key:
 @cache
 def _margins_fit(correlation: float | None) -> PairedResult:
     margins = metalib.load("trisomy")[:PAIRED_STUDIES].drop(columns=["both_tp", "both_fp"])
-    covariance = "separate" if correlation is None else "unstructured"
+    covariance: Any = "separate" if correlation is None else "unstructured"
     return metalib.fit_paired(
         margins, model="normal", covariance=covariance, correlation=correlation
     )
