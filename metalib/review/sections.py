@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from metalib import __version__
 from metalib.formatting import UNDEFINED, percent
 from metalib.models.shared.result import Result
 from metalib.models.shared.self_check import self_check
@@ -117,7 +117,7 @@ def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
     page.say(f"""
         ## Text for a manuscript
 
-        > **Methods.** {methods} Analyses used metalib {version("metalib")}.
+        > **Methods.** {methods} Analyses used metalib {__version__}.
 
         > **Results.** {results} {explained} {robust}
     """)

@@ -186,4 +186,4 @@ review.sections.record({"Main": fit} | ({"MREM": first} if fit.model != first.mo
 #   for interval-censored data. *Res Synth Methods* 2018;9:62.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis)
+review.sections.summary(analysis, covariates=explained)
