@@ -21,10 +21,10 @@ def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[It
     >>> sum(track(range(4), total=4, description="Adding"))
     6
     """
+    ipython = sys.modules.get("IPython")
+    in_kernel = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     # Worker processes inherit the variable but have no kernel to send messages through.
     if os.environ.get(BUILD_VARIABLE):
-        ipython = sys.modules.get("IPython")
-        in_kernel = ipython is not None and ipython.get_ipython() is not None
         yield from _report_to_build(iterable, total, description) if in_kernel else iterable
         return
 
@@ -32,7 +32,7 @@ def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[It
 
     # None hides the bar in pipes and logs. A notebook is no terminal either, but can redraw a line.
     # There, standard error would leave an empty pink box behind.
-    disable, stream = (False, sys.stdout) if "ipykernel" in sys.modules else (None, sys.stderr)
+    disable, stream = (False, sys.stdout) if in_kernel else (None, sys.stderr)
     yield from tqdm(iterable, description, total, leave=False, file=stream, disable=disable)
 
 

@@ -219,7 +219,8 @@ print(f"Pooled sensitivity {expit(pooled):.1%}")
 # That is well below the fit that we began with. The weights show why.
 
 # %% tags=["lesson"] alt="The nine studies' weights against their observed sensitivities. The two studies with perfect scores have the least weight."
-axes = sns.scatterplot(x=100 * x / n, y=100 * w / w.sum(), size=n, sizes=(40, 250), legend=False)
+share = 100 * w / w.sum()
+axes = sns.scatterplot(x=100 * x / n, y=share, size=n, sizes=(40, 250), legend=False)
 axes.set(xlabel="Observed sensitivity (%)", ylabel="Share of the weight (%)")
 axes.set(ylim=(0, 20), title="Larger circles are larger studies")
 plt.show()
@@ -323,8 +324,8 @@ explore(
 # does the normal approximation give now, with its default options? Compare it, and its interval,
 # with the binomial model's.
 #
-# *Hint:* `pd.concat([scans] * 10)` repeats the rows, and `.assign(study=range(90))` gives each a
-# label of its own.
+# *Hint:* `pd.concat([table] * 10)` repeats a table's rows, and `.assign(study=range(90))` gives each
+# a label of its own.
 
 # %% tags=["exercise"]
 scans = metalib.load("pet")
@@ -600,7 +601,12 @@ answer = None
 
 # %% tags=["solution"]
 scans = metalib.load("pet")
-mine = metalib.fit_proportions(scans, measure="sensitivity", model="normal", correction=0.01)
+mine = metalib.fit_proportions(
+    scans,
+    measure="sensitivity",
+    model="normal",
+    correction=0.01,
+)
 answer = mine["proportion"].estimate
 
 # %% tags=["exercise"]

@@ -18,7 +18,7 @@
 # matters: which test is better, and by how much?
 #
 # - **Paper:** Trikalinos and colleagues (2013), *Agency for Healthcare Research and Quality*
-# - **Example:** two ultrasound signs as screening tests for trisomy 21 (Down syndrome)
+# - **Example:** Two ultrasound signs as screening tests for trisomy 21 (Down syndrome)
 
 # %% tags=["parameters"]
 data: str | None = None  # a table of two to four tests; None for the trisomy 21 studies
@@ -438,9 +438,9 @@ explore(
 # %% [markdown] tags=["exercise"]
 # #### Exercise: one test at a time
 #
-# The synthetic table below holds eight studies of CT and MRI. Refit it with each test pooled on its
-# own. How many times as large is the standard error of the difference in sensitivity? Then do the
-# same for CT's own sensitivity.
+# The synthetic table `paired.csv`, among the templates, holds eight studies of CT and MRI. Fit it
+# jointly, and again with each test pooled on its own. How many times as large does the standard
+# error of the difference in sensitivity become? Then do the same for CT's own sensitivity.
 #
 # *Hint:* set `covariance="separate"`, and compare `["sensitivity_difference[ct,mri]"].se` in the
 # two fits.

@@ -9,6 +9,7 @@ import pytest
 
 import metalib
 from metalib import cache
+from metalib.models.bayes import sampling
 from metalib.simulation import ProportionsScenario, runner, simulate
 
 SCENARIO = ProportionsScenario(5, 0.0, 0.3)
@@ -47,7 +48,8 @@ def computes(begin_build, monkeypatch):
 
 
 def edit(name):
-    with (cache.PACKAGE / name).open("a") as file:
+    with (cache.PACKAGE / name).open("r+") as file:
+        file.seek(0, os.SEEK_END)
         file.write("# edited\n")
 
 
@@ -59,7 +61,10 @@ def test_other_parameters_recompute(computes, options):
     assert computes(**options)
 
 
-@pytest.mark.parametrize("name", ["engines/newton.py", "models/counts.py", "simulation/runner.py"])
+@pytest.mark.parametrize(
+    "name",
+    ["engines/newton.py", "models/shared/counts.py", "simulation/runner.py", "papers/__init__.py"],
+)
 def test_other_code_recomputes(computes, begin_build, name):
     edit(name)
     begin_build()
@@ -84,7 +89,7 @@ def test_other_versions_recompute(computes, begin_build, monkeypatch):
 
 
 def test_wording_and_figures_do_not_recompute(computes, begin_build):
-    edit("reporting/numbers.py")
+    edit("formatting.py")
     edit("plots/forest.py")
     begin_build()
     assert not computes()
@@ -132,22 +137,23 @@ def test_mcmc_is_keyed_on_data_priors_draws_seed_and_versions(begin_build, monke
     sampler = pytest.importorskip("metalib.models.bayes.sampler")
     calls = []
 
-    def sample(problem, priors, draws, warmup, seed):
+    def sample(problem, priors, lengths, warmup, seed):
         calls.append(1)
-        shape, noise = (sampler.CHAINS, draws, 2), np.random.default_rng(1).normal
+        shape, noise = (sampler.CHAINS, lengths[0], 2), np.random.default_rng(1).normal
         between = np.eye(2) * noise(1, 0.1, (*shape, 1))
-        return sampler.Draws(noise(size=(*shape, 1)), between, np.zeros(shape[:2], dtype=bool))
+        yield sampler.Draws(noise(size=(*shape, 1)), between, np.zeros(shape[:2], dtype=bool))
 
     def samples(table, **options):
         calls.clear()
         metalib.fit_accuracy(table, method="Bayes", **{"draws": 20} | options)
         return bool(calls)
 
-    monkeypatch.setattr(sampler, "_sample", sample)
+    monkeypatch.setattr(sampler, "sample", sample)
     table = metalib.load("telomerase")
     assert samples(table)
     assert not samples(table.copy(), level=0.9)
     assert samples(table.assign(tp=table.tp + (table.index == 3)))
-    assert all(samples(table, **one) for one in ({"seed": 2}, {"draws": 21}, {"prior_tau_max": 2}))
-    monkeypatch.setattr(sampler, "version", lambda _: "99")
+    changes = {"seed": 2, "draws": 21, "max_draws": 30, "prior_tau_max": 2}
+    assert all(samples(table, **{name: value}) for name, value in changes.items())
+    monkeypatch.setattr(sampling, "version", lambda _: "99")
     assert samples(table)

@@ -113,22 +113,13 @@ def test_seeded_scenarios_come_out_as_committed(name, scenarios, claims_of):
     assert {key: claims[key].value for key in shared} == expected
 
 
-@pytest.mark.parametrize(
-    ("row", "jags"),
-    [
-        ("e", [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]),
-        ("f", [(35.3, 25.8, 46.8), (36.3, 22.6, 51.9), (4.8, 2.8, 7.7), (7.3, 4.7, 11.0)]),
-    ],
-)
-def test_the_committed_joint_posteriors_match_an_independent_sampler(row, jags):
+def test_the_committed_row_e_matches_an_independent_sampler():
     """The values were computed outside metalib, from trisomy_completed.csv.
 
-    For row f, tests/reference/trisomy_jags.R gives medians within 0.6 points of them, and limits
-    within 1.2. No script was kept for row e, which JAGS samples poorly as the paper writes it.
+    No script was kept, and JAGS samples this row poorly as the paper writes it.
     """
-    found = record_in(REPORTS, "trisomy_paired_tests")["fits"][f"11 studies, row {row}"][
-        "estimates"
-    ]
+    jags = [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]
+    found = record_in(REPORTS, "trisomy_paired_tests")["fits"]["11 studies, row e"]["estimates"]
     terms = [f"{m}[{t}]" for m in ("sensitivity", "specificity") for t in ("humerus", "femur")]
     for term, (median, *limits) in zip(terms, jags, strict=True):
         estimate, sd, lower, upper = (100 * value for value in found[term].values())

@@ -43,7 +43,7 @@ def test_a_notebook_runs_through_plain_jupytext_and_papermill(name, tmp_path, mo
         out for c in nbformat.read("executed.ipynb", 4).cells for out in c.get("outputs", [])
     ]
     shown = [output.data["text/plain"] for output in outputs if "data" in output]
-    assert sum(text.startswith("Figure: ") for text in shown) >= 5
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 5
     assert any(re.fullmatch(r"Ledger: [1-9]\d+ printed numbers", text) for text in shown)
 
 
@@ -56,7 +56,10 @@ def test_other_proportions_are_analysed_without_a_comparison(hard, tmp_path, tab
     notes = {note for fit in record["fits"].values() for note in fit["notes"]}
     shown = html.unescape(re.sub(r"(?s)<code>.*?</code>", "", page))
     assert notes
-    assert [note for note in sorted(notes) if note not in shown] == []
+    # The page gives the small-sample limits of the leading fit of each proportion, and no others.
+    limits = {note for note in notes if "small-sample limits" in note}
+    assert [note for note in sorted(notes - limits) if note not in shown] == []
+    assert sum(note in shown for note in limits) == (2 if table.startswith("accuracy") else 0)
     assert str(hard) not in page
 
 

@@ -110,7 +110,8 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
         if formula:
             return fit_proportions(table, formula=formula, **options)
         # This spares the profile of τ², which takes half of the time and is not shown.
-        return under(fit_proportions(table, **options | {"interval": "wald"}), options["interval"])
+        interval = options.pop("interval")
+        return under(fit_proportions(table, interval="wald", **options), interval)
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         fits = {fit.family: fit}

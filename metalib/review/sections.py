@@ -29,7 +29,7 @@ def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
     how = page.text(table.attrs.get("reading", ""))
     if own:
         page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
-    page.notes(without(notes, "small_sample"))
+    page.notes(notes)
 
 
 def risk_of_bias(table: pd.DataFrame) -> None:

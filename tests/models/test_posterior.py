@@ -67,17 +67,27 @@ def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
     assert np.ptp(gaps) < 1e-5
 
 
-def test_row_b_on_the_printed_counts_matches_jags():
-    """From a run of JAGS 4.3. tests/reference/trisomy_jags.R repeats it, within sampling error."""
-    fit = metalib.fit_paired(metalib.load("trisomy")[:11], **paper.ROWS["b"])
+@pytest.mark.parametrize(
+    ("row", "table", "jags"),
+    [
+        (
+            "b",
+            "trisomy",
+            [(34.6, 24.5, 47.0), (35.6, 22.9, 50.0), (4.9, 3.0, 7.6), (7.4, 5.0, 10.7)],
+        ),
+        (
+            "f",
+            "trisomy_completed",
+            [(35.3, 25.8, 46.8), (36.3, 22.6, 51.9), (4.8, 2.8, 7.7), (7.3, 4.7, 11.0)],
+        ),
+    ],
+)
+def test_the_binomial_rows_match_jags(row, table, jags):
+    """From runs of JAGS 4.3. tests/reference/trisomy_jags.R repeats them, within sampling error."""
+    fit = metalib.fit_paired(metalib.load(table)[:11], **paper.ROWS[row])
     assert fit.convergence.converged
-    jags = {
-        "TPR humerus": (34.6, 24.5, 47.0),
-        "TPR femur": (35.6, 22.9, 50.0),
-        "FPR humerus": (4.9, 3.0, 7.6),
-        "FPR femur": (7.4, 5.0, 10.7),
-    }
-    for name, (median, *limits) in jags.items():
+    names = ["TPR humerus", "TPR femur", "FPR humerus", "FPR femur"]
+    for name, (median, *limits) in zip(names, jags, strict=True):
         found = paper.quantities(fit)[name].found
         # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
         assert found.estimate == pytest.approx(median, abs=0.16 * found.se + 0.05)

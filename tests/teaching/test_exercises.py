@@ -44,7 +44,7 @@ EXERCISES = dict(exercises())
 # A slip that a participant might make in the solution, and the words that should point it out.
 SLIPS = {
     "lucky-study": ("(1 / unlucky) / (1 / lucky)", "unlucky / lucky", "upside down"),
-    "smaller-correction": (", correction=0.01", "", "default correction"),
+    "smaller-correction": ("correction=0.01,", "", "default correction"),
     "more-studies": (', model="normal"', "", "binomial model"),
     "true-rate": ("weights * stats", "stats", "other studies"),
     "next-study": ('"prediction"', '"proportion"', "typical study"),

@@ -1,3 +1,4 @@
+import ast
 from itertools import product
 
 import pytest
@@ -16,7 +17,9 @@ def test_each_explorer_answers_at_both_ends_of_its_sliders(name, monkeypatch):
     (cell,) = [cell for cell in cells if "explorer" in cell.metadata.get("tags", [])]
     shown = []
     monkeypatch.setattr(sliders, "display", shown.append)
-    exec(cell.source, {})
+    code = ast.parse("\n".join(c.source for c in cells if c.cell_type == "code"))
+    imports = [line for line in code.body if isinstance(line, ast.Import | ast.ImportFrom)]
+    exec("\n".join([*map(ast.unparse, imports), cell.source]), {})
     *controls, refusal, image = shown[0].children
     for control, end in product(controls, ("min", "max")):
         moved, before = control.value != getattr(control, end), bytes(image.value)

@@ -188,7 +188,9 @@ class Result:
     def summary(self) -> str:
         """The result as plain text."""
         remarks = [*self.definitions, *(f"Note: {note}" for note in self.notes)]
-        wrapped = [textwrap.fill(remark, 88, subsequent_indent="  ") for remark in remarks]
+        wrapped = map(
+            textwrap.TextWrapper(88, subsequent_indent="  ", break_on_hyphens=False).fill, remarks
+        )
         return "\n".join([self._heading(), "", self._formatted().to_string(), "", *wrapped])
 
     def __repr__(self) -> str:
@@ -227,8 +229,8 @@ class Result:
             }
             spans = "; ".join(f"{t} {_digits(a)} to {_digits(b)}" for t, (a, b) in limits.items())
             text = (
-                f"With fewer than {FEW_STUDIES} studies of a result, these intervals tend to be "
-                f"too narrow. The small-sample limits are: {spans}. To use them throughout, set "
+                f"Intervals that rest on fewer than {FEW_STUDIES} studies tend to be too "
+                f"narrow. The small-sample limits are: {spans}. To use them throughout, set "
                 "interval to small_sample."
             )
             notes += [Note("small_sample", text, limits=limits)] if limits else []

@@ -90,7 +90,7 @@ def _held(
         fit = replace(fit, covariance=fit.coefficient_covariance)
     jackknife = study_covariances(likelihood, fit, np.arange(len(likelihood.design)))[1]
     errors, wald = np.abs(fit.coefficients - truth), critical_value(level) * fit.coefficient_se
-    t = [critical_value(level, count - 1) for count in studies]
+    t = np.array([critical_value(level, count - 1) for count in studies])
     wider = small_sample_margin(wald, t * np.sqrt(diagonals(jackknife)[:, :size]), studies)
     conventional = errors <= wald
     if profiled:

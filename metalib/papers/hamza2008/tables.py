@@ -95,8 +95,9 @@ def agreement_sentence(ledger: list[Entry]) -> str:
 
 
 def notes_of(*analyses: FitsByMeasure) -> list[str]:
-    """Each note of these fits once. The paper has no small-sample intervals to compare."""
-    notes = []
+    """Each note of these fits once, with small-sample limits for the first binomial fits alone."""
+    leading = named_notes({measure: models["binomial"] for measure, models in analyses[0].items()})
+    notes = list(leading)
     for fits, model in product(analyses, MODEL_NAME):
         of_model = named_notes({measure: models[model] for measure, models in fits.items()})
         opening = "" if model == "binomial" else f"{MODEL_NAME[model]}: "

@@ -106,7 +106,7 @@ def ratio(simulation: pd.DataFrame, term: str, name: str, suffix: str = "") -> p
 def notes_of(main: Result, others: Mapping[str, Result]) -> list[str]:
     """The main fit's notes, then any further ones of the others, with their names.
 
-    The paper has no small-sample intervals, so the notes on those are left out.
+    Only the main fit's small-sample limits are given.
     """
     further: dict[str, list[str]] = {}
     for name, fit in others.items():
@@ -114,7 +114,7 @@ def notes_of(main: Result, others: Mapping[str, Result]) -> list[str]:
             if note not in main.notes:
                 further.setdefault(note, []).append(f"“{name}”")
     named = [f"In {joined(names)}: {note}" for note, names in further.items()]
-    return without(main.notes, "small_sample") + named
+    return [*main.notes, *named]
 
 
 def differences_sentence(ledger: list[Entry]) -> str:
