@@ -324,8 +324,8 @@ explore(
 # does the normal approximation give now, with its default options? Compare it, and its interval,
 # with the binomial model's.
 #
-# *Hint:* `pd.concat([table] * 10)` repeats a table's rows, and `.assign(study=range(90))` gives each
-# a label of its own.
+# *Hint:* `pd.concat([table] * 10)` repeats a table's rows, and `.assign(study=range(90))` gives
+# each a label of its own.
 
 # %% tags=["exercise"]
 scans = metalib.load("pet")

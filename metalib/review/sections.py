@@ -11,7 +11,6 @@ from metalib import __version__
 from metalib.formatting import UNDEFINED, percent
 from metalib.models.shared.result import Result
 from metalib.models.shared.self_check import self_check
-from metalib.notes import without
 from metalib.publishing import page
 from metalib.review.figures import quadas_bars
 from metalib.review.quadas import judgements
