@@ -98,8 +98,8 @@ def check_table(fit: ContinuousResult, alone: Mapping[float, AccuracyResult]) ->
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Cut-off")
 
 
-def check_sentence(fit: ContinuousResult, alone: Mapping[float, AccuracyResult]) -> str:
-    """Where the model's rate lies outside the interval from pooling a cut-off on its own."""
+def misfit(fit: ContinuousResult, alone: Mapping[float, AccuracyResult]) -> str:
+    """Where the model is outside the interval from pooling a cut-off on its own, if anywhere."""
     outside: dict[str, list[str]] = {}
     for cutoff, own in alone.items():
         for measure in MEASURES:
@@ -107,11 +107,12 @@ def check_sentence(fit: ContinuousResult, alone: Mapping[float, AccuracyResult])
             if modelled < own[measure].lower or modelled > own[measure].upper:
                 outside.setdefault(measure, []).append(cutoff_name(cutoff))
     if not outside:
-        return "At each of these cut-offs, both of the model's rates lie inside those intervals."
+        return ""
     where = "; and ".join(f"{measure} at {joined(names)}" for measure, names in outside.items())
     return (
-        f"The model lies outside those intervals for {where}. Either the logistic shape fits "
-        "poorly there, or the studies that report such a cut-off differ from the rest."
+        f"The model lies outside the interval from pooling a cut-off on its own for {where}. "
+        "Either the logistic shape fits poorly there, or the studies that report such a cut-off "
+        "differ from the rest."
     )
 
 
@@ -250,11 +251,12 @@ def section(
         else "",
     )
     if alone:
+        inside = "At each of these cut-offs, both of the model's rates lie inside those intervals."
         page.say(f"""
             ## Does the model fit?
 
             @tab:check pools each cut-off on its own, from the studies that report it, with no
-            assumption about the marker's distribution. {check_sentence(fit, alone)}
+            assumption about the marker's distribution. {misfit(fit, alone) or inside}
         """)
         page.table(
             check_table(fit, alone),

@@ -126,6 +126,8 @@ def summary(reviews: Reviews, notes: Iterable[str]) -> None:
         for sentence in disclosed([review.main, *(part.main for part in review.parts.values())]):
             owners.setdefault(sentence, []).append(name)
     notes = [*notes, *(f"For {joined(names)}: {sentence}" for sentence, names in owners.items())]
+    name, first = next(iter(fitted.items()))
+    notes.append(f"This is how the file was read for {name}. {first.table.attrs['account']}")
     page.say("\n".join(f"- {page.text(note)}" for note in notes))
 
 

@@ -11,13 +11,14 @@ _QUESTIONS = {
     "Applicability concerns": "ac|app|applicability(?:concerns?)?",
 }
 _DOMAINS = {
-    "Patient selection": "ps|patientselection|patients?|selection",
+    "Patient selection": "ps|(?:pat(?:ients?)?|participants?)(?:sel(?:ection)?)?|selection",
     "Index test": "it|indextest|index",
-    "Reference standard": "rs|referencestandard|reference",
-    "Flow and timing": "ft|flow(?:and)?timing|flow",
+    "Reference standard": "rs|(?:ref(?:erence)?|gold)(?:standard|std|test)?",
+    "Flow and timing": "ft|flow(?:and)?timing|flow|timing",
 }
 # These describe the participants, and hold low and high too.
-_NOT_JUDGEMENTS = re.compile(r"(patients?|index)risk|risk(patients?|index)")
+_NOT_JUDGEMENTS = re.compile(r"(pat(ient)?s?|participants?|index)risk|risk(patients?|index)")
+_MEANT = re.compile(r"(?i)quadas|bias|applicab|\brob(?![a-z])")
 _CODES = {
     "Low": ("1", "low", "l"),
     "High": ("2", "high", "h"),
@@ -35,11 +36,12 @@ def judgements(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     meanings = {code: verdict for verdict, codes in _CODES.items() for code in codes}
     keys = {re.sub(r"[\W_]|^quadas.?2?", "", name.casefold()): name for name in table}
     keys = {key: name for key, name in keys.items() if not _NOT_JUDGEMENTS.fullmatch(key)}
-    found, notes = {}, []
+    found, notes, matched = {}, [], set()
     for question, asked in _QUESTIONS.items():
         for domain, about in _DOMAINS.items():
             pattern = re.compile(f"(?:{asked})(?:{about})|(?:{about})(?:{asked})")
             for name in [name for key, name in keys.items() if pattern.fullmatch(key)][:1]:
+                matched.add(name)
                 typed = table[name].dropna().astype(str).str.casefold().str.strip()
                 codes = typed.str.replace(r"\.0$| (risk|concerns?).*", "", regex=True)
                 if unknown := sorted(set(codes) - set(meanings)):
@@ -53,5 +55,12 @@ def judgements(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
                 )
                 if codes.str.isdigit().any():
                     notes.append("Codes were read as 1 low, 2 high and 3 unclear.")
+    if matched and (
+        rest := [name for name in table if _MEANT.search(name) and name not in matched]
+    ):
+        notes.append(
+            f"Not shown, since each names no further domain of QUADAS-2: {listed(rest)}. "
+            "The domains can be named rob_PS, rob_IT, rob_RS, rob_FT, ac_PS, ac_IT and ac_RS."
+        )
     by_study = pd.DataFrame(found, table.index).set_axis(pd.Index(table.study, name="Study"))
     return by_study, list(dict.fromkeys(notes))

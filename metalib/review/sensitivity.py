@@ -51,7 +51,9 @@ def covariates(
 ) -> str:
     """Subgroups and meta-regression. Returns a sentence for the results."""
     if not (covariate or formula):
-        if names := covariates_in(review.table):
+        # The counts behind an effect share its error, and would seem to explain it.
+        counts = review.table.attrs.get("arm_columns", ())
+        if names := [name for name in covariates_in(review.table) if name not in counts]:
             page.say(f"""
                 No covariate was named. For subgroups or a meta-regression, add `-p covariate NAME`
                 with one of: {page.text(", ".join(names))}.

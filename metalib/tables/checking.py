@@ -93,6 +93,7 @@ def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTa
     if account.effect:
         frame.attrs["measures"] = dict.fromkeys(layout.outcomes, account.effect)
         frame.attrs["compared"] = " against ".join(account.arms)
+        frame.attrs["arm_columns"] = tuple(account.results)
     return table
 
 

@@ -172,7 +172,7 @@ pairs = {f"{name}, multinomial": part.main for name, part in analysis.parts.item
 page.table(
     report.models_table(dict([*pairs.items()][:1]) | fits),
     "models",
-    f"{first} and {second} under other models, with {confidence} intervals.",
+    f"Other models of {first} and {second}, with {confidence} intervals.",
     note=report.warning(fits),
 )
 page.notes(remarks + review.sentences.further_notes(pairs | fits, fit))

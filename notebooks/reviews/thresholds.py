@@ -167,9 +167,10 @@ robust = review.sections.influence(analysis)
 
 # %% jupyter={"source_hidden": true}
 results = " ".join(analysis.findings[part] for part in ("Evidence", "Result", "Heterogeneity"))
+misfit = review.cutoffs.misfit(fit, alone) if continuous else ""
 if not continuous:
     results = report.results_paragraph(fit, analysis.names)
-review.sections.manuscript(analysis.methods, results, explained, robust)
+review.sections.manuscript(analysis.methods, f"{results} {misfit}", explained, robust)
 review.sections.record({"Main": fit} | ({"MREM": first} if fit.model != first.model else {}), data)
 
 # %% [markdown]
@@ -186,4 +187,4 @@ review.sections.record({"Main": fit} | ({"MREM": first} if fit.model != first.mo
 #   for interval-censored data. *Res Synth Methods* 2018;9:62.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained)
+review.sections.summary(analysis, poor_fit=misfit, covariates=explained)

@@ -15,13 +15,14 @@ def test_the_table_counts_studies_and_marks_what_is_extrapolated():
     assert counts[["5", "6", "9, extrapolated"]].tolist() == ["8", "4", "0"]
 
 
-@pytest.mark.parametrize(("bent", "expected"), [(False, "lie inside"), (True, "specificity at 7")])
-def test_the_check_of_fit_sees_a_shape_that_is_not_logistic(bent, expected):
+@pytest.mark.parametrize("bent", [False, True])
+def test_the_check_of_fit_sees_a_shape_that_is_not_logistic(bent):
     # A fifth of the healthy have a result above every cut-off.
     extra = (TABLE.tn // 5) * bent
     table = TABLE.assign(fp=TABLE.fp + extra, tn=TABLE.tn - extra)
     fit = fit_thresholds(table, cutoffs="7" if bent else "5.5,6", **QUICK)
-    assert expected in cutoffs.check_sentence(fit, fit.pooled_alone())
+    misfit = cutoffs.misfit(fit, fit.pooled_alone())
+    assert "specificity at 7" in misfit if bent else not misfit
 
 
 def test_a_refit_keeps_the_model_when_few_cutoffs_are_left():

@@ -99,6 +99,14 @@ def test_the_participants_risk_is_not_a_risk_of_bias(name):
     assert quadas.judgements(table)[0].empty
 
 
+def test_no_quadas_column_vanishes():
+    names = ["QUADAS_patientbias", "QUADAS_index_bias", "QUADAS_ref_bias", "QUADAS_flow_bias"]
+    table = pd.DataFrame({"study": ["A"]} | dict.fromkeys([*names, "QUADAS_d5"], "low"))
+    shown, (note,) = quadas.judgements(table)
+    assert len(shown["Risk of bias"].columns) == 4
+    assert "QUADAS_d5" in note
+
+
 def test_an_outcome_may_be_called_se():
     logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
     names = ["sp_estimate", "sp_se", "se_estimate", "se_se"]

@@ -209,6 +209,29 @@ def test_sheets_against_metafor_and_lme4(sheets, name, reading, fitting, expecte
     assert {term: fit[term].estimate for term in expected} == pytest.approx(expected, abs=5e-4)
 
 
+@pytest.mark.parametrize("results", ["population,cases_tb", "n,percent"])
+def test_arms_in_rows_are_found_when_the_kind_is_named(tmp_path, results):
+    file = tmp_path / "synthetic.csv"
+    rows = "A,treated,100,10\nA,control,100,20\nB,treated,100,15\nB,control,100,25\n"
+    file.write_text(f"study,arm,{results}\n{rows}")
+    found = read(file, "outcomes").effect_estimate
+    assert list(found) == pytest.approx(np.log([10 * 80 / (90 * 20), 15 * 75 / (85 * 25)]))
+
+
+@pytest.mark.parametrize("folder", ["hard", "sheets", "outside"])
+def test_naming_the_kind_that_was_found_changes_nothing(folder, request):
+    """A review's notebook reads the file again, with its kind."""
+    compared = 0
+    for file in sorted(request.getfixturevalue(folder).glob("*.*")):
+        try:
+            table = read(file)
+        except InputError:
+            continue
+        pd.testing.assert_frame_equal(read(file, table.attrs["kind"]), table, obj=file.name)
+        compared += 1
+    assert compared >= 10
+
+
 def test_bcg_is_compared_within_trials(outside):
     mean = metalib.fit_outcomes(read(outside / "bcg_arms.csv"))["mean[effect]"]
     assert (mean.estimate, mean.se) == pytest.approx((-0.7452, 0.1860), abs=1e-4)

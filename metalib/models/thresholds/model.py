@@ -196,8 +196,8 @@ def _offer_of_continuous(
     suspect = int(np.lexsort([reported.sum(0), linking])[0])
     others = np.delete(np.arange(len(linking)), suspect)
     name, values = cutoff_name(data.values[suspect]), [data.values[at] for at in others]
-    support = f"{counted(linking[suspect], 'study reports', 'studies report')} it with another"
-    text = f"The cut-off with the least support is {name}: {support}."
+    support = f"it appears beside another in {counted(linking[suspect], 'study', 'studies')}"
+    text = f"The cut-off with the least support is {name}; {support}."
     if structure is not None and len(others) > 1:
         kept = reported[:, others].any(1)
         studies = replace(data.studies, frame=data.studies.frame[kept].reset_index(drop=True))
@@ -207,7 +207,7 @@ def _offer_of_continuous(
             smaller = replace(structure, dimension=2 + sum(design.sizes), sizes=design.sizes)
             _fit_curve(design, smaller, 0.95, "wald")
             text = (
-                f"The cut-off at fault is {name}: {support}, and the MREM gives a curve without it "
+                f"The cut-off at fault is {name}; {support}. The MREM gives a curve without it "
                 f"(-p thresholds {','.join(map(cutoff_name, sorted(values)))})."
             )
     about = {"cutoff": data.values[suspect], "finding": text, "offer": "continuous"}

@@ -103,7 +103,9 @@ def _conversions(
         if unchecked and (wanted or "proportions" not in whole):
             yield cells, effects.KIND, reported
     some_cells = {"tp", "fn", "fp", "tn"} & set(map(name_key, cells.names))
-    if "proportions" in open_to and not (some_cells or (of_tests if wanted else whole)):
+    # The arms of an effect, in a row each, start as proportions too.
+    proportions = "proportions" in open_to or (wanted in open_to & {"outcomes"} and not whole)
+    if proportions and not (some_cells or (of_tests if wanted else whole)):
         yield cells, counts.PROPORTION, counts.PROPORTION.match(cells.headers)
 
 
