@@ -26,6 +26,7 @@ from metalib.models.shared.inference import (
     as_logit,
     as_rate,
     convergence_of,
+    critical_value,
     interval_definition,
     variance_estimate,
     with_errors_from,
@@ -78,7 +79,13 @@ class _Fitted(FittedModel):
             inflation = Delta.scalar(values)[1] ** 2 / (
                 row @ self.fit.coefficient_covariance[0] @ row
             )
-            self._limits[key] = self.profile(row).limits(self.level, inflation)[0].tolist()
+            profile = self.profile(row)
+            if self.robust:
+                # One refit usually shows that the profile interval is inside, and spares a search.
+                deviance = profile.deviance(np.array(found[2:]), np.zeros(2, dtype=int))
+                if (deviance >= inflation * critical_value(self.level) ** 2).all():
+                    return found
+            self._limits[key] = profile.limits(self.level, inflation)[0].tolist()
         lower, upper = self._limits[key]
         if self.robust:
             lower, upper = np.minimum(lower, found.lower), np.maximum(upper, found.upper)
