@@ -735,7 +735,7 @@ if not cd4:
         > −0.18; some versions of the package give it the opposite sign.
     """)
 names = {"aids": "Log hazard ratio of AIDS or death", "cd4": "Difference in CD4 change"}
-page.notes(paper.tables.notes_of(joint, {"Separate": separate}))
+page.notes(paper.tables.notes_of(joint, {"Separate": separate}, limits=bool(cd4)))
 page.table(
     paper.tables.models_table({"Separate": separate, "Joint": joint}, names),
     "cd4",

@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 from dataclasses import FrozenInstanceError
 
 import numpy as np
@@ -266,3 +267,11 @@ def test_a_result_is_frozen_serialisable_and_escaped():
     assert list(found) == ["kind", "model", "studies", "converged", "estimates", "notes"]
     assert "&lt;b&gt;" in fit._repr_html_()
     assert "<b>" in fit.summary()
+
+
+def test_a_result_keeps_its_small_sample_note_when_it_is_stored_unread():
+    pet = metalib.load("pet")
+    fit = metalib.fit_proportions(pet, measure="sensitivity", interval="wald")
+    wider = metalib.fit_proportions(pet, measure="sensitivity", interval="small_sample")
+    (note,) = pickle.loads(pickle.dumps(fit)).notes
+    assert "{:.4f} to {:.4f}".format(*wider["proportion"][2:]) in note

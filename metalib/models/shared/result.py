@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -50,6 +50,23 @@ class Convergence:
     """The largest change in an estimate or the log-likelihood when the nodes were last raised."""
 
 
+class _Notes:
+    """A field that may be given a function, which is called when the notes are first read.
+
+    Small-sample limits can cost ten times as much as the fit, and a loop of fits never reads them.
+    """
+
+    def __get__(self, result: object, owner: object = None) -> tuple[str, ...]:
+        if result is None:
+            return ()
+        if callable(notes := vars(result)["_notes"]):
+            notes = vars(result)["_notes"] = notes()
+        return notes
+
+    def __set__(self, result: object, notes: tuple[str, ...] | Callable[[], object]) -> None:
+        vars(result)["_notes"] = notes
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """Labelled estimates, and all that a reader needs to know about how they were made.
@@ -83,7 +100,7 @@ class Result:
     convergence: Convergence = Convergence()
     definitions: tuple[str, ...] = ()
     """What the terms and intervals mean."""
-    notes: tuple[str, ...] = ()
+    notes: _Notes = _Notes()
     """What was left out, changed or simplified for these data."""
     coefficient_terms: Mapping[tuple[str, str], str] = field(default_factory=dict)
     _fitted: "FittedModel | None" = None
@@ -218,6 +235,9 @@ class Result:
         return []
 
     def _with_small_sample_note(self) -> Self:
+        return replace(self, notes=self._notes_with_limits)
+
+    def _notes_with_limits(self) -> tuple[str, ...]:
         notes, model = without(self.notes, "small_sample"), self._fitted
         studies = model.studies() if model else self.studies
         if studies < FEW_STUDIES and self.interval != "small_sample" and self.rows == self.studies:
@@ -234,7 +254,7 @@ class Result:
                 "interval to small_sample."
             )
             notes += [Note("small_sample", text, limits=limits)] if limits else []
-        return replace(self, notes=tuple(notes))
+        return tuple(notes)
 
     def _test_note(self, term: str, test: "Test") -> Note:
         def p_value(p: float) -> str:

@@ -103,10 +103,10 @@ def ratio(simulation: pd.DataFrame, term: str, name: str, suffix: str = "") -> p
     return joint.value / separate.value
 
 
-def notes_of(main: Result, others: Mapping[str, Result]) -> list[str]:
+def notes_of(main: Result, others: Mapping[str, Result], limits: bool = True) -> list[str]:
     """The main fit's notes, then any further ones of the others, with their names.
 
-    Only the main fit's small-sample limits are given.
+    Only the main fit's small-sample `limits` are given, and a stand-in needs none.
     """
     further: dict[str, list[str]] = {}
     for name, fit in others.items():
@@ -114,7 +114,7 @@ def notes_of(main: Result, others: Mapping[str, Result]) -> list[str]:
             if note not in main.notes:
                 further.setdefault(note, []).append(f"“{name}”")
     named = [f"In {joined(names)}: {note}" for note, names in further.items()]
-    return [*main.notes, *named]
+    return [*(main.notes if limits else without(main.notes, "small_sample")), *named]
 
 
 def differences_sentence(ledger: list[Entry]) -> str:
