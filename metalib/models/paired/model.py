@@ -171,8 +171,8 @@ def fit_paired(
     name, description = "common proportions", "one common proportion for each rate"
     if modelled.model:
         name = f"{modelled.form} {family}{' without pairing' if normal and not pairing else ''}"
-        tests = "both tests" if len(checked.outcomes) == 2 else "all the tests"
-        description = f"a {family} model of {tests}, with {_BETWEEN_STUDIES[modelled.form]}"
+        which = "both tests" if len(tests) == 2 else "all the tests"
+        description = f"a {family} model of {which}, with {_BETWEEN_STUDIES[modelled.form]}"
     undefined = dict.fromkeys(term_names(counts), Estimate())
     coverage = counts.coverage_notes()
     return PairedResult(

@@ -100,7 +100,7 @@ class Result:
     convergence: Convergence = Convergence()
     definitions: tuple[str, ...] = ()
     """What the terms and intervals mean."""
-    notes: _Notes = _Notes()
+    notes: tuple[str, ...] = _Notes()  # type: ignore[assignment]
     """What was left out, changed or simplified for these data."""
     coefficient_terms: Mapping[tuple[str, str], str] = field(default_factory=dict)
     _fitted: "FittedModel | None" = None
@@ -235,7 +235,7 @@ class Result:
         return []
 
     def _with_small_sample_note(self) -> Self:
-        return replace(self, notes=self._notes_with_limits)
+        return replace(self, notes=self._notes_with_limits)  # type: ignore[arg-type]
 
     def _notes_with_limits(self) -> tuple[str, ...]:
         notes, model = without(self.notes, "small_sample"), self._fitted
