@@ -46,7 +46,7 @@ SETTLED = 2e-5
 # as its quadrature error is a sum over studies.
 _STUDIES_PER_TOLERANCE = 100
 _MANY_SETS, _MANY_STUDIES, _UNEQUAL_VARIANCES = 50, 25, 10
-_HESSIAN_ENTRIES_AT_A_TIME = 200 * 2**13
+_HESSIAN_ENTRIES_AT_A_TIME = 200 * 2**12
 
 
 @dataclass(frozen=True)
