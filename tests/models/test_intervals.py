@@ -59,7 +59,8 @@ def test_small_sample_limits_are_wider_and_are_those_in_the_default_fits_note(ki
     [note] = of_kind(usual.notes, "small_sample")
     assert note.values["limits"][term] == pytest.approx(small[term][2:])
     assert not of_kind(small.notes, "small_sample")
-    assert small.estimates_with(usual.interval)[term] == pytest.approx(usual[term])
+    for name, found in small.estimates_with(usual.interval).items():
+        assert found == pytest.approx(usual[name], nan_ok=True), name
 
 
 def test_twenty_studies_get_no_small_sample_note():

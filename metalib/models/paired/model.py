@@ -391,8 +391,7 @@ def _spread_terms(
         assert isinstance(model.fit, PairedFit)
         ratios = model.fit.log_odds_ratios[0], model.fit.log_odds_ratio_se[0]
         for group, estimate, se in zip(model.likelihood.crossed_groups, *ratios, strict=True):
-            se, df = se * math.sqrt(model.covariates.inflation), model.spare()
-            logarithm = wald(estimate, se, model.level, df if model.robust and df else math.inf)
+            logarithm = wald(estimate, se * math.sqrt(model.covariates.inflation), model.level)
             terms[f"association_{list(GROUPS)[group]}"] = as_ratio(logarithm)
     return terms
 

@@ -25,6 +25,7 @@ from metalib.models.shared.inference import (
     as_ratio,
     chi_squared_p,
     critical_value,
+    wald,
 )
 from metalib.models.shared.options import Interval, choose, rates_of
 from metalib.models.shared.result import Estimate, Result
@@ -55,9 +56,11 @@ class FittedCurve(FittedModel):
         return self.delta.coefficients @ self.design.rows(group or self.design.groups[0], rows).T
 
     def term(self, values: Array, outcomes: Outcomes = _CURVE) -> Estimate:
-        found = self.estimate(values, outcomes)
-        # A covariance beside a variance of 0 has no first-order error.
-        return found if found.se > 1e-9 else Estimate(found.estimate)
+        return _unless_fixed(self.estimate(values, outcomes))
+
+    def covariance_term(self, values: Array) -> Estimate:
+        """Like a variance, a covariance keeps its Wald interval under every rule."""
+        return _unless_fixed(wald(*Delta.scalar(values), self.level))
 
     def pooled(self) -> dict[str, Estimate]:
         terms = {}
@@ -121,14 +124,14 @@ class FittedCurve(FittedModel):
                 if len(rows) > 1:
                     add_variance(group.term("var_residual"), block[:, 0, 0] - shared)
                 if structure.correlated:
-                    terms[group.term("cov_alpha_delta")] = self.term(ties[:, 0])
+                    terms[group.term("cov_alpha_delta")] = self.covariance_term(ties[:, 0])
                 continue
             each = structure.form == "unstructured"
             for at, number in enumerate(group.thresholds if each else group.thresholds[:1]):
                 index = (number,) if each else ()
                 add_variance(group.term("var_xi", *index), block[:, at, at])
                 if structure.correlated:
-                    terms[group.term("cov_alpha_xi", *index)] = self.term(ties[:, at])
+                    terms[group.term("cov_alpha_xi", *index)] = self.covariance_term(ties[:, at])
             for (a, first), (b, second) in combinations(enumerate(group.thresholds), 2):
                 if each or a == 0:
                     found = Delta.scalar(correlations(block)[:, a, b])
@@ -294,3 +297,8 @@ class ThresholdsResult(Result):
 def terms_at_each(fits: Mapping[int, Mapping[str, Estimate]]) -> dict[str, Estimate]:
     """The terms of each threshold's own accuracy fit, under their names in a thresholds fit."""
     return {f"{term}[{number}]": terms[term] for term in _AT_EACH for number, terms in fits.items()}
+
+
+def _unless_fixed(found: Estimate) -> Estimate:
+    """A term with no first-order error, as a covariance beside a variance of 0, has no interval."""
+    return found if found.se > 1e-9 else Estimate(found.estimate)
