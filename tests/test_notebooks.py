@@ -43,7 +43,7 @@ def test_a_notebook_runs_through_plain_jupytext_and_papermill(name, tmp_path, mo
         out for c in nbformat.read("executed.ipynb", 4).cells for out in c.get("outputs", [])
     ]
     shown = [output.data["text/plain"] for output in outputs if "data" in output]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 5
+    assert sum(text.startswith(("Figure: ", "<Figure ")) for text in shown) >= 5
     assert any(re.fullmatch(r"Ledger: [1-9]\d+ printed numbers", text) for text in shown)
 
 

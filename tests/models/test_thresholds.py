@@ -165,7 +165,7 @@ def test_a_long_table_with_many_cutoffs(outside):
     table = metalib.read(outside / "feno_long.csv")
     assert any("154 to 155" in note for note in table.attrs["notes"])
     with pytest.raises(InputError, match=r"53 cut-offs, and at most 9.*-p thresholds"):
-        fit_thresholds(table)
+        fit_thresholds(table, model="mrem")
     assert fit_thresholds(table, thresholds="30, 20").cutoffs == {1: 30, 2: 20}
     assert metalib.read(outside / "iqcode_metadta.csv").attrs["kind"] == "accuracy"
 
