@@ -104,7 +104,7 @@ def _conversions(
             yield cells, effects.KIND, reported
     some_cells = {"tp", "fn", "fp", "tn"} & set(map(name_key, cells.names))
     # The arms of an effect, in a row each, start as proportions too.
-    proportions = "proportions" in open_to or (wanted in open_to & {"outcomes"} and not whole)
+    proportions = "proportions" in open_to or (wanted == "outcomes" and not whole)
     if proportions and not (some_cells or (of_tests if wanted else whole)):
         yield cells, counts.PROPORTION, counts.PROPORTION.match(cells.headers)
 
