@@ -10,14 +10,15 @@ _QUESTIONS = {
     "Risk of bias": "rob|riskofbias|bias|risk",
     "Applicability concerns": "ac|app|applicability(?:concerns?)?",
 }
+_PEOPLE = "pat(?:ients?)?|participants?"
 _DOMAINS = {
-    "Patient selection": "ps|(?:pat(?:ients?)?|participants?)(?:sel(?:ection)?)?|selection",
+    "Patient selection": f"ps|(?:{_PEOPLE})(?:sel(?:ection)?)?|selection",
     "Index test": "it|indextest|index",
     "Reference standard": "rs|(?:ref(?:erence)?|gold)(?:standard|std|test)?",
     "Flow and timing": "ft|flow(?:and)?timing|flow|timing",
 }
 # These describe the participants, and hold low and high too.
-_NOT_JUDGEMENTS = re.compile(r"(pat(ient)?s?|participants?|index)risk|risk(patients?|index)")
+_NOT_JUDGEMENTS = re.compile(f"({_PEOPLE}|index)risk|risk({_PEOPLE}|index)")
 _MEANT = re.compile(r"(?i)quadas|bias|applicab|\brob(?![a-z])")
 _CODES = {
     "Low": ("1", "low", "l"),

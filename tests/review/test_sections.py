@@ -93,7 +93,7 @@ def test_coefficients_keep_the_names_of_their_groups(capsys):
     assert "city = Paris, Texas:x" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["patient_risk", "Risk index"])
+@pytest.mark.parametrize("name", ["patient_risk", "Risk index", "risk_participants"])
 def test_the_participants_risk_is_not_a_risk_of_bias(name):
     table = pd.DataFrame({"study": ["A", "B"], name: ["low", "high"]})
     assert quadas.judgements(table)[0].empty
