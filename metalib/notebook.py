@@ -16,6 +16,7 @@ from metalib.formatting import in_percent, limits, number, p_value, percent, wit
 from metalib.models.outcomes.model import fit_separately
 from metalib.notes import without
 from metalib.publishing import page
+from metalib.publishing.conclusions import Conclusions
 from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of, read_groups
 from metalib.words import counted, joined
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DATA",
+    "Conclusions",
     "Slider",
     "at_threshold",
     "check_answer",
