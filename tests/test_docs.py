@@ -9,7 +9,6 @@ import re
 import subprocess
 import sys
 import tomllib
-from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -18,6 +17,8 @@ import yaml
 from markdown_it import MarkdownIt
 
 import metalib
+from metalib.papers.ledger import listed_as_open
+from metalib.publishing.ledger import open_entries, totals
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -113,15 +114,28 @@ def test_a_wrong_output_and_broken_links_are_caught(tmp_path):
 
 
 def test_the_readme_gives_the_committed_ledgers_totals():
+    """MCMC takes another path on another processor, and may tip a sampled entry either way.
+
+    Only one that is listed as open can differ without failing the build, so the README may count
+    any number of those as differing. Every other count is exact.
+    """
     readme, unexplained = PAGES[0].read_text(encoding="utf-8"), 0
+    may_tip = {key for key in listed_as_open("trikalinos2013") if key[1].endswith(tuple("bef"))}
+    tipped = 0
     for record in (ROOT / "reports").glob("*.json"):
         ledger = json.loads(record.read_bytes())["ledger"]
-        found = Counter(entry["verdict"] for entry in ledger)
-        totals = (found[v] for v in ("reproduced", "within_noise", "differs", "no_data"))
+        settled = [e for e in ledger if (e["table"], e["row"], e["column"]) not in may_tip]
+        expected, unsettled = totals(settled), len(ledger) - len(settled)
         row = re.search(rf"{record.stem}\.html\) \|.*?\|(.*)", readme)[1]
-        assert re.findall(r"\d+", row) == list(map(str, totals))
-        unexplained += sum("Cause not established" in (entry["note"] or "") for entry in ledger)
-    assert f"For {unexplained} of the numbers that differ" in readme
+        stated = dict(zip(expected, map(int, re.findall(r"\d+", row)), strict=True))
+        differing = min(max(stated["differs"] - expected["differs"], 0), unsettled)
+        expected["differs"] += differing
+        expected["within_noise"] += unsettled - differing
+        assert stated == expected, f"{record.stem} has {totals(ledger)}"
+        assert ("about" in row) == bool(unsettled)
+        unexplained += len(open_entries(settled))
+        tipped += differing
+    assert f"For about {unexplained + tipped} of the numbers that differ" in readme
 
 
 def test_the_citation_agrees_with_the_package():

@@ -11,13 +11,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
-from typing import ClassVar, NamedTuple, Self, TypedDict
+from typing import ClassVar, NamedTuple, NotRequired, Self, TypedDict
 
 import numpy as np
 from scipy import special
 
 from metalib.engines.arrays import Array
-from metalib.publishing.ledger import NOT_ESTABLISHED
+from metalib.publishing.ledger import NOT_ESTABLISHED, standing
 from metalib.publishing.ledger import open_entries as open_entries
 from metalib.resources import DATA
 
@@ -39,6 +39,7 @@ class Entry(TypedDict):
     computed: float | None
     verdict: str
     note: str
+    loose: NotRequired[bool]
 
 
 class Printed(NamedTuple):
@@ -76,6 +77,10 @@ class Computed:
     def agrees(self, printed: Printed) -> bool:
         """Whether the printed number is within the allowance."""
         return abs(self.value - printed.value) <= self.allowance(printed) * (1 + 1e-9)
+
+    def is_loose(self, printed: Printed) -> bool:
+        """Whether it agrees only by the allowance for a design that the paper does not print."""
+        return False
 
     def or_else(self, *alternatives: tuple["Computed", str]) -> Self:
         """The same claim, with other ways in which the paper may have computed the number.
@@ -117,7 +122,22 @@ class FromRounded(Computed):
 
 
 @dataclass(frozen=True)
-class SimulatedShare(Computed):
+class _Random(Computed):
+    """A simulated or sampled number."""
+
+    design_error: float = field(default=0, kw_only=True)
+    """The error that comes from a random design which the paper drew once and does not print."""
+    agreement: ClassVar[str] = "within_noise"
+
+    def is_loose(self, printed: Printed) -> bool:
+        return self.agrees(printed) and not replace(self, design_error=0).agrees(printed)
+
+    def _allowance_for(self, error: float, printed: Printed) -> float:
+        return STANDARD_ERRORS * math.hypot(error, self.design_error) + printed.unit / 2
+
+
+@dataclass(frozen=True)
+class SimulatedShare(_Random):
     """A share of `sets` simulated data sets, out of `whole` (1, 100 for percent, or a count).
 
     Its error is binomial, at the rate pooled over both simulations.
@@ -126,9 +146,6 @@ class SimulatedShare(Computed):
     sets: int
     whole: float = 1
     paper_sets: int = PAPER_REPLICATIONS
-    design_error: float = 0
-    """The error that comes from a random design which the paper drew once and does not print."""
-    agreement: ClassVar[str] = "within_noise"
 
     def allowance(self, printed: Printed) -> float:
         if not self.sets:
@@ -136,9 +153,7 @@ class SimulatedShare(Computed):
         both = self.sets + self.paper_sets
         rate = (self.value * self.sets + printed.value * self.paper_sets) / both / self.whole
         error = math.sqrt(max(rate * (1 - rate), 0) * (1 / self.sets + 1 / self.paper_sets))
-        return (
-            STANDARD_ERRORS * math.hypot(error * self.whole, self.design_error) + printed.unit / 2
-        )
+        return self._allowance_for(error * self.whole, printed)
 
     def agrees(self, printed: Printed) -> bool:
         """A short run is too lumpy for the normal rule, so its count is also tested exactly."""
@@ -155,14 +170,13 @@ class SimulatedShare(Computed):
 
 
 @dataclass(frozen=True)
-class Simulated(Computed):
+class Simulated(_Random):
     """Any other simulated figure. `error` combines our standard error and the paper's."""
 
     error: float
-    agreement: ClassVar[str] = "within_noise"
 
     def allowance(self, printed: Printed) -> float:
-        return STANDARD_ERRORS * self.error + printed.unit / 2
+        return self._allowance_for(self.error, printed)
 
 
 @dataclass(frozen=True)
@@ -220,7 +234,7 @@ def judge(
         if verdict == "differs" and computed is not None:
             note = _why(claim, printed, listed)
     table, row, column = key
-    return Entry(
+    entry = Entry(
         table=table,
         row=row,
         column=column,
@@ -229,6 +243,9 @@ def judge(
         verdict=verdict,
         note=note,
     )
+    if isinstance(claim, Computed) and claim.is_loose(Printed.of(published)):
+        entry["loose"] = True
+    return entry
 
 
 def _why(claim: Computed, printed: Printed, listed: OpenEntry | None) -> str:
@@ -260,5 +277,8 @@ def from_rounded_inputs(
 
 
 def count(ledger: list[Entry], table: str | None = None, verdict: str | None = None) -> int:
-    """How many entries belong to a table, have a verdict, or both."""
-    return sum(table in (None, e["table"]) and verdict in (None, e["verdict"]) for e in ledger)
+    """How many entries belong to a table, have a verdict, or both.
+
+    Loose entries are counted under "loose", and not under "within_noise".
+    """
+    return sum(table in (None, e["table"]) and verdict in (None, standing(e)) for e in ledger)

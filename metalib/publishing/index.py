@@ -43,14 +43,14 @@ def index_html(pages: Mapping[str, str]) -> str:
 
 
 def _card(name: str, page: str) -> dict[str, Any] | None:
-    found = _CARD.search(page)
-    if found is None:
+    embedded = _CARD.search(page)
+    if embedded is None:
         return None
     try:
-        card = json.loads(found[1])
+        card = json.loads(embedded[1])
         texts = {key: _unlinked(card[key]) for key in ("title", "standfirst")}
         subject = [_unlinked(item) for item in card.get("subject", [])]
-        facts = {"totals": card["totals"], "quick": card["quick"]}
+        facts = {"totals": card["totals"], "quick": card["quick"], "sampled": card.get("sampled")}
     except (ValueError, KeyError, TypeError):
         # One damaged page must not keep the others from being built.
         return None

@@ -11,8 +11,9 @@ AnyEntry = TypeVar("AnyEntry", bound=Mapping[str, Any])
 _FIELDS = ("table", "row", "column", "published", "computed", "verdict", "note")
 # Part of the format of an entry: the note of an open one begins with these words.
 NOT_ESTABLISHED = "Cause not established"
-# Each verdict's label and meaning.
-VERDICTS = {
+VERDICTS = ("reproduced", "within_noise", "differs", "no_data")
+# The label and meaning of each heading under which entries are counted.
+STANDINGS = {
     "reproduced": (
         "Reproduced",
         "Equal within one unit of the last printed digit, or within what the rounding of the "
@@ -23,9 +24,14 @@ VERDICTS = {
         "A simulated or sampled figure within four combined Monte Carlo standard errors, plus "
         "rounding.",
     ),
+    "loose": (
+        "Too loose to tell",
+        "Agrees only once we allow for a part of the simulation’s design that the paper does not "
+        "print. This is not counted as agreement.",
+    ),
     "differs": (
         "Differs",
-        "Neither of these. A note gives the cause, or says that it is not established.",
+        "None of these. A note gives the cause, or says that it is not established.",
     ),
     "no_data": ("No data", "The paper’s input is not available."),
 }
@@ -43,16 +49,36 @@ def check_entries(entries: Iterable[Entry]) -> None:
             raise ValueError(f"A ledger entry lacks {', '.join(missing)}.")
         if entry["verdict"] not in VERDICTS:
             raise ValueError(f"The verdict {entry['verdict']!r} is none of {', '.join(VERDICTS)}.")
+        if entry.get("loose") and entry["verdict"] != "within_noise":
+            raise ValueError("Only an entry with the verdict within_noise can be loose.")
+
+
+def standing(entry: Mapping[str, Any]) -> str:
+    """The heading under which an entry is counted: its verdict, unless it is marked as loose.
+
+    >>> standing({"verdict": "within_noise"}), standing({"verdict": "within_noise", "loose": True})
+    ('within_noise', 'loose')
+    """
+    return "loose" if entry.get("loose") else entry["verdict"]
 
 
 def totals(entries: Iterable[Entry]) -> dict[str, int]:
-    """Count the entries under every verdict.
+    """Count the entries under every heading.
 
-    >>> totals([{"verdict": "differs"}])
-    {'reproduced': 0, 'within_noise': 0, 'differs': 1, 'no_data': 0}
+    >>> totals([{"verdict": "differs"}, {"verdict": "within_noise", "loose": True}])
+    {'reproduced': 0, 'within_noise': 0, 'loose': 1, 'differs': 1, 'no_data': 0}
     """
-    counts = Counter(entry["verdict"] for entry in entries)
-    return {verdict: counts[verdict] for verdict in VERDICTS}
+    counts = Counter(map(standing, entries))
+    return {name: counts[name] for name in STANDINGS}
+
+
+def rests_on_sampling(record: Mapping[str, Any]) -> bool:
+    """Whether a run has MCMC fits to compare, whose path depends on the seed and the processor.
+
+    >>> rests_on_sampling({"fits": {"Bayes": {"converged": True, "monte_carlo_error": {}}}})
+    True
+    """
+    return any("monte_carlo_error" in fit and fit["converged"] for fit in record["fits"].values())
 
 
 def grouped(entries: Iterable[Entry], field: str) -> dict[str, list[Entry]]:

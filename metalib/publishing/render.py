@@ -39,6 +39,7 @@ def report_html(
         "standfirst": prose.inline(article.standfirst),
         "subject": [prose.inline(item) for item in article.subject],
         "totals": ledger.totals(article.record["ledger"]) if article.record else None,
+        "sampled": article.record is not None and ledger.rests_on_sampling(article.record),
         "quick": parameters.get("quick") is True,
     }
     return template("report.html").render(

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from metalib.papers.ledger import (
     Computed,
     NoData,
     OpenEntry,
+    Simulated,
     SimulatedShare,
     compare,
     count,
@@ -19,6 +21,8 @@ from metalib.papers.ledger import (
     judge,
     open_entries,
 )
+from metalib.publishing.ledger import check_entries, totals
+from metalib.publishing.typeset import template
 
 KEY = ("Table", "row", "column")
 
@@ -39,6 +43,41 @@ KEY = ("Table", "row", "column")
 )
 def test_verdicts(printed, claim, verdict):
     assert judge(KEY, printed, claim)["verdict"] == verdict
+
+
+@pytest.mark.parametrize(
+    ("claim", "verdict", "loose"),
+    [
+        # Four errors and the rounding come to 0.125 without the design's error, and 0.205 with it.
+        (Simulated(0.83, 0.03, design_error=0.04), "within_noise", False),
+        (Simulated(0.82, 0.03, design_error=0.04), "within_noise", True),
+        (Simulated(0.75, 0.03, design_error=0.04), "within_noise", True),
+        (Simulated(0.74, 0.03, design_error=0.04), "differs", False),
+        (SimulatedShare(0.90, 1000, design_error=0.02), "within_noise", False),
+        (SimulatedShare(0.89, 1000, design_error=0.02), "within_noise", True),
+        (SimulatedShare(0.80, 1000, design_error=0.02), "differs", False),
+    ],
+)
+def test_agreement_by_the_allowance_for_the_design_is_loose(claim, verdict, loose):
+    entry = judge(KEY, "0.95", claim)
+    assert (entry["verdict"], entry.get("loose", False)) == (verdict, loose)
+    assert count([entry], verdict="loose") == totals([entry])["loose"] == loose
+    assert count([entry], verdict=verdict) == totals([entry])[verdict] == (not loose)
+
+
+def test_the_page_counts_loose_entries_apart():
+    firm, loose = (judge(KEY, "0.95", Simulated(v, 0.01, design_error=0.1)) for v in (0.94, 0.7))
+    view = template("ledger.html").module
+    assert re.findall(r"<b>(\d+)</b>", view.totals(totals([firm, loose, loose]), False)) == list(
+        "01200"
+    )
+    assert "1 within noise, 2 too loose to tell" in " ".join(
+        view.section([firm, loose, loose]).split()
+    )
+    assert "loose" not in view.section([firm]) + view.totals(totals([firm]), False)
+    assert "seed and the processor" in view.totals(totals([firm]), True)
+    with pytest.raises(ValueError, match="can be loose"):
+        check_entries([loose | {"verdict": "differs"}])
 
 
 def test_no_printed_number_may_go_unanswered():

@@ -184,12 +184,13 @@ def _simulated(
             continue
         ours, design = _errors(row)
         if out_of is None:
-            error = math.sqrt(ours**2 + row.sd**2 / paper_sets + design**2)
-            yield column, Simulated(row.value, error)
+            error = math.sqrt(ours**2 + row.sd**2 / paper_sets)
+            yield column, Simulated(row.value, error, design_error=design)
         else:
             whole = 100 if out_of == "percent" else paper_sets
             design *= whole * math.sqrt(1 + 1 / DRAWS)
-            yield column, SimulatedShare(whole * row.value, row.sets, whole, paper_sets, design)
+            share = SimulatedShare(whole * row.value, row.sets, whole, paper_sets)
+            yield column, replace(share, design_error=design)
 
 
 def _errors(row: Any) -> tuple[float, float]:
