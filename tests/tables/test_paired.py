@@ -8,6 +8,8 @@ from metalib.tables import check
 
 CELLS = {"tp": 8, "fn": 2, "fp": 3, "tn": 17}
 
+PAIRS = {"A_B_both_tp": 7, "A_C_both_tp": 7, "B_C_both_tp": 7}
+
 
 def table(tests="AB", **changes):
     row = {f"{test}_{cell}": count for test in tests for cell, count in CELLS.items()}
@@ -41,6 +43,8 @@ def test_names_may_have_spaces_underscores_and_either_order():
         (table("ABC", both_tp=7), "'both_tp' is not.*'A_B_both_tp'"),
         (table(both_tn=7), "'both_tn' is not"),
         (table("ABC", A_B_both_tp=8, A_C_both_tp=8, B_C_both_tp=6), "'Bell'.*all three joint"),
+        (table("ABC", **PAIRS, all_tp=5), "'Bell'.*'all_tp'.*Give 6 to 7"),
+        (table("ABC", all_tp=7), "'Bell'.*'all_tp'.*together with 'A_B_both_tp'"),
         (table().assign(B_tp=0, B_fn=0, B_fp=0, B_tn=0), "No study reports 'B'"),
     ],
 )
@@ -59,6 +63,13 @@ def test_what_cannot_be_is_refused(frame, message):
 def test_a_design_is_paired_or_parallel(changes, message):
     with pytest.raises(InputError, match=message):
         metalib.fit_paired(table(**changes))
+
+
+def test_all_is_the_count_of_three_tests_unless_it_has_negatives():
+    checked = check(table("ABC", **PAIRS, **{"All TP": 6}), None)
+    assert (checked.outcomes, checked.frame.all_tp[1]) == (("A", "B", "C"), 6)
+    assert check(table(["A", "B", "all"]), None).outcomes == ("A", "B", "all")
+    assert len(check(table(["A", "B", "C", "all"]), None).outcomes) == 4
 
 
 def test_an_empty_study_and_a_misnamed_joint_count_are_noted():

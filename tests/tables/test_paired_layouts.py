@@ -119,3 +119,20 @@ def test_cross_classified_cells_give_the_known_rates(outside):
         fit = fit_accuracy(own, model="normal")
         rates += [100 * fit["sensitivity"].estimate, 100 * (1 - fit["specificity"].estimate)]
     assert rates == pytest.approx([36.86, 5.01, 35.97, 7.57], abs=0.01)
+
+
+def crossed(tests):
+    """The diseased cells hold 1, 2, 3 and so on, in binary order; the healthy ones hold 1."""
+    patterns = [f"{n:0{tests}b}" for n in range(2**tests)]
+    header = [f"{group}_{p}" for group in ("diseased", "healthy") for p in patterns]
+    return ",".join(header) + "\n" + ",".join(map(str, [*range(1, 2**tests + 1), *[1] * 2**tests]))
+
+
+def test_three_and_four_tests_cross_classified(read_text):
+    row = read_text(crossed(3)).iloc[0]
+    assert row[["test1_tp", "test1_fn", "test2_tp", "test3_tp"]].tolist() == [26, 10, 22, 20]
+    assert row.filter(like="both_tp").tolist() == [15, 14, 12]
+    assert row[["all_tp", "all_fp", "test1_test3_both_fp"]].tolist() == [8, 1, 2]
+    assert read_text(crossed(4)).iloc[0]["test3_test4_both_tp"] == 4 + 8 + 12 + 16
+    with pytest.raises(InputError, match="no column ending in 101"):
+        read_text(crossed(3).replace("healthy_101", "other"))
