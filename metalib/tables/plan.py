@@ -1,0 +1,313 @@
+"""The plan: everything that was chosen for an analysis, as a frozen value and as a TOML file."""
+
+import codecs
+import json
+import os
+import re
+import textwrap
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from metalib.base.options import OPTIONS, Option, Stage, converted, of_stage
+from metalib.errors import InputError
+from metalib.kinds import KINDS
+
+FORMAT = 1
+Column = str | int | tuple[str | int, ...]
+"""A column by its name in the file or its number from 1, or several that share a role."""
+
+_KIND = Option("kind", "reading", "the kind of table", choices=KINDS)
+_OWN_KEYS = ("sheet", "header_row", "where")
+_KEYS = ("format", "file", "kind", *_OWN_KEYS, "columns", "analysis", "sensitivity")
+_MOST_BYTES = 1_000_000
+_MOST_SENSITIVITIES = 30
+# A comma starts a new pair only if an equals sign follows, so that a name may hold commas.
+_BETWEEN_PAIRS = re.compile(r"[,;](?=[^,;=]*=)")
+
+
+class Frozen(dict[str, Any]):
+    """A dict that cannot be changed. Unlike a mapping proxy, it can be copied and pickled."""
+
+    def _refuse(self, *_: object, **__: object) -> Any:
+        raise TypeError("This cannot be changed. Make a copy with dict().")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Frozen, (dict(self),)
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A named analysis, and the options in which it differs from the main one."""
+
+    name: str
+    changes: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "changes", Frozen(_converted(self.changes)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which table to read, what its columns mean, and what to fit.
+
+    >>> plan = Plan(Path("trials.csv"), "proportions", columns={"events": "Fell", "total": "N"})
+    >>> print(plan.with_options(level="0.9", where="year>=2010").to_toml())
+    format = 1
+    file = "trials.csv"
+    kind = "proportions"
+    where = "year>=2010"
+    <BLANKLINE>
+    [columns]
+    events = "Fell"
+    total = "N"
+    <BLANKLINE>
+    [analysis]
+    level = 0.9
+    <BLANKLINE>
+    """
+
+    file: Path | None = None
+    """As it can be opened from the working folder. None stands for a DataFrame."""
+    kind: str | None = None
+    sheet: str | int | None = None
+    header_row: int | None = None
+    where: str | None = None
+    columns: Mapping[str, Column] = field(default_factory=Frozen)
+    """The file's column for each role. If there are any, no other column gets a role."""
+    analysis: Mapping[str, Any] = field(default_factory=Frozen)
+    """Every other option that is set, in its declared type."""
+    sensitivities: tuple[Sensitivity, ...] = ()
+    questions: tuple[str, ...] = field(default=(), compare=False)
+    """What a proposal could not settle. This and `unused` are written as comments."""
+    unused: tuple[str, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        analysis = {key: v for key, v in converted(self.analysis).items() if v is not None}
+        checked = {
+            "file": None if self.file is None else Path(self.file),
+            "kind": _KIND.convert(self.kind),
+            "columns": Frozen(_roles(self.columns)),
+            "analysis": Frozen(analysis),
+            "sensitivities": tuple(self.sensitivities),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.header_row is not None and self.header_row < 1:
+            raise InputError(f"header_row cannot be {self.header_row}. Rows are counted from 1.")
+
+    def options(self, stage: Stage) -> dict[str, Any]:
+        """The options of one stage that are set. Those for reading include the sheet and rows."""
+        own = {key: getattr(self, key) for key in _OWN_KEYS} | {"columns": self.columns or None}
+        options = {key: value for key, value in own.items() if value is not None}
+        return of_stage(options | dict(self.analysis), stage)
+
+    def with_options(self, **options: object) -> Self:
+        """A copy in which these options win. None unsets one, and `columns` changes some roles."""
+        values = _converted(options)
+        own = {key: values.pop(key) for key in ("kind", *_OWN_KEYS) if key in values}
+        roles = values.pop("columns", None) or {}
+        columns = {role: name for role, name in self.columns.items() if name not in roles.values()}
+        return replace(self, **own, columns=columns | roles, analysis={**self.analysis, **values})
+
+    def varied(self, sensitivity: Sensitivity) -> Self:
+        """The plan of a sensitivity analysis. Its `where` is added to this plan's own."""
+        changes = dict(sensitivity.changes)
+        if self.where and changes.get("where"):
+            changes["where"] = f"{self.where.strip(' ,')},{changes['where']}"
+        return replace(self.with_options(**changes), sensitivities=())
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a plan's file. The table's path is relative to it."""
+        path = Path(os.path.expanduser(path))
+        try:
+            with path.open("rb") as file:
+                content = file.read(_MOST_BYTES + 1)
+        except OSError as error:
+            raise InputError(f"Cannot read the plan {path}: {error.strerror}.") from None
+        with mistakes_in(f"Cannot use {path.name}."):
+            return cls.from_toml(_decoded(content), path.parent)
+
+    @classmethod
+    def from_toml(cls, text: str, folder: Path = Path()) -> Self:
+        """The plan in a text that is kept in `folder`."""
+        content = _parsed(text)
+        analysis, sensitivities = content.pop("analysis", {}), content.pop("sensitivity", [])
+        if not isinstance(analysis, dict):
+            raise InputError("analysis must be a section, which starts with the line [analysis].")
+        if twice := [key for key in analysis if key in content]:
+            raise InputError(f"{twice[0]} is given both at the top and in [analysis]. Keep one.")
+        file = content.pop("file", None)
+        if not isinstance(file, str) or not file.strip() or "\0" in file:
+            raise InputError('The key file must name the table, as in file = "trials.xlsx".')
+        plan = cls(_located(file, folder), sensitivities=_sensitivities(sensitivities))
+        plan = plan.with_options(**content)
+        with mistakes_in("In [analysis]:"):
+            return plan.with_options(**analysis)
+
+    def to_toml(self, folder: Path | None = None) -> str:
+        """The text of a plan's file. Given its `folder`, the table's path is relative to that."""
+        file = self.file
+        if file and folder:
+            file = relative_path(file, folder)
+        top = {"format": FORMAT, "file": file and file.as_posix(), "kind": self.kind}
+        top |= {key: getattr(self, key) for key in _OWN_KEYS}
+        unused = f"Columns with no role: {', '.join(map(_value, self.unused))}."
+        sections = [
+            _comments(f"Question: {question}" for question in self.questions),
+            _pairs(top),
+            ["[columns]", *_pairs(self.columns), *_comments([unused] if self.unused else [])],
+            ["[analysis]", *_pairs(self.analysis)],
+        ]
+        for each in self.sensitivities:
+            changes = {key: "none" if v is None else v for key, v in each.changes.items()}
+            sections.append(["[[sensitivity]]", *_pairs({"name": each.name, **changes})])
+        return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def is_plan(source: object) -> bool:
+    """Whether a source is the path of a plan's file, and not a table."""
+    return isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"
+
+
+def relative_path(file: Path, folder: Path) -> Path:
+    """The way from a folder to a file. Between two drives of Windows there is none."""
+    whole = file.expanduser().parent.resolve() / file.name
+    try:
+        return Path(os.path.relpath(whole, folder.resolve()))
+    except ValueError:
+        return whole
+
+
+@contextmanager
+def mistakes_in(place: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the place in the plan that caused it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place} {error}") from None
+
+
+def _converted(options: Mapping[str, object]) -> dict[str, Any]:
+    special = {"kind": _KIND.convert, "columns": lambda given: Frozen(_roles(given))}
+    values = converted({key: value for key, value in options.items() if key not in special})
+    return values | {key: special[key](options[key]) for key in special if key in options}
+
+
+def _roles(columns: object) -> dict[str, Column]:
+    """From a mapping, JSON, or text such as "tp=Hits,fn=Missed"."""
+    if isinstance(text := columns, str):
+        pairs = (pair.split("=", 1) for pair in _BETWEEN_PAIRS.split(text.rstrip(",; ")))
+        try:
+            is_json = text.lstrip().startswith("{")
+            columns = json.loads(text) if is_json else {a.strip(): b.strip() for a, b in pairs}
+        except (ValueError, RecursionError):
+            columns = text
+    if not isinstance(columns, Mapping | None):
+        raise InputError(
+            f"columns cannot be {columns!r}. Give each role with its column's name, as in "
+            '"tp=Hits,fn=Missed" or, in a plan, a line for each under [columns].'
+        )
+    roles = {role: tuple(v) if isinstance(v, list) else v for role, v in (columns or {}).items()}
+    for role, column in roles.items():
+        if not all(type(c) in (str, int) for c in (column if type(column) is tuple else [column])):
+            raise InputError(
+                f"In [columns], {role} cannot be {column!r}. Give a column's name in quotes."
+            )
+    return roles
+
+
+def _decoded(content: bytes) -> str:
+    if len(content) > _MOST_BYTES:
+        raise InputError("It is larger than 1 MB, which no plan is.")
+    # Windows PowerShell writes UTF-16 after `>`.
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return content.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError("It is not Unicode text. Save it again as UTF-8.") from None
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """The keys of a plan that this version can read, less the format."""
+    try:
+        content = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"It is not valid TOML: {error}. Give each key once, put text in straight quotes, as "
+            'in effect = "OR", and write a path with / in place of \\.'
+        ) from None
+    version = content.pop("format", FORMAT)
+    if type(version) is not int or version != FORMAT:
+        raise InputError(
+            f"format cannot be {version!r}. This version of metalib reads plans with "
+            f"format = {FORMAT}, and a higher number needs a newer metalib."
+        )
+    for key in content:
+        if key in OPTIONS and key not in _KEYS:
+            raise InputError(f"The key {key} belongs under [analysis]. Move it there.")
+        if key not in _KEYS:
+            raise InputError(f"A plan has no key {key!r}. Choose from: {', '.join(_KEYS)}.")
+    return content
+
+
+def _located(file: str, folder: Path) -> Path:
+    path = Path(os.path.expanduser(file))
+    # After `metalib plan data/a.csv > data/a.toml`, the path repeats the plan's own folder.
+    repeats_folder = path.parent.parts and folder.resolve().match(path.parent.as_posix())
+    if repeats_folder and not os.path.exists(folder / path):
+        return folder / path.name
+    return folder / path
+
+
+def _sensitivities(tables: object) -> tuple[Sensitivity, ...]:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError("Start each sensitivity analysis with the line [[sensitivity]].")
+    if len(tables) > _MOST_SENSITIVITIES:
+        raise InputError(f"A plan takes at most {_MOST_SENSITIVITIES} sensitivity analyses.")
+    analyses: dict[str, Sensitivity] = {}
+    for number, table in enumerate(tables, start=1):
+        name = table.pop("name", None)
+        if not isinstance(name, str) or not name.strip() or name in analyses:
+            raise InputError(
+                f'[[sensitivity]] number {number} needs a name of its own, as in name = "Adults".'
+            )
+        with mistakes_in(f"In the sensitivity analysis {name!r}:"):
+            analyses[name] = Sensitivity(name, table)
+            if not table:
+                raise InputError("Nothing differs. Add a key, such as where, model or effect.")
+            for key in table:
+                if key in ("kind", "by") or OPTIONS[key].stage == "report":
+                    raise InputError(f"{key} applies to the whole report. Move it out of there.")
+    return tuple(analyses.values())
+
+
+def _pairs(values: Mapping[str, object]) -> list[str]:
+    return [f"{_key(key)} = {_value(value)}" for key, value in values.items() if value is not None]
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: object) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(_pairs(value))}}}"
+    # JSON's strings, numbers and lists are TOML's too, but for this one control character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _comments(texts: Iterable[str]) -> list[str]:
+    lines = (re.sub(r"[\x00-\x1f\x7f]", " ", line) for text in texts for line in text.splitlines())
+    wrap = textwrap.TextWrapper(98, break_long_words=False, break_on_hyphens=False).wrap
+    return [f"# {part}" for line in lines for part in wrap(line)]
