@@ -50,6 +50,20 @@ def pooled_variance(precision: Array, informed: Array, primary: int) -> Array:
     return np.where(informed[..., primary], _inverse(filled)[..., primary, primary], np.inf)
 
 
+def gains(summed: Array, added: Array, primary: int) -> dict[str, Array]:
+    """The fraction by which the primary outcome's variance falls when a summed precision grows.
+
+    The `approximate` gain is the paper's T (equation 8), which the `exact` one never exceeds.
+
+    >>> {name: round(float(gain), 3) for name, gain in gains(np.eye(2), np.eye(2) / 4, 0).items()}
+    {'exact': 0.2, 'approximate': 0.25}
+    """
+    column = _inverse(summed)[..., primary]
+    before, after = column[..., primary], _inverse(summed + added)[..., primary, primary]
+    share = np.einsum("...a,...ab,...b->...", column, added, column) / before
+    return {"exact": np.maximum(1 - after / before, 0), "approximate": np.maximum(share, 0)}
+
+
 def contributions(covariances: Array, reported: Array, primary: int) -> Contributions:
     """Equation 44, written with projections so that it holds at zero correlation too.
 

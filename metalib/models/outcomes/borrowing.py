@@ -11,10 +11,16 @@ import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array, correlations, diagonals
-from metalib.engines.borrowing import Contributions, contributions, pooled_variance, precisions
+from metalib.engines.borrowing import (
+    Contributions,
+    contributions,
+    gains,
+    pooled_variance,
+    precisions,
+)
 from metalib.engines.structures import Unconstrained
 from metalib.errors import InputError
-from metalib.models.outcomes import chasing
+from metalib.models.outcomes.chasing import guessed_gains
 from metalib.models.outcomes.model import fit_outcomes
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.options import Rows, choose, refuse_unused
@@ -149,31 +155,23 @@ class BorrowingResult(Result):
             )
         total = new.covariances(None) + self.between.to_numpy()
         alone = new.reported & (np.arange(len(self.outcomes)) == self._at)
-        gains = self._gains(precisions(total, new.reported))
-        gains["exact_primary_only"] = self._gains(precisions(total, alone))["exact"]
-        return _ranked(gains, pd.Index(new.labels, name="study"))
+        summed = self._precisions.sum(0)
+        columns = gains(summed, precisions(total, new.reported), self._at)
+        columns["exact_primary_only"] = gains(summed, precisions(total, alone), self._at)["exact"]
+        return _ranked(columns, pd.Index(new.labels, name="study"))
 
     def missing_outcomes(self) -> pd.DataFrame:
         """The fall in variance from obtaining each unreported outcome on its own. Largest first.
 
-        Its standard error (`assumed_se`) and correlations are taken to be like those of the
-        studies that report it. For other guesses, fill them into the table and compare.
+        These are guesses: the outcome's standard error (`assumed_se`) and correlations are taken
+        to be like those of the studies that report it. `lower` and `upper` are an 80% range for
+        the real gain. For other guesses, fill them into the table and compare.
         """
         reported, within = self._within.reported, self._within.covariances(self._correlation)
-        gaps = np.argwhere(~reported)
-        typical = chasing.typical_correlations(within, reported)
-        ratios = chasing.log_error_ratios(within, reported)
-        filled = np.array(
-            [chasing.completed(within[i], reported[i], j, typical, ratios) for i, j in gaps]
-        ).reshape(-1, *within.shape[1:])
-        studies, outcomes = gaps.T
-        obtained = reported[studies] | np.eye(len(self.outcomes), dtype=bool)[outcomes]
-        change = precisions(filled + self.between.to_numpy(), obtained) - self._precisions[studies]
-        errors = np.sqrt(filled[np.arange(len(gaps)), outcomes, outcomes])
+        guesses = guessed_gains(within, reported[None], self.between.to_numpy(), self._at)
+        studies, outcomes = np.nonzero(~reported)
         index = [self._labels[studies], pd.Index(self.outcomes, name="outcome")[outcomes]]
-        return _ranked(
-            self._gains(change) | {"assumed_se": errors}, pd.MultiIndex.from_arrays(index)
-        )
+        return _ranked(guesses._asdict(), pd.MultiIndex.from_arrays(index))
 
     def correlation_sensitivity(
         self, values: Sequence[float] | Array | None = None
@@ -195,16 +193,6 @@ class BorrowingResult(Result):
         largest = shares.sort_values("borrowed", ascending=False, kind="stable").head(10)
         table = largest.rename_axis(None).to_string(float_format="{:.4f}".format)
         return f"{super().summary()}\n\nThe studies that lend most to {self.primary}:\n{table}"
-
-    def _gains(self, added: Array) -> dict[str, Array]:
-        """For each added precision: the exact gain, and the paper's T (equation 8)."""
-        everything = np.ones(len(self.outcomes), dtype=bool)
-        after = pooled_variance(self._precisions.sum(0) + added, everything, self._at)
-        column = self._shares.pooled_covariance[self._at]
-        return {
-            "exact": np.maximum(1 - after / self._variance, 0),
-            "approximate": np.maximum(column @ added @ column / self._variance, 0),
-        }
 
     @property
     def _at(self) -> int:
@@ -261,8 +249,8 @@ def borrowing_of_strength(
         rows: whether rows with one label are counted as one study. The shares are those of rows.
 
     >>> import metalib
-    >>> found = borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
-    >>> round(found.efficiency, 3), found.contributions().borrowed.idxmax()
+    >>> stroke = borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
+    >>> round(stroke.efficiency, 3), stroke.contributions().borrowed.idxmax()
     (0.889, '9')
     """
     if isinstance(table, JointResult):

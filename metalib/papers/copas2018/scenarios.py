@@ -1,19 +1,24 @@
 """The simulation of Copas, Jackson, White and Riley 2018, section 5, and a synthetic example."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
 from metalib.engines.arrays import Array, outer
-from metalib.engines.borrowing import contributions
+from metalib.engines.borrowing import contributions, gains, precisions
 from metalib.engines.moments import truncated_moments
+from metalib.models.outcomes.chasing import guessed_gains
+from metalib.models.shared.within_study import WithinStudy
 from metalib.simulation.runner import generator_for, replications_for
+from metalib.tables import check
 
 PAPER_SCALES = (0.0, 0.5, 1.0, 1.5, 2.0)
 _RESAMPLES = 200
+# Results can be hidden in 2ᵏ ways. Beyond this many, a sample of the ways is tried.
+_MOST_PATTERNS = 2**10
 
 
 @dataclass(frozen=True)
@@ -44,16 +49,54 @@ def estimated_borrowing(
         estimates = (np.linalg.cholesky(total) @ noise)[..., 0]
         known = np.broadcast_to(within, (sets, *within.shape))
         between = truncated_moments(estimates, known, np.ones((studies, 1)))
-        truth, found = (
+        truth, fitted = (
             contributions(v, reported, primary) for v in (total, known + between[:, None])
         )
-        shifts = rankdata(found.borrowed, axis=-1) - rankdata(truth.borrowed)
+        shifts = rankdata(fitted.borrowed, axis=-1) - rankdata(truth.borrowed)
         ranks = 1 - 6 * (shifts**2).sum(-1) / (studies**3 - studies)
         row = rows[scenario.scale] = {"true": float(truth.efficiency), "sets": sets}
-        for name, values in {"estimated": found.efficiency, "ranks": ranks}.items():
+        for name, values in {"estimated": fitted.efficiency, "ranks": ranks}.items():
             again = [np.median(generator.choice(values, sets)) for _ in range(_RESAMPLES)]
             row |= {name: float(np.median(values)), f"{name}_mcse": float(np.std(again))}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scale")
+
+
+def hiding_results(table: pd.DataFrame, primary: str, seed: int = 1) -> pd.Series:
+    """How well `missing_outcomes` does when a complete table's primary results are hidden.
+
+    Every way of hiding at least two and keeping at least two is tried, with a common effect. `best`
+    is how often the first-ranked study is the best to ask, and `gain` is the mean share of the best
+    study's gain that it brings; ties are broken at random. `best_by_chance` and `gain_by_chance`
+    are for a random choice. `covered` is how often a range holds the real gain, and `width` is the
+    median ratio of its ends.
+    """
+    checked = check(table, "outcomes")
+    within = WithinStudy.of(checked.frame, checked.outcomes, checked.source).covariances(None)
+    studies, outcomes, _ = within.shape
+    at, hidden = checked.outcomes.index(primary), _patterns(studies, seed)
+    reported = ~(hidden[..., None] & (np.arange(outcomes) == at))
+    guesses = guessed_gains(within, reported, np.zeros((outcomes, outcomes)), at)
+    present = precisions(within, reported)
+    real = gains(present.sum(1, keepdims=True), np.linalg.inv(within) - present, at)["exact"]
+    guessed = np.zeros(hidden.shape)
+    guessed[hidden] = guesses.exact
+    relative = real / real.max(1, keepdims=True)
+    choices = {"": np.isclose(guessed, guessed.max(1, keepdims=True)), "_by_chance": hidden}
+    record = {"studies": studies, "ways": len(hidden)}
+    for name, values in {"best": np.isclose(relative, 1), "gain": relative}.items():
+        for suffix, chosen in choices.items():
+            record[name + suffix] = np.average(values, axis=1, weights=chosen).mean()
+    record["covered"] = np.mean((guesses.lower <= real[hidden]) & (real[hidden] <= guesses.upper))
+    record["width"] = np.median(guesses.upper / guesses.lower)
+    return pd.Series(record)
+
+
+def _patterns(studies: int, seed: int) -> Array:
+    if 2**studies <= _MOST_PATTERNS:
+        hidden = np.array(list(product([False, True], repeat=studies)))
+    else:
+        hidden = np.random.default_rng(seed).random((_MOST_PATTERNS, studies)) < 0.5
+    return hidden[(hidden.sum(1) >= 2) & (hidden.sum(1) <= studies - 2)]
 
 
 def synthetic_pain_trials(seed: int) -> pd.DataFrame:
