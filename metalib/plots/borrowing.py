@@ -3,9 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from metalib.engines.arrays import Array
 from metalib.models.outcomes.borrowing import BorrowingResult
 from metalib.plots.labels import label_points, shortened
 from metalib.plots.style import (
@@ -32,16 +34,33 @@ def borrowing_plots(results: Sequence[BorrowingResult], titles: Sequence[str]) -
     for axes, result, title in zip(grid, results, titles, strict=True):
         shares, band = result.contributions(), result.band(0.9)
         values = shares[["w", "w_hat"]].to_numpy()
-        ends = np.array([min(values.min(), 0) - band / 2, max(values.max(), 0) + band])
+        ends = np.array([min(values.min(), 0) - band, max(values.max(), 0) + band])
         axes.fill_between(ends, ends - band, ends + band, color=BLUE, alpha=0.12, linewidth=0)
         axes.plot(ends, ends, color=BLUE, linewidth=1)
         axes.vlines(shares.w_hat, shares.w_hat, shares.w, color=ORANGE, linewidth=1.4)
         axes.plot(shares.w_hat, shares.w, "o", color=INK, markersize=3.5)
-        axes.set(xlim=ends, ylim=ends, aspect="equal", xlabel="Expected, ŵ", ylabel="Observed, w")
+        axes.set(xlim=ends, ylim=ends, aspect="equal")
+        axes.set(xlabel="Expected: the pooled slope, scaled", ylabel="Observed: own slope, scaled")
         axes.set_title(f"{capitalised(title)}: E = {result.efficiency:.3f}")
-        named = shares.nlargest(MOST_LABELS if len(results) < 3 else 4, "borrowed")
-        label_points(axes, named.w_hat, named.w, named.index)
+    for axes, result in zip(grid, results, strict=True):
+        shares, most = result.contributions(), MOST_LABELS if len(results) < 3 else 4
+        longest = shares.nlargest(MOST_LABELS, "borrowed")[["w_hat", "w_hat", "w_hat", "w"]]
+        lines = np.vstack([longest, np.repeat(axes.get_xlim(), 2)]).reshape(-1, 2, 2)
+        label_lenders(axes, shares.w_hat, shares.w, shares.borrowed, most, lines)
     return figure
+
+
+def label_lenders(
+    axes: Axes,
+    x: pd.Series,
+    y: pd.Series,
+    lent: pd.Series,
+    most: int = MOST_LABELS,
+    lines: Array | None = None,
+) -> None:
+    """Label the studies that lend most. All three series are indexed by study."""
+    order = lent[x.index].sort_values(ascending=False, kind="stable").index
+    label_points(axes, x[order], y[order], order[:most], lines)
 
 
 @styled
@@ -104,5 +123,4 @@ def _precision_regression(axes: Axes, result: BorrowingResult, names: Mapping[st
     axes.set(xlabel=f"1 / SE of {names[other]}", ylabel=f"1 / SE of {names[result.primary]}")
     axes.set_title("B  Who lends, if correlations are equal")
     axes.margins(0.08)
-    named = (designs.precision - designs.predicted).abs().nlargest(MOST_LABELS).index
-    label_points(axes, x[named], designs.precision[named], named)
+    label_lenders(axes, x, designs.precision, (designs.precision - designs.predicted).abs())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from functools import cache
+from itertools import product
 from unicodedata import combining, east_asian_width, normalize
 
 import numpy as np
@@ -11,10 +12,15 @@ from matplotlib.axes import Axes
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
+from metalib.plots.style import INK
 from metalib.words import listed
 
 _LONGEST = 28
 _SIZE = 8
+# How far from its point a label may stand, in points, and on which sides, the best first.
+_GAPS = (3.5, 12, 20, 30, 42)
+_SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1), (-1, -1), (1, 1)])
+_SIDES = np.vstack([_SIDES, _SIDES[4:] * (0.4, 1)])
 
 
 def width_of(label: str) -> float:
@@ -71,23 +77,64 @@ def shortened(label: str) -> str:
     return f"{label[: kept - kept // 3].rstrip()}…{label[-(kept // 3) :].lstrip()}"
 
 
-def label_points(axes: Axes, x: Array, y: Array, labels: Iterable[str]) -> None:
-    """Put each label on the freest side of its point, or leave it out. Set the limits first."""
+def label_points(
+    axes: Axes, x: Array, y: Array, labels: Iterable[str], lines: Array | None = None
+) -> None:
+    """Label each point where there is room, earlier points first. Finish the figure before this.
+
+    A label that could be taken for another point's is moved out, and joined to its own by a line.
+    There may be fewer labels than points; the last points are then only kept clear. So are
+    `lines` (n, 2, 2), each given by its two ends.
+    """
     axes.autoscale_view()
-    to_points = 72 / axes.figure.dpi
-    points = axes.transData.transform(np.column_stack([x, y])) * to_points
+    # Labels are placed by distances on the page, which the layout and the aspect ratio change.
+    axes.figure.canvas.figure.draw_without_rendering()
+    to_points, places = 72 / axes.figure.dpi, np.column_stack([x, y])
+    points = axes.transData.transform(places) * to_points
     frame = axes.bbox.get_points() * to_points
-    taken = [(point, np.array([2.0, 2.0])) for point in points]
-    for point, at, label in zip(
-        points, zip(x, y, strict=True), map(shortened, labels), strict=True
-    ):
-        half = np.array([0.34 * _SIZE * width_of(label), 0.45 * _SIZE])
-        for side in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1)):
-            offset = np.array(side) * (half + 3.5)
-            centre = point + offset
+    centres, halves = points, np.full(points.shape, 2.0)
+    ends = np.empty((0, 2, 2)) if lines is None else lines
+    drawn = axes.transData.transform(np.linspace(ends[:, 0], ends[:, 1], 80).reshape(-1, 2))
+    drawn = drawn * to_points
+    for at, label in enumerate(labels):
+        text, point, others = shortened(label), points[at], np.delete(points, at, 0)
+        half = np.array([0.31 * _SIZE * width_of(text), 0.45 * _SIZE])
+        for gap, side in product(_GAPS, _SIDES):
+            centre = point + side * half + gap * side / np.hypot(*side)
             inside = (frame[0] - 2 < centre - half).all() and (centre + half < frame[1] + 2).all()
-            if inside and all((np.abs(centre - c) > half + h).any() for c, h in taken):
-                taken.append((centre, half))
-                place = {"ha": "center", "va": "center_baseline", "size": _SIZE, "in_layout": False}
-                axes.annotate(label, at, tuple(offset), textcoords="offset points", **place)  # type: ignore[arg-type]
-                break
+            if not inside or (np.abs(centre - centres) <= half + halves).all(1).any():
+                continue
+            if (np.abs(drawn - centre) < half).all(1).any():
+                continue
+            distances = np.hypot(*np.maximum(np.abs(others - centre) - half, 0).T)
+            beside = gap == _GAPS[0]
+            if beside and (distances < 2.5 * gap).any():
+                continue
+            line = np.linspace(point, centre - side * half, 16)[5:]
+            crossed = (np.abs(line[:, None] - centres) <= halves).all(2).any()
+            # A vertical leader would be mistaken for a residual.
+            if not beside and (crossed or side[0] == 0):
+                continue
+            _annotate(axes, text, places[at], centre - point, None if beside else side)
+            centres = np.vstack([centres, centre, line])
+            halves = np.vstack([halves, half, np.full(line.shape, 1.5)])
+            break
+
+
+def _annotate(axes: Axes, text: str, place: Array, offset: Array, side: Array | None) -> None:
+    """With a `side`, a line runs from the point to the label's nearest edge."""
+    line = None
+    if side is not None:
+        line = {"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2, "patchA": None}
+        line |= {"relpos": tuple((1 - side) / 2), "color": INK}
+    axes.annotate(
+        text,
+        tuple(place),
+        tuple(offset),
+        textcoords="offset points",
+        arrowprops=line,
+        ha="center",
+        va="center_baseline",
+        size=_SIZE,
+        in_layout=False,
+    )

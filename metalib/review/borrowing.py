@@ -1,12 +1,16 @@
 """Tables and sentences on borrowing of strength."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from metalib.formatting import decimals_for, number, percent
+from metalib.formatting import decimals_for, limits, number, percent
 from metalib.models.outcomes.borrowing import BorrowingResult
+from metalib.models.outcomes.chasing import RANGE_LEVEL
+from metalib.models.shared.result import Estimate
+from metalib.publishing import page
 from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.words import capitalised
 
@@ -83,10 +87,49 @@ def gains_table(
         columns["", "Outcome"] = top.outcome.map(display_names(tuple(top.outcome)))
         columns["", "Assumed SE"] = top.assumed_se.map(lambda se: number(se, decimals_for(se)))
     titles = {"exact": "Exact", "approximate": "Approximate", "exact_primary_only": "Primary alone"}
+    if "lower" in top:
+        titles = {"exact": "Guess"}
     for name, title in titles.items():
         if name in top:
             columns[f"{heading} (%)", title] = (100 * top[name]).map(lambda gain: number(gain, 1))
+    if "lower" in top:
+        columns[f"{heading} (%)", f"{percent(RANGE_LEVEL, 0)} range"] = [
+            limits(Estimate(lower=100 * row.lower, upper=100 * row.upper), 1)
+            for row in top.itertuples()
+        ]
     return pd.DataFrame(columns).set_axis(pd.Index(top.study, name="Study"))
+
+
+def unreported_section(result: BorrowingResult, name: str = "chase", whose: str = "") -> None:
+    """Show what each unreported outcome might be worth, and how little that settles."""
+    guesses = result.missing_outcomes()
+    if guesses.empty:
+        return
+    primary = page.text(display_names(result.outcomes)[result.primary])
+    page.say(f"@tab:{name} guesses what the unreported outcomes would add. {best_bet(guesses)}")
+    page.table(
+        gains_table(guesses, "Fall in variance"),
+        name,
+        f"Unreported outcomes{whose}, by a guess at what obtaining each would do for {primary}.",
+        note="""The missing standard error and correlations are assumed to be like those of the
+        studies that report that outcome. The range allows for how much those studies differ, and
+        needs at least two of them.""",
+    )
+
+
+def best_bet(guesses: pd.DataFrame) -> str:
+    """The first choice of `missing_outcomes`, and whether the ranges set it apart from the rest."""
+    (study, outcome), first, others = guesses.index[0], guesses.iloc[0], guesses.iloc[1:]
+    result = f"{page.text(display_names((outcome,))[outcome])} from {page.text(study)}"
+    if math.isnan(first.lower):
+        return f"The highest guess is for {result}, but too few studies report it to give a range."
+    gain = f"might cut the variance by {percent(first.lower)} to {percent(first.upper)}"
+    if others.empty:
+        return f"Obtaining {result} {gain}."
+    opening = f"The best bet is {result}, which {gain}."
+    if rivals := int((~(others.upper < first.lower)).sum()):
+        return f"{opening} It is only a bet: {rivals} of the other {len(others)} could bring more."
+    return f"{opening} The other ranges all lie lower, though real gains can fall outside them."
 
 
 def gain_phrase(result: BorrowingResult) -> str:

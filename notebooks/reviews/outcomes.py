@@ -180,14 +180,7 @@ page.table(
     f"The studies that {name} could least afford to lose.",
     folded=bool(fit),
 )
-if len(wanted := borrowing.missing_outcomes()):
-    page.table(
-        lending.gains_table(wanted, "Fall in variance"),
-        "chase",
-        f"Unreported outcomes, ranked by what obtaining each one would do for {name}.",
-        note="""The missing standard error and correlations are assumed to be like those of the
-        studies that report that outcome.""",
-    )
+lending.unreported_section(borrowing)
 if not fit:
     page.figure(
         plots.unknown_correlation(borrowing, names),

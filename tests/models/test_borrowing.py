@@ -51,14 +51,14 @@ def padded_inverses(covariances, reported):
 
 @given(designs(), st.integers(0, 1))
 def test_equation_44_equals_equation_6_and_the_shares_add_up(design, primary):
-    found = borrowing_of_strength(as_table(*design), primary="ab"[primary])
-    shares, inverses = found.contributions(), padded_inverses(*design)
+    result = borrowing_of_strength(as_table(*design), primary="ab"[primary])
+    shares, inverses = result.contributions(), padded_inverses(*design)
     omega = np.linalg.inv(inverses.sum(0))
     expected = (omega @ inverses @ omega)[:, primary, primary] / omega[primary, primary]
     assert (shares.direct + shares.mismatch + shares.further).tolist() == pytest.approx(expected)
     alone = (design[1][:, primary] / design[0][:, primary, primary]).sum()
-    assert found.efficiency == pytest.approx(omega[primary, primary] * alone)
-    assert (shares.total.sum(), shares.borrowed.sum()) == pytest.approx((1, 1 - found.efficiency))
+    assert result.efficiency == pytest.approx(omega[primary, primary] * alone)
+    assert (shares.total.sum(), shares.borrowed.sum()) == pytest.approx((1, 1 - result.efficiency))
     assert (shares[["borrowed", "mismatch", "further"]] >= 0).all(axis=None)
 
 
@@ -89,9 +89,9 @@ def test_contributions_are_linear_in_precision(design, factor):
 @given(designs(gaps=False))
 def test_proportional_covariances_lend_nothing(design):
     covariances, reported = design
-    found = borrowing_of_strength(as_table(covariances[0] * covariances[:, :1, :1], reported))
-    assert (found.efficiency, found.extra_studies) == pytest.approx((1, 0), abs=1e-9)
-    assert found.slopes().to_numpy() == pytest.approx(0, abs=1e-9)
+    result = borrowing_of_strength(as_table(covariances[0] * covariances[:, :1, :1], reported))
+    assert (result.efficiency, result.extra_studies) == pytest.approx((1, 0), abs=1e-9)
+    assert result.slopes().to_numpy() == pytest.approx(0, abs=1e-9)
 
 
 @given(designs(gaps=False))
@@ -99,11 +99,11 @@ def test_only_the_primary_row_decides_whether_a_study_lends(design):
     covariances, reported = design
     average = borrowing_of_strength(as_table(*design)).harmonic_mean.to_numpy()
     odd = 3 * average + np.diag(np.arange(len(average)))
-    found = borrowing_of_strength(
+    result = borrowing_of_strength(
         as_table(np.vstack([covariances, [odd]]), np.vstack([reported, reported[0]]))
     )
-    assert found.contributions().borrowed.iloc[-1] == pytest.approx(0, abs=1e-12)
-    assert found.slopes().iloc[-1].tolist() == pytest.approx([0] * (len(odd) - 1), abs=1e-9)
+    assert result.contributions().borrowed.iloc[-1] == pytest.approx(0, abs=1e-12)
+    assert result.slopes().iloc[-1].tolist() == pytest.approx([0] * (len(odd) - 1), abs=1e-9)
 
 
 def test_the_three_parts_are_the_papers_where_it_defines_them():
@@ -125,34 +125,36 @@ def test_the_three_parts_are_the_papers_where_it_defines_them():
 
 
 def test_copas_2018_checked_values():
-    found, gaps = borrowing_of_strength(TRIALS), borrowing_of_strength(without_later_cvd(TRIALS))
-    efficiencies = [found.efficiency, found.with_primary("stroke").efficiency, gaps.efficiency]
+    result, gaps = borrowing_of_strength(TRIALS), borrowing_of_strength(without_later_cvd(TRIALS))
+    efficiencies = [result.efficiency, result.with_primary("stroke").efficiency, gaps.efficiency]
     assert efficiencies == pytest.approx([0.9848, 0.8886, 0.8144], abs=1e-4)
     lent = gaps.contributions().borrowed
     assert [lent.iloc[:5].sum(), lent.iloc[5:].sum()] == pytest.approx([0.1446, 0.0410], abs=1e-4)
     assert gaps.extra_studies == pytest.approx(5 * 0.1856 / 0.8144, abs=1e-3)
-    assert found.ratio_at(1, 0.6596) == pytest.approx(0, abs=1e-8)
-    ratios = found.ratio_at(TRIALS.cvd_se / TRIALS.stroke_se, TRIALS.corr_cvd_stroke)
-    assert list(ratios) == pytest.approx(found.contributions().ratio.tolist())
-    assert found.band(0.9) == pytest.approx(0.1)
+    assert result.ratio_at(1, 0.6596) == pytest.approx(0, abs=1e-8)
+    ratios = result.ratio_at(TRIALS.cvd_se / TRIALS.stroke_se, TRIALS.corr_cvd_stroke)
+    assert list(ratios) == pytest.approx(result.contributions().ratio.tolist())
+    assert result.band(0.9) == pytest.approx(0.1)
 
 
 def test_copas_2018_table_2():
-    found = estimated_borrowing(within_covariances(), 1, replications=4000)
-    assert found.true.tolist() == pytest.approx([0.8886, 0.9320, 0.9482, 0.9563, 0.9613], abs=1e-4)
-    assert found.estimated.tolist() == pytest.approx([0.903, 0.929, 0.942, 0.949, 0.954], abs=0.005)
+    result = estimated_borrowing(within_covariances(), 1, replications=4000)
+    assert result.true.tolist() == pytest.approx([0.8886, 0.9320, 0.9482, 0.9563, 0.9613], abs=1e-4)
+    assert result.estimated.tolist() == pytest.approx(
+        [0.903, 0.929, 0.942, 0.949, 0.954], abs=0.005
+    )
 
 
 def test_equal_correlations_follow_section_3_3():
-    found = borrowing_of_strength(TRIALS.drop(columns="corr_cvd_stroke"), correlation=0.6)
+    result = borrowing_of_strength(TRIALS.drop(columns="corr_cvd_stroke"), correlation=0.6)
     x, y = 1 / TRIALS.cvd_se, 1 / TRIALS.stroke_se
     factor = 0.36 * (y @ y) / ((x @ x) * (y @ y) - 0.36 * (x @ y) ** 2)
-    residuals = found.designs().eval("precision - predicted")
-    assert found.contributions().borrowed.tolist() == pytest.approx(
+    residuals = result.designs().eval("precision - predicted")
+    assert result.contributions().borrowed.tolist() == pytest.approx(
         (factor * residuals**2).tolist()
     )
     curve = borrowing_of_strength(TRIALS).correlation_sensitivity([0, 0.6]).cvd
-    assert curve.tolist() == pytest.approx([1, found.efficiency])
+    assert curve.tolist() == pytest.approx([1, result.efficiency])
 
 
 def variance(table):
@@ -192,8 +194,8 @@ def test_losing_the_only_study_of_an_outcome():
 
 
 def test_fibrinogen(fibrinogen):
-    found = borrowing_of_strength(fit_outcomes(fibrinogen))
-    lent = [100 * (1 - found.with_primary(name).efficiency) for name in found.outcomes]
+    result = borrowing_of_strength(fit_outcomes(fibrinogen))
+    lent = [100 * (1 - result.with_primary(name).efficiency) for name in result.outcomes]
     assert lent == pytest.approx([53.3, 1.8], abs=0.05)
 
 

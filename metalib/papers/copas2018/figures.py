@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from metalib.formatting import number
 from metalib.models.outcomes.borrowing import BorrowingResult
 from metalib.models.shared.inference import critical_value
-from metalib.plots.borrowing import MOST_BARS, MOST_LABELS
-from metalib.plots.labels import label_points, shortened
+from metalib.plots.borrowing import MOST_BARS, label_lenders
+from metalib.plots.labels import shortened
 from metalib.plots.style import (
     BLUE,
     INK,
@@ -87,7 +87,6 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     axes.set_xlabel(f"SE of {names[result.primary]} / SE of {names[other]}")
     plain_log_ticks(axes.xaxis)
     figure.colorbar(shades, label="Lent fraction R", format="{x:g}", aspect=25, pad=0.02)
-    named = result.contributions().loc[designs.index].nlargest(MOST_LABELS, "borrowed").index
-    label_points(axes, ratios[named], designs.correlation[named], named)
     legend_below(figure, axes)
+    label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed)
     return figure
