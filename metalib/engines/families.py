@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import betaln, expit, log_expit
+from scipy.special import betaln, expit, gammaln, log_expit
 
 from metalib.engines.arrays import Array
 
@@ -76,6 +76,27 @@ class Binomial:
         events, totals = counts[..., 0], counts[..., 1]
         logits, variances = empirical_logits(events, totals, 0.5)
         return np.where(totals > 0, logits, np.nan), variances
+
+
+class Poisson:
+    """Events in person-time, with a log link. Counts are (sets, k, d, 2): events and times."""
+
+    def prepare(self, counts: Array) -> Prepared:
+        events, times = np.ascontiguousarray(np.moveaxis(counts, (3, 2), (0, 1)), dtype=float)
+        expected = events + 0.5
+        constant = events * np.log(expected) - expected - gammaln(events + 1)
+        return Prepared(np.stack([events, expected]), np.log(expected / times), constant.sum(0))
+
+    def density(self, predictors: Array, prepared: Array) -> Density:
+        events, expected = prepared[:, :, None]
+        shift = np.minimum(predictors, 300)
+        extra = expected * np.expm1(shift)
+        hessian = {(j, j): entry for j, entry in enumerate(-expected - extra)}
+        return Density((events * shift - extra).sum(0), events - expected - extra, hessian)
+
+    def approximate(self, counts: Array) -> tuple[Array, Array]:
+        events = counts[..., 0] + 0.5
+        return np.log(events / counts[..., 1]), 1 / events
 
 
 def _plain_density(shift: Array, events: Array, totals: Array, rate: Array) -> Density:

@@ -1,6 +1,7 @@
 """Moment estimates of the between-study covariance."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 
@@ -20,7 +21,7 @@ class _Contrasts:
 
     def product(self, left: Array, right: Array) -> Array:
         """leftᵀ P right."""
-        return (self._residuals(left) * self._residuals(right)).sum(-1)
+        return (self.residuals(left) * self.residuals(right)).sum(-1)
 
     def squared_trace(self, variances: Array) -> Array:
         """tr(P V P V) for diagonal V."""
@@ -28,7 +29,7 @@ class _Contrasts:
         projected = self._basis.mT @ (ratio[..., None] * self._basis)
         return (ratio**2 * (1 - 2 * self.leverage)).sum(-1) + (projected**2).sum((-2, -1))
 
-    def _residuals(self, values: Array) -> Array:
+    def residuals(self, values: Array) -> Array:
         scaled = (self._root * values)[..., None]
         return (scaled - self._basis @ (self._basis.mT @ scaled))[..., 0]
 
@@ -108,6 +109,29 @@ def cochran_q(estimates: Array, variances: Array, covariates: Array) -> Array:
     array([8.])
     """
     return _Contrasts(1 / variances, covariates).product(estimates, estimates)
+
+
+def q_profile_limits(estimates: Array, variances: Array, covariates: Array, level: float) -> Array:
+    """The values of τ² (sets, 2) at which the generalised Q equals the quantiles of its χ².
+
+    A limit is 0 where Q is below its quantile even there (Viechtbauer 2007, Stat Med 26:37).
+
+    >>> q_profile_limits(np.array([[0.0, 2, 4]]), np.ones((1, 3)), np.ones((3, 1)), 0.8).round(2)
+    array([[ 0.74, 36.96]])
+    """
+    df = len(covariates) - covariates.shape[1]
+    quantiles = np.resize(chdtri(df, [(1 - level) / 2, (1 + level) / 2]), 2 * len(estimates))
+    estimates, variances = np.repeat(estimates, 2, 0), np.repeat(variances, 2, 0)
+    tau2 = np.zeros(len(quantiles))
+    # 1 / Q is concave and nearly linear in τ², so Newton's steps rise to the root from 0.
+    for _ in range(100):
+        contrasts = _Contrasts(1 / (variances + tau2[:, None]), covariates)
+        squares = contrasts.residuals(estimates) ** 2
+        q, slope = squares.sum(-1), (contrasts.weights * squares).sum(-1)
+        if not (is_above := q > quantiles * (1 + 1e-11)).any():
+            break
+        tau2[is_above] += (q * (q / quantiles - 1))[is_above] / slope[is_above]
+    return tau2.reshape(-1, 2)
 
 
 def typical_variance(variances: Array, covariates: Array) -> Array:

@@ -127,7 +127,8 @@ class NormalLikelihood:
             explained += self.restricted * np.einsum("bipk,bjpk->bijk", spread, weighted)
             products = spread.reshape(sets, -1, studies) @ weighted.reshape(sets, -1, studies).mT
             products = products.reshape(sets, dimension, size, dimension, size)
-            traces = np.einsum("bipjs,bkslp->bijkl", products, products)
+            left, right = products.transpose(0, 1, 3, 2, 4), products.transpose(0, 4, 2, 1, 3)
+            traces = left.reshape(sets, -1, size**2) @ right.reshape(sets, size**2, -1)
             hessian += self.restricted * traces.reshape(hessian.shape) / 2
         weights, explained = (part.reshape(sets, -1, studies) for part in (weights, explained))
         traces = (weights / 2 - explained) @ weights.mT

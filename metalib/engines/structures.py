@@ -35,7 +35,9 @@ class Expansion(NamedTuple):
         chained = jacobian @ hessian @ jacobian.mT
         if self.second is not None:
             second = self.second.reshape(len(self.second), chained[0].size, gradient.shape[-1])
-            chained += (second @ gradient[..., None]).reshape(chained.shape)
+            # One product for all the data sets is far quicker than one for each.
+            bent = gradient @ second[0].T if len(second) == 1 else second @ gradient[..., None]
+            chained += bent.reshape(chained.shape)
         return (jacobian @ gradient[..., None])[..., 0], chained
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from metalib.models.shared.result import Result
 
@@ -35,8 +36,7 @@ def asymmetry(
         return FunnelTest(points, reason="the studies are all of much the same size")
     if np.ptp(effects) <= 1e-9 * weights.max() ** -0.5:
         return FunnelTest(points, reason="the studies all have the same result")
-    from statsmodels.regression.linear_model import WLS  # slow to import
-
-    design = np.column_stack([np.ones(len(points)), weights**-0.5])
-    line = WLS(effects.to_numpy(), design, weights=weights.to_numpy()).fit()
-    return FunnelTest(points, float(line.params[0]), float(line.params[1]), float(line.pvalues[1]))
+    # statsmodels would take longer to import than the whole review takes to fit.
+    (slope, intercept), covariance = np.polyfit(weights**-0.5, effects, 1, w=weights**0.5, cov=True)
+    p = 2 * stdtr(len(points) - 2, -abs(slope) / np.sqrt(covariance[0, 0]))
+    return FunnelTest(points, float(intercept), float(slope), float(p))

@@ -8,7 +8,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, expit, fdtri, logit, ndtri, stdtrit
+from scipy.special import (
+    betainccinv,
+    betaincinv,
+    chdtrc,
+    chdtri,
+    expit,
+    fdtri,
+    logit,
+    ndtri,
+    stdtrit,
+)
 
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
@@ -135,9 +145,9 @@ def as_ratio(logarithm: Estimate) -> Estimate:
 
 def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:
     """Clopper and Pearson's limits (1934, Biometrika 26:404); NaN where the total is 0."""
-    from statsmodels.stats.proportion import proportion_confint  # slow to import
-
-    lower, upper = proportion_confint(events, np.maximum(totals, 1), 1 - level, method="beta")
+    tail, others = (1 - level) / 2, totals - events
+    lower = np.where(events > 0, betaincinv(events, others + 1, tail), 0)
+    upper = np.where(others > 0, betainccinv(events + 1, others, tail), 1)
     return np.where(totals > 0, lower, np.nan), np.where(totals > 0, upper, np.nan)
 
 
