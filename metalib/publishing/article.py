@@ -1,13 +1,15 @@
 """An executed notebook in reading order: title, summary, body, with its captions numbered."""
 
+import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from nbformat import NotebookNode
 
 from metalib.errors import FitError
 from metalib.publishing.blocks import Block
-from metalib.publishing.notebooks import only_sets_page
+from metalib.publishing.notebooks import only_sets_page, optional_title, tags_of
 from metalib.publishing.outputs import output_blocks
 from metalib.publishing.prose import split_labelled_list, split_opening
 
@@ -26,6 +28,11 @@ class Article:
     subject: list[str] = field(default_factory=list)
     """The items of a list that follows the standfirst, such as the paper and the example."""
 
+    @property
+    def is_lesson(self) -> bool:
+        """Whether it has anything for its reader to solve."""
+        return any(block["kind"] in ("solution", "questions") for block in _flattened(self.body))
+
 
 def arrange(notebook: NotebookNode) -> Article:
     """Put the cells of an executed notebook in the order of the page.
@@ -40,7 +47,8 @@ def arrange(notebook: NotebookNode) -> Article:
         tags = cell.metadata.get("tags", [])
         # papermill's own cell holds local paths. The closing section lists the parameters instead.
         if "injected-parameters" not in tags and cell.source.strip():
-            _append(summary if "summary" in tags else body, cell)
+            blocks = summary if "summary" in tags else body
+            _append(_optional_part(blocks, cell) if "optional" in tags else blocks, cell)
 
     title, standfirst, subject = _take_title(body)
     summary_heading = _take_heading(summary) or "Summary"
@@ -52,16 +60,27 @@ def arrange(notebook: NotebookNode) -> Article:
     return Article(title, standfirst, summary_heading, summary, body, labels, record, subject)
 
 
+def _optional_part(blocks: list[Block], cell: NotebookNode) -> list[Block]:
+    """The blocks of the fold that an optional cell belongs in. "#### Optional: …" starts one."""
+    title = optional_title(cell)
+    if title or not blocks or blocks[-1]["kind"] != "optional":
+        blocks.append({"kind": "optional", "title": title, "parts": []})
+    parts: list[Block] = blocks[-1]["parts"]
+    return parts
+
+
 def _append(blocks: list[Block], cell: NotebookNode) -> None:
     tags = cell.metadata.get("tags", [])
     if "solution" in tags:
         _append_solution(blocks, cell)
-    elif cell.cell_type == "code" and "exercise" in tags and "explorer" not in tags:
-        # A reader needs neither the blank to fill in nor the call of the check, only its verdict.
-        if blocks and blocks[-1]["kind"] == "solution":
-            blocks[-1]["parts"].extend(output_blocks(cell.outputs))
+    elif cell.cell_type == "code" and tags_of(cell) & {"explorer", "questions"}:
+        blocks.extend(output_blocks(cell.outputs))
+    elif cell.cell_type == "code" and "exercise" in tags:
+        _append_exercise(blocks, cell)
     elif cell.cell_type == "markdown":
-        blocks.append({"kind": "prose", "markdown": cell.source})
+        # An optional part's heading is the title of its fold.
+        markdown = split_opening(cell.source, "h4")[1] if optional_title(cell) else cell.source
+        blocks.append({"kind": "prose", "markdown": markdown})
     elif cell.cell_type == "code":
         if "lesson" in tags:
             blocks.append({"kind": "listing", "source": cell.source})
@@ -73,6 +92,18 @@ def _append(blocks: list[Block], cell: NotebookNode) -> None:
                 blocks[-1]["title"] = "Set-up"
             blocks[-1]["sources"].append(cell.source)
         blocks.extend(output_blocks(cell.outputs, cell.metadata.get("alt", "")))
+
+
+def _append_exercise(blocks: list[Block], cell: NotebookNode) -> None:
+    """A reader needs a function's skeleton, the box for an answer and the solution's verdict."""
+    if blocks and blocks[-1]["kind"] == "solution":
+        for block in output_blocks(cell.outputs):
+            if block["kind"] == "answer":
+                blocks.insert(-1, block)
+            else:
+                blocks[-1]["parts"].append(block)
+    elif re.search(r"^def .*\.\.\.", cell.source, re.MULTILINE | re.DOTALL):
+        blocks.append({"kind": "listing", "source": cell.source})
 
 
 def _append_solution(blocks: list[Block], cell: NotebookNode) -> None:
@@ -107,10 +138,17 @@ def _take_heading(blocks: list[Block]) -> str:
     return ""
 
 
+def _flattened(blocks: list[Block]) -> Iterator[Block]:
+    for block in blocks:
+        yield block
+        if block["kind"] == "optional":
+            yield from block["parts"]
+
+
 def _number(blocks: list[Block]) -> dict[str, str]:
     labels: dict[str, str] = {}
     counts: Counter[str] = Counter()
-    for block in blocks:
+    for block in _flattened(blocks):
         kind = block["kind"]
         if kind in ("figure", "table"):
             anchor = f"{kind[:3]}-{block['name']}"

@@ -18,6 +18,7 @@ from metalib.words import joined
 
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 _REFERENCE = re.compile(rf"@(?:fig|tab):{NAME_PATTERN}")
+_KEPT_METADATA = ("tags", "alt", "exercise")
 _SHOWN_BY = {"figure": "a figure", "table": "a table", "say": "text", "notes": "any notes"}
 
 
@@ -56,6 +57,23 @@ def without_tags(notebook: NotebookNode, tags: set[str]) -> NotebookNode:
             lines = cell.source.splitlines()
             cell.source = "\n".join(line for line in lines if line.partition(":")[0] not in idle)
     return kept
+
+
+def tags_of(cell: NotebookNode) -> set[str]:
+    """A cell's tags."""
+    return set(cell.metadata.get("tags", []))
+
+
+def optional_title(cell: NotebookNode) -> str:
+    """The title of the optional part that a cell starts, if it starts one.
+
+    >>> heading = "#### Optional: the proof"
+    >>> optional_title(nbformat.v4.new_markdown_cell(heading, metadata={"tags": ["optional"]}))
+    'the proof'
+    """
+    is_prose = cell.cell_type == "markdown" and "optional" in tags_of(cell)
+    heading = re.match("#### Optional: (.+)", cell.source) if is_prose else None
+    return heading[1] if heading else ""
 
 
 def _names_read(notebook: NotebookNode) -> set[str]:
@@ -99,7 +117,7 @@ def for_jupyter(notebook: NotebookNode) -> str:
     copy, prose = nbformat.from_dict(notebook), Prose()
     copy.metadata = {"kernelspec": notebook.metadata.get("kernelspec", _KERNEL)}
     for position, cell in enumerate(copy.cells):
-        kept = {key: cell.metadata[key] for key in ("tags", "alt") if cell.metadata.get(key)}
+        kept = {key: cell.metadata[key] for key in _KEPT_METADATA if cell.metadata.get(key)}
         if cell.cell_type == "markdown":
             cell.source = _REFERENCE.sub(lambda at: str(prose.inline(at[0])), cell.source)
         elif only_sets_page(cell):
@@ -116,6 +134,8 @@ def _placeholder(cell: NotebookNode) -> str:
     """JupyterLab shows a hidden cell's first line, so that line says what running it gives."""
     if "explorer" in cell.metadata.get("tags", []):
         return "Shows a figure with sliders"
+    if "questions" in tags_of(cell):
+        return "Shows the questions"
     calls = {_page_call(node) for node in ast.walk(_code(cell))}
     shown = [noun for call, noun in _SHOWN_BY.items() if call in calls]
     return f"Shows {joined(shown)}" if shown else "Sets the page"
@@ -128,12 +148,12 @@ def sections(notebook: NotebookNode) -> list[str]:
     >>> sections(new_notebook(cells=[new_markdown_cell("## Data"), new_code_cell("1")]))
     ['Data', 'Data']
     """
-    current, found = "Set-up", []
+    current, nearest = "Set-up", []
     for cell in notebook.cells:
         if cell.cell_type == "markdown" and (headings := headings_in(cell.source)):
             current = headings[-1][1]
-        found.append("Summary" if "summary" in cell.metadata.get("tags", []) else current)
-    return found
+        nearest.append("Summary" if "summary" in cell.metadata.get("tags", []) else current)
+    return nearest
 
 
 def failure(name: str, section: str, cause: object) -> FitError:

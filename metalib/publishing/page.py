@@ -31,7 +31,7 @@ def say(markdown: str) -> None:
     The mean of $x$ is **1.5**.
     """
     source = textwrap.dedent(markdown).strip()
-    _show({"kind": "prose", "markdown": source}, plain=source)
+    show({"kind": "prose", "markdown": source}, plain=source)
 
 
 def text(value: object) -> str:
@@ -64,7 +64,7 @@ def figure(fig: Figure, name: str, caption: str, alt: str, cover: bool = False) 
         block["caption"] += (
             " No font on this computer has all its letters, so use the SVG, not the PNG."
         )
-    _show(block, plain=f"Figure: {caption}")
+    show(block, plain=f"Figure: {caption}")
 
 
 def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: bool = False) -> None:
@@ -85,7 +85,7 @@ def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: boo
         "note": textwrap.dedent(note).strip(),
         "folded": folded,
     }
-    _show(block, plain=f"Table: {caption}\n{frame}")
+    show(block, plain=f"Table: {caption}\n{frame}")
 
 
 def notes(notes: Iterable[str]) -> None:
@@ -96,7 +96,7 @@ def notes(notes: Iterable[str]) -> None:
     """
     lines = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     if lines:
-        _show({"kind": "notes", "lines": lines}, plain="\n".join(lines))
+        show({"kind": "notes", "lines": lines}, plain="\n".join(lines))
 
 
 def record(
@@ -125,7 +125,7 @@ def record(
         for label, path in data.items()
     ]
     block = {"kind": "record", "fits": fits, "ledger": list(ledger), "seeds": seeds, "data": files}
-    _show(blocks.strict_json(block | {"used": used}), f"Ledger: {len(ledger)} printed numbers")
+    show(blocks.strict_json(block | {"used": used}), f"Ledger: {len(ledger)} printed numbers")
 
 
 def is_for_report() -> bool:
@@ -143,7 +143,8 @@ def _captioned(kind: str, name: str, caption: str) -> dict[str, Any]:
     return {"kind": kind, "name": name, "caption": textwrap.dedent(caption).strip()}
 
 
-def _show(block: blocks.Block, plain: str) -> None:
+def show(block: blocks.Block, plain: str) -> None:
+    """Display a block of any kind that templates/blocks.html sets. A terminal gets `plain`."""
     from IPython import get_ipython
     from IPython.display import publish_display_data
 

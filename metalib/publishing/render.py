@@ -9,7 +9,7 @@ from metalib.publishing import ledger
 from metalib.publishing.article import Article
 from metalib.publishing.prose import Prose
 from metalib.publishing.style import style_sheet
-from metalib.publishing.typeset import template, typeset
+from metalib.publishing.typeset import glossary_markdown, template, typeset
 
 # The packages that can move a number or a figure.
 _PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "matplotlib", "seaborn")
@@ -32,6 +32,7 @@ def report_html(
         [typeset(block, prose) for block in blocks if block["kind"] not in hidden]
         for blocks in (article.summary, article.body)
     )
+    glossary = prose.block(glossary_markdown(level=2)) if article.is_lesson else None
     closing_heading = prose.add_heading(2, "How this report was made")
     # The index reads this back from the page, so it can list reports that were built earlier.
     card = {
@@ -42,18 +43,20 @@ def report_html(
         "sampled": article.record is not None and ledger.rests_on_sampling(article.record),
         "quick": parameters.get("quick") is True,
     }
+    extra = ("lesson.css", "questions.css") if article.is_lesson else ()
     return template("report.html").render(
         card=card,
         companions=companions,
         summary_heading=summary_heading,
         summary=summary,
         body=body,
+        glossary=glossary,
         closing_heading=closing_heading,
         contents=[heading for heading in prose.headings if heading.level in (2, 3)],
         record=article.record,
         parameters=parameters,
         versions=_versions(),
-        style=style_sheet("base.css", "tables.css", "report.css", "print.css", maths=True),
+        style=style_sheet("base.css", "tables.css", "report.css", *extra, "print.css", maths=True),
     )
 
 

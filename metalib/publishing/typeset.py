@@ -1,6 +1,7 @@
 """Blocks into HTML, through the templates."""
 
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -32,7 +33,17 @@ def preview(block: Block) -> str:
     >>> "<em>So.</em>" in preview({"kind": "prose", "markdown": "*So.*"})
     True
     """
-    return template("preview.html").render(content=typeset(block, Prose()))
+    return template("preview.html").render(content=typeset(block, Prose()), kind=block["kind"])
+
+
+def glossary_markdown(level: int) -> str:
+    """The lessons' symbols and terms, under a heading of this level.
+
+    >>> glossary_markdown(2)[:11]
+    '## Glossary'
+    """
+    source = (Path(__file__).with_name("templates") / "glossary.md").read_text(encoding="utf-8")
+    return f"{'#' * level} Glossary\n\n{source}"
 
 
 def template(name: str) -> jinja2.Template:

@@ -14,6 +14,8 @@ from metalib.errors import InputError
 from metalib.models.shared.result import Estimate, Result
 from metalib.publishing import page
 from metalib.teaching.keys import FunctionKey, Key, all_keys
+from metalib.teaching.rounding import judge, marking_scheme
+from metalib.teaching.workspace import workspace
 
 
 class Feedback(NamedTuple):
@@ -27,7 +29,11 @@ def check_answer(exercise: str, answer: object) -> None:
     >>> check_answer("smallest-overlap", 50)
     **Right.** The answer is 50.
     """
+    if participant := workspace():
+        answer = participant.answer_to(exercise, answer)
     page.say(feedback(exercise, answer).text)
+    if page.is_for_report() and isinstance(key := _key(exercise), Key):
+        page.show({"kind": "answer", "name": exercise, "scheme": marking_scheme(key)}, "")
 
 
 def feedback(exercise: str, answer: object) -> Feedback:
@@ -38,10 +44,22 @@ def feedback(exercise: str, answer: object) -> Feedback:
     """
     if exercise not in all_keys():
         raise InputError(f"There is no exercise {exercise!r}. Undo the edit to the check.")
-    if answer is None:
+    if answer is None or answer is ...:
         return Feedback(False, "*No answer yet.* Set `answer` in the cell above, and run both.")
     key = _key(exercise)
-    return _of_function(key, answer) if isinstance(key, FunctionKey) else _of_number(key, answer)
+    if isinstance(key, Key):
+        return _of_number(key, answer)
+    verdict = _of_function(key, answer)
+    if not verdict.right and _has_blanks(answer):
+        return Feedback(False, "*No answer yet.* Replace each `...` above, and run both cells.")
+    return verdict
+
+
+def _has_blanks(function: object) -> bool:
+    constants = getattr(getattr(function, "__code__", None), "co_consts", ())
+    # Python stores `return ..., ...` as one constant.
+    tuples = [constant for constant in constants if isinstance(constant, tuple)]
+    return ... in constants or any(set(items) == {...} for items in tuples)
 
 
 def _of_function(key: FunctionKey, answer: object) -> Feedback:
@@ -88,21 +106,11 @@ def _called_with(arguments: tuple) -> str:
 def _of_number(key: Key, answer: object) -> Feedback:
     if isinstance(answer, pd.Series | np.ndarray | list) and len(answer) == 1:
         answer = next(iter(answer))
-    value = _as_number(answer)
-    if math.isnan(value):
-        return _wrong(_shape_advice(answer))
-    if key.matches(value, key.right):
-        return Feedback(True, f"**Right.** The answer is {key.right:.3g}.".replace("-", "−"))
-    for advice, mistaken in key.mistakes.items():
-        if key.matches(value, mistaken):
-            return _wrong(advice)
-    if key.matches(value / 100, key.right):
-        return _wrong("That is a percentage. Divide it by 100.")
-    if key.matches(-value, key.right):
-        return _wrong("The size is right, but not the sign.")
-    if abs(value - key.right) <= 5 * key.within:
-        return _wrong("That is close. Keep more digits along the way, or let Python keep them.")
-    return _wrong(key.otherwise)
+    scheme, value = marking_scheme(key), _as_number(answer)
+    if not math.isfinite(value):
+        return _wrong(_shape_advice(answer) or scheme["replies"]["unreadable"])
+    right, reply = judge(scheme, value)
+    return Feedback(True, f"**Right.** {reply}") if right else _wrong(reply)
 
 
 @cache
@@ -125,9 +133,9 @@ def _shape_advice(answer: object) -> str:
         return "That is four numbers. Pick one: `.estimate`, `.se`, `.lower` or `.upper`."
     if isinstance(answer, Result):
         return 'That is the whole fit. Find the term in `.tidy()`, and take `["TERM"].estimate`.'
-    if isinstance(answer, float):
+    if isinstance(answer, float) and math.isnan(answer):
         return "That is undefined (NaN). The fit's `notes` may say why."
-    return "The answer should be one number, with a decimal point and no unit."
+    return ""
 
 
 def _wrong(advice: str) -> Feedback:

@@ -1,11 +1,12 @@
 """A notebook's source as a workshop hands it out: light settings, and text that suits Jupyter."""
 
 import re
+from itertools import groupby
 
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_notebook
 
-from metalib.publishing.notebooks import for_jupyter, without_tags
+from metalib.publishing.notebooks import for_jupyter, only_sets_page, optional_title, tags_of, without_tags
 from metalib.publishing.parameters import declared
 
 # Light enough for a cell to take about ten seconds at most on one core.
@@ -22,6 +23,12 @@ _REMARKS = {
         "metalib's `bayes` extra."
     ),
 }
+_LINKS = (
+    "Click a cell and press **Shift-Enter** to run it. Run every cell in turn, the collapsed ones "
+    "too. [Start here](start_here.md) says more, and the [glossary](glossary.md) has the symbols."
+)
+_MAY_SKIP = "> You can skip to *End of the optional part*. Nothing after it depends on this."
+_END_OF_OPTIONAL = "> *End of the optional part.*"
 
 
 def settings_for(name: str, source: NotebookNode) -> dict[str, object]:
@@ -57,13 +64,44 @@ def handout(name: str, source: NotebookNode, *, solutions: bool) -> str:
             cells.append(new_markdown_cell("## Summary"))
             summarised = True
         cells.append(cell)
-    return for_jupyter(new_notebook(cells=cells))
+    _name_exercises(cells)
+    return for_jupyter(new_notebook(cells=_with_signposts(cells)))
+
+
+def _name_exercises(cells: list[NotebookNode]) -> None:
+    """JupyterLab passes the name to the kernel, which then knows what an answer is for."""
+    name = None
+    for cell in reversed(cells):
+        if cell.cell_type != "code" or not tags_of(cell) & {"exercise", "solution"}:
+            name = None
+        elif check := re.match(r'check_answer\("(.*?)"', cell.source):
+            name = check[1]
+        elif name:
+            cell.metadata["exercise"] = name
+
+
+def _with_signposts(cells: list[NotebookNode]) -> list[NotebookNode]:
+    """Link to the first page and the glossary, and say where each optional part begins and ends."""
+    marked = []
+    for is_optional, group in groupby(cells, lambda cell: "optional" in tags_of(cell)):
+        part = list(group)
+        marked += part
+        if not is_optional:
+            continue
+        for cell in part:
+            if optional_title(cell):
+                heading, _, rest = cell.source.partition("\n")
+                cell.source = f"{heading}\n\n{_MAY_SKIP}\n{rest}"
+            elif cell.cell_type == "code" and not only_sets_page(cell):
+                cell.source = f"# Optional\n{cell.source}"
+        marked.append(new_markdown_cell(_END_OF_OPTIONAL, metadata={"tags": ["optional"]}))
+    return [*marked[:1], new_markdown_cell(_LINKS), *marked[1:]]
 
 
 def _set(line: str, settings: dict[str, object]) -> str:
-    found = re.match(r"((\w+)[^=]*= *)([^#]*)", line)
-    if found is None or found[2] not in settings:
+    assignment = re.match(r"((\w+)[^=]*= *)([^#]*)", line)
+    if assignment is None or assignment[2] not in settings:
         return line
-    start, key, full = found.groups()
+    start, key, full = assignment.groups()
     why = "True runs the optional MCMC" if key == "bayes" else f"the full report has {full.strip()}"
     return f"{start}{settings[key]!r}  # workshop setting; {why}"

@@ -19,10 +19,8 @@ class Key:
     """The advice for a mistake, and the answer that gives it away."""
     otherwise: str
     within: float = 0.001
-
-    def matches(self, answer: float, target: float) -> bool:
-        """Whether an answer is close enough to `target`."""
-        return abs(answer - target) <= self.within
+    also_right: Sequence[float] = ()
+    """The answers that other fair readings of the question lead to."""
 
 
 @dataclass(frozen=True)

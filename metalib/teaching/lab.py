@@ -9,6 +9,7 @@ from pathlib import Path
 
 from metalib.errors import InputError
 
+FIRST_PAGE = "start_here.md"
 # Each names a place that would otherwise be in the user's home.
 _SCRATCH_VARIABLES = (
     "JUPYTER_CONFIG_DIR",

@@ -1,7 +1,7 @@
 """A figure that follows sliders in Jupyter, and is a still in a report."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,11 +19,14 @@ _DPI = 110
 
 
 class Slider(NamedTuple):
+    """A slider's range. On a page it has only the values in `stops`, and its start."""
+
     label: str
     lowest: float
     highest: float
     step: float
     start: float
+    stops: Sequence[float] = ()
 
 
 def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Slider) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from nbformat import NotebookNode
 
@@ -16,6 +17,7 @@ from metalib.publishing.style import style_sheet
 from metalib.publishing.typeset import template
 
 _PLAN = Path(__file__).with_name("timetable.toml")
+_FIRST_PAGE = Path(__file__).with_name("start_here.md")
 _UNPLANNED_MINUTES = 60
 
 
@@ -46,6 +48,19 @@ def timetable_html(sources: Mapping[str, NotebookNode], files: Mapping[str, str]
     )
 
 
+def first_page(sources: Mapping[str, NotebookNode], files: Mapping[str, str]) -> str:
+    """The Markdown page on which JupyterLab opens: how to run a cell, and the notebooks.
+
+    >>> "Shift-Enter" in first_page({}, {})
+    True
+    """
+    lessons = [
+        f"{number}. [{_contents(name, source)['title']}]({quote(files[name])})"
+        for number, (name, source) in enumerate(sources.items(), start=1)
+    ]
+    return _FIRST_PAGE.read_text(encoding="utf-8").format(lessons="\n".join(lessons))
+
+
 def _time(minutes: int) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}"
 
@@ -53,7 +68,7 @@ def _time(minutes: int) -> str:
 def _contents(name: str, notebook: NotebookNode) -> dict[str, Any]:
     prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
     headings = [heading for source in prose for heading in headings_in(source)]
-    titles = [found[1] for _, text in headings if (found := re.match("Exercise: (.+)", text))]
+    titles = [title[1] for _, text in headings if (title := re.match("Exercise: (.+)", text))]
     return {
         "title": next((text for level, text in headings if level == 1), name),
         "exercises": [title[0].upper() + title[1:] for title in titles],

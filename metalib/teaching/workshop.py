@@ -16,8 +16,10 @@ from metalib.publishing import companions
 from metalib.publishing.build import build
 from metalib.publishing.files import check_writable, is_ours, write_whole
 from metalib.publishing.notebooks import read_notebooks
+from metalib.publishing.typeset import glossary_markdown
 from metalib.teaching.handouts import handout, settings_for
-from metalib.teaching.timetable import timetable_html
+from metalib.teaching.lab import FIRST_PAGE
+from metalib.teaching.timetable import first_page, timetable_html
 
 # The checksums of what was written, by which a later run knows what nobody has touched.
 _RECORD = ".metalib-workshop.json"
@@ -42,7 +44,12 @@ def workshop(folder: Path, *, notebooks: Path = resources.NOTEBOOKS) -> Kit:
     folder = Path(folder).expanduser()
     sources = read_notebooks([], Path(notebooks))
     files = {name: f"{number}_{name}.ipynb" for number, name in enumerate(sources, start=1)}
-    shared = {"timetable.html": timetable_html(sources, files), **_data()}
+    shared = {
+        FIRST_PAGE: first_page(sources, files),
+        "glossary.md": glossary_markdown(level=1),
+        "timetable.html": timetable_html(sources, files),
+        **_data(),
+    }
     contents: dict[Path, str | bytes] = {}
     for reader, solutions in (("participants", False), ("teacher", True)):
         for name, source in sources.items():
