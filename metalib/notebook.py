@@ -23,12 +23,13 @@ from metalib.words import counted, joined
 
 if TYPE_CHECKING:
     from metalib.simulation import check_seed, replications_for, statistic
-    from metalib.teaching import Slider, check_answer, explore
+    from metalib.teaching import Slider, ask, check_answer, explore
 
 __all__ = [
     "DATA",
     "Conclusions",
     "Slider",
+    "ask",
     "at_threshold",
     "check_answer",
     "check_seed",
@@ -55,11 +56,14 @@ __all__ = [
 # Imported on first use, since a review needs neither package and both are slow to import.
 _HOMES = {
     **dict.fromkeys(["check_seed", "replications_for", "statistic"], "metalib.simulation"),
-    **dict.fromkeys(["Slider", "check_answer", "explore"], "metalib.teaching"),
+    **dict.fromkeys(["Slider", "ask", "check_answer", "explore"], "metalib.teaching"),
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "check_answer":
+        # A notebook that has exercises keeps them apart from its lesson from here on.
+        import_module("metalib.teaching.workspace").workspace()
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     if name.isidentifier() and not name.startswith("_") and find_spec(f"metalib.papers.{name}"):

@@ -6,7 +6,13 @@ from itertools import groupby
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_notebook
 
-from metalib.publishing.notebooks import for_jupyter, only_sets_page, optional_title, tags_of, without_tags
+from metalib.publishing.notebooks import (
+    for_jupyter,
+    only_sets_page,
+    optional_title,
+    tags_of,
+    without_tags,
+)
 from metalib.publishing.parameters import declared
 
 # Light enough for a cell to take about ten seconds at most on one core.

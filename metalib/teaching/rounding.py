@@ -1,4 +1,4 @@
-"""Judge a number that may have been rounded. templates/lesson.js applies the same rule on a page."""
+"""Judge a number that may have been rounded. A page applies the same rule, in lesson.js."""
 
 from decimal import Decimal
 from typing import Any

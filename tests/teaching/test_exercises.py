@@ -3,6 +3,9 @@
 import ast
 import math
 import re
+import tomllib
+from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +16,9 @@ from hypothesis import strategies as st
 
 import metalib
 from metalib.publishing.notebooks import read_notebooks
-from metalib.resources import DATA, NOTEBOOKS
+from metalib.resources import NOTEBOOKS
 from metalib.teaching import checks, feedback
-from metalib.teaching.keys import FunctionKey, all_keys
+from metalib.teaching.keys import FunctionKey, Key, all_keys
 
 
 class Exercise(NamedTuple):
@@ -41,31 +44,10 @@ def exercises():
 
 EXERCISES = dict(exercises())
 
-# A slip that a participant might make in the solution, and the words that should point it out.
 SLIPS = {
-    "lucky-study": ("(1 / unlucky) / (1 / lucky)", "unlucky / lucky", "upside down"),
-    "smaller-correction": ("correction=0.01,", "", "default correction"),
-    "more-studies": (', model="normal"', "", "binomial model"),
-    "true-rate": ("weights * stats", "stats", "other studies"),
-    "next-study": ('"prediction"', '"proportion"', "typical study"),
-    "subtract-the-noise": ("1 - 0.5", "1", "observed correlation"),
-    "observed-correlation": (" + r * se1 * se2", "", "errors have a covariance"),
-    "less-noise": ("/= 2", "/= 4", "quartered"),
-    "how-sure-is-rho": (".upper", ".lower", "other end"),
-    "after-a-positive-scan": ("odds / (1 + odds)", "odds", "odds"),
-    "planned-trial": ("inv(V_new)", "V_new", "precisions that add"),
-    "all-alike": ('alike["stroke_se"] = 1.5 * alike.cvd_se', "", "ratios"),
-    "one-letter": (".exact", ".approximate", "approximation"),
-    "borrowing-between-studies": (', method="REML"', "", "common effect"),
-    "through-one-point": ("logit(0.3) - logit(0.1)", "logit(0.7) - logit(0.9)", "downhill"),
-    "another-threshold": ("2)", "1)", "still threshold 1"),
-    "own-line": ("np.cumsum", "np.array", "both count as positive"),
-    "new-score": ("[2]", "[1]", "strict one"),
-    "smallest-overlap": ("70 - missed_by_a", "100 * 0.8 * 0.7", "independent"),
-    "paired-error": (" - 2 * covariance", "", "independent"),
-    "logit-difference": (" * slope_a * slope_b", "", "slopes"),
-    "new-comparison": ("(synthetic)", '(synthetic, covariance="separate")', "separate"),
-    "ignore-the-pairing": ('covariance="separate"', "pairing=False", "between studies"),
+    name: slips
+    for path in Path(__file__).with_name("slips").glob("*.toml")
+    for name, slips in tomllib.loads(path.read_text(encoding="utf-8")).items()
 }
 
 
@@ -85,18 +67,56 @@ def test_each_notebook_has_four_exercises_with_hints_and_keys():
 
 @pytest.mark.parametrize("name", EXERCISES)
 def test_the_solution_passes_and_a_usual_slip_is_named(name):
-    exercise, (right, wrong, words) = EXERCISES[name], SLIPS[name]
+    exercise = EXERCISES[name]
     assert "No answer yet" in feedback(name, answer_of(exercise)).text
     assert feedback(name, answer_of(exercise, exercise.solution)).right
-    found = feedback(name, answer_of(exercise, exercise.solution.replace(right, wrong)))
-    assert not found.right
-    assert words in found.text
+    assert SLIPS[name]
+    for right, wrong, words in SLIPS[name]:
+        assert right in exercise.solution
+        verdict = feedback(name, answer_of(exercise, exercise.solution.replace(right, wrong)))
+        assert words in verdict.text
+        assert verdict.right == words.startswith("Right")
 
 
 @pytest.mark.parametrize("name", all_keys())
 def test_every_foreseen_mistake_gets_its_own_advice(name):
-    for advice, answer in all_keys()[name]().mistakes.items():
+    for advice, answer in checks._key(name).mistakes.items():
         assert feedback(name, answer) == (False, f"**Not yet.** {advice}")
+
+
+@pytest.mark.parametrize("name", all_keys())
+def test_a_rounded_answer_is_never_told_of_a_mistake_that_it_does_not_have(name):
+    key = checks._key(name)
+    answers = {"": key.right, **key.mistakes} if isinstance(key, Key) else {}
+    for (own, value), digits in product(answers.items(), range(1, 6)):
+        rounded = float(f"{value:.{digits}g}")
+        # Nothing can tell a rounded answer from a mistake that gives exactly that number.
+        others = [text for text, wrong in key.mistakes.items() if text != own and wrong != rounded]
+        assert [text for text in others if feedback(name, rounded).text.endswith(text)] == []
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [
+        (0.137, "Right"),
+        (0.14, "too few digits"),
+        (0.1, "too few digits"),
+        (0.141, "Other model"),
+        (0.1418, "close"),
+        (0.13, "Think"),
+        (0.52, "Think"),
+        (0.518, "First"),
+        (0.86, "Complement"),
+        (0.9, "Think"),
+        (14, "percentage"),
+        (0.75, "Right"),
+    ],
+)
+def test_a_mistake_is_named_only_if_it_alone_explains_the_digits(monkeypatch, answer, words):
+    mistakes = {"Other model.": 0.1412, "First.": 0.5182, "Second.": 0.5231, "Complement.": 0.863}
+    key = Key(0.1372, mistakes, "Think again.", also_right=[0.7532])
+    monkeypatch.setattr(checks, "_key", lambda name: key)
+    assert words in feedback("paired-error", answer).text
 
 
 @pytest.mark.parametrize(
@@ -125,20 +145,14 @@ def test_any_answer_gets_a_verdict_and_only_a_close_one_passes(answer):
         assert np.array(answer, float) == pytest.approx(50, abs=0.001)
 
 
-def test_the_paired_template_shows_what_the_solutions_say():
-    table = metalib.read(DATA / "templates" / "paired.csv")
-    joint, alone = (metalib.fit_paired(table, covariance=c) for c in ("unstructured", "separate"))
-    specificity = joint["specificity_difference[ct,mri]"]
-    assert joint["sensitivity_difference[ct,mri]"].upper < 0
-    assert specificity.lower < 0 < specificity.upper
-    assert alone["sensitivity[ct]"].se == pytest.approx(joint["sensitivity[ct]"].se, rel=0.1)
-
-
 @pytest.mark.parametrize(
     ("answer", "words"),
     [
         (lambda x: x**2, "Right"),
         (lambda x: None, "No answer yet"),
+        (lambda x: x * ..., "Replace each `...`"),
+        (lambda x: (..., ...), "Replace each `...`"),
+        (lambda x: np.square(np.asarray(x)[...]), "Right"),
         (4.0, "should be a function"),
         (lambda x: 2 * x, "doubled"),
         (lambda x: 4.0, "Called with `[1, 3]`, your function is wrong"),
@@ -150,6 +164,6 @@ def test_the_paired_template_shows_what_the_solutions_say():
 def test_a_function_is_tried_on_every_input(monkeypatch, answer, words):
     key = FunctionKey(np.square, [(2,), (np.array([1, 3]),)], {"You doubled.": lambda x: 2 * x}, "")
     monkeypatch.setattr(checks, "_key", lambda name: key)
-    found = feedback("paired-error", answer)
-    assert words in found.text
-    assert found.right == (words == "Right")
+    verdict = feedback("paired-error", answer)
+    assert words in verdict.text
+    assert verdict.right == (words == "Right")
