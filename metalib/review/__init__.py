@@ -7,15 +7,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
-from metalib.review.refits import (
-    Quantity,
-    Review,
-    of,
-    refit_outcomes,
-    refit_paired,
-    refit_thresholds,
-    under,
-)
+from metalib.review.refits import Quantity, Review, of, under
+from metalib.review.released import refit_outcomes, refit_paired, refit_thresholds
 from metalib.review.sensitivity import covariates_section
 
 __all__ = [

@@ -24,12 +24,12 @@ from metalib.formatting import (
 from metalib.models.accuracy.clinical import FunnelTest, predictive_values, revman_parameters
 from metalib.models.accuracy.clinical import deeks_test as deeks_test
 from metalib.models.accuracy.clinical import prevalences_of as prevalences_of
-from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
+from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.shared.result import Estimate
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, like
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.words import joined
 
@@ -210,7 +210,7 @@ def review_of(table: pd.DataFrame, fit: AccuracyResult, names: Names) -> Review:
     return Review(
         table,
         fit,
-        partial(fit_accuracy, rho_interval="wald", **like(fit)),
+        partial(refit_like, fit),
         rates,
         details=details,
         findings={

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -23,13 +22,13 @@ from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.continuous_result import GROUPS, ContinuousResult, cutoff_name
-from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
+from metalib.models.thresholds.model import ThresholdsResult
 from metalib.notes import Note, of_kind
 from metalib.plots.cutoffs import marker_distributions, rates_by_cutoff, roc_with_cutoffs
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, like
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names
 from metalib.review.thresholds import evidence_sentence, headline
 from metalib.words import capitalised, counted, joined
@@ -46,9 +45,7 @@ def with_curve(
                 "model was fitted to all the cut-offs."
             )
             try:
-                other = fit_thresholds(
-                    table, model="continuous", thresholds=thresholds, **like(fit)
-                )
+                other = fit.refit(table, model="continuous")
             except MetalibError as error:
                 failure = Note("caution", f"The continuous model gave no curve either. {error}")
                 return replace(fit, notes=(*fit.notes, failure))
@@ -266,15 +263,8 @@ def section(
         )
 
 
-def review_of(
-    table: pd.DataFrame,
-    fit: ContinuousResult,
-    names: Names = UNNAMED,
-    thresholds: str | None = None,
-) -> Review:
+def review_of(table: pd.DataFrame, fit: ContinuousResult, names: Names = UNNAMED) -> Review:
     """A review that follows the area and the best cut-off. Its refits keep the fit's scale."""
-    options: dict[str, Any] = {"transform": fit.transform, "random_scale": fit.random_scale}
-    options |= {"cutoffs": fit.chosen_cutoffs, "weight": fit.weight, "thresholds": thresholds}
     followed = {"Area under the curve": "auc", "Best cut-off": "best_cutoff"}
     lowest, highest = map(cutoff_name, fit.reporting.index[[0, -1]])
     how = (
@@ -288,7 +278,7 @@ def review_of(
     return Review(
         table,
         fit,
-        partial(fit_thresholds, **options, **like(fit)),
+        partial(refit_like, fit),
         [Quantity.plain(*each, fit) for each in followed.items()],
         most_refits=5 if len(table) <= 300 else 3,
         details=[

@@ -53,8 +53,7 @@ def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any)
         if isinstance(fit, str):
             reviews[name] = fit
         else:
-            own = _taken_by(import_module(f"metalib.review.{fit.kind}").review_of, options)
-            reviews[name] = of(groups.tables[name], fit, **_taken_by(of, options), **own)
+            reviews[name] = of(groups.tables[name], fit, **options)
     return reviews
 
 

@@ -28,11 +28,11 @@ from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.borrowing import display_names
-from metalib.review.refits import Quantity, Review, like, refit_outcomes
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import METHOD_NAME, capitalised, joined
+from metalib.words import capitalised, joined
 
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"
@@ -183,16 +183,13 @@ def names_in(table: pd.DataFrame) -> dict[str, str]:
     return names
 
 
-def review_of(
-    table: pd.DataFrame, fit: OutcomesResult, _: Names, correlation: float | None = None
-) -> Review:
+def review_of(table: pd.DataFrame, fit: OutcomesResult, _: Names) -> Review:
     """A review that follows each outcome's pooled value."""
     names = names_in(table)
     pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
     results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
     arms = table.attrs.get("compared")
     compared = [f"The comparison is of {page.text(arms)}, which is the reference."] if arms else []
-    method = fit.method if fit.method in METHOD_NAME else "common"
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         return {
@@ -205,7 +202,7 @@ def review_of(
     return Review(
         table,
         fit,
-        partial(refit_outcomes, method=method, correlation=correlation, **like(fit)),
+        partial(refit_like, fit),
         pooled,
         most_refits=40 if len(names) < 5 else 10,
         details=new_study,

@@ -28,7 +28,6 @@ from metalib.formatting import (
 )
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes import sampling as sampling
-from metalib.models.paired.model import fit_paired
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate, Result
@@ -36,12 +35,16 @@ from metalib.notes import Note
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, like, refit_paired
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.tables.kinds.paired import joint_column
 from metalib.words import capitalised, joined
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
+# A pair gets the multinomial model, which has none of the normal model's own options.
+_OF_A_PAIR = dict.fromkeys(
+    ["model", "method", "se", "correction", "correlation", "ridge", "ridge_studies"]
+)
 _COMPARISONS = (
     "{}_difference[{},{}]",
     "logit_{}_difference[{},{}]",
@@ -214,7 +217,7 @@ def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
     parts, pairs = {}, list(combinations(fit.tests, 2))
     for a, b in pairs if len(pairs) > 1 else ():
         try:
-            pair = fit_paired(own := _only(table, fit.tests, a, b), **like(fit))
+            pair = fit.refit(own := _only(table, fit.tests, a, b), **_OF_A_PAIR)
         except MetalibError as error:
             text = f"{a} and {b} are compared by the joint model, since their own failed: {error}"
             fit = replace(fit, notes=(*fit.notes, Note("simplification", text)))
@@ -247,7 +250,7 @@ def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
     return Review(
         table,
         fit,
-        partial(refit_paired, **like(fit)),
+        partial(refit_like, fit),
         _differences(fit),
         most_refits=12,
         details=rates,

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
 from metalib.formatting import interval_table, limits, number, percent, rate_unit
-from metalib.models.proportions.model import ProportionsResult, fit_proportions
-from metalib.models.shared.result import Result
+from metalib.models.proportions.model import ProportionsResult
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, like, under
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names, by_row
 from metalib.words import counted
 
@@ -105,14 +105,6 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     rate = Quantity.rate("Proportion", "proportion", fit, fit.study_estimates().proportion)
     measure = f"proportion with {names.condition}" if names.condition else "proportion"
 
-    def refit(table: pd.DataFrame, formula: str | None = None) -> Result:
-        options = like(fit)
-        if formula:
-            return fit_proportions(table, formula=formula, **options)
-        # This spares the profile of τ², which takes half of the time and is not shown.
-        interval = options.pop("interval")
-        return under(fit_proportions(table, interval="wald", **options), interval)
-
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         fits = {fit.family: fit}
         forest = plots.proportions_forest(fits, "proportion", order=order, subgroups=subgroups)
@@ -121,7 +113,7 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     return Review(
         table,
         fit,
-        refit,
+        partial(refit_like, fit),
         [rate],
         most_refits=60,
         details=[replace(rate, name="Prediction for a new study", term="prediction")],

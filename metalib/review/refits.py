@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from itertools import combinations
 from typing import Any
 
 import pandas as pd
@@ -12,16 +11,13 @@ from matplotlib.figure import Figure
 
 from metalib.errors import InputError, MetalibError
 from metalib.formatting import RateUnit, decimals_for, with_interval
-from metalib.models.outcomes.model import OutcomesResult, fit_outcomes
-from metalib.models.paired.model import fit_paired
 from metalib.models.shared.result import Estimate, Result
-from metalib.models.thresholds.model import ThresholdsResult, fit_thresholds
+from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.plots.forest import Subgroups
 from metalib.plots.labels import study_order
 from metalib.publishing import page
 from metalib.review.sentences import UNNAMED, Names
 from metalib.tables import check
-from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.words import capitalised, listed
 
 MAX_SUBGROUPS = 30
@@ -78,7 +74,7 @@ class Quantity:
 class Review:
     """A table, its main fit, and how to fit it again. `of` makes one for any kind of fit.
 
-    `refit(table, formula=...)` fits the main model, by ML when it is given a formula.
+    `refit(table, formula=...)` fits the main model, with the main fit's options.
     """
 
     table: pd.DataFrame
@@ -101,23 +97,18 @@ class Review:
 
     def attempt(self, rows: pd.Series) -> Result | str:
         """The fit to some rows, or why there is none."""
-        try:
-            return self.refit(self.table[rows])
-        except MetalibError as error:
-            return str(error)
+        return self._fit_or_reason(self.table[rows])
 
     def leave_one_out(self) -> dict[str, Result | str]:
         """The fit without each study; or, beyond `most_refits`, the most influential."""
-        influence, labels = self.main.influence(), self.table.study
-        if self.main.rows > self.main.studies:
-            studies = check(self.table, self.main.kind).studies_of(labels)
-            labels = labels.groupby(studies).transform("first")
-        study_of = dict(zip(self.table.study, labels, strict=True))
-        influence = influence.groupby(study_of, sort=False).sum()
-        chosen = influence.nlargest(self.most_refits).index
-        return {
-            study: self.attempt(labels != study) for study in influence.index if study in chosen
-        }
+        parts = self.main.parts_without_each(self.most_refits)
+        return {study: self._fit_or_reason(part) for study, part in parts.items()}
+
+    def _fit_or_reason(self, part: pd.DataFrame) -> Result | str:
+        try:
+            return self.refit(part)
+        except MetalibError as error:
+            return str(error)
 
     def column(self, covariate: str) -> str:
         """The covariate's own spelling. It may be given as C(name), which asks for subgroups."""
@@ -163,14 +154,15 @@ def of(
     order: str | None = None,
     test: str | None = None,
     condition: str | None = None,
-    **options: Any,
+    **_: Any,
 ) -> Review:
     """The review of a fit to a table.
 
     Args:
         order: of the studies in forest plots: "label", "year" or a column.
         test, condition: their names, for the prose.
-        options: those of the fit that its refits need too, such as `thresholds`.
+
+    Any other keyword is ignored, since a fit knows its own options.
 
     >>> import metalib
     >>> studies = metalib.load("telomerase")
@@ -178,24 +170,32 @@ def of(
     ['Sensitivity (%)', 'Specificity (%)']
     """
     names = Names(page.text(test or ""), page.text(condition or ""))
-    review = import_module(f"metalib.review.{fit.kind}").review_of(table, fit, names, **options)
+    subject = "cutoffs" if isinstance(fit, ContinuousResult) else fit.kind
+    review = import_module(f"metalib.review.{subject}").review_of(table, fit, names)
     return replace(review, names=names, order=study_order(table, order) if order else None)
 
 
-def like(fit: Result) -> dict[str, Any]:
-    """The options with which refits match a fit. Profile intervals would be too slow for them."""
-    return {
-        "level": fit.level,
-        "interval": "wald" if fit.interval == "profile" else fit.interval,
-        "rows": "clustered" if fit.rows > fit.studies else "independent",
-    }
+def refit_like(fit: Result, part: pd.DataFrame, **changes: Any) -> Result:
+    """A fit's own model on part of its table, without the profiles that a review does not show."""
+    spared: dict[str, Any] = {"tau2_interval": None} if "tau2_interval" in fit.options else {}
+    if fit.correlated and "rho_interval" in fit.options:
+        spared["rho_interval"] = "wald"
+    if "profile" not in fit._intervals or fit.interval not in ("profile", "small_sample"):
+        return fit.refit_part(part, **spared | changes)
+    # Such a model profiles τ² unless its intervals are Wald's, and that takes half of its time.
+    if changes:
+        return fit.refit_part(part, interval=refit_interval(fit), **spared | changes)
+    return fit.refit_part(part, interval="wald", **spared).with_interval(refit_interval(fit))
+
+
+def refit_interval(fit: Result) -> str:
+    """The kind of interval of a review's refits. Profile intervals would be too slow for them."""
+    return "wald" if fit.interval == "profile" else fit.interval
 
 
 def under(fit: Result, interval: Any) -> Result:
     """A fit with another kind of interval."""
-    if interval == fit.interval:
-        return fit
-    return replace(fit, interval=interval, estimates=fit.estimates_with(interval))
+    return fit.with_interval(interval)
 
 
 def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
@@ -203,58 +203,3 @@ def covariates_in(table: pd.DataFrame) -> tuple[str, ...]:
     checked = check(table, table.attrs.get("kind"))
     by_study = checked.frame.groupby("study")
     return tuple(name for name in checked.covariates if by_study[name].nunique().max() <= 1)
-
-
-def refit_paired(
-    table: pd.DataFrame, *, level: float, formula: str | None = None, **options: Any
-) -> Result:
-    """`fit_paired`'s default model; by ML if there is a formula, so that fits can be compared."""
-    return fit_paired(
-        table, method="ML" if formula else None, formula=formula, level=level, **options
-    )
-
-
-def refit_thresholds(
-    table: pd.DataFrame,
-    *,
-    main: ThresholdsResult,
-    thresholds: str | None,
-    formula: str | None = None,
-) -> ThresholdsResult:
-    """`fit_thresholds` for part of the table behind `main`.
-
-    Without a curve a review follows thresholds by their number, which would shift in a part that
-    lacks a cut-off. Such a part is refused.
-    """
-    if main.cutoffs and not main.has_curve:
-        thresholds = ",".join(map(str, main.cutoffs.values()))
-    return fit_thresholds(table, thresholds=thresholds, formula=formula, **like(main))
-
-
-def refit_outcomes(
-    table: pd.DataFrame,
-    *,
-    method: Any,
-    correlation: float | None,
-    level: float,
-    formula: str | None = None,
-    **options: Any,
-) -> OutcomesResult:
-    """`fit_outcomes` for part of a table, which may lack an outcome or any unknown correlation."""
-    outcomes = outcomes_in(table)
-    absent = [outcome for outcome in outcomes if table[f"{outcome}_se"].isna().all()]
-    unused = [f"{outcome}_{part}" for outcome in absent for part in ("estimate", "se")]
-    part = table.drop(columns=unused)
-    for first, second in combinations(outcomes, 2):
-        name = f"corr_{first}_{second}"
-        if first in absent or second in absent:
-            part = part.drop(columns=name, errors="ignore")
-        else:
-            part[name] = (
-                part[name].fillna(correlation or 0.0) if name in part else correlation or 0.0
-            )
-    # Only full likelihoods of different means can be compared.
-    method = "ML" if formula and method.lower() != "common" else method
-    return fit_outcomes(
-        part, method=method, formula=formula, level=level, rho_interval="wald", **options
-    )

@@ -14,9 +14,9 @@ from metalib.notes import without
 from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
-from metalib.review.refits import Quantity, Review, covariates_in, like, of, under
+from metalib.review.refits import Quantity, Review, covariates_in, of, refit_interval, under
 from metalib.review.sentences import interval_name, lowered
-from metalib.words import capitalised, counted, joined
+from metalib.words import METHOD_NAME, capitalised, counted, joined
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
 _STUDIES_PER_COEFFICIENT = 10
@@ -193,10 +193,11 @@ def _regression(
         scale = " Coefficients are on the logit scale." if fit.family != "normal" else ""
         if any(quantity.log for quantity in review.quantities):
             scale = " For a ratio, coefficients are on the log scale."
+        by_method = f", by {METHOD_NAME[fit.method]}" if fit.method in METHOD_NAME else ""
         page.table(
             _coefficients(fit),
             name,
-            f"Meta-regression on {named} in {fit.extent}, by maximum likelihood.",
+            f"Meta-regression on {named} in {fit.extent}{by_method}.",
             note=f"An intercept is for the first group, or for a covariate of 0.{scale}",
         )
     return sentence, fit
@@ -236,7 +237,7 @@ def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str
 
 
 def _with_intervals(review: Review, fits: Mapping[str, Result | str]) -> str:
-    main = under(review.main, like(review.main)["interval"])
+    main = under(review.main, refit_interval(review.main))
     results = [fit for fit in (main, *fits.values()) if isinstance(fit, Result)]
     exact = any(fit.simplified and fit.family != "normal" for fit in results)
     otherwise = ", or exact ones where a rate could not be modelled" if exact else ""
@@ -246,7 +247,7 @@ def _with_intervals(review: Review, fits: Mapping[str, Result | str]) -> str:
 def _fits_figure(
     review: Review, fits: Mapping[str, Result | str], name: str, heading: str, caption: str
 ) -> None:
-    main = under(review.main, like(review.main)["interval"])
+    main = under(review.main, refit_interval(review.main))
     page.figure(
         fits_forest(review.quantities, fits, capitalised(heading), main, review.order),
         name,

@@ -25,12 +25,11 @@ from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.roc_lines import LINES
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.choices import fit_each_covariance as fit_each_covariance
-from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
-from metalib.review.refits import Quantity, Review, refit_thresholds
+from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 
 METHODS = LINES | {"mrem": "MREM"}
@@ -164,14 +163,8 @@ def _result(fit: ThresholdsResult, names: Names) -> str:
     return f"{names.subject} had {headline(fit)}. Accuracy ran from {ends[0]} to {ends[1]}."
 
 
-def review_of(
-    table: pd.DataFrame, fit: ThresholdsResult, names: Names, thresholds: str | None = None
-) -> Review:
+def review_of(table: pd.DataFrame, fit: ThresholdsResult, names: Names) -> Review:
     """A review that follows the curve or, if there is none, the last threshold's accuracy."""
-    if isinstance(fit, ContinuousResult):
-        from metalib.review import cutoffs  # which builds on this module
-
-        return cutoffs.review_of(table, fit, names, thresholds)
     numbers = fit.thresholds[""]
     rates = [
         Quantity(
@@ -193,7 +186,7 @@ def review_of(
     return Review(
         table,
         fit,
-        partial(refit_thresholds, main=fit, thresholds=thresholds),
+        partial(refit_like, fit),
         followed,
         most_refits={2: 30, 3: 20, 4: 10}.get(len(numbers), 3),
         details=details,

@@ -23,7 +23,8 @@ Column = str | int | tuple[str | int, ...]
 
 _KIND = Option("kind", "reading", "the kind of table", choices=KINDS)
 _OWN_KEYS = ("sheet", "header_row", "where")
-_KEYS = ("format", "file", "kind", *_OWN_KEYS, "columns", "analysis", "sensitivity")
+_SECTIONS = ("columns", "units", "renamed", "analysis", "sensitivity")
+_KEYS = ("format", "file", "kind", *_OWN_KEYS, "encoding", "arms", *_SECTIONS)
 _MOST_BYTES = 1_000_000
 _MOST_SENSITIVITIES = 30
 # A comma starts a new pair only if an equals sign follows, so that a name may hold commas.
@@ -87,6 +88,12 @@ class Plan:
     analysis: Mapping[str, Any] = field(default_factory=Frozen)
     """Every other option that is set, in its declared type."""
     sensitivities: tuple[Sensitivity, ...] = ()
+    units: Mapping[str, str] = field(default_factory=Frozen)
+    """What the numbers in a role are, such as "odds ratio" or "per 1000"."""
+    renamed: Mapping[str, str] = field(default_factory=Frozen)
+    """The file's column for each covariate that goes by another name."""
+    arms: tuple[str, ...] = ()
+    """The names of the treated arm and of the control arm."""
     questions: tuple[str, ...] = field(default=(), compare=False)
     """What a proposal could not settle. This and `unused` are written as comments."""
     unused: tuple[str, ...] = field(default=(), compare=False)
@@ -99,11 +106,18 @@ class Plan:
             "columns": Frozen(_roles(self.columns)),
             "analysis": Frozen(analysis),
             "sensitivities": tuple(self.sensitivities),
+            "units": Frozen(self.units),
+            "renamed": Frozen(self.renamed),
+            "arms": tuple(self.arms),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.header_row is not None and self.header_row < 1:
             raise InputError(f"header_row cannot be {self.header_row}. Rows are counted from 1.")
+
+    @property
+    def encoding(self) -> str | None:
+        return self.analysis.get("encoding")
 
     def options(self, stage: Stage) -> dict[str, Any]:
         """The options of one stage that are set. Those for reading include the sheet and rows."""
@@ -150,7 +164,16 @@ class Plan:
         file = content.pop("file", None)
         if not isinstance(file, str) or not file.strip() or "\0" in file:
             raise InputError('The key file must name the table, as in file = "trials.xlsx".')
-        plan = cls(_located(file, folder), sensitivities=_sensitivities(sensitivities))
+        arms = content.pop("arms", [])
+        if not isinstance(arms, list) or [type(arm) for arm in arms] not in ([], [str, str]):
+            raise InputError('arms must hold two names, as in arms = ["Aspirin", "Placebo"].')
+        plan = cls(
+            _located(file, folder),
+            sensitivities=_sensitivities(sensitivities),
+            units=_texts("units", content.pop("units", {})),
+            renamed=_texts("renamed", content.pop("renamed", {})),
+            arms=tuple(arms),
+        )
         plan = plan.with_options(**content)
         with mistakes_in("In [analysis]:"):
             return plan.with_options(**analysis)
@@ -161,12 +184,14 @@ class Plan:
         if file and folder:
             file = relative_path(file, folder)
         top = {"format": FORMAT, "file": file and file.as_posix(), "kind": self.kind}
-        top |= {key: getattr(self, key) for key in _OWN_KEYS}
+        top |= {key: getattr(self, key) for key in _OWN_KEYS} | {"arms": self.arms or None}
         unused = f"Columns with no role: {', '.join(map(_value, self.unused))}."
         sections = [
             _comments(f"Question: {question}" for question in self.questions),
             _pairs(top),
             ["[columns]", *_pairs(self.columns), *_comments([unused] if self.unused else [])],
+            ["[units]", *_pairs(self.units)] if self.units else [],
+            ["[renamed]", *_pairs(self.renamed)] if self.renamed else [],
             ["[analysis]", *_pairs(self.analysis)],
         ]
         for each in self.sensitivities:
@@ -225,6 +250,12 @@ def _roles(columns: object) -> dict[str, Column]:
                 f"In [columns], {role} cannot be {column!r}. Give a column's name in quotes."
             )
     return roles
+
+
+def _texts(section: str, values: object) -> dict[str, str]:
+    if not isinstance(values, dict) or not all(isinstance(v, str) for v in values.values()):
+        raise InputError(f"[{section}] must be a section in which every value is text in quotes.")
+    return values
 
 
 def _decoded(content: bytes) -> str:

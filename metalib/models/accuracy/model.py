@@ -42,6 +42,7 @@ from metalib.models.shared.options import (
     refuse_unused,
     yes_or_no,
 )
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Convergence, Estimate
 from metalib.notes import Note
 from metalib.tables import check
@@ -155,6 +156,7 @@ class AccuracyResult(JointResult):
         return list(self.outcomes)
 
 
+@refittable
 def fit_accuracy(
     table: pd.DataFrame,
     *,

@@ -12,6 +12,7 @@ from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.shared.inference import as_rate
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.options import rates_of
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate, Result
 from metalib.notes import Note, without
 
@@ -86,6 +87,7 @@ class SummaryLines(Result):
         return _line_terms(model)
 
 
+@refittable
 def summary_lines(fit: AccuracyResult) -> SummaryLines:
     """The five summary ROC lines that one bivariate fit allows (Hamza et al. 2009, Table 1).
 

@@ -24,6 +24,7 @@ from metalib.models.outcomes.chasing import guessed_gains
 from metalib.models.outcomes.model import fit_outcomes
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.options import Rows, choose, refuse_unused
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.shared.within_study import WithinStudy
 from metalib.notes import Note, without
@@ -65,7 +66,8 @@ class BorrowingResult(Result):
         )
 
     def with_primary(self, outcome: str) -> "BorrowingResult":
-        return replace(self, primary=_primary(outcome, self.outcomes))
+        primary = _primary(outcome, self.outcomes)
+        return replace(self, primary=primary, _origin=self._origin_with(primary=primary))
 
     def contributions(self) -> pd.DataFrame:
         """By study: `total` (T), `borrowed` (B) and `ratio` (R = B / T).
@@ -227,6 +229,7 @@ class BorrowingResult(Result):
         return contributions(self._total, self._within.reported, self._at)
 
 
+@refittable
 def borrowing_of_strength(
     table: pd.DataFrame | JointResult,
     *,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -46,9 +46,10 @@ from metalib.models.shared.options import (
     choose,
     refuse_unused,
 )
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.stepping import Step, step_down
-from metalib.models.shared.within_study import WithinStudy
+from metalib.models.shared.within_study import WithinStudy, without_gaps
 from metalib.notes import Note
 from metalib.tables import check
 from metalib.words import joined, listed
@@ -180,6 +181,10 @@ class OutcomesResult(JointResult):
         columns = ["outcome", "correlation", *Estimate._fields]
         return pd.DataFrame(rows, columns=columns).set_index(["outcome", "correlation"])
 
+    def _for_part(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        settled = {"correlation": None} if "correlation" in self.options else {}
+        return without_gaps(part, self.outcomes, self._correlation), settled
+
     def _within_study(self) -> tuple[WithinStudy, float | None]:
         return self._within, self._correlation
 
@@ -191,6 +196,7 @@ class OutcomesResult(JointResult):
         return [f"{'ratio' if name in self.ratios else 'mean'}[{name}]" for name in self.outcomes]
 
 
+@refittable
 def fit_outcomes(
     table: pd.DataFrame,
     *,
@@ -301,6 +307,7 @@ def fit_outcomes(
     return replace(result, notes=(*checked.notes, *covariates.notes, *notes)).with_findings()
 
 
+@refittable
 def fit_separately(
     table: pd.DataFrame,
     *,

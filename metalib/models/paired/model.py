@@ -51,6 +51,7 @@ from metalib.models.shared.options import (
     refuse_unused,
     yes_or_no,
 )
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Convergence, Estimate
 from metalib.models.shared.stepping import Step, step_down
 from metalib.notes import Note
@@ -68,6 +69,7 @@ _BETWEEN_STUDIES = {
 }
 
 
+@refittable
 def fit_paired(
     table: pd.DataFrame,
     *,

@@ -32,6 +32,7 @@ from metalib.models.shared.inference import (
     with_errors_from,
 )
 from metalib.models.shared.options import Correct, Rows, check_level, choose, choose_or_first
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate, Result
 from metalib.notes import Note
 from metalib.tables import StudyTable, check, proportions_of
@@ -187,6 +188,7 @@ class ProportionsResult(Result):
         return self._fitted
 
 
+@refittable
 def fit_proportions(
     table: pd.DataFrame,
     *,

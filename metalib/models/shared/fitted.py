@@ -19,6 +19,7 @@ from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.delta import Delta
+from metalib.models.shared.estimate import Estimate
 from metalib.models.shared.inference import (
     chi_squared_p,
     critical_value,
@@ -27,7 +28,6 @@ from metalib.models.shared.inference import (
     variance_estimate,
     wald,
 )
-from metalib.models.shared.result import Estimate
 
 Outcomes = Sequence[int] | None
 """The positions of the outcomes that a quantity depends on; None stands for all."""

@@ -23,7 +23,7 @@ from scipy.special import (
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
 from metalib.errors import FitError
-from metalib.models.shared.result import Convergence, Estimate
+from metalib.models.shared.estimate import Convergence, Estimate
 
 
 def critical_value(level: float, df: float = math.inf) -> float:

@@ -5,49 +5,29 @@ import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from metalib.engines.likelihood import largest_shifts
-from metalib.errors import InputError
+from metalib.errors import InputError, MetalibError
+from metalib.models.shared.estimate import Convergence, Estimate
+from metalib.models.shared.fitted import FittedModel, Test
 from metalib.models.shared.options import INTERVALS, Interval, choose
+from metalib.models.shared.refitting import Origin
 from metalib.notes import Note, of_kind, without
+from metalib.tables import check
+from metalib.tables.plan import Frozen
 from metalib.words import counted
 
 if TYPE_CHECKING:
-    from metalib.models.shared.fitted import FittedModel, Test
+    from matplotlib.figure import Figure
+
+__all__ = ["FEW_STUDIES", "Convergence", "Estimate", "Refits", "Result"]
 
 FEW_STUDIES = 20
 """With fewer studies than this, conventional intervals are too narrow."""
-
-
-class Estimate(NamedTuple):
-    """One quantity with its standard error and interval. NaN stands for undefined."""
-
-    estimate: float = math.nan
-    se: float = math.nan
-    lower: float = math.nan
-    upper: float = math.nan
-
-    def times(self, factor: float) -> "Estimate":
-        """The same quantity in another unit; `factor` is positive."""
-        return Estimate(*(value * factor for value in self))
-
-
-@dataclass(frozen=True)
-class Convergence:
-    """How the maximum was reached. A fit that does not converge raises FitError instead."""
-
-    converged: bool = True
-    """False only for MCMC that fell short of its targets, whose numbers carry a warning."""
-    iterations: int = 0
-    boundary: bool = False
-    """Whether a variance is estimated at 0 or a correlation at ±1."""
-    nodes: int = 0
-    """Quadrature nodes per random effect; 0 where nothing was integrated numerically."""
-    integration_error: float = 0.0
-    """The largest change in an estimate or the log-likelihood when the nodes were last raised."""
 
 
 class _Notes:
@@ -97,13 +77,14 @@ class Result:
     """How many rows were analysed: more than `studies` if some share a study."""
     estimates: Mapping[str, Estimate]
     log_likelihood: float = math.nan
-    convergence: Convergence = Convergence()
+    convergence: Convergence = field(default_factory=Convergence)
     definitions: tuple[str, ...] = ()
     """What the terms and intervals mean."""
     notes: tuple[str, ...] = _Notes()  # type: ignore[assignment]
     """What was left out, changed or simplified for these data."""
     coefficient_terms: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    _fitted: "FittedModel | None" = None
+    _fitted: FittedModel | None = None
+    _origin: Origin | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", self.rows or self.studies)
@@ -133,6 +114,89 @@ class Result:
     def coefficients(self) -> dict[tuple[str, str], Estimate]:
         """A meta-regression's coefficients, by outcome ("" for a proportion) and covariate."""
         return {key: self[term] for key, term in self.coefficient_terms.items()}
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Every keyword of the function that made it. None leaves the choice to the model."""
+        return self._made.options
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The table to which it was fitted."""
+        return self._made.source.table if self._made.is_derived else self._made.source.copy(False)
+
+    def refit(self, table: pd.DataFrame | None = None, **changes: Any) -> Self:
+        """The same analysis of another table, or with some options changed.
+
+        >>> import metalib
+        >>> fit = metalib.fit_proportions(metalib.load("pet"), measure="sensitivity", level=0.9)
+        >>> other = fit.refit(model="normal")
+        >>> other.model, other.level, other.refit(fit.table[:5]).studies
+        ('normal', 0.9, 5)
+        """
+        return self._made.repeated(table, changes)
+
+    def refit_part(self, part: pd.DataFrame, **changes: Any) -> Self:
+        """`refit` to some of the table's rows, such that each term keeps its meaning.
+
+        What the whole table settled, such as the scale of a marker, is not chosen again.
+        """
+        part, settled = self._for_part(part)
+        return self.refit(part, **settled | changes)
+
+    def leave_one_out(self, most: int | None = None, **changes: Any) -> "Refits":
+        """The fit without each study in turn, or without each of the `most` influential.
+
+        A study is left out with all its rows. `changes` are as for `refit`.
+
+        >>> import metalib
+        >>> fit = metalib.fit_proportions(metalib.load("pet"), measure="specificity")
+        >>> [refit.studies for refit in fit.leave_one_out(most=2).values()]
+        [8, 8]
+        """
+        refits = Refits()
+        for study, part in self.parts_without_each(most).items():
+            try:
+                refits[study] = self.refit_part(part, **changes)
+            except MetalibError as error:
+                refits[study] = str(error)
+        return refits
+
+    def parts_without_each(self, most: int | None = None) -> dict[str, pd.DataFrame]:
+        """The tables that `leave_one_out` fits, by the study that each lacks."""
+        one_side = self.kind == "proportions" and self.options.get("measure")
+        table = self.table
+        checked = check(table, "accuracy" if one_side or self._made.is_derived else self.kind)
+        labels = checked.frame.study
+        studies = labels
+        if self.rows > self.studies:
+            studies = labels.groupby(checked.studies_of(labels)).transform("first")
+        study_of = dict(zip(labels, studies, strict=True))
+        influence = self.influence().groupby(study_of, sort=False).sum()
+        if influence.empty:
+            influence = pd.Series(0.0, studies.unique())
+        chosen = influence.nlargest(len(influence) if most is None else most).index
+        return {each: checked.frame[studies != each] for each in influence.index if each in chosen}
+
+    def plot(self, **options: Any) -> "Figure":
+        """Its main figure: a forest plot, or the curve or ROC plane where there is no such plot.
+
+        `outcome`, `measure` or `threshold` chooses among several forest plots, and `order` lists
+        the studies' labels.
+        """
+        # Found by name, since the plots build on the models and are slow to import.
+        return import_module("metalib.plots.default").figure_of(self, **options)
+
+    def with_interval(self, interval: Any) -> Self:
+        """The same fit with another kind of interval."""
+        if interval == self.interval:
+            return self
+        return replace(
+            self,
+            interval=interval,
+            estimates=self.estimates_with(interval),
+            _origin=self._origin_with(interval=interval),
+        )
 
     def estimates_with(self, interval: Interval) -> dict[str, Estimate]:
         """All the terms with another kind of interval, without fitting again.
@@ -210,6 +274,14 @@ class Result:
         )
         return "\n".join([self._heading(), "", self._formatted().to_string(), "", *wrapped])
 
+    def headline(self) -> str:
+        """The terms that a reviewer would report first, in one line."""
+        terms = self._headline() or list(self.estimates)[:1]
+        values = ([term, *map(_digits, self[term])] for term in terms)
+        return "; ".join(
+            f"{term} {mid} ({low} to {high})" for term, mid, _, low, high in values
+        )
+
     def __repr__(self) -> str:
         return self.summary()
 
@@ -221,6 +293,21 @@ class Result:
             f"{self._formatted().to_html(border=0)}<p>{escape(' '.join(self.definitions))}</p>"
             f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
         )
+
+    @property
+    def _made(self) -> Origin:
+        if self._origin is None:
+            raise InputError("This result is a part of another. Ask that one for its options.")
+        return self._origin
+
+    def _origin_with(self, **changes: Any) -> Origin | None:
+        if (origin := self._origin) is None or not changes.keys() <= origin.options.keys():
+            return origin
+        return replace(origin, options=Frozen({**origin.options, **changes}))
+
+    def _for_part(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Some rows of the table made ready for a refit, and the options that the whole settled."""
+        return part, {}
 
     @property
     def _intervals(self) -> tuple[str, ...]:
@@ -256,7 +343,7 @@ class Result:
             notes += [Note("small_sample", text, limits=limits)] if limits else []
         return tuple(notes)
 
-    def _test_note(self, term: str, test: "Test") -> Note:
+    def _test_note(self, term: str, test: Test) -> Note:
         def p_value(p: float) -> str:
             return "p < 0.001" if p < 1e-3 else f"p = {p:.3f}"
 
@@ -285,6 +372,7 @@ class Result:
         where = ", ".join(f"{name} = {value}" for name, value in covariates.items())
         note = Note("covariate_values", f"Pooled values are for {where}.", at=dict(covariates))
         notes = (*without(self.notes, "covariate_values"), note)
+        changes["_origin"] = self._origin and replace(self._origin, at=dict(covariates))
         moved = replace(self, estimates={**self.estimates, **pooled}, notes=notes, **changes)
         return moved._with_small_sample_note()
 
@@ -300,6 +388,25 @@ class Result:
             self.tidy().dropna(how="all")[["estimate"]] if math.isnan(self.level) else self.tidy()
         )
         return shown.map(_digits).rename(columns=names).rename_axis(None)
+
+
+class Refits(dict[str, Result | str]):
+    """Fits by name. One that failed has the reason in its place."""
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each fit and term: estimate, se, lower and upper."""
+        tables = {name: fit.tidy() for name, fit in self.items() if isinstance(fit, Result)}
+        return pd.concat(tables, names=["fit"]) if tables else pd.DataFrame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each fit's `to_dict()`, or the reason why there is none."""
+        return {name: fit if isinstance(fit, str) else fit.to_dict() for name, fit in self.items()}
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"{name}: {fit if isinstance(fit, str) else fit.headline()}"
+            for name, fit in self.items()
+        )
 
 
 def _digits(value: float) -> str:

@@ -103,3 +103,19 @@ class WithinStudy:
         if not possible:
             raise InputError("None of these values is possible as a within-study correlation.")
         return varied, np.array(possible)
+
+
+def without_gaps(
+    part: pd.DataFrame, outcomes: tuple[str, ...], correlation: float | None
+) -> pd.DataFrame:
+    """Some rows of a table, less the outcomes they lack, with unknown correlations filled in."""
+    absent = [name for name in outcomes if part[f"{name}_se"].isna().all()]
+    unused = [f"{name}_{column}" for name in absent for column in ("estimate", "se")]
+    assumed, filled = correlation or 0.0, {}
+    for first, second in combinations(outcomes, 2):
+        name = f"corr_{first}_{second}"
+        if first in absent or second in absent:
+            unused.append(name)
+        else:
+            filled[name] = part[name].fillna(assumed) if name in part else assumed
+    return part.assign(**filled).drop(columns=unused, errors="ignore")

@@ -179,6 +179,10 @@ class ContinuousResult(ThresholdsResult):
         """Whether the scales vary between studies in the model that was fitted."""
         return len(self._fitted.varying) == 4
 
+    def _for_part(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        settled = {"transform": self.transform, "random_scale": self.random_scale}
+        return part, {"model": "continuous", "cutoffs": self.chosen_cutoffs, **settled}
+
     @property
     def high(self) -> bool:
         """Whether high values mean disease."""

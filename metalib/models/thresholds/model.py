@@ -16,6 +16,7 @@ from metalib.models.accuracy.model import fit_accuracy
 from metalib.models.shared.covariates import covariates_of
 from metalib.models.shared.inference import convergence_of, interval_definition
 from metalib.models.shared.options import INTERVALS, Interval, Rows, check_level, choose, yes_or_no
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.stepping import Step, step_down
 from metalib.models.thresholds.continuous import fit_continuous
@@ -39,6 +40,7 @@ Model = Literal["mrem", "continuous"]
 Covariance = Literal["compound", "unstructured", "toeplitz", "autoregressive"]
 
 
+@refittable
 def fit_thresholds(
     table: pd.DataFrame,
     *,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -195,6 +195,11 @@ class ThresholdsResult(Result):
     def cutoffs(self) -> dict[int, float]:
         """The cut-off behind each threshold number; empty for a wide table."""
         return dict(enumerate(self._cutoffs.values or (), 1))
+
+    def _for_part(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        # Without a curve the terms go by number, which would shift in a part that lacks a cut-off.
+        fixed = self.cutoffs and not self.has_curve
+        return part, {"thresholds": tuple(self.cutoffs.values())} if fixed else {}
 
     def summary_points(self) -> pd.DataFrame:
         """The pooled sensitivity and specificity, by group ("" if there is none) and threshold."""
