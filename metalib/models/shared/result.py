@@ -13,7 +13,7 @@ import pandas as pd
 from metalib.engines.likelihood import largest_shifts
 from metalib.errors import InputError, MetalibError
 from metalib.models.shared.estimate import Convergence, Estimate
-from metalib.models.shared.fitted import FittedModel, Test
+from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.options import INTERVALS, Interval, choose
 from metalib.models.shared.refitting import Origin
 from metalib.notes import Note, of_kind, without
@@ -23,6 +23,8 @@ from metalib.words import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from metalib.models.shared.fitted import Test
 
 __all__ = ["FEW_STUDIES", "Convergence", "Estimate", "Refits", "Result"]
 
@@ -343,7 +345,7 @@ class Result:
             notes += [Note("small_sample", text, limits=limits)] if limits else []
         return tuple(notes)
 
-    def _test_note(self, term: str, test: Test) -> Note:
+    def _test_note(self, term: str, test: "Test") -> Note:
         def p_value(p: float) -> str:
             return "p < 0.001" if p < 1e-3 else f"p = {p:.3f}"
 
