@@ -280,9 +280,7 @@ class Result:
         """The terms that a reviewer would report first, in one line."""
         terms = self._headline() or list(self.estimates)[:1]
         values = ([term, *map(_digits, self[term])] for term in terms)
-        return "; ".join(
-            f"{term} {mid} ({low} to {high})" for term, mid, _, low, high in values
-        )
+        return "; ".join(f"{term} {mid} ({low} to {high})" for term, mid, _, low, high in values)
 
     def __repr__(self) -> str:
         return self.summary()
