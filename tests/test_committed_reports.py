@@ -5,6 +5,7 @@ rerun in full, and short chains are compared within their Monte Carlo error.
 """
 
 import json
+import math
 import re
 
 import pandas as pd
@@ -54,12 +55,19 @@ def numbers(fit):
 
 
 def assert_same_posterior(quick, full):
-    """One posterior SD is four Monte Carlo errors of a median from 25 effective draws."""
+    """Within four Monte Carlo errors of the two medians.
+
+    Chains this short know their own error poorly, so they are credited with 25 effective draws at
+    most. Four errors are then one posterior SD.
+    """
     assert (quick["converged"], full["converged"]) == (False, True)
-    for term, found in full["estimates"].items():
-        if term.startswith("logit_"):
-            expected = pytest.approx(found["estimate"], abs=found["se"])
-            assert quick["estimates"][term]["estimate"] == expected
+    for rate, errors in full["monte_carlo_error"].items():
+        committed = full["estimates"][rate]
+        of_quick = max(quick["monte_carlo_error"][rate]["estimate"], committed["se"] / 4)
+        allowed = 4 * math.hypot(of_quick, errors["estimate"])
+        assert quick["estimates"][rate]["estimate"] == pytest.approx(
+            committed["estimate"], abs=allowed
+        )
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in NOTEBOOKS.glob("*.py")))
@@ -77,11 +85,11 @@ def test_a_quick_build_agrees(name, tmp_path):
             expected = pytest.approx(numbers(fit), rel=1e-4, abs=1e-6, nan_ok=True)
             assert numbers(quick["fits"][label]) == expected, label
 
-    for found, entry in zip(quick["ledger"], committed["ledger"], strict=True):
+    for rebuilt, entry in zip(quick["ledger"], committed["ledger"], strict=True):
         if not re.match(RANDOM[name][1], f"{entry['table']}, {entry['row']}"):
             if entry["computed"] is not None:
                 entry["computed"] = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
-            assert found == entry
+            assert rebuilt == entry
 
     ours, theirs = shown_numbers(tmp_path, name), shown_numbers(REPORTS, name)
     assert list(ours) == list(theirs)
@@ -119,12 +127,15 @@ def test_the_committed_row_e_matches_an_independent_sampler():
     No script was kept, and JAGS samples this row poorly as the paper writes it.
     """
     jags = [(35.3, 27.6, 45.1), (35.5, 24.2, 48.5), (5.0, 3.0, 8.0), (7.5, 5.2, 11.0)]
-    found = record_in(REPORTS, "trisomy_paired_tests")["fits"]["11 studies, row e"]["estimates"]
+    fit = record_in(REPORTS, "trisomy_paired_tests")["fits"]["11 studies, row e"]
     terms = [f"{m}[{t}]" for m in ("sensitivity", "specificity") for t in ("humerus", "femur")]
-    for term, (median, *limits) in zip(terms, jags, strict=True):
-        estimate, sd, lower, upper = (100 * value for value in found[term].values())
+    for term, percents in zip(terms, jags, strict=True):
+        median, lower, upper = (percent / 100 for percent in percents)
         if term.startswith("specificity"):
-            estimate, lower, upper = 100 - estimate, 100 - upper, 100 - lower
-        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
-        assert estimate == pytest.approx(median, abs=0.16 * sd + 0.05)
-        assert [lower, upper] == pytest.approx(limits, abs=0.34 * sd + 0.05)
+            median, lower, upper = 1 - median, 1 - upper, 1 - lower
+        ours, errors = fit["estimates"][term], fit["monte_carlo_error"][term]
+        # The other run's error, in posterior SDs, is that of 2,000 effective draws.
+        theirs = {"estimate": (median, 0.028), "lower": (lower, 0.06), "upper": (upper, 0.06)}
+        for part, (value, in_sds) in theirs.items():
+            allowed = 4 * math.hypot(errors[part], in_sds * ours["se"]) + 0.0005
+            assert ours[part] == pytest.approx(value, abs=allowed), (term, part)

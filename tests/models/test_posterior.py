@@ -1,4 +1,11 @@
-"""Tests share their length of warm-up where they can, since each new one is compiled afresh."""
+"""Tests share their length of warm-up where they can, since each new one is compiled afresh.
+
+Each tolerance on a sampled number comes from that run's own Monte Carlo error, so the tests hold on
+any processor. Set METALIB_TEST_SEED to try them on another seed.
+"""
+
+import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,13 +15,21 @@ from scipy.special import expit, logit
 import metalib
 from metalib.errors import InputError
 from metalib.models.bayes import posterior
-from metalib.models.bayes.posterior import effective_draws, rhat
+from metalib.models.bayes.posterior import effective_draws, rhat, sampling_error
 from metalib.models.bayes.problem import Priors, multinomial_problem
+from metalib.models.bayes.sampling import Sampling
+from metalib.models.shared.covariates import Covariates
 from metalib.papers.trikalinos2013 import described as paper
 
 pytest.importorskip("numpyro")
 
 TELOMERASE = metalib.load("telomerase")
+SEED = int(os.environ.get("METALIB_TEST_SEED", "1"))
+
+
+def tolerance(draws, share, others):
+    """Four Monte Carlo errors of the gap from another run, which has `others` effective draws."""
+    return 4 * np.hypot(sampling_error(draws, share), sampling_error(draws, share, others))
 
 
 def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
@@ -84,20 +99,22 @@ def test_the_whitened_density_is_the_papers_model_times_a_jacobian():
 )
 def test_the_binomial_rows_match_jags(row, table, jags):
     """From runs of JAGS 4.3. tests/reference/trisomy_jags.R repeats them, within sampling error."""
-    fit = metalib.fit_paired(metalib.load(table)[:11], **paper.ROWS[row])
+    fit = metalib.fit_paired(metalib.load(table)[:11], seed=SEED, **paper.ROWS[row])
     assert fit.convergence.converged
     names = ["TPR humerus", "TPR femur", "FPR humerus", "FPR femur"]
-    for name, (median, *limits) in zip(names, jags, strict=True):
-        found = paper.quantities(fit)[name].found
-        # Four Monte Carlo errors of two runs of 2,000 effective draws, in posterior SDs.
-        assert found.estimate == pytest.approx(median, abs=0.16 * found.se + 0.05)
-        assert found[2:] == pytest.approx(limits, abs=0.34 * found.se + 0.05)
+    for name, figures in zip(names, jags, strict=True):
+        (median, _, *limits), draws = paper.quantities(fit)[name]
+        for ours, theirs, share in zip(
+            (median, *limits), figures, (0.5, 0.025, 0.975), strict=True
+        ):
+            # JAGS's figures have 2,000 effective draws or more, and one decimal.
+            assert ours == pytest.approx(theirs, abs=tolerance(draws, share, 2000) + 0.05), name
 
 
 def test_one_test_matches_importance_sampling_from_other_priors():
     table = TELOMERASE[:3].assign(tp=[3, 5, 2], fn=[2, 1, 4], fp=[1, 3, 0], tn=[5, 3, 6])
     options = {"prior_mean_sd": 1.0, "prior_tau_max": 1.5, "prior_correlation": "uniform"}
-    fit = metalib.fit_accuracy(table, method="bayes", **options)
+    fit = metalib.fit_accuracy(table, method="bayes", seed=SEED, **options)
     generator, size = np.random.default_rng(1), 400_000
     means, tau = generator.normal(0, 1, (2, size)), generator.uniform(0, 1.5, (2, size))
     rho, noise = generator.uniform(-1, 1, size), generator.normal(size=(3, 2, size))
@@ -105,11 +122,20 @@ def test_one_test_matches_importance_sampling_from_other_priors():
     right, wrong = (table[cells].to_numpy()[..., None] for cells in (["tp", "tn"], ["fn", "fp"]))
     weights = stats.binom.pmf(right, right + wrong, expit(means + tau * noise)).prod((0, 1))
     expected = {"specificity": expit(means[1]), "tau2_sensitivity": tau[0] ** 2, "rho": rho}
+    between = fit.posterior.between_draws
+    draws = {
+        "specificity": expit(fit.posterior.mean_draws[1]),
+        "tau2_sensitivity": between[..., 0, 0],
+        "rho": between[..., 0, 1] / np.sqrt(between[..., 0, 0] * between[..., 1, 1]),
+    }
+    effective = weights.sum() ** 2 / (weights**2).sum()
     for term, values in expected.items():
         median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
         sd = np.sqrt(np.cov(values, aweights=weights))
-        assert fit[term].estimate == pytest.approx(median, abs=0.15 * sd), term
-        assert fit[term].se == pytest.approx(sd, rel=0.08), term
+        assert fit[term].estimate == pytest.approx(
+            median, abs=tolerance(draws[term], 0.5, effective)
+        ), term
+        assert fit[term].se == pytest.approx(sd, abs=tolerance(draws[term], None, effective)), term
 
 
 def test_a_seed_gives_the_same_bytes_on_any_number_of_workers(monkeypatch):
@@ -117,21 +143,72 @@ def test_a_seed_gives_the_same_bytes_on_any_number_of_workers(monkeypatch):
     monkeypatch.setenv("METALIB_JOBS", "1")
     assert metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=5).to_dict() == fit.to_dict()
     assert metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=6)["dor"] != fit["dor"]
-    assert np.exp(fit.derive(np.sum)[2:]) == pytest.approx(fit["dor"][2:], rel=1e-3)
+    # The two scales interpolate differently between neighbouring draws, and differ in nothing else.
+    ratios = np.sort(np.exp(fit.posterior.mean_draws.sum(0)), axis=None)
+    derived, reported = np.exp(fit.derive(np.sum)[2:]), fit["dor"][2:]
+    assert (np.abs(np.diff(ratios.searchsorted([derived, reported]), axis=0)) <= 1).all()
     with pytest.raises(InputError, match="needs a fit by ML or REML"):
         fit.confidence_region()
 
 
+def shortened(whole, length):
+    fields = ("coefficient_draws", "between_draws", "diverged")
+    return replace(whole, **{name: getattr(whole, name)[:, :length] for name in fields})
+
+
+def test_chains_that_agree_are_not_adequate_while_a_limit_is_loose(monkeypatch):
+    """Independent draws, with a long lower tail like that of telomerase's specificity."""
+    monkeypatch.setattr(posterior, "MAX_RHAT", np.inf)
+    monkeypatch.setattr(posterior, "MIN_EFFECTIVE", 0)
+    normal = np.random.default_rng(SEED).normal(size=(4, 4000, 1, 1))
+    whole = posterior.Posterior(
+        ("specificity",),
+        3 + 0.5 * np.sinh(0.8 * normal),
+        np.ones_like(normal),
+        np.zeros((4, 4000), bool),
+        Covariates(TELOMERASE, np.ones((10, 1)), np.arange(10), "synthetic draws"),
+        np.ones(1),
+        0.95,
+        1,
+    )
+    short = shortened(whole, 100)
+    assert (short.adequate, whole.adequate) == (False, True)
+    assert "provisional" in short.notes()[0]
+    # The error of a quantile of independent draws, from the true quantile function's slope.
+    z = stats.norm.ppf(0.025)
+    rate = expit(3 + 0.5 * np.sinh(0.8 * z))
+    slope = rate * (1 - rate) * 0.4 * np.cosh(0.8 * z) / stats.norm.pdf(z)
+    error = whole.monte_carlo_error.lower["specificity"]
+    assert error == pytest.approx(slope * np.sqrt(0.025 * 0.975 / 16_000), rel=0.3)
+    assert f"at most {100 * error:.2g} percentage points" in whole.notes()[0]
+
+
+def test_only_a_given_number_of_draws_fixes_the_length():
+    def lengths(draws, max_draws):
+        looks = Sampling.of("Bayes", None, draws, None, None, None, max_draws)._lengths()
+        return looks[0], looks[-1]
+
+    assert [lengths(None, None), lengths(700, None), lengths(None, 900)] == [
+        (600, 3000),
+        (700, 700),
+        (150, 900),
+    ]
+
+
 def test_blocks_stop_at_the_targets_or_the_cap_and_continue_the_same_chains(monkeypatch):
     def sampled(**lengths):
-        return metalib.fit_accuracy(TELOMERASE, method="Bayes", **lengths).posterior
+        return metalib.fit_accuracy(TELOMERASE, method="Bayes", seed=SEED, **lengths).posterior
 
-    monkeypatch.setattr(posterior, "MIN_EFFECTIVE", 2500)
-    capped, stopped = sampled(draws=300, max_draws=330), sampled(draws=300, max_draws=5000)
+    with monkeypatch.context() as patched:
+        patched.setattr(posterior, "MAX_LIMIT_ERROR", 0.001)
+        capped = sampled(draws=300, max_draws=330)
+    stopped = sampled(draws=300, max_draws=20_000)
     assert (capped.diverged.shape, capped.adequate) == ((4, 330), False)
     length = stopped.diverged.shape[1]
     assert stopped.adequate
-    assert stopped.diagnostics.effective.min() < 1.5 * 2500
+    assert stopped.diagnostics.limit_error.max() <= 0.05
+    looks = Sampling(SEED, 300, Priors(), 20_000)._lengths()
+    assert not any(shortened(stopped, earlier).adequate for earlier in looks[: looks.index(length)])
     assert np.array_equal(stopped.between_draws, sampled(draws=length).between_draws)
     with pytest.raises(InputError, match="max_draws cannot be 299"):
         sampled(draws=300, max_draws=299)
@@ -141,14 +218,16 @@ def test_blocks_stop_at_the_targets_or_the_cap_and_continue_the_same_chains(monk
 
 def test_short_chains_say_so_and_covariates_keep_their_scale():
     table = TELOMERASE.assign(year=np.arange(1995, 2005))
-    fit = metalib.fit_accuracy(table, method="Bayes", draws=40, formula="year")
+    fit = metalib.fit_accuracy(table, method="Bayes", draws=40, seed=SEED, formula="year")
     assert not fit.to_dict()["converged"]
     assert "FELL SHORT" in fit.summary().splitlines()[0]
     assert "provisional" in " ".join(fit.notes)
     by_ml = metalib.fit_accuracy(table, formula="year", rho_interval="wald")
     for ours, theirs in ((fit, by_ml), (fit.at({"year": 2004}), by_ml.at({"year": 2004}))):
-        found = ours["logit_sensitivity"]
-        assert abs(found.estimate - logit(theirs["sensitivity"].estimate)) < found.se / 2
+        median, sd, *_ = ours["logit_sensitivity"]
+        # A posterior median is not the maximum, though it lies well within a quarter of an SD.
+        allowed = sd / 4 + 4 * sampling_error(ours.posterior.mean_draws[0], 0.5)
+        assert median == pytest.approx(logit(theirs["sensitivity"].estimate), abs=allowed)
 
 
 def test_the_multinomial_model_needs_joint_counts():

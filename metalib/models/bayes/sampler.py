@@ -135,8 +135,8 @@ def _advance(
     def advance(at: jax.Array, carried: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
         state, path = carried
         point = evaluate(state.z)
-        found = (point.coefficients, point.between, state.diverging)
-        path = [field.at[at].set(value) for field, value in zip(path, found, strict=True)]
+        recorded = (point.coefficients, point.between, state.diverging)
+        path = [field.at[at].set(value) for field, value in zip(path, recorded, strict=True)]
         return step(state._replace(potential_energy=-point.log_density)), path
 
     dimension, terms = len(problem.events), len(problem.covariates)

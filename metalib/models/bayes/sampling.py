@@ -41,9 +41,10 @@ def available() -> bool:
 class Sampling:
     """The `seed`, the `draws` kept from each of four chains, and the priors.
 
-    `draws` is 600 by default, and warm-up takes as many steps, up to 300. With `max_draws`, the
-    chains start with `draws` (150 by default) and go on in blocks, until they meet the targets of
-    `Posterior.adequate` or reach `max_draws`.
+    The chains start with `draws`, and warm-up takes as many steps, up to 300. They go on in blocks
+    until they meet the targets of `Posterior.adequate` or reach `max_draws`. With neither option,
+    they start with 600 and may reach 3,000. `draws` alone fixes their length, and with `max_draws`
+    alone they start with 150.
 
     Each mean logit and coefficient is normal about 0 with SD `prior_mean_sd` (1,000). Each τ is
     uniform up to `prior_tau_max` (5). `prior_correlation` is "spherical", uniform in the angles of
@@ -77,7 +78,8 @@ class Sampling:
         form = choose("prior_correlation", correlation or "spherical", ("spherical", "uniform"))
         usual_draws = DRAWS if max_draws is None else FIRST_DRAWS
         first = int(_within("draws", draws, usual_draws, 20, 100_000))
-        found = cls(
+        usual_cap = MAX_DRAWS if draws is None else first
+        sampling = cls(
             int(_within("seed", seed, 1, 0, 2**31 - 1)),
             first,
             Priors(
@@ -85,11 +87,11 @@ class Sampling:
                 _within("prior_tau_max", tau_max, usual.tau_max, 0.01, 100),
                 form == "uniform",
             ),
-            int(_within("max_draws", max_draws, first, first, 100_000)),
+            int(_within("max_draws", max_draws, usual_cap, first, 100_000)),
         )
         if not available():
             raise InputError(MISSING)
-        return found
+        return sampling
 
     def binomial(
         self,
@@ -169,7 +171,7 @@ class Sampling:
             return draws
 
         versions = [version(package) for package in ("jax", "jaxlib", "numpyro")]
-        inputs = (self, problems, blocks, signs, covariates.average, versions)
+        inputs = (self, problems, blocks, signs, covariates.average, level, versions)
         return posterior(remembered(run, "sample", inputs))
 
 

@@ -52,6 +52,13 @@ class JointResult(Result):
         """The between-study covariance."""
         return pd.DataFrame(self._either.between, self.outcomes, self.outcomes, copy=True)
 
+    def to_dict(self) -> dict[str, Any]:
+        """A Bayesian fit adds the Monte Carlo error of each pooled rate and its limits."""
+        record = super().to_dict()
+        if self.posterior:
+            record["monte_carlo_error"] = self.posterior.monte_carlo_error.to_dict("index")
+        return record
+
     def at(self, covariates: Mapping[str, object]) -> Self:
         """The same fit, with its pooled terms and regions at these values of the covariates."""
         if self.posterior:

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 
 from metalib.engines.arrays import Array
-from metalib.models.bayes.posterior import effective_draws
+from metalib.models.bayes.posterior import sampling_error
 from metalib.models.shared.inference import critical_value
 from metalib.papers.ledger import (
     Computed,
@@ -102,22 +100,9 @@ def _claim(found: Mapping[str, Quantity], column: str) -> Computed:
 
 
 def _sampling_error(draws: Array, share: float | None) -> float:
-    """The Monte Carlo error, ours and the paper's together, of a quantile or (None) of the SD.
-
-    Each follows from a mean over the draws, and it is that mean's effective draws that count
-    (Vehtari et al. 2021, Bayesian Anal 16:667). Those of the bulk would flatter the tails.
-    """
-    if share is None:
-        averaged = (draws - draws.mean()) ** 2
-        slope = 1 / (2 * draws.std())
-    else:
-        averaged = 1.0 * (draws <= np.quantile(draws, share))
-        # The quantile function's slope, over one unit of the normal score. Less would be too noisy.
-        score = stats.norm.ppf(share)
-        window = stats.norm.cdf([score - 0.5, score + 0.5])
-        slope = np.ptp(np.quantile(draws, window)) / stats.norm.pdf(score)
-    ours = max(effective_draws(averaged), 1)
-    return float(slope * averaged.std() * math.sqrt(1 / PAPER_EFFECTIVE_DRAWS + 1 / ours))
+    """The Monte Carlo error, ours and the paper's together, of a quantile or (None) of the SD."""
+    theirs = sampling_error(draws, share, PAPER_EFFECTIVE_DRAWS)
+    return math.hypot(sampling_error(draws, share), theirs)
 
 
 def _misprinted(ours: float, printed: Printed) -> str:

@@ -151,6 +151,10 @@ def sampling_table(fits: Mapping[str, JointResult]) -> pd.DataFrame:
             "Draws": f"{fit.posterior.diverged.size:,}",
             "Largest R-hat": number(fit.posterior.diagnostics.rhat.max(), 3),
             "Fewest effective draws": number(fit.posterior.diagnostics.effective.min(), 0),
+            "Error of a limit, points": number(
+                100 * fit.posterior.monte_carlo_error[["lower", "upper"]].max(axis=None), 1
+            ),
+            "As % of the width": number(100 * fit.posterior.diagnostics.limit_error.max(), 1),
             "Divergent": f"{fit.posterior.diverged.sum():,}",
         }
         for name, fit in fits.items()
