@@ -1,5 +1,6 @@
 """Names and turns of phrase that several reports share."""
 
+import re
 from collections.abc import Iterable
 
 MODEL_NAME = {"binomial": "Binomial model", "normal": "Normal approximation"}
@@ -8,11 +9,25 @@ METHOD_NAME = {
     "REML": "restricted maximum likelihood",
     "DL": "DerSimonian and Laird's method",
 }
+_NO_VOWEL = re.compile(r"[b-df-hj-np-tv-xz]{2,4}\d*")
 
 
 def capitalised(text: str) -> str:
     """Unlike str.capitalize, this leaves "CVD" alone."""
     return text[:1].upper() + text[1:]
+
+
+def readable(name: str) -> str:
+    """A test's or an outcome's name from its columns, to start a label or a sentence.
+
+    >>> readable("magnetic_resonance_imaging"), readable("ct"), readable("mpMRI")
+    ('Magnetic resonance imaging', 'CT', 'mpMRI')
+    """
+    words = name.replace("_", " ").split()
+    if not name.islower():
+        return " ".join(words)
+    # Letters without a vowel can only be an abbreviation.
+    return capitalised(" ".join(w.upper() if _NO_VOWEL.fullmatch(w) else w for w in words))
 
 
 def counted(count: int, one: str, several: str) -> str:

@@ -1,6 +1,7 @@
 """Figures for a meta-analysis of test accuracy."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,35 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from metalib.engines.arrays import Array
-from metalib.formatting import RateUnit, percent
+from metalib.formatting import percent
 from metalib.models.accuracy.clinical import predictive_values
 from metalib.models.accuracy.counts import correct_and_total
 from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.shared.inference import exact_limits
-from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, cells, forest, subgroup_rows
-from metalib.plots.labels import shortened
-from metalib.plots.style import BLUE, GREEN, INK, MUTED, group_styles, panels, roc_axes, styled
+from metalib.plots.forest import (
+    UNGROUPED,
+    Panel,
+    Pooled,
+    Subgroups,
+    forest,
+    percent_cells,
+    subgroup_rows,
+)
+from metalib.plots.style import (
+    BLUE,
+    GREEN,
+    INK,
+    MUTED,
+    group_styles,
+    legend_beside,
+    panels,
+    roc_axes,
+    styled,
+)
 
 # More subgroups than this are drawn without their confidence regions, which would hide each other.
 _MOST_REGIONS = 5
+_EVERYWHERE = expit(np.linspace(-12, 12, 200))
 
 
 def coupled_forest(
@@ -51,11 +70,9 @@ def counts_forest(
         [events / np.where(totals > 0, totals, np.nan), *exact_limits(events, totals, level)]
     )
     counts = {name.upper(): [f"{n:,.0f}" for n in table[name]] for name in ("tp", "fn", "fp", "tn")}
-    unit, drawn = RateUnit(decimals=0), []
+    drawn = []
     for at, (measure, (term, overall)) in enumerate(zip(MEASURES, pooled.items(), strict=True)):
         observed, rows = rates[..., at].T, [*subgroup_rows(subgroups, term), *overall]
-        # A rate has no minus sign for a dash to be confused with, and room is short.
-        column = [cell.replace(" to ", "–") for cell in cells(observed, rows, unit.cell)]
         drawn.append(
             Panel(
                 f"{measure.capitalize()} (%)",
@@ -63,7 +80,7 @@ def counts_forest(
                 rows,
                 weights=totals[:, at],
                 before={} if at else counts,
-                after={f"% ({percent(level, None)} CI)": column},
+                after={f"% ({percent(level, None)} CI)": percent_cells(observed, rows)},
                 limits=(0, 1),
                 reference=overall[0].estimate.estimate,
                 factor=100,
@@ -77,7 +94,7 @@ def roc_plane(fit: AccuracyResult, *, subgroups: Subgroups = UNGROUPED) -> Figur
     """The studies, the summary point with its regions, and the HSROC curve.
 
     The curve is solid over the specificities that were observed. With `subgroups`, each has its
-    own colour, summary point and confidence region instead.
+    own colour, summary point, confidence region and curve instead.
     """
     figure, grid = panels(1, 1, 4.5)
     axes, studies = grid[0, 0], fit.study_estimates()
@@ -92,12 +109,16 @@ def roc_plane(fit: AccuracyResult, *, subgroups: Subgroups = UNGROUPED) -> Figur
         style = {"facecolor": "none", "edgecolor": color, "lw": 0.8, "clip_on": False, "zorder": 3}
         axes.scatter(chosen.x, chosen.y, chosen.s, marker=marker, label=label, **style)
 
+    curves = 0
     for (name, (members, own)), style in zip(subgroups.items(), group_styles(), strict=False):
         # matplotlib leaves out of a legend any label that starts with an underscore.
-        scatter(points[points.index.isin(members)], f" {shortened(name)}", **style)
+        scatter(points[points.index.isin(members)], f" {name}", **style)
         points = points[~points.index.isin(members)]
         if isinstance(own, AccuracyResult):
             _summary(axes, own, style["color"], region=len(subgroups) <= _MOST_REGIONS)
+            if np.isfinite(own["hsroc_beta"].estimate):
+                _curve(axes, own, _observed(own), color=style["color"], linewidth=1.2)
+                curves += 1
     if len(points):
         scatter(points, "Other studies" if subgroups else "Studies", INK)
     colour = MUTED if subgroups else BLUE
@@ -111,10 +132,12 @@ def roc_plane(fit: AccuracyResult, *, subgroups: Subgroups = UNGROUPED) -> Figur
         if np.isfinite(x).all():
             axes.plot(x, y, "--", color=BLUE, linewidth=1.1, label=f"{level} prediction region")
     if np.isfinite(fit["hsroc_beta"].estimate) and not subgroups:
-        _hsroc(axes, fit, rates.specificity.min() / 100, rates.specificity.max() / 100)
+        _curve(axes, fit, _observed(fit), color=GREEN, label="HSROC curve, where observed")
+        _curve(axes, fit, _EVERYWHERE, color=GREEN, label="HSROC curve, extrapolated", ls=":", lw=1)
+    if curves:
+        axes.plot([], [], color=MUTED, linewidth=1.2, label="HSROC curve, where observed")
     roc_axes(axes)
-    columns = 1 + len(subgroups) // 18
-    axes.legend(loc="lower left", bbox_to_anchor=(1.02, 0), fontsize=8.5, ncols=columns)
+    legend_beside(figure, axes)
     return figure
 
 
@@ -131,21 +154,21 @@ def _outline(logits: pd.DataFrame) -> tuple[Array, Array]:
     return 100 * expit(-logits.specificity.to_numpy()), 100 * expit(logits.sensitivity.to_numpy())
 
 
-def _hsroc(axes: Axes, fit: AccuracyResult, lowest: float, highest: float) -> None:
-    everywhere = expit(np.linspace(-12, 12, 200))
-    observed = np.unique(everywhere.clip(lowest, highest).clip(everywhere[0], everywhere[-1]))
-    for span, style in (
-        (observed, {"label": "HSROC curve, where observed"}),
-        (everywhere, {"label": "HSROC curve, extrapolated", "linestyle": ":", "linewidth": 1}),
-    ):
-        curve = fit.hsroc_curve(span)
-        axes.plot(100 * (1 - curve.index), 100 * curve, color=GREEN, **style)
+def _observed(fit: AccuracyResult) -> Array:
+    """Specificities across the range of the studies' own."""
+    seen = fit.study_estimates().proportion["specificity"]
+    return np.unique(_EVERYWHERE.clip(seen.min(), seen.max()).clip(*_EVERYWHERE[[0, -1]]))
+
+
+def _curve(axes: Axes, fit: AccuracyResult, specificities: Array, **style: Any) -> None:
+    curve = fit.hsroc_curve(specificities)
+    axes.plot(100 * (1 - curve.index), 100 * curve, **style)
 
 
 @styled
 def predictive_curves(fit: AccuracyResult) -> Figure:
     """The chance that a positive and a negative result are right, against the prevalence."""
-    figure, grid = panels(1, 2, 3.1, sharey=True)
+    figure, grid = panels(1, 2, 3.1)
     values = 100 * predictive_values(fit, np.linspace(0.002, 0.998, 200))
     titles = {"ppv": "A  Positive predictive value", "npv": "B  Negative predictive value"}
     for axes, (name, title) in zip(grid[0], titles.items(), strict=True):
@@ -153,5 +176,5 @@ def predictive_curves(fit: AccuracyResult) -> Figure:
         axes.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(x, values[name], color=BLUE, clip_on=False)
         axes.set(title=title, xlabel="Prevalence (%)", xlim=(0, 100), ylim=(0, 100))
-    grid[0, 0].set_ylabel("Results that are right (%)")
+        axes.set_ylabel("Results that are right (%)")
     return figure

@@ -20,6 +20,7 @@ from metalib.plots.style import (
     MUTED,
     RED,
     legend_below,
+    legend_beside,
     panels,
     plain_log_ticks,
     roc_axes,
@@ -30,7 +31,7 @@ from metalib.plots.style import (
 @styled
 def rates_by_cutoff(fit: ContinuousResult, name: str = "Cut-off") -> Figure:
     """Sensitivity and specificity against the cut-off, over each study's own points."""
-    figure, grid = panels(1, 2, 3.7, sharey=True)
+    figure, grid = panels(1, 2, 3.7)
     cutoffs = _between(fit, *fit.reporting.index[[0, -1]])
     rates, points = fit.rates(cutoffs), fit.study_points().reset_index()
     titles = ("A  Sensitivity", "B  Specificity")
@@ -40,8 +41,7 @@ def rates_by_cutoff(fit: ContinuousResult, name: str = "Cut-off") -> Figure:
         axes.plot(cutoffs, 100 * own.estimate, color=INK, linewidth=2, label="Summary", zorder=3)
         _bands(axes, cutoffs, own, fit.level)
         _cutoff_axis(axes, fit, name, cutoffs)
-        axes.set(title=title, ylim=(0, 100))
-    grid[0, 0].set_ylabel("Percent")
+        axes.set(title=title, ylim=(0, 100), ylabel=f"{measure.capitalize()} (%)")
     legend_below(figure, grid[0, 0], columns=3)
     return figure
 
@@ -96,7 +96,7 @@ def roc_with_cutoffs(fit: ContinuousResult) -> Figure:
         place, label = _in_roc_plane(fit, np.array([best])), _best_label(fit)
         axes.plot(*place, "*", color=GREEN, ms=14, label=label, **marks | {"zorder": 3.5})
     roc_axes(axes)
-    axes.legend(loc="center left", bbox_to_anchor=(1.03, 0.5))
+    legend_beside(figure, axes)
     return figure
 
 

@@ -1,7 +1,8 @@
 """Forest plots: one row per study, pooled rows beneath, in one or several panels."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,18 @@ from matplotlib.lines import Line2D
 from metalib.engines.arrays import Array
 from metalib.formatting import RateUnit
 from metalib.models.shared.result import Estimate, Result
-from metalib.plots.labels import shortened, width_of
-from metalib.plots.style import BLUE, INK, MUTED, ORANGE, RULE, WIDTH, plain_log_ticks, styled
+from metalib.plots.forest_layout import GAP, Band, Column, Row, bands
+from metalib.plots.sizes import TALLEST, page_width, text_width, wrapped
+from metalib.plots.style import (
+    BLUE,
+    INK,
+    MUTED,
+    ORANGE,
+    RULE,
+    keep_ticks_apart,
+    plain_log_ticks,
+    styled,
+)
 
 # By subgroup: the labels of its studies, and its own fit or the reason why it has none.
 Subgroups = Mapping[str, tuple[Sequence[str], Result | str]]
@@ -22,10 +33,14 @@ UNGROUPED: Subgroups = {}
 # Beyond this, rows are sorted and drawn without their labels.
 MAX_LABELLED = 200
 _UNLABELLED_ROWS = 30
-_TEXT_SIZE = 8.5
-_CHARACTER, _ROW, _GAP = 0.075, 0.205, 0.11  # inches
-_TOP = -1.7  # rows
+# A log axis ends here at the latest.
+_LARGEST_RATIO = 1e6
 _SHRUNKEN: dict = {"marker": "o", "ls": "", "mfc": "white", "mec": ORANGE, "mew": 1.2, "ms": 4}
+_CELL: dict = {"va": "center", "linespacing": 1.1}
+_HEADING: dict = {"va": "bottom", "color": MUTED}
+_TITLE: dict = {"weight": "bold"}
+_RIGHT: dict = {"ha": "right"}
+_BELOW: dict = {"va": "top", "ha": "center"}
 
 
 class Pooled(NamedTuple):
@@ -56,6 +71,8 @@ class Panel:
     log: bool = False
     factor: float = 1
     """The axis's unit: every value above is multiplied by it."""
+    sides: tuple[str, str] | None = None
+    """What lies to the left of the null value and to its right, such as "Favours placebo"."""
 
 
 def subgroup_rows(subgroups: Subgroups, term: str, colour: str = BLUE) -> list[Pooled]:
@@ -72,6 +89,11 @@ def cells(
     return [text(*row) for row in (*studies, *rows)]
 
 
+def percent_cells(studies: Array, pooled: Iterable[Pooled]) -> list[str]:
+    """A narrow column of whole percentages. No minus sign can be confused with their dash."""
+    return [cell.replace(" to ", "–") for cell in cells(studies, pooled, RateUnit(decimals=0).cell)]
+
+
 def rate_limits(studies: Array, pooled: Iterable[Pooled], unit: RateUnit) -> tuple[float, float]:
     """An axis within 0 and 100% that holds every estimate, and the intervals if they fit.
 
@@ -85,7 +107,6 @@ def rate_limits(studies: Array, pooled: Iterable[Pooled], unit: RateUnit) -> tup
     return max(lowest - margin, 0), min(highest + margin, 1)
 
 
-@styled
 def forest(
     labels: Sequence[str],
     pooled_labels: Sequence[str],
@@ -93,127 +114,203 @@ def forest(
     heading: str = "Study",
     order: Sequence[str] | None = None,
     subgroups: Subgroups = UNGROUPED,
+    footnote: str = "",
 ) -> Figure:
     """Draw panels side by side against one column of study labels, in the `order` of labels.
 
     With `subgroups`, each panel's pooled rows start with one for each, as `subgroup_rows` gives.
+    A figure that is too tall for a page has `pages`: functions that each draw a part of it.
     """
     count, labelled = len(labels), len(labels) <= MAX_LABELLED
     ranks = {label: at for at, label in enumerate(order or ())}
     key = [ranks.get(label, len(ranks)) for label in labels]
     sequence = np.argsort(key if labelled or ranks else panels[0].studies[:, 0], kind="stable")
-    places, titles, end = _places(labels, sequence, subgroups, labelled)
-    places = np.concatenate([places, end + 0.5 + np.arange(len(pooled_labels))])
-    bottom = end + len(pooled_labels) + 0.3
+    rows = _rows(labels, sequence, subgroups, pooled_labels)
 
-    subtotals = ["Not pooled" if isinstance(f, str) else "Subgroup" for _, f in subgroups.values()]
-    names = [*map(shortened, labels), *subtotals, *pooled_labels]
-    columns: list[Panel | tuple[str, Sequence[str]]] = [
-        (shortened(heading) if labelled else f"{count:,} studies, in order", names)
-    ]
-    for panel in panels:
-        columns += [*panel.before.items(), panel, *panel.after.items()]
-    shown = slice(0 if labelled else count, None)
-    text_widths = [
-        0 if isinstance(c, Panel) else _CHARACTER * max(map(width_of, [c[0], *c[1][shown]])) + _GAP
-        for c in columns
-    ]
-    # Several panels get at least half of the width between them, even if the figure must grow.
-    text_width = sum(text_widths)
-    half = text_width + 4 * _GAP * len(panels) if len(panels) > 1 else 0
-    plot_width = max(WIDTH - text_width, half, 1.4 * max(len(panels), 2))
-    edges = np.cumsum([0, *(width or plot_width / len(panels) for width in text_widths)])
-    has_legend = any(panel.shrunken is not None for panel in panels)
-    margin, height = 0.85 if has_legend else 0.55, _ROW * (bottom - _TOP)
-    figure = Figure(figsize=(edges[-1], margin + height))
+    def columns(texts: Mapping[str, Sequence[str]]) -> list[Column]:
+        shown = {h: c if labelled else [""] * count + [*c[count:]] for h, c in texts.items()}
+        return [Column(title, column) for title, column in shown.items() if any(column)]
 
-    def level(place: float) -> float:
-        return (margin + _ROW * (bottom - place)) / (margin + height)
-
-    def write(x: float, place: float, text: str, **style: str) -> None:
-        figure.text(x / edges[-1], level(place), text, va="center", size=_TEXT_SIZE, **style)  # type: ignore[arg-type]
-
-    for column, left, right in zip(columns, edges, edges[1:], strict=False):
-        if isinstance(column, Panel):
-            across = (left + 1.5 * _GAP) / edges[-1], (right - left - 2 * _GAP) / edges[-1]
-            axes = figure.add_axes((across[0], level(bottom), across[1], 1 - level(bottom)))
-            axes.set(ylim=(bottom, _TOP), yticks=[])
-            _draw(axes, column, places, labelled)
-            continue
-        x, align = (right, "right") if left else (0, "left")
-        write(x, -1.1, column[0], ha=align, color=MUTED)
-        for cell, place in zip(column[1][shown], places[shown], strict=False):
-            write(x, place, cell, ha=align)
-    for title, place in titles.items():
-        write(0, place, shortened(title), weight="bold")
-    for place in (-0.55, end - 0.25):
-        figure.add_artist(Line2D([0, 1], [level(place)] * 2, color=RULE, linewidth=0.8))
-    if has_legend:
-        observed = Line2D([], [], color=INK, marker="s", linewidth=1, label="Observed")
-        shrunken = Line2D([], [], label="Shrunken by the model", **_SHRUNKEN)
-        figure.legend(handles=[observed, shrunken], loc="lower center", ncols=2, borderpad=0)
+    groups = []
+    for at, panel in enumerate(panels):
+        groups += [columns(panel.before), [Column(panel=at), *columns(panel.after)]]
+    heading = heading if labelled else f"{count:,} studies, in order"
+    width = page_width()
+    whole = bands(heading, rows, groups, width)
+    draw = partial(_figure, [_with_limits(panel) for panel in panels], width)
+    figure = draw(whole, footnote)
+    if figure.get_figheight() > TALLEST:
+        parts = [part for band in whole for part in band.pages(TALLEST - 1.2)]
+        figure.pages = [  # type: ignore[attr-defined]
+            partial(draw, [part], footnote if part is parts[-1] else "") for part in parts
+        ]
     return figure
 
 
-def _places(
-    labels: Sequence[str], sequence: Array, subgroups: Subgroups, labelled: bool
-) -> tuple[Array, dict[str, float], float]:
-    """The rows of the studies and then of the subgroups' diamonds; of their titles; and the end."""
-    step = 1 if labelled else _UNLABELLED_ROWS / len(labels)
+def _rows(
+    labels: Sequence[str], sequence: Array, subgroups: Subgroups, pooled_labels: Sequence[str]
+) -> list[Row]:
+    count, labelled = len(labels), len(labels) <= MAX_LABELLED
+    share = 1 if labelled else _UNLABELLED_ROWS / count
     group_of = {label: name for name, (members, _) in subgroups.items() for label in members}
-    places, titles, row = np.zeros(len(labels) + len(subgroups)), {}, 0.0
+    rows = []
     for at, name in enumerate([*subgroups, None]):
         members = [study for study in sequence if group_of.get(labels[study]) == name]
         if subgroups and (members or name is not None):
-            titles["Other studies" if name is None else name] = row + 0.2
-            row += 1.2
-        places[members] = row + step * np.arange(len(members))
-        row += step * len(members) + (1 - step) * bool(members)
+            rows.append(Row("Other studies" if name is None else name, above=0.3))
+        rows += [Row(" ".join(labels[i].split()) if labelled else "", i, share) for i in members]
         if name is not None:
-            places[len(labels) + at] = row
-            row += 1.2
-    return places, titles, row
+            failed = isinstance(subgroups[name][1], str)
+            rows.append(Row("Not pooled" if failed else "Subgroup", count + at))
+    return rows + [
+        Row(label, count + len(subgroups) + at, above=0 if at else 0.5, ruled=not at)
+        for at, label in enumerate(pooled_labels)
+    ]
 
 
-def _draw(axes: Axes, panel: Panel, places: Array, labelled: bool) -> None:
+def _with_limits(panel: Panel) -> Panel:
+    """Every page must have the same axis, and it must be finite whatever the intervals are."""
+    limits = panel.limits
+    to_axis, back = (np.log, np.exp) if panel.log else (np.asarray, np.asarray)
+    if limits is None:
+        pooled = [row.estimate[2:] for row in panel.pooled if row]
+        null = [] if panel.null is None else [panel.null]
+        with np.errstate(divide="ignore"):
+            values = to_axis(np.concatenate([panel.studies.ravel(), np.ravel(pooled), null]))
+        low, high = np.percentile(values[np.isfinite(values)].tolist() or [0], [0, 100])
+        margin = (high - low) / 20 or 1
+        limits = back(low - margin), back(high + margin)
+    if panel.log:
+        limits = tuple(np.clip(limits, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+    return replace(panel, limits=limits)
+
+
+@styled
+def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footnote: str) -> Figure:
+    """Bands beneath one another. All is placed in inches, downwards from the top left corner."""
+    figure = Figure(figsize=(width, 1))
+    texts: list[tuple[float, float, str, dict]] = []
+    rules, plots, top = [], [], 0.0
+    size, line = parts[0].size, parts[0].line
+    for band in parts:
+        texts.append((0, top + band.header - band.step / 5, band.heading, _HEADING))
+        texts += [
+            (column.right, top + band.header - band.step / 5, column.heading, _HEADING | _RIGHT)
+            for column in band.columns
+        ]
+        bottoms = top + band.header + 0.1 * band.step + np.cumsum([*map(band.height_of, band.rows)])
+        places = {}
+        for row, bottom in zip(band.rows, bottoms, strict=True):
+            height = band.height_of(row._replace(above=0))
+            middle = bottom - height / 2
+            rules += [bottom - height - band.step / 4] if row.ruled else []
+            texts.append((0, middle, row.name, _TITLE if row.at is None else {}))
+            if row.at is not None:
+                places[row.at] = middle
+                filled = (column for column in band.columns if row.at < len(column.cells))
+                texts += [(each.right, middle, each.cells[row.at], _RIGHT) for each in filled]
+        rules.append(top + band.header)
+        axis = end = top + band.height
+        drawn = [column for column in band.columns if column.panel is not None]
+        for column in drawn:
+            panel = panels[column.panel or 0]
+            left, right = column.left + 1.5 * GAP, column.right - GAP
+            plots.append((panel, places, (left, right), (top + band.header, axis), band.step))
+            # A plot's labels may reach under the text beside it, but not under another plot.
+            reach = GAP if len(drawn) > 1 else min(left, width - right)
+            label = wrapped(panel.axis_label, right - left + 2 * reach, size)
+            below = axis + 0.1 + line
+            texts.append(((left + right) / 2, below, label, _BELOW))
+            below += line * (1.15 + label.count("\n"))
+            for x, text, align in _sides(panel, (left, right), width, size):
+                texts.append((x, below, text, _BELOW | {"ha": align}))
+                end = max(end, below + line * (1 + text.count("\n")))
+            end = max(end, below)
+        top = end + 0.6 * line
+    if footnote := wrapped(footnote, width, size):
+        texts.append((0, top, footnote, _BELOW | {"ha": "left"}))
+        top += line * (1.2 + footnote.count("\n"))
+    if any(panel.shrunken is not None for panel, *_ in plots):
+        observed = Line2D([], [], color=INK, marker="s", linewidth=1, label="Observed")
+        shrunken = Line2D([], [], label="Shrunken by the model", **_SHRUNKEN)
+        key: dict = {"loc": "lower center", "ncols": 2, "borderpad": 0, "borderaxespad": 0.2}
+        figure.legend(handles=[observed, shrunken], fontsize=size, **key)
+        top += 1.5 * line
+
+    figure.set_figheight(top)
+    for x, y, text, style in texts:
+        if text:
+            figure.text(x / width, 1 - y / top, text, size=size, **_CELL | style)
+    for y in rules:
+        figure.add_artist(Line2D([0, 1], [1 - y / top] * 2, color=RULE, linewidth=0.8))
+    for panel, places, (left, right), (upper, lower), step in plots:
+        box = left / width, 1 - lower / top, (right - left) / width, (lower - upper) / top
+        axes = figure.add_axes(box, ylim=(lower, upper), yticks=[], facecolor="none")
+        axes.tick_params(labelsize=size)
+        _draw(axes, panel, places, step)
+    return figure
+
+
+def _sides(
+    panel: Panel, span: tuple[float, float], width: float, size: float
+) -> list[tuple[float, str, str]]:
+    """The place, text and alignment of the words on either side of the null value."""
+    if not panel.sides or panel.null is None or panel.limits is None:
+        return []
+    low, null, high = (np.log if panel.log else np.asarray)(
+        [panel.limits[0], panel.null, panel.limits[1]]
+    )
+    x = float(np.interp(null, [low, high], span))
+    # Wrapped no further than the longest word needs, even if the null value is at the edge.
+    x = min(x, width - GAP - min(text_width(panel.sides[1], size), 0.9))
+    room = 1.9
+    left = wrapped(f"← {panel.sides[0]}", min(x - GAP, room), size)
+    right = wrapped(f"{panel.sides[1]}\N{NO-BREAK SPACE}→", min(width - x - GAP, room), size)
+    return [(x - GAP / 2, left, "right"), (x + GAP / 2, right, "left")]
+
+
+def _draw(axes: Axes, panel: Panel, places: Mapping[int, float], step: float) -> None:
+    """The marks of those rows that have a place. `step` is the height of a row."""
     count = len(panel.studies)
-    estimate, lower, upper = panel.factor * panel.studies.T
-    rows = places[:count]
+    labelled, shown = count <= MAX_LABELLED, [at for at in places if at < count]
+    left, right = panel.factor * np.array(panel.limits)
+    axes.set(xscale="log" if panel.log else "linear", xlim=(left, right))
+    estimate, lower, upper = panel.factor * panel.studies[shown].T
+    rows = np.array([places[at] for at in shown])
     colour, line = (INK, 1) if labelled else (RULE, 0.4)
-    axes.hlines(rows, lower, upper, color=colour, linewidth=line, rasterized=not labelled)
-    weights = np.ones(count) if panel.weights is None else panel.weights
-    areas = 6 + 30 * weights / np.nanmax(weights) if labelled else 1
+    spans = np.clip([lower, upper], left, right)
+    axes.hlines(rows, *spans, color=colour, linewidth=line, rasterized=not labelled)
+    weights = np.ones(count) if panel.weights is None else np.nan_to_num(panel.weights)
+    areas = 6 + 30 * weights[shown] / (weights.max() or 1) if labelled else 1
     marks: dict = {"zorder": 3, "clip_on": False, "rasterized": not labelled}
-    axes.scatter(estimate, rows, s=areas, c=INK, marker="s", linewidths=0, **marks)
+    inside = np.where((left <= estimate) & (estimate <= right), estimate, np.nan)
+    axes.scatter(inside, rows, s=areas, c=INK, marker="s", linewidths=0, **marks)
     if panel.shrunken is not None:
         small: dict = {} if labelled else {"ms": 1, "mew": 0.5}
-        axes.plot(panel.factor * panel.shrunken, rows, **_SHRUNKEN | marks | small)
+        axes.plot(panel.factor * panel.shrunken[shown], rows, **_SHRUNKEN | marks | small)
     ends = [*zip(lower, upper, rows, strict=True)] if labelled else []
-    for pooled, row in zip(panel.pooled, places[count:], strict=True):
-        if pooled is None or np.isnan(pooled.estimate.lower):
+    for at, pooled in enumerate(panel.pooled, count):
+        if pooled is None or at not in places or np.isnan(pooled.estimate.lower):
             continue
-        centre, _, low, high = pooled.estimate.times(panel.factor)
-        ends.append((low, high, row))
+        row, scaled = places[at], pooled.estimate.times(panel.factor)
+        ends.append((scaled.lower, scaled.upper, row))
+        centre, _, low, high = np.clip(scaled, left, right)
         if pooled.prediction:
             axes.hlines(row, low, high, color=pooled.colour, linewidth=3.5, alpha=0.45)
         else:
-            corners = ([low, centre, high, centre], [row, row - 0.33, row, row + 0.33])
+            corners = [low, centre, high, centre], row + step / 3 * np.array([0, -1, 0, 1])
             axes.fill(*corners, color=pooled.colour, linewidth=0)
-    below_headings = 1 - 1.15 / (axes.get_ylim()[0] - _TOP)
     for value, dashes in ((panel.reference, ":"), (panel.null, "-")):
-        if value is not None:
-            x = panel.factor * value
-            axes.axvline(x, 0, below_headings, color=MUTED, lw=0.7, ls=dashes, zorder=1)
-    axes.set(xlabel=panel.axis_label, facecolor="none", xscale="log" if panel.log else "linear")
+        if value is not None and left <= panel.factor * value <= right:
+            axes.axvline(panel.factor * value, color=MUTED, lw=0.7, ls=dashes, zorder=1)
+    cut = {"<": [(left, row) for low, _, row in ends if low < left]}
+    cut[">"] = [(right, row) for _, high, row in ends if high > right]
+    for head, tips in cut.items():
+        axes.plot(*zip(*tips, strict=True), marker=head, ls="", ms=3.5, color=INK, **marks)
     axes.spines["left"].set_visible(False)
-    if panel.limits:
-        left, right = axes.set_xlim(panel.factor * panel.limits[0], panel.factor * panel.limits[1])
-        cut = {"<": [(left, row) for low, _, row in ends if low < left]}
-        cut[">"] = [(right, row) for _, high, row in ends if high > right]
-        for head, tips in cut.items():
-            axes.plot(*zip(*tips, strict=True), marker=head, ls="", ms=3.5, color=INK, **marks)
     if panel.log:
         plain_log_ticks(axes.xaxis)
     else:
-        wide = axes.bbox.width > 1.6 * axes.figure.dpi
-        axes.locator_params(axis="x", nbins=5 if wide else 4, steps=[1, 2, 2.5, 5, 10])
+        axes.locator_params(axis="x", nbins=5, steps=[1, 2, 2.5, 5, 10])
+        axes.xaxis.set_major_formatter(lambda x, _: f"{x:z,.10g}".replace("-", "−"))
+        keep_ticks_apart(axes.xaxis)

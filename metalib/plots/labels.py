@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from functools import cache
 from itertools import product
-from unicodedata import combining, east_asian_width, normalize
+from unicodedata import combining, normalize
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
+from metalib.plots.sizes import text_width
 from metalib.plots.style import INK
 from metalib.words import listed
 
@@ -24,19 +24,8 @@ _SIDES = np.vstack([_SIDES, _SIDES[4:] * (0.4, 1)])
 
 
 def width_of(label: str) -> float:
-    """Roughly, in the widths of a digit."""
-    return sum(map(_letter_width, label))
-
-
-@cache
-def _letter_width(letter: str) -> float:
-    if east_asian_width(letter) in "WF":
-        return 1.8
-    if letter in "mwMW%@":
-        return 1.5
-    if letter in " .,:;'()/-Ifijlrt":
-        return 0.55
-    return 1.15 if letter.isupper() or (letter > "\u036f" and letter.isalpha()) else 1
+    """In the widths of a digit."""
+    return text_width(label, 1) / text_width("0", 1)
 
 
 def study_order(table: pd.DataFrame, by: str) -> list[str]:

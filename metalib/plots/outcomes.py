@@ -49,10 +49,10 @@ def rho_profiles(fits: Mapping[str, JointResult]) -> Figure:
 @styled
 def correlation_sensitivity(fit: OutcomesResult, names: Mapping[str, str] = {}) -> Figure:
     """Each pooled value and its interval against the assumed within-study correlation."""
-    found = fit.correlation_sensitivity()
+    by_correlation = fit.correlation_sensitivity()
     figure, grid = panel_grid(len(fit.outcomes), 2.5)
     for axes, outcome in zip(grid, fit.outcomes, strict=True):
-        line = found.loc[outcome]
+        line = by_correlation.loc[outcome]
         axes.fill_between(line.index, line.lower, line.upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(line.estimate, color=BLUE)
         axes.set_title(names.get(outcome, outcome))
@@ -80,7 +80,7 @@ def outcome_forest(
     }
     new_study = main.estimates.get(f"prediction[{outcome}]", Estimate())
     if np.isfinite(new_study.lower):
-        pooled["   a new study"] = Pooled(new_study, prediction=True)
+        pooled["New study"] = Pooled(new_study, prediction=True)
     ratio = outcome in main.ratios
     shown = np.exp if ratio else np.asarray
     observed = shown(studies[["estimate", "lower", "upper"]].to_numpy())

@@ -8,13 +8,21 @@ from scipy.special import expit
 
 from metalib.engines.arrays import Array
 from metalib.errors import InputError
-from metalib.formatting import number
+from metalib.formatting import number, percent
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
-from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, forest, subgroup_rows
-from metalib.plots.labels import shortened
+from metalib.plots.forest import (
+    UNGROUPED,
+    Panel,
+    Pooled,
+    Subgroups,
+    forest,
+    percent_cells,
+    subgroup_rows,
+)
+from metalib.plots.sizes import is_narrow
 from metalib.plots.style import (
     BLUE,
     GREEN,
@@ -23,12 +31,13 @@ from metalib.plots.style import (
     PURPLE,
     RULE,
     legend_below,
+    name_rows,
     panel_grid,
     panels,
     reference_line,
     styled,
 )
-from metalib.words import capitalised
+from metalib.words import capitalised, readable
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 
@@ -46,12 +55,18 @@ def measure_forest(
         term = f"{measure}[{test}]"
         rows, new = studies.loc[term], fit.estimates.get(f"prediction_{term}", Estimate())
         overall = Pooled(fit[term], colour), Pooled(new, colour, prediction=True)
+        observed = rows[["proportion", "lower", "upper"]].to_numpy()
+        pooled = [*subgroup_rows(subgroups, term, colour), *overall]
+        pairs = zip(rows.events, rows.total, strict=True)
+        counts = [f"{events:,.0f}/{total:,.0f}" if total > 0 else "" for events, total in pairs]
+        interval = f"% ({percent(fit.level, None)} CI)"
         drawn.append(
             Panel(
-                f"{shortened(capitalised(test))}: {measure} (%)",
-                rows[["proportion", "lower", "upper"]].to_numpy(),
-                [*subgroup_rows(subgroups, term, colour), *overall],
+                f"{readable(test)}: {measure} (%)",
+                observed,
+                pooled,
                 weights=np.maximum(rows.total.to_numpy(), 1),
+                after={"Count": counts, interval: percent_cells(observed, pooled)},
                 limits=(0, 1),
                 factor=100,
             )
@@ -76,13 +91,12 @@ def roc_planes(fit: PairedResult) -> Figure:
         style: dict = {"marker": _MARKERS[at], "color": _COLOURS[at], "ls": "", "clip_on": False}
         axes[at].plot(x[at], y[at], mfc="white", mew=1.1, **style)
         axes[-1].plot(x[at, paired], y[at, paired], mfc="white", mew=1.1, **style)
-        axes[at].set_title(shortened(capitalised(test)))
+        axes[at].set_title(readable(test))
     axes[-1].set_title("Studies of several tests")
     for panel in axes:
         largest = np.nan_to_num(x[:, paired] if panel is axes[-1] else x).max(initial=0)
         widest = min(100, 10 * np.ceil(largest / 10 + 0.01))
         panel.set(xlim=(0, widest), ylim=(0, 100), xlabel="100 − specificity (%)")
-    for panel in axes[:: 2 if len(axes) == 4 else 3]:
         panel.set_ylabel("Sensitivity (%)")
     return figure
 
@@ -91,7 +105,11 @@ def roc_planes(fit: PairedResult) -> Figure:
 def pairing_gain(separate: PairedResult, joint: PairedResult) -> Figure:
     """The first two tests' rates and their difference, with each interval's width."""
     a, b = joint.tests[:2]
-    figure, grid = panels(2, 2, 3.7, height_ratios=[2, 1])
+    if is_narrow():
+        figure, grid = panels(4, 1, 6.4, height_ratios=[2, 1, 2, 1])
+        grid = grid.reshape(2, 2).T
+    else:
+        figure, grid = panels(2, 2, 3.7, height_ratios=[2, 1])
     fits = {"Each test on its own": (separate, MUTED, "s"), "Both together": (joint, BLUE, "o")}
     for column, measure in zip(grid.T, MEASURES, strict=True):
         rows = [f"{measure}[{a}]", f"{measure}[{b}]"], [f"{measure}_difference[{a},{b}]"]
@@ -106,12 +124,11 @@ def pairing_gain(separate: PairedResult, joint: PairedResult) -> Figure:
                 for place, width in zip(places, upper - lower, strict=True):
                     where = {"transform": axes.get_yaxis_transform(), "va": "center", "ha": "right"}
                     axes.text(1.15, place, number(width, 1), size=8.5, color=colour, **where)
-            names = (
-                [shortened(capitalised(test)) for test in (a, b)] if terms[1:] else ["Difference"]
-            )
-            axes.set_yticks(
-                range(len(terms)), names if measure == MEASURES[0] else [""] * len(terms)
-            )
+            names = [readable(test) for test in (a, b)] if terms[1:] else ["Difference"]
+            if is_narrow() or measure == MEASURES[0]:
+                name_rows(axes, names)
+            else:
+                axes.set_yticks([])
             axes.set_ylim(len(terms) - 0.5, -0.5)
             axes.tick_params(axis="y", length=0)
             axes.spines["left"].set_color(RULE)

@@ -40,9 +40,7 @@ def proportions_forest(
     }
     if np.isfinite(main["prediction"].lower):
         first, *others = pooled.items()
-        pooled = dict(
-            [first, ("   a new study", Pooled(main["prediction"], prediction=True)), *others]
-        )
+        pooled = dict([first, ("New study", Pooled(main["prediction"], prediction=True)), *others])
     unit = rate_unit(main)
     observed = studies[["proportion", "lower", "upper"]].to_numpy()
     rows = [*subgroup_rows(subgroups, "proportion"), *pooled.values()]
@@ -53,11 +51,8 @@ def proportions_forest(
         rows,
         weights=studies.weight.to_numpy(),
         shrunken=studies.shrunken.to_numpy() if main.modelled else None,
-        before={"Count": counts},
-        after={
-            f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, unit.cell),
-            "Weight": [percent(weight) for weight in studies.weight],
-        },
+        before={"Count": counts, "Weight": [percent(weight) for weight in studies.weight]},
+        after={f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, unit.cell)},
         limits=rate_limits(observed, pooled.values(), unit),
         reference=main["proportion"].estimate,
         factor=unit.factor,

@@ -17,8 +17,18 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from metalib.engines.arrays import Array
+from metalib.plots.sizes import (
+    FONT,
+    TALLEST,
+    SpacedTicks,
+    is_narrow,
+    page_width,
+    text_width,
+    wrap_titles,
+    wrapped,
+)
+from metalib.plots.sizes import WIDTH as WIDTH
 
-WIDTH = 7.2
 INK, MUTED, RULE = "#1f2429", "#66707a", "#d5d9dd"
 # The first five of seaborn's "colorblind" palette; importing seaborn takes most of a second.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0173b2", "#de8f05", "#029e73", "#d55e00", "#cc78bc"
@@ -34,8 +44,7 @@ _OTHER_STYLES: tuple[dict[str, Any], ...] = (
     {"color": PURPLE, "linestyle": ":"},
 )
 
-# DejaVu Sans ships with matplotlib, so figures are alike everywhere. These fill in other scripts.
-_FONT = "DejaVu Sans"
+# These fill in the scripts that matplotlib's own font lacks.
 _OTHER_SCRIPTS = re.compile(
     r"Noto Sans (CJK ..|Devanagari|Thai|Bengali|Tamil)|Microsoft YaHei|Malgun Gothic|Yu Gothic"
     r"|Nirmala UI|Leelawadee UI|PingFang SC|Hiragino Sans|Arial Unicode MS|WenQuanYi .*Hei"
@@ -53,7 +62,7 @@ _SETTINGS: dict[Any, Any] = {
     **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3),
     **dict.fromkeys(["xtick.labelsize", "ytick.labelsize"], 8.5),
     **dict.fromkeys(["font.size", "axes.labelsize", "legend.fontsize", "figure.labelsize"], 9),
-    "font.family": [_FONT],
+    "font.family": [FONT],
     "axes.titlesize": 9.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
@@ -67,6 +76,11 @@ _SETTINGS: dict[Any, Any] = {
     "patch.force_edgecolor": False,
     "text.parse_math": False,  # a label such as "$5 to $10" stays text
 }
+_ONE_COLUMN_SETTINGS: dict[Any, Any] = {
+    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 7.5),
+    **dict.fromkeys(["font.size", "axes.labelsize", "figure.labelsize"], 8),
+    "axes.titlesize": 8.5,
+}
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -76,9 +90,10 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
     @wraps(draw)
     def drawn(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with mpl.rc_context(_SETTINGS):
+        with mpl.rc_context(_SETTINGS | (_ONE_COLUMN_SETTINGS if is_narrow() else {})):
             figure = draw(*args, **kwargs)
             _add_fallback_fonts(figure)
+            wrap_titles(figure)
         return figure
 
     return drawn
@@ -105,31 +120,72 @@ def use_style() -> None:
 
 def _add_fallback_fonts(figure: Figure) -> None:
     """Only if a letter needs them: matplotlib looks up every font each time it measures a text."""
-    texts, font = figure.findobj(Text), get_font(fontManager.findfont(_FONT))
+    texts, font = figure.findobj(Text), get_font(fontManager.findfont(FONT))
     letters = set("".join(text.get_text() for text in texts)) - {"\n"}
     if not all(font.get_char_index(ord(letter)) for letter in letters):
         for text in texts:
-            text.set_fontfamily([_FONT, *_FALLBACK_FONTS, "sans-serif"])
+            text.set_fontfamily([FONT, *_FALLBACK_FONTS, "sans-serif"])
 
 
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Array]:
-    """A page-wide figure and its (rows, columns) axes."""
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    return figure, np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
+    """A page-wide figure and its (rows, columns) axes. In one column, a row of them is stacked."""
+    if stacked := is_narrow() and rows == 1 and columns > 1:
+        rows, columns, height = columns, 1, min(0.8 * columns * height, TALLEST)
+    figure = Figure(figsize=(page_width(), height), layout="constrained")
+    grid = np.asarray(figure.subplots(rows, columns, squeeze=False, **options))
+    return figure, grid.T if stacked else grid
 
 
 def panel_grid(count: int, row_height: float) -> tuple[Figure, list[Axes]]:
     """A page-wide figure with `count` axes, at most three to a row."""
-    rows = -(-count // 3)
-    figure, grid = panels(rows, -(-count // rows), rows * row_height)
+    rows = -(-count // (1 + (count > 4) if is_narrow() else 3))
+    figure, grid = panels(rows, -(-count // rows), min(rows * row_height, TALLEST))
     for unused in grid.flat[count:]:
         unused.set_axis_off()
     return figure, list(grid.flat[:count])
 
 
-def legend_below(figure: Figure, axes: Axes, columns: int = 4) -> None:
-    """One legend for the whole figure, from the labels in `axes`."""
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+def legend_below(figure: Figure, axes: Axes | None = None, columns: int = 4) -> None:
+    """One legend for the whole figure, in as many of the `columns` as fit.
+
+    It has the labels of `axes`, or of them all.
+    """
+    entries = [each.get_legend_handles_labels() for each in ([axes] if axes else figure.axes)]
+    size = mpl.rcParams["legend.fontsize"]
+    key, room = 4.8 * size / 72, page_width() - 0.1
+    handles = [handle for own, _ in entries for handle in own]
+    labels = [wrapped(label, room - key, size) for _, own in entries for label in own]
+    widths = [key + text_width(label, size) for label in labels]
+    columns = min(columns, len(labels))
+    while columns > 1 and sum(map(max, np.array_split(widths, columns))) - key / 3 > room:
+        columns -= 1
+    figure.legend(handles, labels, loc="outside lower center", ncols=max(columns, 1))
+    if is_narrow():
+        lines = sum(1 + label.count("\n") for label in labels) / max(columns, 1)
+        figure.set_figheight(figure.get_figheight() + max(lines - 2, 0) * 1.6 * size / 72)
+
+
+def legend_beside(figure: Figure, axes: Axes) -> None:
+    """The legend of a square plot: on its right if there is room, and otherwise below it."""
+    handles, labels = axes.get_legend_handles_labels()
+    labels_beside = [wrapped(label, 0.3 * page_width(), 8.5) for label in labels]
+    if is_narrow() or sum(1 + label.count("\n") for label in labels_beside) > 18:
+        figure.set_figheight(min(page_width(), figure.get_figheight() + 0.08 * len(labels)) + 0.3)
+        legend_below(figure, axes)
+    else:
+        figure.legend(handles, labels_beside, loc="outside right center", fontsize=8.5)
+
+
+def name_rows(axes: Axes, names: Iterable[str]) -> None:
+    """Whole names for the rows 0, 1, … of a vertical axis. The figure grows to hold their lines."""
+    size, figure = mpl.rcParams["ytick.labelsize"], axes.figure
+    labels = [wrapped(name, 0.38 * page_width(), size) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    assert isinstance(figure, Figure)
+    lines = max(1 + label.count("\n") for label in labels)
+    stacked = len(figure.axes) if is_narrow() else 1
+    needed = stacked * (1.3 + len(labels) * lines * 1.3 * size / 72)
+    figure.set_figheight(max(figure.get_figheight(), needed))
 
 
 def reference_line(axes: Axes, *, x: float | None = None, y: float | None = None) -> None:
@@ -173,9 +229,19 @@ def plain_log_ticks(axis: Axis) -> None:
     """Label a log scale with ordinary numbers, however wide or narrow its range."""
     low, high = sorted(axis.get_view_interval())
     subs = (1, 2, 5) if high / low < 300 else (1,)
-    axis.set_major_locator(LogLocator(subs=subs, numticks=7) if high / low > 8 else MaxNLocator(5))
+    axis.set_major_locator(LogLocator(subs=subs, numticks=9) if high / low > 8 else MaxNLocator(5))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1e3 <= x < 1e9 else f"{x:g}")
+    axis.set_major_formatter(
+        lambda x, _: f"{x:,.0f}" if x >= 1e3 else np.format_float_positional(x, 12, trim="-")
+    )
+    if axis is axis.axes.xaxis:
+        keep_ticks_apart(axis, anchor=1)
+
+
+def keep_ticks_apart(axis: Axis, anchor: float = 0) -> None:
+    """Thin a horizontal axis's ticks until their labels fit, keeping the one nearest `anchor`."""
+    size = mpl.rcParams["xtick.labelsize"]
+    axis.set_major_locator(SpacedTicks(axis.get_major_locator(), size, anchor))
 
 
 def group_styles() -> Iterator[dict[str, str]]:

@@ -19,6 +19,7 @@ from metalib.plots.style import (
     MUTED,
     ORANGE,
     RED,
+    legend_below,
     panels,
     roc_axes,
     styled,
@@ -69,7 +70,7 @@ def summary_and_studies(fit: ThresholdsResult) -> Figure:
         100 * (1 - points.specificity), 100 * points.sensitivity, "o", label="Observed", **marks
     )
     roc_axes(right, "B  The studies")
-    figure.legend(loc="outside lower center", ncols=3)
+    legend_below(figure, columns=3)
     return figure
 
 
