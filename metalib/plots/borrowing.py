@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from metalib.engines.arrays import Array
 from metalib.models.outcomes.borrowing import BorrowingResult
-from metalib.plots.labels import label_points, shortened
+from metalib.plots.labels import label_points
 from metalib.plots.style import (
     BLUE,
     GREEN,
@@ -17,6 +17,7 @@ from metalib.plots.style import (
     ORANGE,
     RED,
     legend_below,
+    name_rows,
     panel_grid,
     panels,
     styled,
@@ -88,7 +89,7 @@ def contribution_bars(results: Sequence[BorrowingResult], titles: Sequence[str])
             ylim=(len(shown) - 0.4, -0.6),
         )
         axes.tick_params(axis="y", length=0)
-    grid[0, 0].set_yticks(range(len(shown)), map(shortened, shown))
+    name_rows(grid[0, 0], shown)
     grid[0, 0].set_ylabel(
         "Study" if len(shown) == len(order) else f"The {len(shown)} largest studies"
     )
@@ -100,13 +101,13 @@ def contribution_bars(results: Sequence[BorrowingResult], titles: Sequence[str])
 def unknown_correlation(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     """Efficiency by assumed correlation and, for two outcomes, the regression behind it."""
     two = len(result.outcomes) == 2
-    figure, grid = panels(1, 1 + two, 3.2)
+    figure, grid = panels(1, 1 + two, 3.5)
     axes, curves = grid[0, 0], result.correlation_sensitivity(np.arange(-19, 20) / 20)
     for at, outcome in enumerate(result.outcomes):
         style = {"color": (BLUE, RED, GREEN, INK)[at % 4], "ls": ("-", "--", "-.")[at % 3]}
         axes.plot(curves[outcome], label=capitalised(names[outcome]), **style)
     axes.set(xlabel="Assumed within-study correlation", ylabel="Efficiency E", xlim=(-1, 1))
-    axes.legend(loc="lower center", ncols=1 + len(result.outcomes) // 5)
+    legend_below(figure, axes)
     if two:
         axes.set_title("A  What a guess changes")
         _precision_regression(grid[0, 1], result, names)

@@ -33,6 +33,7 @@ UNGROUPED: Subgroups = {}
 # Beyond this, rows are sorted and drawn without their labels.
 MAX_LABELLED = 200
 _UNLABELLED_ROWS = 30
+_MARGIN = 0.03  # inches
 # A log axis ends here at the latest.
 _LARGEST_RATIO = 1e6
 _SHRUNKEN: dict = {"marker": "o", "ls": "", "mfc": "white", "mec": ORANGE, "mew": 1.2, "ms": 4}
@@ -135,7 +136,7 @@ def forest(
     for at, panel in enumerate(panels):
         groups += [columns(panel.before), [Column(panel=at), *columns(panel.after)]]
     heading = heading if labelled else f"{count:,} studies, in order"
-    width = page_width()
+    width = page_width() - 2 * _MARGIN
     whole = bands(heading, rows, groups, width)
     draw = partial(_figure, [_with_limits(panel) for panel in panels], width)
     figure = draw(whole, footnote)
@@ -188,7 +189,7 @@ def _with_limits(panel: Panel) -> Panel:
 @styled
 def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footnote: str) -> Figure:
     """Bands beneath one another. All is placed in inches, downwards from the top left corner."""
-    figure = Figure(figsize=(width, 1))
+    figure = Figure(figsize=(outer := width + 2 * _MARGIN, 1))
     texts: list[tuple[float, float, str, dict]] = []
     rules, plots, top = [], [], 0.0
     size, line = parts[0].size, parts[0].line
@@ -214,7 +215,7 @@ def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footno
         drawn = [column for column in band.columns if column.panel is not None]
         for column in drawn:
             panel = panels[column.panel or 0]
-            left, right = column.left + 1.5 * GAP, column.right - GAP
+            left, right = column.left + 1.5 * GAP, column.right - GAP / 2
             plots.append((panel, places, (left, right), (top + band.header, axis), band.step))
             # A plot's labels may reach under the text beside it, but not under another plot.
             reach = GAP if len(drawn) > 1 else min(left, width - right)
@@ -240,11 +241,12 @@ def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footno
     figure.set_figheight(top)
     for x, y, text, style in texts:
         if text:
-            figure.text(x / width, 1 - y / top, text, size=size, **_CELL | style)
+            figure.text((_MARGIN + x) / outer, 1 - y / top, text, size=size, **_CELL | style)
     for y in rules:
         figure.add_artist(Line2D([0, 1], [1 - y / top] * 2, color=RULE, linewidth=0.8))
     for panel, places, (left, right), (upper, lower), step in plots:
-        box = left / width, 1 - lower / top, (right - left) / width, (lower - upper) / top
+        across = (_MARGIN + left) / outer, (right - left) / outer
+        box = across[0], 1 - lower / top, across[1], (lower - upper) / top
         axes = figure.add_axes(box, ylim=(lower, upper), yticks=[], facecolor="none")
         axes.tick_params(labelsize=size)
         _draw(axes, panel, places, step)
@@ -311,6 +313,7 @@ def _draw(axes: Axes, panel: Panel, places: Mapping[int, float], step: float) ->
     if panel.log:
         plain_log_ticks(axes.xaxis)
     else:
-        axes.locator_params(axis="x", nbins=5, steps=[1, 2, 2.5, 5, 10])
+        wide = axes.bbox.width > 1.6 * axes.figure.dpi
+        axes.locator_params(axis="x", nbins=5 if wide else 4, steps=[1, 2, 2.5, 5, 10])
         axes.xaxis.set_major_formatter(lambda x, _: f"{x:z,.10g}".replace("-", "−"))
         keep_ticks_apart(axes.xaxis)

@@ -12,7 +12,7 @@ from metalib.plots.sizes import text_width, wrapped
 
 GAP = 0.1
 # Each type size in points, with the narrowest plot that is worth keeping it for.
-_SIZES = {8.5: 1.9, 8.0: 1.7, 7.5: 1.35, 7.0: 1.15}
+_SIZES = {8.5: 2.0, 8.0: 1.9, 7.5: 1.35, 7.0: 1.15}
 # Names wrap at this share of the width. They may be squeezed to the second share.
 _NAMES_SHARE, _SQUEEZED_SHARE = 0.38, 0.22
 _SHORT_HEADING = 0.8
@@ -97,23 +97,34 @@ def bands(
     heading: str, rows: Sequence[Row], groups: Sequence[Sequence[Column]], width: float
 ) -> list[Band]:
     """Set `groups` of columns, none of which is split, in the largest type that lets them fit."""
-    names = [heading, *(row.name for row in rows)]
     for size, narrowest_plot in _SIZES.items():
-        longest = max(text_width(name, size) for name in names) * 1.12
+        longest = max(text_width(row.name, _as_if(row, size)) for row in (Row(heading, 0), *rows))
         least = min(longest, max(_SQUEEZED_SHARE * width, 0.9))
         measured = [[_measured(column, size, narrowest_plot) for column in g] for g in groups]
         packed = _packed(measured, width - least)
-        if len(packed) == 1:
+        spare = width - max(sum(column.width for column in band) for band in packed)
+        if len(packed) == 1 and spare >= least:
             break
-    spare = width - max(sum(column.width for column in band) for band in packed)
     names_width = min(longest, max(min(_NAMES_SHARE * width, spare), least))
-    # Bold type, which titles have, is an eighth wider.
-    rows = [
-        row._replace(name=wrapped(row.name, names_width / (1.12 if row.at is None else 1), size))
-        for row in rows
-    ]
+    rows = [row._replace(name=wrapped(row.name, names_width, _as_if(row, size))) for row in rows]
     heading = wrapped(heading, names_width, size)
-    return [Band(heading, rows, _placed(band, names_width, width), size) for band in packed]
+    return [
+        Band(heading, _filled(rows, band), _placed(band, names_width, width), size)
+        for band in packed
+    ]
+
+
+def _as_if(row: Row, size: float) -> float:
+    """A title is bold, and as wide as if its type were larger."""
+    return 1.14 * size if row.at is None else size
+
+
+def _filled(rows: Sequence[Row], columns: Sequence[Column]) -> list[Row]:
+    """A band of text alone has no use for rows in which it would be blank."""
+    if any(column.panel is not None for column in columns):
+        return list(rows)
+    filled = {at for column in columns for at, cell in enumerate(column.cells) if cell}
+    return [row for row in rows if row.at is None or row.at in filled]
 
 
 def _measured(column: Column, size: float, narrowest_plot: float) -> Column:

@@ -84,10 +84,16 @@ def wrap_titles(figure: Figure) -> None:
     # The layout takes as long as the drawing, and short texts fit whatever it turns out to be.
     if engine is None or not any(_too_long(axes, 0.55) for axes in figure.axes):
         return
-    engine.execute(figure)
-    for axes in figure.axes:
-        for text, room in _too_long(axes, 1.08):
-            text.set_text(wrapped(text.get_text(), room, float(text.get_fontsize())))
+    originals: dict[Text, str] = {}
+    # A wrapped label takes room from the axes, which the other labels may then miss.
+    for _ in range(3):
+        engine.execute(figure)
+        too_long = [each for axes in figure.axes for each in _too_long(axes, 1.08)]
+        if not too_long:
+            return
+        for text, room in too_long:
+            whole = originals.setdefault(text, text.get_text())
+            text.set_text(wrapped(whole, room, float(text.get_fontsize())))
 
 
 class SpacedTicks(Locator):
@@ -106,7 +112,7 @@ class SpacedTicks(Locator):
         axes = self.axis.axes
         places = axes.get_xaxis_transform().transform([(tick, 0) for tick in ticks])[:, 0]
         labels = self.axis.get_major_formatter().format_ticks(ticks)
-        halves = np.array([text_width(f"{label} ", self._size) / 2 for label in labels])
+        halves = np.array([text_width(f"{label}  ", self._size) / 2 for label in labels])
         kept = int(np.abs(np.array(ticks) - self._anchor).argmin())
         for stride in range(1, len(ticks) + 1):
             shown = slice(kept % stride, None, stride)

@@ -173,6 +173,10 @@ def legend_beside(figure: Figure, axes: Axes) -> None:
         figure.set_figheight(min(page_width(), figure.get_figheight() + 0.08 * len(labels)) + 0.3)
         legend_below(figure, axes)
     else:
+        # The layout misplaces a square that its width limits, so its height has to.
+        beside = max(text_width(label, 8.5) for label in labels_beside) + 0.85
+        figure.set_figheight(min(figure.get_figheight(), page_width() - beside))
+        axes.set_anchor("W")
         figure.legend(handles, labels_beside, loc="outside right center", fontsize=8.5)
 
 
@@ -184,7 +188,7 @@ def name_rows(axes: Axes, names: Iterable[str]) -> None:
     assert isinstance(figure, Figure)
     lines = max(1 + label.count("\n") for label in labels)
     stacked = len(figure.axes) if is_narrow() else 1
-    needed = stacked * (1.3 + len(labels) * lines * 1.3 * size / 72)
+    needed = stacked * (1.4 + len(labels) * (0.4 + 1.25 * lines) * size / 72)
     figure.set_figheight(max(figure.get_figheight(), needed))
 
 
