@@ -34,6 +34,40 @@ def say(markdown: str) -> None:
     show({"kind": "prose", "markdown": source}, plain=source)
 
 
+def advice(markdown: str) -> None:
+    """Like `say`, for help with running metalib, which the page shows and the Word file omits.
+
+    >>> advice("Add `-p covariate NAME`.")
+    Add `-p covariate NAME`.
+    """
+    source = textwrap.dedent(markdown).strip()
+    show({"kind": "advice", "markdown": source}, plain=source)
+
+
+def manuscript(sections: Mapping[str, Sequence[str]]) -> None:
+    """Paragraphs of Markdown by heading, for a paper. The Word file starts with them.
+
+    >>> manuscript({"Methods": ["We pooled.", ""]})
+    Methods. We pooled.
+    """
+    kept = {
+        heading: [" ".join(text.split()) for text in paragraphs if text.strip()]
+        for heading, paragraphs in sections.items()
+    }
+    plain = "\n".join(f"{heading}. {' '.join(texts)}" for heading, texts in kept.items())
+    # A notebook file sorts the keys of a mapping, so the sections are stored as pairs.
+    show({"kind": "manuscript", "sections": [list(pair) for pair in kept.items()]}, plain)
+
+
+def references(cited: Sequence[str]) -> None:
+    """A section of references, each in Markdown. The Word file ends with it.
+
+    >>> references(["*Biostatistics* 2007."])
+    *Biostatistics* 2007.
+    """
+    show({"kind": "references", "references": list(cited)}, plain="\n".join(cited))
+
+
 def text(value: object) -> str:
     r"""Escape a user's text, such as a study label, so that Markdown shows it as it is.
 

@@ -13,6 +13,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 
 from metalib.publishing.article import Article
 from metalib.publishing.files import for_xml
+from metalib.publishing.office import without_dates
 from metalib.publishing.prose import Prose
 
 _NUMBER = re.compile(r"[−-]?(?:0|[1-9]\d{0,2}(?:,\d{3})*)(?:\.(\d+))?")
@@ -48,7 +49,7 @@ def workbook(article: Article) -> bytes:
     _fill(book.create_sheet("Notes"), [["fit", "note"]], notes, labels=2)
     buffer = io.BytesIO()
     book.save(buffer)
-    return buffer.getvalue()
+    return without_dates(buffer.getvalue())
 
 
 def _fill(
@@ -65,13 +66,13 @@ def _fill(
             if at < len(header):
                 cell.font = Font(bold=True)
             elif (
-                column >= labels and isinstance(value, str) and (found := _NUMBER.fullmatch(value))
+                column >= labels and isinstance(value, str) and (digits := _NUMBER.fullmatch(value))
             ):
                 cell.value, cell.quotePrefix = (
                     float(value.replace("−", "-").replace(",", "")),
                     False,
                 )
-                cell.number_format = "0." + "0" * len(found[1]) if found[1] else "0"
+                cell.number_format = "0." + "0" * len(digits[1]) if digits[1] else "0"
             if column >= labels:
                 cell.alignment = Alignment(horizontal="right")
     for column, values in enumerate(zip(*header, *rows, strict=True), 1):
