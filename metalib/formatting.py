@@ -12,6 +12,8 @@ from metalib.models.shared.result import Estimate
 
 UNDEFINED = "–"
 _MOST_EXTRA_DECIMALS = 5
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_VAST = 1_000_000
 
 
 def number(value: float, decimals: int = 2) -> str:
@@ -22,7 +24,10 @@ def number(value: float, decimals: int = 2) -> str:
     """
     if math.isnan(value):
         return UNDEFINED
-    text = f"{value:z,.{decimals}f}" if abs(value) < 1e9 else f"{value:.1e}"
+    text = f"{value:z,.{decimals}f}"
+    if 1e12 <= abs(value) < math.inf:
+        digits, power = f"{value:.1e}".split("e+")
+        text = f"{digits} × 10{power.translate(_RAISED)}"
     return text.replace("inf", "∞").replace("-", "−")
 
 
@@ -45,20 +50,42 @@ def enough_decimals(found: Estimate, decimals: int, ends: Container[float] = ())
     2
     """
     for tried in range(decimals, decimals + _MOST_EXTRA_DECIMALS + 1):
-        estimate, _, lower, upper = (round(float(value), tried) for value in found)
+        point, _, lower, upper = (round(float(value), tried) for value in found)
         closed = lower == upper and found.lower != found.upper
-        if not closed and (estimate not in ends or estimate == found.estimate):
+        if not closed and (point not in ends or point == found.estimate):
             return tried
     # What is left is the computer's own rounding.
     return decimals
 
 
 def limits(found: Estimate, decimals: int = 2) -> str:
-    """An interval, as "1.40 to 3.40"."""
+    """An interval, as "1.40 to 3.40". A limit does not round to 0, or spell out a vast ratio.
+
+    >>> limits(Estimate(lower=0.0031, upper=2)), limits(Estimate(lower=5e-33, upper=1.9e32))
+    ('0.003 to 2.00', '<0.0001 to >1,000,000')
+    """
     if math.isnan(found.lower) and math.isnan(found.upper):
         return UNDEFINED
     decimals = enough_decimals(found, decimals)
-    return f"{number(found.lower, decimals)} to {number(found.upper, decimals)}"
+    return " to ".join(_limit_texts(found, decimals))
+
+
+def _limit_texts(interval: Estimate, decimals: int) -> tuple[str, str]:
+    lower, upper = (_limit(value, decimals) for value in interval[2:])
+    # Only a ratio's limits lie so many powers of ten apart.
+    centre = interval.lower if math.isnan(interval.estimate) else interval.estimate
+    if interval.lower >= 0 and centre > 0 and max(_VAST, 1000 * centre) < interval.upper < math.inf:
+        upper = f">{_VAST:,}"
+    return lower, upper
+
+
+def _limit(value: float, decimals: int) -> str:
+    if value == 0:
+        return "0"
+    for tried in range(decimals, decimals + 3):
+        if round(float(value), tried) != 0:
+            return number(value, tried)
+    return f"{'<' if value > 0 else '>−'}{number(10.0**-tried, tried)}"
 
 
 def decimals_for(se: float) -> int:
@@ -93,11 +120,11 @@ def interval_table(rows: Mapping[Any, tuple[Estimate, int]], level: float) -> pd
     """Estimates and their intervals, each to its own number of decimals."""
     interval = f"{percent(level, None)} interval"
     cells = {}
-    for key, (found, fewest) in rows.items():
-        decimals = enough_decimals(found, fewest, ends=(0, 100))
+    for key, (value, fewest) in rows.items():
+        decimals = enough_decimals(value, fewest, ends=(0, 100))
         cells[key] = {
-            "Estimate": number(found.estimate, decimals),
-            interval: limits(found, decimals),
+            "Estimate": number(value.estimate, decimals),
+            interval: limits(value, decimals),
         }
     return pd.DataFrame.from_dict(cells, orient="index")
 
@@ -139,14 +166,14 @@ class RateUnit:
 
     def __call__(self, rate: float) -> str:
         """A rate with its unit."""
-        found, decimals = self._scaled(Estimate(rate))
-        return self._named(found.estimate, decimals)
+        scaled, decimals = self._scaled(Estimate(rate))
+        return self._named(number(scaled.estimate, decimals))
 
     def span(self, rate: Estimate) -> str:
         """An interval with its unit."""
-        found, decimals = self._scaled(rate)
-        lower = self._named if self.factor == 100 else number
-        return f"{lower(found.lower, decimals)} to {self._named(found.upper, decimals)}"
+        scaled, decimals = self._scaled(rate)
+        lower, upper = _limit_texts(scaled, decimals)
+        return f"{self._named(lower) if self.factor == 100 else lower} to {self._named(upper)}"
 
     def cell(self, rate: float, lower: float, upper: float) -> str:
         """A rate and its interval, for a column whose heading has the unit."""
@@ -154,16 +181,18 @@ class RateUnit:
 
     def sentence(self, rate: Estimate, level: float) -> str:
         """A rate and its confidence interval, for prose."""
-        found, decimals = self._scaled(rate)
-        span = self.span(rate) if self.factor == 100 else limits(found, decimals)
-        return f"{self._named(found.estimate, decimals)} ({percent(level, None)} CI {span})"
+        scaled, decimals = self._scaled(rate)
+        span = self.span(rate) if self.factor == 100 else limits(scaled, decimals)
+        return (
+            f"{self._named(number(scaled.estimate, decimals))} ({percent(level, None)} CI {span})"
+        )
 
     def _scaled(self, rate: Estimate) -> tuple[Estimate, int]:
-        found = rate.times(self.factor)
-        return found, enough_decimals(found, self.decimals, ends=(0, self.factor))
+        scaled = rate.times(self.factor)
+        return scaled, enough_decimals(scaled, self.decimals, ends=(0, self.factor))
 
-    def _named(self, value: float, decimals: int) -> str:
-        return number(value, decimals) + ("" if self.factor == 100 else " ") + self.name
+    def _named(self, text: str) -> str:
+        return text + ("" if self.factor == 100 else " ") + self.name
 
 
 def rate_unit(fit: ProportionsResult) -> RateUnit:

@@ -71,3 +71,17 @@ def test_nor_beside_another_test():
     fit = metalib.fit_paired(first.add_prefix("A_").join(second.add_prefix("B_")), model="normal")
     assert not overstated(paired.summary_table(fit).Specificity[:5])
     assert not overstated(paired.models_table({"Joint": fit}).iloc[1])
+
+
+@pytest.mark.parametrize(
+    ("interval", "text"),
+    [
+        (Estimate(0.21, 1, 0.0042, 10.5), "0.21 (0.004 to 10.50)"),
+        (Estimate(1.2, 40, 7e-33, 1.9e32), "1.20 (<0.0001 to >1,000,000)"),
+        (Estimate(0.4, 0.2, -0.0012, 0.8), "0.40 (−0.001 to 0.80)"),
+        (Estimate(0.4, 0.2, 0, 2.127), "0.40 (0 to 2.13)"),
+        (Estimate(2e6, 1, 1e6, 3e6), "2,000,000.00 (1,000,000.00 to 3,000,000.00)"),
+    ],
+)
+def test_a_limit_is_never_a_false_zero_or_a_vast_ratio(interval, text):
+    assert with_interval(interval) == text
