@@ -1,10 +1,10 @@
-"""Two tests in one group of people: a two-by-two table, of which only the margins may be known.
+"""Tests in one group of people: a table of their results, of which only the margins may be known.
 
-Cells come in the order both positive, first only, second only, neither.
+Two tests' cells come in the order both positive, first only, second only, neither.
 """
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from metalib.engines.arrays import Array
 
@@ -87,3 +87,58 @@ def with_joint(positive: Array) -> Array:
     extended[...] = positive[..., :1, 1:]
     extended[..., :2, :2] = positive
     return extended
+
+
+def cells_of_three(a: Array, b: Array, c: Array, ab: Array, ac: Array, bc: Array, n: Array) -> Array:
+    """Three tests' eight cells (8, ...) if nobody were positive on all; some may be negative.
+
+    Each person who is adds one to the first four cells, and takes one from the last four.
+    """
+    rising = [0 * n, a - ab - ac, b - ab - bc, c - ac - bc]
+    return np.stack([*rising, ab, ac, bc, n - a - b - c + ab + ac + bc])
+
+
+def share_on_all_three(cells: Array, interaction: Array) -> Array:
+    """The share that gives `cells_of_three` this log three-way odds ratio; NaN if none is valid.
+
+    That ratio is two tests' odds ratio where the third is positive, over that where it is negative
+    (Molenberghs and Lesaffre 1994, JASA 89:633). It rises with the share, so bisection finds it.
+
+    >>> independent = cells_of_three(*np.array([0.5, 0.5, 0.5, 0.25, 0.25, 0.25, 1]))
+    >>> float(share_on_all_three(independent, np.array(0.0)).round(6))
+    0.125
+    """
+    low, high = -cells[:4].min(0), cells[4:].min(0)
+    is_valid = low < high
+    for _ in range(60):
+        share = (low + high) / 2
+        above = (cells[:4] + share).prod(0) > np.exp(interaction) * (cells[4:] - share).prod(0)
+        low, high = np.where(above, low, share), np.where(above, share, high)
+    return np.where(is_valid, share, np.nan)
+
+
+def three_way_interaction(cells: Array, observed: Array) -> tuple[float, float]:
+    """The studies' common log three-way odds ratio and its variance, or (0, 0) if it has none.
+
+    Given its pairs' counts, a study's number positive on all three depends on that ratio alone, so
+    this conditional likelihood needs no random effects. The variance is the larger of the
+    likelihood's own and the sandwich.
+    """
+    from scipy.optimize import brentq  # slow to import
+
+    least, most = -cells[:4].min(0), cells[4:].min(0)
+    if not ((observed > least).any() and (observed < most).any()):
+        return 0.0, 0.0
+    possible = least + np.arange((most - least).max() + 1)[:, None]
+    count = np.minimum(possible, most)
+    ways = -(gammaln(cells[:4, None] + count + 1) + gammaln(cells[4:, None] - count + 1)).sum(0)
+    ways[possible > most] = -np.inf
+
+    def moments(interaction: float) -> tuple[Array, Array]:
+        chances = softmax(ways + interaction * count, axis=0)
+        mean = (chances * count).sum(0)
+        return observed - mean, (chances * (count - mean) ** 2).sum(0)
+
+    estimate = brentq(lambda interaction: moments(interaction)[0].sum(), -100, 100)
+    scores, information = moments(estimate)
+    return estimate, max(information.sum(), (scores**2).sum()) / information.sum() ** 2

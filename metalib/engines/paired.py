@@ -24,8 +24,10 @@ from metalib.engines.structures import Embedded, Structure, spread_of_starts
 
 # In four dimensions each finer rule costs three times the last, so the tolerance is looser.
 SETTLED = 1e-3
-_NODES = (3, 5, 7, 9, 12, 16, 22)
+NODES = (3, 5, 7, 9, 12, 16, 22)
 _BINOMIAL_ROWS = 5 * 4
+# Second maxima come from few studies. With this many of every pair of tests, one start is enough.
+_MANY_STUDIES = 50
 
 
 class CrossClassified:
@@ -116,11 +118,13 @@ def _group_density(predictors: Array, table: Array, coefficients: Array) -> Dens
     return Density(np.einsum("cpn,cn->pn", np.log(cells), table) + total, score, hessian)
 
 
-class _InFourDimensions(MixedLikelihood):
+class InFourDimensions(MixedLikelihood):
+    """The mixed engine, with rules and a tolerance that suit two tests."""
+
     def _rules(self) -> Iterator[Rule]:
         if self._effects < 4:
             return super()._rules()
-        return (hermite_rule(nodes, self._effects) for nodes in _NODES)
+        return (hermite_rule(nodes, self._effects) for nodes in NODES)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         return error < SETTLED
@@ -147,6 +151,10 @@ class PairedLikelihood:
     positions: tuple[int, ...] = (0, 1, 2, 3)
     offset: Array | None = None
 
+    @property
+    def tests(self) -> int:
+        return 2
+
     def take(self, rows: Array) -> Self:
         offset = None if self.offset is None else self.offset[rows]
         return replace(self, counts=self.counts[rows], offset=offset)
@@ -164,9 +172,21 @@ class PairedLikelihood:
         return typical, small, large
 
     def fit(self, starts: Array | None = None, held: Array | None = None) -> PairedFit:
+        return self._of_rates(self._fit_whole(starts, held))
+
+    def _fit_whole(self, starts: Array | None, held: Array | None) -> Fit:
         if starts is None:
-            starts = spread_of_starts(self.structure, *self.spreads())
-        whole, size = self.whole.fit(starts, held), self.design.shape[-1]
+            starts = spread_of_starts(self.structure, *self.spreads())[: self._start_count]
+        return self.whole.fit(starts, held)
+
+    @property
+    def _start_count(self) -> int | None:
+        """How many of the usual starts to try; None for all."""
+        is_well_reported = ((self.counts[..., [1, 3]] > 0).all(-1).sum(1) >= _MANY_STUDIES).all()
+        return 1 if is_well_reported else None
+
+    def _of_rates(self, whole: Fit) -> PairedFit:
+        size = self.design.shape[-1]
         kept = np.r_[:size, whole.coefficients.shape[-1] : whole.covariance.shape[-1]]
         rates = {
             "coefficients": whole.coefficients[:, :size],
@@ -192,13 +212,19 @@ class PairedLikelihood:
 
     @cached_property
     def whole(self) -> MixedLikelihood:
-        """The model in all six predictors."""
-        place = np.eye(6)[:, self.positions]
-        ratios = np.tile(np.eye(6)[:, 4 + self.crossed_groups], (len(self.design), 1, 1))
-        return _InFourDimensions(
-            CrossClassified(),
+        """The model in all the predictors: the logits, and then the log odds ratios."""
+        logits = 2 * self.tests
+        identity = np.eye(logits + self.counts.shape[2])
+        place = identity[:, self.positions]
+        ratios = np.tile(identity[:, logits + self.crossed_groups], (len(self.design), 1, 1))
+        engine, family = self._engine()
+        return engine(
+            family,
             self.counts,
             np.concatenate([place @ self.design, ratios], axis=-1),
-            Embedded(6, self.structure, self.positions),
+            Embedded(len(identity), self.structure, self.positions),
             None if self.offset is None else self.offset @ place.T,
         )
+
+    def _engine(self) -> tuple[type[InFourDimensions], CrossClassified]:
+        return InFourDimensions, CrossClassified()

@@ -2,7 +2,7 @@
 
 from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario
 from metalib.simulation.grids import grid, performance
-from metalib.simulation.paired import PairedScenario
+from metalib.simulation.paired import PairedScenario, SeveralTestsScenario
 from metalib.simulation.proportions import ProportionsScenario
 from metalib.simulation.runner import check_seed, replications_for, simulate, statistic
 from metalib.simulation.thresholds import ThresholdsScenario
@@ -12,6 +12,7 @@ __all__ = [
     "OutcomesScenario",
     "PairedScenario",
     "ProportionsScenario",
+    "SeveralTestsScenario",
     "ThresholdsScenario",
     "check_seed",
     "grid",

@@ -1,6 +1,6 @@
 """A paired table → arrays of counts, the rates that they inform, and who had which tests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.notes import Kind, Note
 from metalib.tables.findings import quote
-from metalib.tables.kinds.paired import GROUPS, joint_column
+from metalib.tables.kinds.paired import ALL_THREE, GROUPS, joint_column
 from metalib.words import listed
 
 JOINT_RATES = ("joint_tpr", "joint_fpr")
@@ -41,6 +41,8 @@ class PairedCounts:
     """(k, 2, m), with 0 for what is not reported."""
     parallel: Array
     source: str
+    all_three: Array
+    """(k, 2): of three tests, positive on all; NaN if not reported."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, tests: tuple[str, ...], source: str) -> "PairedCounts":
@@ -55,13 +57,18 @@ class PairedCounts:
                 both = frame.get(joint_column(tests, a, b, positive), np.nan)
                 both = np.where(totals[:, group, i] > 0, both, np.nan)
                 overlaps[:, group, i, j] = overlaps[:, group, j, i] = both
-        found = cls(frame.study, tests, overlaps, totals, _parallel(frame, source), source)
-        if (clash := found.parallel & found.known.any((1, 2, 3))).any():
+        all_three = np.full((len(frame), 2), np.nan)
+        if len(tests) == 3 and "all" not in map(str.casefold, tests):
+            given = frame.reindex(columns=list(ALL_THREE.values())).to_numpy(float)
+            all_three = np.where(totals.all(-1), given, np.nan)
+        parallel = _parallel(frame, source)
+        counts = cls(frame.study, tests, overlaps, totals, parallel, source, all_three)
+        if (clash := counts.parallel & counts.known.any((1, 2, 3))).any():
             raise InputError(
                 f"{source}: study {listed(map(quote, frame.study[clash]))} has a joint count, but "
                 "column 'design' says parallel, where nobody has two tests. Correct one of them."
             )
-        return found
+        return counts
 
     @property
     def positives(self) -> Array:
@@ -88,6 +95,18 @@ class PairedCounts:
         """Positives on the first test, the second and both, and the group's size: each (k, 2)."""
         positives = self.positives
         return positives[..., 0], positives[..., 1], self.overlaps[..., 0, 1], self.totals[..., 0]
+
+    def pairs(self) -> list["PairedCounts"]:
+        """The counts of each two of the tests."""
+        return [
+            replace(
+                self,
+                tests=(self.tests[a], self.tests[b]),
+                overlaps=self.overlaps[..., [a, b], :][..., [a, b]],
+                totals=self.totals[..., [a, b]],
+            )
+            for a, b in combinations(range(len(self.tests)), 2)
+        ]
 
     def rates(self, joint: bool) -> list[Rate]:
         """In the paper's order: the tests and then the joint rate, diseased before healthy."""
@@ -128,11 +147,11 @@ class PairedCounts:
             ),
         ]
 
-    def for_likelihood(self, crossed: Array, modelled: list[Rate]) -> Array:
+    def for_likelihood(self, crossed: Array, modelled: list[str]) -> Array:
         """(k, 2, 6) as `CrossClassified` takes them, counting correct results."""
         rates = self.rates(joint=False)
         margins = np.stack(self.binomials(rates), axis=-1)
-        margins *= np.array([rate in modelled for rate in rates])[:, None]
+        margins *= np.array([rate.name in modelled for rate in rates])[:, None]
         cells = cross_tables.cells(*self.first_pair)
         both_right = np.where(crossed, np.column_stack([cells[0, :, 0], cells[3, :, 1]]), np.nan)
         return np.dstack([margins.reshape(-1, 2, 4), both_right, crossed])

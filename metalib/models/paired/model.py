@@ -14,11 +14,14 @@ from metalib.engines.likelihood import Likelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.paired import PairedFit, PairedLikelihood
 from metalib.engines.paired_structures import Blocks, Exchangeable
+from metalib.engines.pairwise import PairwiseLikelihood
 from metalib.engines.structures import Diagonal, Structure, Unstructured
 from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.sampling import Sampling
+from metalib.models.paired.composite import CompositeModel
 from metalib.models.paired.counts import PairedCounts, Rate
+from metalib.models.paired.joint_rates import three_way_notes
 from metalib.models.paired.result import (
     ADJUSTMENTS,
     PairedResult,
@@ -54,7 +57,7 @@ from metalib.models.shared.options import (
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Convergence, Estimate
 from metalib.models.shared.stepping import Step, step_down
-from metalib.notes import Note
+from metalib.notes import Note, prefixed
 from metalib.tables import check
 from metalib.tables.kinds.paired import GROUPS
 from metalib.words import listed
@@ -67,6 +70,15 @@ _BETWEEN_STUDIES = {
     "separate": "a bivariate random effect for each test",
     "diagonal": "uncorrelated random effects",
 }
+_NORMAL_IMPLIED = (
+    "The normal model was fitted, since an option was given that only it has. With small groups or "
+    "rates near 100% it pulls the rates towards 50%, which the default model does not."
+)
+_COMPOSITE = (
+    "The fit maximises a composite likelihood: the sum of the log-likelihoods of all pairs of "
+    "tests, weighted so that each test counts once. Standard errors are from a sandwich over "
+    "studies, and are never below those that its curvature gives."
+)
 
 
 @refittable
@@ -98,12 +110,14 @@ def fit_paired(
 
     The normal and the Bayesian models are those of Trikalinos et al., Methods for the Joint
     Meta-Analysis of Multiple Tests (AHRQ 2013), equations 23 to 34. By ML, the multinomial model
-    ties the tests by an odds ratio in each group instead of a random joint rate.
+    ties the tests by an odds ratio in each group instead of a random joint rate. With three or
+    four tests it maximises the sum of every pair's log-likelihood, and has sandwich errors.
 
     Args:
         table: `A_tp, A_fn, A_fp, A_tn` for each test A, and if known `both_tp` and `both_fp`.
-        model: "multinomial" (two tests; their default) or "normal" (the default from three).
-        method: "ML" or "Bayes"; for the normal model "REML" (its default) or "ML".
+        model: "multinomial" (the default) or "normal". With three or four tests, an option that
+            only the normal model has also chooses it.
+        method: "ML" or, for two tests, "Bayes"; for the normal model "REML" (its default) or "ML".
         covariance: between studies. "structured" treats the tests alike, "separate" is one
             bivariate analysis of each test, and "diagonal" has no correlations at all.
         pairing: False takes the tests as independent within a study.
@@ -127,15 +141,20 @@ def fit_paired(
     """
     checked = check(table, "paired")
     tests = checked.outcomes
-    model = choose_or_first(
-        f"With {len(tests)} tests, model",
-        model,
-        ("multinomial", "normal") if len(tests) == 2 else ("normal",),
+    choice_notes = []
+    of_normal = (correction, correlation, ridge, ridge_studies)
+    implies_normal = any(option is not None for option in of_normal) or (
+        str(method).upper() == "REML" or str(se).lower() == "least_squares"
     )
+    if model is None and len(tests) > 2 and implies_normal:
+        model, choice_notes = "normal", [Note("caution", _NORMAL_IMPLIED)]
+    model = choose_or_first("model", model, ("multinomial", "normal"))
     normal = model == "normal"
-    method = choose_or_first(
-        f"The {model} model's method", method, ("REML", "ML") if normal else ("ML", "Bayes")
-    )
+    if normal or len(tests) == 2:
+        methods = ("REML", "ML") if normal else ("ML", "Bayes")
+        method = choose_or_first(f"The {model} model's method", method, methods)
+    else:
+        method = choose_or_first(f"With {len(tests)} tests, the {model} model's method", method, ("ML",))
     sampling = Sampling.of(
         method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
     )
@@ -175,8 +194,11 @@ def fit_paired(
         name = f"{modelled.form} {family}{' without pairing' if normal and not pairing else ''}"
         which = "both tests" if len(tests) == 2 else "all the tests"
         description = f"a {family} model of {which}, with {_BETWEEN_STUDIES[modelled.form]}"
+    if composite := isinstance(modelled.model, CompositeModel):
+        name = f"{modelled.form} pairwise {family}"
+        description += ", a pairwise composite likelihood and sandwich standard errors"
     undefined = dict.fromkeys(term_names(counts), Estimate())
-    coverage = counts.coverage_notes()
+    coverage = counts.coverage_notes() + choice_notes
     return PairedResult(
         kind="paired",
         model=name,
@@ -193,6 +215,7 @@ def fit_paired(
             "A term [A,B] is A minus B, or A over B. joint_tpr and joint_fpr are the shares who "
             "are positive on both tests, association is the odds ratio between the tests' results "
             "within a study, and prediction is the range for the true rate in a new study.",
+            *([_COMPOSITE] if composite else []),
         ),
         notes=(*checked.notes, *covariates.notes, *coverage, *modelled.notes, *exact_notes),
         counts=counts,
@@ -272,7 +295,11 @@ class _Problem:
         step, fit, simplified = step_down(steps)
         advice = "Try another model, or fewer covariates."
         convergence = convergence_of(fit, self.counts.source, advice)
-        model = JointModel(
+        # With nothing to link the tests, the sum over pairs is the full likelihood.
+        composite = isinstance(likelihood, PairwiseLikelihood) and (
+            likelihood.crossed_groups.size or step.form not in ("separate", "diagonal")
+        )
+        model = (CompositeModel if composite else JointModel)(
             likelihood=step.likelihood,
             fit=with_errors_from(se, fit),
             covariates=self.covariates,
@@ -289,7 +316,10 @@ class _Problem:
                 "the rates appears not to vary between studies. That is usual with so many rates."
             )
             notes.append(Note("caution", text))
-        return Modelled(model, step.form, self._terms(model, step.form), notes, convergence)
+        terms = self._terms(model, step.form)
+        if isinstance(model, CompositeModel):
+            notes += three_way_notes(terms, self.counts)
+        return Modelled(model, step.form, terms, notes, convergence)
 
     def sample(self, sampling: Sampling) -> Modelled:
         counts, rates, covariates, notes = self.counts, self.rates, self.covariates, list[Note]()
@@ -328,7 +358,7 @@ class _Problem:
     def _terms(self, model: JointModel | Posterior, covariance: str) -> dict[str, Estimate]:
         terms = pooled_terms(model, self.counts, self.adjustment)
         terms |= _spread_terms(model, self.rates, covariance, self.reported)
-        return terms | model.coefficients()
+        return terms | _association_terms(model, self.counts) | model.coefficients()
 
 
 def _structure(covariance: str, rates: list[Rate]) -> Structure:
@@ -356,9 +386,28 @@ def _multinomial(
     counts: PairedCounts, rates: list[Rate], design: Array, pairing: bool
 ) -> tuple[PairedLikelihood, list[Note]]:
     """The likelihood with a diagonal covariance, and what it takes for granted."""
+    names, cells = [rate.name for rate in rates], []
+    assumed: dict[Note, list[str]] = {}
+    for pair in counts.pairs():
+        crossed, own_notes = _crossed(pair, names, pairing)
+        cells.append(pair.for_likelihood(crossed, names))
+        for note in own_notes:
+            assumed.setdefault(note, []).append(" and ".join(pair.tests))
+    notes = [
+        note if len(pairs) == len(cells) else prefixed(f"{'; '.join(pairs)}: ", note)
+        for note, pairs in assumed.items()
+    ]
+    positions = tuple(counts.rates(joint=False).index(rate) for rate in rates)
+    engine = PairedLikelihood if len(counts.tests) == 2 else PairwiseLikelihood
+    return engine(np.concatenate(cells, 1)[None], design, Diagonal(len(rates)), positions), notes
+
+
+def _crossed(counts: PairedCounts, modelled: list[str], pairing: bool) -> tuple[Array, list[Note]]:
+    """The groups (k, 2) in which two tests are tied by an odds ratio, and notes on the others."""
     first, second, both, total = counts.first_pair
     least, most = cross_tables.joint_range(first, second, total)
-    wanted = np.array([sum(r.group == group for r in rates) == 2 for group in (0, 1)]) & pairing
+    is_modelled = np.array([rate.name in modelled for rate in counts.rates(joint=False)])
+    wanted = is_modelled.reshape(2, 2).all(1) & pairing
     # With every joint count at the same end of its range, the odds ratio runs off to 0 or ∞.
     estimable = (both > least).any(0) & (both < most).any(0)
     crossed, notes = counts.crossed(wanted & estimable)
@@ -367,35 +416,49 @@ def _multinomial(
         why = "every joint count is at the same end of its possible range"
         why = why if counts.known[:, at].any() else "no study gives a joint count"
         reasons.setdefault(why, []).append(list(GROUPS)[at])
-    for why, groups in reasons.items():
-        text = (
-            f"Among the {' and the '.join(groups)}, {why}, so the tests' association has no "
-            "estimate and they were taken as independent within a study. If they tend to agree, "
-            "the difference's interval is then too wide."
-        )
-        notes.append(Note("simplification", text))
-    positions = tuple(counts.rates(joint=False).index(rate) for rate in rates)
-    cells = counts.for_likelihood(crossed, rates)[None]
-    return PairedLikelihood(cells, design, Diagonal(len(rates)), positions), notes
+    return crossed, notes + [_independence_note(groups, why) for why, groups in reasons.items()]
+
+
+def _independence_note(groups: list[str], why: str) -> Note:
+    text = (
+        f"Among the {' and the '.join(groups)}, {why}, so the tests' association has no "
+        "estimate and they were taken as independent within a study. If they tend to agree, "
+        "the difference's interval is then too wide."
+    )
+    return Note("simplification", text)
 
 
 def _spread_terms(
     model: JointModel | Posterior, rates: list[Rate], covariance: str, reported: Array
 ) -> dict[str, Estimate]:
-    """The variances and correlations between studies, and any odds ratios within them."""
+    """The variances and correlations between studies."""
     terms = {f"tau2_{name}": model.tau2(at) for at, name in enumerate(model.names)}
     blocks = _blocks(covariance, rates)
     for (i, a), (j, b) in combinations(enumerate(model.names), 2):
         if blocks[i] == blocks[j] and reported[:, [i, j]].all(1).any():
-            found = model.rho(i, j) if isinstance(model, Posterior) else model.rho(i, j, "wald")
-            terms[f"rho[{a},{b}]"] = found
-    if isinstance(model, JointModel) and isinstance(model.likelihood, PairedLikelihood):
-        assert isinstance(model.fit, PairedFit)
-        ratios = model.fit.log_odds_ratios[0], model.fit.log_odds_ratio_se[0]
-        for group, estimate, se in zip(model.likelihood.crossed_groups, *ratios, strict=True):
-            logarithm = wald(estimate, se * math.sqrt(model.covariates.inflation), model.level)
-            terms[f"association_{list(GROUPS)[group]}"] = as_ratio(logarithm)
+            rho = model.rho(i, j) if isinstance(model, Posterior) else model.rho(i, j, "wald")
+            terms[f"rho[{a},{b}]"] = rho
     return terms
+
+
+def _association_terms(model: JointModel | Posterior, counts: PairedCounts) -> dict[str, Estimate]:
+    """The odds ratios between two tests' results within a study, if the model has any."""
+    if not (isinstance(model, JointModel) and isinstance(model.likelihood, PairedLikelihood)):
+        return {}
+    assert isinstance(model.fit, PairedFit)
+    estimates = model.fit.log_odds_ratios[0]
+    errors = model.fit.log_odds_ratio_se[0] * math.sqrt(model.covariates.inflation)
+    if isinstance(model, CompositeModel):
+        errors = model.log_odds_ratio_se
+    names = [
+        f"association_{group}" + (f"[{a},{b}]" if len(counts.tests) > 2 else "")
+        for a, b in combinations(counts.tests, 2)
+        for group in GROUPS
+    ]
+    return {
+        names[at]: as_ratio(wald(estimate, se, model.level))
+        for at, estimate, se in zip(model.likelihood.crossed_groups, estimates, errors, strict=True)
+    }
 
 
 def _intervals(interval: str, adjustment: str, covariates: Covariates) -> str:

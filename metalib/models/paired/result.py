@@ -15,7 +15,9 @@ from metalib.engines.arrays import Array
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes.posterior import Posterior
+from metalib.models.paired.composite import CompositeModel
 from metalib.models.paired.counts import PairedCounts
+from metalib.models.paired.joint_rates import joint_rates
 from metalib.models.shared import by_study
 from metalib.models.shared.inference import as_rate, as_ratio, critical_value, joint_critical_value
 from metalib.models.shared.joint import JointModel
@@ -35,7 +37,7 @@ class _Scale(NamedTuple):
     of_estimate: Callable[[Estimate], Estimate]
 
 
-_AS_IS = _Scale(lambda draws: draws, lambda found: found)
+_AS_IS = _Scale(lambda draws: draws, lambda estimate: estimate)
 _RATE, _RATIO = _Scale(expit, as_rate), _Scale(np.exp, as_ratio)
 # Functions of the two tests' mean logits.
 _COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], _Scale]] = {
@@ -80,7 +82,7 @@ class PairedResult(JointResult):
 
     def draws(self, term: str) -> Array:
         """A Bayesian fit's draws (chains, draws) of a rate, a logit or a comparison."""
-        terms = {found[0]: found[1:3] for found in _terms(self.outcomes, self.counts)}
+        terms = {name: (f, scale) for name, f, scale, _ in _terms(self.outcomes, self.counts)}
         if self.posterior is None or term not in terms:
             raise InputError(f"There are no draws of {term!r}. A Bayesian fit's rates have them.")
         function, scale = terms[term]
@@ -122,10 +124,12 @@ def pooled_terms(
             critical = partial(_multiplier, model, len(counts.tests), adjustment)
             # All t intervals share the degrees of freedom of the least reported rate.
             outcomes = None if model.interval == "t" else rates
-            found = model.estimate(function(model.nearby[0].T), outcomes, critical)
-            terms[term] = scale.of_estimate(found)
+            estimate = model.estimate(function(model.nearby[0].T), outcomes, critical)
+            terms[term] = scale.of_estimate(estimate)
     for at, name in enumerate(model.names):
         terms[f"prediction_{name}"] = as_rate(model.new_study(at))
+    if isinstance(model, CompositeModel):
+        terms |= joint_rates(model, counts)
     return terms
 
 

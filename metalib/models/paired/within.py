@@ -70,7 +70,7 @@ class Approximation:
             text = (
                 "In this approximation a study with an empty cell can look far more "
                 "precise than it is, which biases a difference and narrows its interval. Check "
-                "any difference against the multinomial model of those two tests."
+                "any difference against the multinomial model."
             )
             notes.append(Note("caution", text))
 
