@@ -108,6 +108,6 @@ def test_three_tests_with_gaps_get_a_report_that_shows_their_names_as_typed(tmp_
     table.to_csv(tmp_path / "synthetic.csv", index=False)
     record, page = build("trisomy_paired_tests", tmp_path, data=tmp_path / "synthetic.csv")
     assert record["ledger"] == []
-    assert record["fits"]["Joint"]["model"] == "unstructured normal, REML"
+    assert record["fits"]["Joint"]["model"] == "unstructured pairwise multinomial, ML"
     assert "&lt;i&gt;$x$" in page
     assert "<i>$x$" not in page

@@ -89,7 +89,9 @@ def with_joint(positive: Array) -> Array:
     return extended
 
 
-def cells_of_three(a: Array, b: Array, c: Array, ab: Array, ac: Array, bc: Array, n: Array) -> Array:
+def cells_of_three(
+    a: Array, b: Array, c: Array, ab: Array, ac: Array, bc: Array, n: Array
+) -> Array:
     """Three tests' eight cells (8, ...) if nobody were positive on all; some may be negative.
 
     Each person who is adds one to the first four cells, and takes one from the last four.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from itertools import combinations, product
@@ -15,7 +14,6 @@ from matplotlib.figure import Figure
 from metalib import plots
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
-from metalib.errors import MetalibError
 from metalib.formatting import (
     UNDEFINED,
     RateUnit,
@@ -28,28 +26,21 @@ from metalib.formatting import (
 )
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes import sampling as sampling
+from metalib.models.paired.counts import JOINT_RATES
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import Note
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.tables.kinds.paired import joint_column
 from metalib.words import capitalised, joined
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
 # A pair gets the multinomial model, which has none of the normal model's own options.
 _OF_A_PAIR = dict.fromkeys(
     ["model", "method", "se", "correction", "correlation", "ridge", "ridge_studies"]
-)
-_COMPARISONS = (
-    "{}_difference[{},{}]",
-    "logit_{}_difference[{},{}]",
-    "{}_odds_ratio[{},{}]",
-    "{}_ratio[{},{}]",
 )
 
 
@@ -81,6 +72,7 @@ def studies_table(fit: PairedResult, rows: Array | slice = slice(None)) -> pd.Da
             for (i, a), (j, b) in combinations(enumerate(counts.tests), 2):
                 both = counts.overlaps[:, group, i, j]
                 columns[heading, f"{a} and {b}"] = [number(count, 0) for count in both]
+            columns[heading, "All three"] = [number(n, 0) for n in counts.all_three[:, group]]
     table = pd.DataFrame(columns, index=counts.labels.rename("Study"))[rows]
     return table.loc[:, (table != UNDEFINED).any()]
 
@@ -100,12 +92,24 @@ def summary_table(fit: PairedResult) -> pd.DataFrame:
         rows[heading, "Ratio"] = f"{{}}_ratio[{a},{b}]", 1, 3
     cells: dict[tuple[str, str], dict[str, str]] = {key: {} for key in rows}
     for (key, (term, factor, decimals)), measure in product(rows.items(), MEASURES):
-        found = fit.estimates.get(term.replace("{}", measure, 1), Estimate()).times(factor)
+        estimate = fit.estimates.get(term.replace("{}", measure, 1), Estimate()).times(factor)
         # Only a difference may round to 0.
-        decimals = enough_decimals(found, decimals, () if "{}_difference" in term else (0, 100))
+        decimals = enough_decimals(estimate, decimals, () if "{}_difference" in term else (0, 100))
         show = limits if term.startswith("prediction") else with_interval
-        cells[key][measure.capitalize()] = show(found, decimals)
+        cells[key][measure.capitalize()] = show(estimate, decimals)
     return pd.DataFrame.from_dict(cells, orient="index")
+
+
+def joint_rates_table(fit: PairedResult) -> pd.DataFrame:
+    """Of three or four tests, the percentages positive on two or three; empty if none is known."""
+    rows = {}
+    for chosen in [*combinations(fit.tests, 2), *combinations(fit.tests, 3)]:
+        terms = [f"{rate}[{','.join(chosen)}]" for rate in JOINT_RATES]
+        if any(term in fit.estimates for term in terms):
+            rates = (fit.estimates.get(term, Estimate()) for term in terms)
+            rows[capitalised(joined(chosen))] = [in_percent(rate) for rate in rates]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["Diseased (%)", "Healthy (%)"])
+    return table.rename_axis("Positive on")
 
 
 def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
@@ -136,7 +140,7 @@ def simultaneous_table(fit: PairedResult) -> pd.DataFrame:
             if (term := f"{measure}_difference[{a},{b}]") in intervals["Individual"]:
                 rows[f"{measure.capitalize()}, {a} − {b}"] = {
                     "Difference": number(100 * fit[term].estimate, 1),
-                    **{k: limits(found[term].times(100), 1) for k, found in intervals.items()},
+                    **{k: limits(terms[term].times(100), 1) for k, terms in intervals.items()},
                 }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -153,14 +157,14 @@ def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
     """
     a, b = joint.tests[:2]
     differences = {m: width_ratio(joint, separate, f"{m}_difference[{a},{b}]") for m in MEASURES}
-    found = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
-    if not found:
+    ratios = {m: ratio for m, ratio in differences.items() if not math.isnan(ratio)}
+    if not ratios:
         return ""
-    own = [width_ratio(joint, separate, f"{m}[{test}]") for m in found for test in (a, b)]
+    own = [width_ratio(joint, separate, f"{m}[{test}]") for m in ratios for test in (a, b)]
     pair = f" between {a} and {b}" if len(joint.tests) > 2 else ""
     return (
         f"The interval of the difference{pair} is "
-        f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in found.items())} in the "
+        f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in ratios.items())} in the "
         "joint analysis as in separate ones. The intervals of the tests’ own rates are "
         f"{percent(min(own), 0)} to {percent(max(own), 0)} as wide."
     )
@@ -189,14 +193,14 @@ def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
 def comparison_sentence(fit: PairedResult, measure: str) -> str:
     """One measure of every test, and the differences, as plain text."""
     rates = [
-        f"{RateUnit.suiting(found.estimate).sentence(found, fit.level)} for {test}"
+        f"{RateUnit.suiting(estimate.estimate).sentence(estimate, fit.level)} for {test}"
         for test in fit.tests
-        if not math.isnan((found := fit[f"{measure}[{test}]"]).estimate)
+        if not math.isnan((estimate := fit[f"{measure}[{test}]"]).estimate)
     ]
     differences = [
-        f"{a} minus {b} was {with_interval(found.times(100), 1)} percentage points"
+        f"{a} minus {b} was {with_interval(estimate.times(100), 1)} percentage points"
         for a, b in combinations(fit.tests, 2)
-        if not math.isnan((found := fit[f"{measure}_difference[{a},{b}]"]).estimate)
+        if not math.isnan((estimate := fit[f"{measure}_difference[{a},{b}]"]).estimate)
     ]
     if not rates:
         return ""
@@ -209,35 +213,12 @@ def samplers_sentence() -> str:
 
 
 def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
-    """A review that follows the differences between tests.
-
-    With three or four, the joint model has to be the normal one, which can find differences that
-    are not there. Each pair's comparisons are then taken from its own multinomial model.
-    """
-    parts, pairs = {}, list(combinations(fit.tests, 2))
-    for a, b in pairs if len(pairs) > 1 else ():
-        try:
-            pair = fit.refit(own := _only(table, fit.tests, a, b), **_OF_A_PAIR)
-        except MetalibError as error:
-            text = f"{a} and {b} are compared by the joint model, since their own failed: {error}"
-            fit = replace(fit, notes=(*fit.notes, Note("simplification", text)))
-            continue
-        part = review_of(own, pair, names)
-        parts[f"{capitalised(a)} against {b}"] = replace(
-            part, most_refits=24 // len(pairs), figures=None
-        )
-        compared = (template.format(m, a, b) for template in _COMPARISONS for m in MEASURES)
-        fit = replace(fit, estimates={**fit.estimates, **{term: pair[term] for term in compared}})
+    """A review that follows the differences between the tests."""
     rates = [
         Quantity(f"{measure} of {test}", f"{measure}[{test}]", 100, 1, {}, "%", (0, 100))
         for measure, test in product(MEASURES, fit.tests)
     ]
     result = page.text(" ".join(comparison_sentence(fit, measure) for measure in MEASURES))
-    if parts:
-        result += (
-            " Each difference is from a model of that pair alone, so it need not equal the gap "
-            "between the two rates."
-        )
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         return {
@@ -252,18 +233,17 @@ def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
         fit,
         partial(refit_like, fit),
         _differences(fit),
-        most_refits=12,
+        most_refits=24 // len(fit.tests),
         details=rates,
         findings={"Result": result, "Evidence": studies_sentence(fit, names)},
-        methods=page.text(methods_sentence(fit, [part.main for part in parts.values()])),
+        methods=page.text(methods_sentence(fit)),
         figures=figures,
-        parts=parts,
     )
 
 
 def _differences(fit: PairedResult) -> list[Quantity]:
-    """Between the first two tests, in percentage points."""
-    observed, (a, b) = fit.study_estimates().proportion, fit.tests[:2]
+    """Between each two tests, in percentage points."""
+    observed = fit.study_estimates().proportion
     return [
         Quantity(
             f"{a} − {b} difference in {measure}",
@@ -274,17 +254,5 @@ def _differences(fit: PairedResult) -> list[Quantity]:
             unit="points",
             null=0,
         )
-        for measure in MEASURES
+        for measure, (a, b) in product(MEASURES, combinations(fit.tests, 2))
     ]
-
-
-def _only(table: pd.DataFrame, tests: Sequence[str], a: str, b: str) -> pd.DataFrame:
-    """The studies of either of two tests, without the other tests' columns."""
-    counts = {test: [f"{test}_{cell}" for cell in ("tp", "fn", "fp", "tn")] for test in tests}
-    joint = {joint_column(tests, a, b, cell): f"both_{cell}" for cell in ("tp", "fp")}
-    others = [name for test in tests if test not in (a, b) for name in counts[test]]
-    others += [
-        joint_column(tests, *pair, cell) for pair in combinations(tests, 2) for cell in ("tp", "fp")
-    ]
-    own = table.rename(columns=joint).drop(columns=others, errors="ignore")
-    return own[own[counts[a] + counts[b]].sum(axis=1) > 0]

@@ -59,7 +59,6 @@ joint
 
 # %%
 analysis = review.of(studies, joint, order=order, condition=condition)
-# With three or four tests, this takes each difference from a model of that pair alone.
 fit = analysis.main
 planes = plots.roc_planes(fit)
 forests = {
@@ -103,26 +102,31 @@ review.sections.risk_of_bias(studies)
 #
 # The tests are linked at two levels. Between studies, their true sensitivities and specificities
 # vary together. Within a study, the same people may have taken both tests. The **multinomial**
-# model uses the counts of two tests as they are, and needs no correction for empty cells. The
-# **normal** model works from the observed logits, and is the only one that can take three or four
-# tests at once. It can find a difference that is not there, so each pair of tests is always
-# compared by the multinomial model.
+# model uses the counts as they are, and needs no correction for empty cells. With three or four
+# tests, it adds up the log-likelihoods of all the pairs, which share one set of pooled rates.
 
 # %%
 separate = metalib.fit_paired(studies, covariance="separate", **options)
 
 # %% jupyter={"source_hidden": true}
 note = "A difference in percentage points is the easiest to read. A dash marks what is undefined."
-if analysis.parts:
-    note += """ The rates are from the normal model of all tests, and each comparison from the
-        multinomial model of that pair. The intervals are not widened for the number of pairs."""
+if len(fit.tests) > 2:
+    note += " The intervals are not widened for the number of pairs."
 page.table(
     report.summary_table(fit),
     "summary",
     f"Each test in a typical study, and the comparisons, with {confidence} intervals.",
     note=note,
 )
-gain = "" if analysis.parts else page.text(report.widths_sentence(fit, separate))
+if len(joint_rates := report.joint_rates_table(fit)):
+    page.table(
+        joint_rates,
+        "joint-rates",
+        f"The share of a typical study who are positive on several tests, with {confidence} "
+        "intervals.",
+        note="They follow from the pooled rates and from how strongly the tests agree.",
+    )
+gain = page.text(report.widths_sentence(fit, separate))
 if gain:
     page.say(f"""
         ### What pairing buys
@@ -145,21 +149,17 @@ if gain:
 # ### Other models
 #
 # A conclusion is safer if it survives a change of model. The structured covariance gives all tests
-# the same variances and correlations between studies.
+# the same variances and correlations between studies. The normal approximation works from the
+# observed logits. With small groups or empty cells it is biased, and can find a difference that is
+# not there.
 
 # %%
 others = {"Structured covariance": {"covariance": "structured", **options}}
-if len(fit.tests) == 2:
-    others["Normal approximation"] = {"model": "normal", **options}
-    if bayes:
-        draws = review.paired.sampling.QUICK_DRAWS if quick else None
-        others["Bayesian"] = {
-            "method": "Bayes",
-            "seed": seed,
-            "draws": draws,
-            "level": level,
-            "rows": rows,
-        }
+others["Normal approximation"] = {"model": "normal", **options}
+if bayes and len(fit.tests) == 2:
+    draws = review.paired.sampling.QUICK_DRAWS if quick else None
+    sampling = {"method": "Bayes", "seed": seed, "draws": draws}
+    others["Bayesian"] = {**sampling, "level": level, "rows": rows}
 fits, remarks = {"Joint": joint, "Separate": separate}, []
 for name, choices in others.items():
     try:
@@ -168,14 +168,13 @@ for name, choices in others.items():
         remarks.append(f"{name}: not fitted. {error}")
 
 # %% jupyter={"source_hidden": true}
-pairs = {f"{name}, multinomial": part.main for name, part in analysis.parts.items()}
 page.table(
-    report.models_table(dict([*pairs.items()][:1]) | fits),
+    report.models_table(fits),
     "models",
     f"Other models of {first} and {second}, with {confidence} intervals.",
     note=report.warning(fits),
 )
-page.notes(remarks + review.sentences.further_notes(pairs | fits, fit))
+page.notes(remarks + review.sentences.further_notes(fits, fit))
 if "Bayesian" in fits:
     page.say(f"{page.text(fits['Bayesian'].definitions[0])} {report.samplers_sentence()}")
     page.figure(
@@ -203,7 +202,7 @@ robust = review.sections.influence(analysis)
 # %% jupyter={"source_hidden": true}
 results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
 review.sections.manuscript(analysis.methods, results, explained, robust)
-fits |= {"t intervals": review.under(joint, "t"), **pairs}
+fits |= {"t intervals": review.under(joint, "t")}
 review.sections.record(fits, data, seeds={"MCMC": seed} if "Bayesian" in fits else {})
 
 # %% [markdown]
@@ -211,13 +210,15 @@ review.sections.record(fits, data, seeds={"MCMC": seed} if "Bayesian" in fits el
 #
 # The multinomial model is fitted by maximum likelihood, with adaptive quadrature over the four
 # random effects. It ties the two tests within a study by an odds ratio, one for people with the
-# condition and one for those without, which is taken to be the same in every study. The normal
-# model is fitted by restricted maximum likelihood. Comparisons use the delta method. A test that a
-# study does not report is taken to be missing at random.
+# condition and one for those without, which is taken to be the same in every study. Three or
+# four tests are fitted by a pairwise composite likelihood, with sandwich standard errors. The
+# normal model is fitted by restricted maximum likelihood. Comparisons use the delta method. A test
+# that a study does not report is taken to be missing at random.
 #
 # - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
 # - Trikalinos TA, et al. *Methods for the Joint Meta-Analysis of Multiple Tests.* Agency for
 #   Healthcare Research and Quality, 2013.
+# - Varin C, Reid N, Firth D. An overview of composite likelihood methods. *Stat Sin* 2011;21:5–42.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(analysis, covariates=explained, what_pairing_buys=gain)

@@ -41,7 +41,9 @@ def speed():
         table = SeveralTestsScenario(20, tests, unreported=10).draw(np.random.default_rng(1))
         processor = time.process_time()
         fit_paired(table)
-        print(f"{tests} tests, 20 studies: {time.process_time() - processor:.1f} s of processor time")
+        print(
+            f"{tests} tests, 20 studies: {time.process_time() - processor:.1f} s of processor time"
+        )
 
 
 def several_tests():

@@ -54,8 +54,8 @@ def several_tests(tests, studies=12, size=300):
     ],
 )
 def test_the_normal_rows_match_metafor(table, row, rates, digit):
-    found = paper.quantities(fit_paired(table[:11], **paper.ROWS[row]))
-    ours = [found[name].found.estimate for name in paper.RATES if name in found]
+    value = paper.quantities(fit_paired(table[:11], **paper.ROWS[row]))
+    ours = [value[name].value.estimate for name in paper.RATES if name in value]
     assert ours == pytest.approx(rates, abs=digit / 2)
 
 
@@ -162,11 +162,14 @@ def test_more_tests_are_the_outcomes_model_with_phi_correlations(tests):
         p, q, both = (table[f"{of}_{cell}"] / 300 for of in (a, b, f"{a}_{b}_both"))
         outcomes[f"corr_{name}{a}_{name}{b}"] = (both - p * q) / np.sqrt(p * q * (1 - p) * (1 - q))
     expected = fit_outcomes(pd.DataFrame(outcomes).assign(study=table.study), correlation=0)
-    fit = fit_paired(table)
+    fit = fit_paired(table, model="normal")
     assert (fit.model, fit.method) == ("unstructured normal", "REML")
     gap = expected.derive(lambda means: means["spB"] - means["spC"])
     assert fit["logit_specificity_difference[B,C]"] == pytest.approx(gap, abs=1e-5)
-    assert fit_paired(table, covariance="structured").log_likelihood < fit.log_likelihood
+    assert (
+        fit_paired(table, model="normal", covariance="structured").log_likelihood
+        < fit.log_likelihood
+    )
 
 
 def test_an_unreported_correlation_is_the_weighted_mean_of_the_others():
@@ -174,7 +177,7 @@ def test_an_unreported_correlation_is_the_weighted_mean_of_the_others():
     p, q, both = (table[f"{of}_tp"][1:] / 300 for of in ("A", "B", "A_B_both"))
     mean = ((both - p * q) / np.sqrt(p * q * (1 - p) * (1 - q))).mean()
     table.loc[0, "A_B_both_tp"] = np.nan
-    fit = fit_paired(table)
+    fit = fit_paired(table, model="normal")
     assert f"not reported by S0. It was taken as {mean:.2f}" in " ".join(fit.notes)
     assert fit.log_likelihood == pytest.approx(fit_paired(table, correlation=mean).log_likelihood)
     assert fit.log_likelihood != pytest.approx(fit_paired(table, correlation=0).log_likelihood)
@@ -196,9 +199,9 @@ def test_simultaneous_intervals_and_the_four_scales():
     assert fit[term].se == pytest.approx(0.1545, abs=1e-4)
     multipliers = {"bonferroni": stats.norm.isf(0.025 / 6), "scheffe": stats.chi.ppf(0.95, 6)}
     for kind, multiplier in multipliers.items():
-        found = fit_paired(COMPLETED[:11], simultaneous=kind, **paper.ROWS["c"])[term]
-        assert found == fit.intervals(kind)[term]
-        assert (found.upper - found.estimate) / found.se == pytest.approx(multiplier)
+        value = fit_paired(COMPLETED[:11], simultaneous=kind, **paper.ROWS["c"])[term]
+        assert value == fit.intervals(kind)[term]
+        assert (value.upper - value.estimate) / value.se == pytest.approx(multiplier)
     a, b = (fit[f"specificity[{test}]"].estimate for test in fit.tests)
     assert fit["specificity_ratio[humerus,femur]"].estimate == pytest.approx(a / b)
     odds_ratio = a / (1 - a) * (1 - b) / b

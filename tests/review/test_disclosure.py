@@ -60,13 +60,11 @@ def test_an_assumed_correlation_is_disclosed_with_its_value(capsys):
         assert "it was assumed to be 0.35." in text
 
 
-def test_three_tests_are_compared_in_pairs_and_say_what_was_assumed(capsys):
+def test_three_tests_have_the_fits_own_differences_and_say_what_was_assumed(capsys):
     table = three_tests()
     analysis = review.of(table, joint := metalib.fit_paired(table))
-    pair = metalib.fit_paired(table.filter(regex="study|^mri|^pet"))
-    for term in ("sensitivity_difference[mri,pet]", "specificity_odds_ratio[mri,pet]"):
-        assert analysis.main[term] == pytest.approx(pair[term])
-        assert analysis.main[term] != pytest.approx(joint[term], rel=1e-3)
+    assert analysis.main.estimates == joint.estimates
+    assert "sensitivity_difference[mri,pet]" in [each.term for each in analysis.quantities]
     for text in summary_and_methods(analysis, capsys):
-        assert "it was assumed to be 0." in text
-        assert pair.simplified[0] in text
+        assert "taken as independent within a study" in text
+        assert "composite likelihood" in analysis.methods

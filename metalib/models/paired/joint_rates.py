@@ -35,7 +35,7 @@ def joint_rates(model: CompositeModel, counts: PairedCounts) -> dict[str, Estima
 
 
 def three_way_notes(terms: dict[str, Estimate], counts: PairedCounts) -> list[Note]:
-    """Why a count of those positive on all three tests gave no rate, or what it took for granted."""
+    """Why a count of those positive on all three tests gave no rate, or what was assumed."""
     notes = []
     for group, name in enumerate(GROUPS):
         if np.isnan(counts.all_three[:, group]).all():

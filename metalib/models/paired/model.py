@@ -154,7 +154,9 @@ def fit_paired(
         methods = ("REML", "ML") if normal else ("ML", "Bayes")
         method = choose_or_first(f"The {model} model's method", method, methods)
     else:
-        method = choose_or_first(f"With {len(tests)} tests, the {model} model's method", method, ("ML",))
+        method = choose_or_first(
+            f"With {len(tests)} tests, the {model} model's method", method, ("ML",)
+        )
     sampling = Sampling.of(
         method, seed, draws, prior_mean_sd, prior_tau_max, prior_correlation, max_draws
     )
