@@ -18,6 +18,7 @@ from metalib.papers.ledger import (
     Simulated,
     compare,
     from_rounded_inputs,
+    printed_numbers,
 )
 from metalib.tables import load
 
@@ -32,6 +33,11 @@ def is_the_papers(table: pd.DataFrame) -> bool:
     ours = load("hypertension")[_INPUTS].to_numpy()
     theirs = table.filter(_INPUTS).to_numpy()
     return ours.shape == theirs.shape and bool((np.abs(ours - theirs) <= _ROUNDING + 1e-9).all())
+
+
+def printed(row: str, column: str) -> str:
+    """A result of section 3.2, exactly as the paper prints it."""
+    return printed_numbers("copas2018")["Section 3.2", row, column]
 
 
 def without_later_cvd(table: pd.DataFrame) -> pd.DataFrame:
@@ -49,11 +55,11 @@ def within_covariances(inputs: Array | None = None) -> Array:
 
 def ledger(table: pd.DataFrame, simulation: pd.DataFrame) -> list[Entry]:
     """Every printed number. The pooled estimates are compared only if `table` has estimates."""
-    printed = load("hypertension")
+    trials = load("hypertension")
     claims: dict[Key, Computed | NoData] = {
-        **from_rounded_inputs(_from_errors, printed[_INPUTS].to_numpy(), _ROUNDING),
+        **from_rounded_inputs(_from_errors, trials[_INPUTS].to_numpy(), _ROUNDING),
         **_pooled(table),
-        ("Table 1", "total", "sample size"): Computed(printed.participants.sum()),
+        ("Table 1", "total", "sample size"): Computed(trials.participants.sum()),
     }
     for scale, row in simulation.iterrows():
         for column, name in (
@@ -86,19 +92,24 @@ def _from_errors(inputs: Array) -> dict[Key, Array]:
         ).efficiency
 
     text: dict[tuple[str, str], Array] = {}
-    for row, found, at in (("CVD", cvd, 0), ("stroke", stroke, 1), (_MISSING, missing, 0)):
-        text[row, "E"] = found.efficiency
-        text[row, "joint variance"] = found.pooled_covariance[..., at, at]
-        text[row, "separate variance"] = found.pooled_covariance[..., at, at] / found.efficiency
-        text[row, "1 − E"] = found.borrowed.sum(-1)
-        text[row, "B of trials 1 to 5"] = found.borrowed[..., :5].sum(-1)
+    for row, shares, at in (("CVD", cvd, 0), ("stroke", stroke, 1), (_MISSING, missing, 0)):
+        text[row, "E"] = shares.efficiency
+        text[row, "joint variance"] = shares.pooled_covariance[..., at, at]
+        text[row, "separate variance"] = shares.pooled_covariance[..., at, at] / shares.efficiency
+        text[row, "1 − E"] = shares.borrowed.sum(-1)
+        text[row, "B of trials 1 to 5"] = shares.borrowed[..., :5].sum(-1)
     later = text[_MISSING, "B of trials 6 to 10"] = missing.borrowed[..., 5:].sum(-1)
     text[_MISSING, "% of B from trials 6 to 10"] = 100 * later / missing.borrowed.sum(-1)
-    for row, found in (("stroke", stroke), ("stroke, CVD missing in trials 6 to 10", reverse)):
-        text[row, "100 B of trials 1 to 5"] = 100 * found.borrowed[..., :5].sum(-1)
+    for row, shares in (("stroke", stroke), ("stroke, CVD missing in trials 6 to 10", reverse)):
+        text[row, "100 B of trials 1 to 5"] = 100 * shares.borrowed[..., :5].sum(-1)
     slope = cvd.pooled_covariance[..., 0, 1] / cvd.pooled_covariance[..., 0, 0]
     numbers["Section 3.4", "CVD", "s12 / s22"] = slope
     numbers["Section 3.4", "CVD", "trials with R > 0.1"] = (cvd.borrowed > cvd.total / 10).sum(-1)
+    slope = (cvd.observed * cvd.expected).sum(-1) / (cvd.expected**2).sum(-1)
+    numbers["Text", "CVD", "slope of the borrowing-of-strength plot"] = slope
+    numbers["Text", "stroke", "fall in variance, about %"] = 100 * (1 - stroke.efficiency)
+    numbers["Text", "stroke", "equivalent studies"] = 10 / stroke.efficiency
+    numbers["Text", _MISSING, "equivalent studies"] = 5 / missing.efficiency
     return numbers | {("Section 3.2", *key): values for key, values in text.items()}
 
 

@@ -10,16 +10,18 @@ from numpy.linalg import inv
 
 import metalib
 from metalib.engines.arrays import Array
+from metalib.papers.copas2018.scenarios import one_letter
 from metalib.papers.copas2018.tables import TRIAL_NAMES
 from metalib.plots.borrowing import borrowing_plots
 from metalib.plots.style import RED
 from metalib.teaching.keys import FunctionKey, Key, exercise
+from metalib.teaching.questions import Question
 
 
 @exercise
 def _main_lender() -> Key:
-    found = metalib.borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
-    shares = found.contributions()
+    borrowing = metalib.borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
+    shares = borrowing.contributions()
     mistakes = {
         "That trial has the most weight, but nearly all of it is its own.": float(
             shares.total.idxmax()
@@ -54,31 +56,37 @@ def _all_alike() -> Key:
 def _one_letter() -> Key:
     trials = metalib.load("hypertension")
     trials.loc[trials.study.isin(["4", "5", "9"]), ["stroke_se", "corr_cvd_stroke"]] = math.nan
-    found = metalib.borrowing_of_strength(trials, primary="stroke")
-    gains = found.missing_outcomes()
+    borrowing = metalib.borrowing_of_strength(trials, primary="stroke")
+    gains = borrowing.missing_outcomes()
     mistakes = {
         "That is the approximation, which overstates the gain.": gains.approximate.max(),
-        "That is the gain for CVD. Set `primary`.": found.with_primary("cvd")
+        "That is the gain for CVD. Set `primary`.": borrowing.with_primary("cvd")
         .missing_outcomes()
         .exact.max(),
-        "That is the least useful letter.": gains.exact.min(),
+        "That is the upper end of a range. The guess is `exact`.": gains.upper.max(),
+        "That is the lowest guess.": gains.exact.min(),
         "That adds up all three letters. Take the best one.": gains.exact.sum(),
     }
+    mistakes["That is the real gain, which a reviewer cannot know. Give the guess."] = (
+        one_letter().real.max()
+    )
     return Key(gains.exact.max(), mistakes, "Look at the column `exact` of `missing_outcomes()`.")
 
 
 @exercise
 def _borrowing_between_studies() -> Key:
     logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
-    borrowing = partial(metalib.borrowing_of_strength, logits)
-    found = borrowing(primary="sensitivity", method="REML")
+    measure = partial(metalib.borrowing_of_strength, logits)
+    borrowing = measure(primary="sensitivity", method="REML")
     mistakes = {
         "With a common effect and independent errors nothing can be lent. Set `method`.": 1
-        - borrowing().efficiency,
-        "That is E. Give 1 − E.": found.efficiency,
-        "That is for the specificity.": 1 - found.with_primary("specificity").efficiency,
+        - measure().efficiency,
+        "That is E. Give 1 − E.": borrowing.efficiency,
+        "That is for the specificity.": 1 - borrowing.with_primary("specificity").efficiency,
     }
-    return Key(1 - found.efficiency, mistakes, "Use the method REML, on the logits as they are.")
+    return Key(
+        1 - borrowing.efficiency, mistakes, "Use the method REML, on the logits as they are."
+    )
 
 
 @exercise
@@ -100,7 +108,7 @@ def _planned_trial() -> FunctionKey:
         "That uses the first outcome alone. Invert the whole matrices.": (
             lambda old, new: old[0, 0] / (old[0, 0] + new[0, 0])
         ),
-        "That is the trial's share T, which overstates its gain.": (
+        "That is the trial's share, which overstates its gain.": (
             lambda old, new: (old @ inv(new) @ old)[0, 0] / old[0, 0]
         ),
         "That is for the second outcome. The first is at `[0, 0]`.": (
@@ -115,6 +123,69 @@ def _planned_trial() -> FunctionKey:
     )
 
 
+QUESTIONS = [
+    Question(
+        "A joint analysis has an efficiency of $E = 0.8$ for stroke. What does that mean?",
+        right="The pooled effect's variance is 20% lower than if stroke were pooled alone",
+        because="$E$ is the joint variance divided by the separate one.",
+        wrong={
+            "The confidence interval is 20% narrower": (
+                "$E$ compares variances. The width follows the square root, and falls by about 11%."
+            ),
+            "The pooled effect is 20% smaller": "$E$ is about precision, and uses no estimate.",
+        },
+    ),
+    Question(
+        "All trials report two outcomes with a correlation of 0.9, and differ only in size. With a "
+        "common effect, how much is borrowed?",
+        right="Nothing",
+        because="They all have the same slope, so none is unusual.",
+        wrong={
+            "A lot, because the correlation is strong": (
+                "Every trial then makes the same correction, and the corrections cancel."
+            ),
+            "A little, all of it from the largest trial": (
+                "Size multiplies a trial's unusualness, and here that is 0."
+            ),
+        },
+    ),
+    Question(
+        "Two trials in a review have the same unusual design, and one is twice as large. What does "
+        "the larger one lend?",
+        right="Twice as much",
+        because="They are equally unusual, and it has twice the information.",
+        wrong={
+            "The same, since only the design counts": (
+                "The design decides whether a trial lends. How much also depends on its size."
+            ),
+            "Four times as much": "It is the gap between the slopes that is squared, not the size.",
+        },
+    ),
+    Question(
+        "A trial reports CVD but not stroke. When can it help to estimate the effect on stroke?",
+        right="In a joint analysis, if the gap has nothing to do with the missing result",
+        because="It sharpens the effect on CVD, by which the other trials correct their errors.",
+        wrong={
+            "Never": "That is so only if stroke is pooled alone.",
+            "In a joint analysis, whatever the reason for the gap": (
+                "If results go unreported because they disappoint, a joint analysis is biased too."
+            ),
+        },
+    ),
+    Question(
+        "`missing_outcomes()` ranks a trial last, and its range overlaps the others. What follows?",
+        right="Write to the others first, but this one may still be the best",
+        because="The guess takes the trial to be like the rest, and it may not be.",
+        wrong={
+            "It is not worth a letter": "In the lesson, the trial ranked last was once the best.",
+            "Its missing result probably shows no effect": (
+                "The guess is about the result's precision, and says nothing of its value."
+            ),
+        },
+    ),
+]
+
+
 def lending(trial: float, correlation: float) -> Figure:
     """The hypertension trials, with one trial's within-study correlation changed.
 
@@ -124,8 +195,8 @@ def lending(trial: float, correlation: float) -> Figure:
     labels = [f"{number} {name}" for number, name in enumerate(TRIAL_NAMES, 1)]
     table = metalib.load("hypertension").assign(study=labels)
     table.loc[round(trial) - 1, "corr_cvd_stroke"] = correlation
-    found = metalib.borrowing_of_strength(table)
-    results = [found.with_primary(outcome) for outcome in found.outcomes]
+    borrowing = metalib.borrowing_of_strength(table)
+    results = [borrowing.with_primary(outcome) for outcome in borrowing.outcomes]
     figure = borrowing_plots(results, ["CVD", "Stroke"])
     for axes, result in zip(figure.axes, results, strict=True):
         moved = result.contributions().iloc[round(trial) - 1]

@@ -15,6 +15,7 @@ from metalib.plots.style import (
     BLUE,
     INK,
     MUTED,
+    ORANGE,
     RED,
     bare_rows,
     legend_below,
@@ -89,4 +90,28 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     figure.colorbar(shades, label="Lent fraction R", format="{x:g}", aspect=25, pad=0.02)
     legend_below(figure, axes)
     label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed)
+    return figure
+
+
+@styled
+def regression(trials: pd.DataFrame, planned: pd.DataFrame) -> Figure:
+    """The regression of section 3.1, and how each planned trial moves it. Both have `u` and `v`."""
+
+    def slope_of(points: pd.DataFrame) -> float:
+        return points.u @ points.v / (points.v @ points.v)
+
+    figure, grid = panels(1, 1, 3.8)
+    axes, both, slope = grid[0, 0], pd.concat([planned, trials]), slope_of(trials)
+    ends = np.array([0, 1.08 * both.v.max()])
+    axes.plot(ends, slope * ends, color=BLUE, linewidth=1.2, label="Least squares")
+    for study in planned.index:
+        moved = slope_of(pd.concat([trials, planned.loc[[study]]]))
+        axes.plot(ends, moved * ends, "--", color=MUTED, linewidth=0.7)
+    axes.vlines(both.v, slope * both.v, both.u, color=ORANGE, linewidth=1.4, label="Residual")
+    axes.plot(trials.v, trials.u, "o", color=INK, markersize=3.5, label="Trials")
+    axes.plot(planned.v, planned.u, "D", color=RED, markersize=5, label="Hypothetical trials")
+    axes.set(xlabel="v, from the standard error for CVD", xlim=ends)
+    axes.set_ylabel("u, from the standard error for stroke")
+    legend_below(figure, axes)
+    label_lenders(axes, both.v, both.u, (both.u - slope * both.v).abs())
     return figure

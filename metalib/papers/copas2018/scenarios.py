@@ -1,4 +1,4 @@
-"""The simulation of Copas, Jackson, White and Riley 2018, section 5, and a synthetic example."""
+"""The simulation of Copas, Jackson, White and Riley 2018, section 5, and our own examples."""
 
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -10,10 +10,12 @@ from scipy.stats import rankdata
 from metalib.engines.arrays import Array, outer
 from metalib.engines.borrowing import contributions, gains, precisions
 from metalib.engines.moments import truncated_moments
+from metalib.models.outcomes.borrowing import BorrowingResult, borrowing_of_strength
 from metalib.models.outcomes.chasing import guessed_gains
 from metalib.models.shared.within_study import WithinStudy
+from metalib.papers.copas2018.tables import TRIAL_NAMES
 from metalib.simulation.runner import generator_for, replications_for
-from metalib.tables import check
+from metalib.tables import check, load
 
 PAPER_SCALES = (0.0, 0.5, 1.0, 1.5, 2.0)
 _RESAMPLES = 200
@@ -89,6 +91,22 @@ def hiding_results(table: pd.DataFrame, primary: str, seed: int = 1) -> pd.Serie
     record["covered"] = np.mean((guesses.lower <= real[hidden]) & (real[hidden] <= guesses.upper))
     record["width"] = np.median(guesses.upper / guesses.lower)
     return pd.Series(record)
+
+
+def one_letter() -> pd.DataFrame:
+    """The guessed (`exact`) and `real` gains if HDFP, MRC-1 and Sy-Chi had not reported stroke."""
+    trials = load("hypertension").assign(study=TRIAL_NAMES).set_index("study", drop=False)
+
+    def without_stroke(names: list[str]) -> BorrowingResult:
+        holes = trials.copy()
+        holes.loc[names, ["stroke_se", "corr_cvd_stroke"]] = np.nan
+        return borrowing_of_strength(holes.reset_index(drop=True), primary="stroke")
+
+    silent, term = ["HDFP", "MRC-1", "Sy-Chi"], "variance_joint[stroke]"
+    before = without_stroke(silent)
+    letters = before.missing_outcomes().droplevel("outcome").loc[silent]
+    after = [without_stroke([other for other in silent if other != name]) for name in silent]
+    return letters.assign(real=[1 - each[term].estimate / before[term].estimate for each in after])
 
 
 def _patterns(studies: int, seed: int) -> Array:
