@@ -1,6 +1,7 @@
 """Which reports there are, and in what order."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from metalib.errors import InputError
@@ -24,6 +25,15 @@ def reading_order(names: Iterable[str]) -> list[str]:
     """
     present = set(names)
     return [name for name in _ORDER if name in present] + sorted(present.difference(_ORDER))
+
+
+def next_lesson(name: str) -> str | None:
+    """The report that follows this one in the course, if any does.
+
+    >>> next_lesson("pet_proportions"), next_lesson("another")
+    ('telomerase_cd4_brma', None)
+    """
+    return dict(pairwise(_ORDER)).get(name)
 
 
 def read_sources(names: Sequence[str], folder: Path) -> dict[str, str]:

@@ -84,6 +84,13 @@ def figure(fig: Figure, name: str, caption: str, alt: str, cover: bool = False) 
     >>> figure(Figure(), "blank", "An empty canvas.", alt="A white rectangle.")
     Figure: An empty canvas.
     """
+    show(figure_block(fig, name, caption, alt, cover), plain=f"Figure: {caption}")
+
+
+def figure_block(
+    fig: Figure, name: str, caption: str, alt: str, cover: bool = False
+) -> blocks.Block:
+    """Close a figure, and return the block that `figure` shows."""
     from metalib.publishing.figures import embed
 
     if not alt.strip():
@@ -98,7 +105,7 @@ def figure(fig: Figure, name: str, caption: str, alt: str, cover: bool = False) 
         block["caption"] += (
             " No font on this computer has all its letters, so use the SVG, not the PNG."
         )
-    show(block, plain=f"Figure: {caption}")
+    return block
 
 
 def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: bool = False) -> None:

@@ -7,6 +7,7 @@ from importlib import metadata
 
 from metalib.publishing import ledger
 from metalib.publishing.article import Article
+from metalib.publishing.catalogue import next_lesson
 from metalib.publishing.prose import Prose
 from metalib.publishing.style import style_sheet
 from metalib.publishing.typeset import glossary_markdown, template, typeset
@@ -16,9 +17,14 @@ _PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "matplotlib
 
 
 def report_html(
-    article: Article, parameters: Mapping[str, object], companions: Mapping[str, str] | None = None
+    article: Article,
+    parameters: Mapping[str, object],
+    companions: Mapping[str, str] | None = None,
+    name: str = "",
 ) -> str:
     """Set the whole page. A review has `companions`, the checksums of its files, and no ledger.
+
+    A report that is built under a `name` links to the index, and to the lesson that follows it.
 
     >>> "<title>Rates</title>" in report_html(Article("Rates", "", "", [], [], {}, None), {})
     True
@@ -46,6 +52,8 @@ def report_html(
     extra = ("lesson.css", "questions.css") if article.is_lesson else ()
     return template("report.html").render(
         card=card,
+        name=name,
+        following=next_lesson(name),
         companions=companions,
         summary_heading=summary_heading,
         summary=summary,

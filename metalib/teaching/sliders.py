@@ -1,15 +1,19 @@
-"""A figure that follows sliders in Jupyter, and is a still in a report."""
+"""A figure that follows sliders in Jupyter and on a page, and is a still in print."""
 
 import io
 from collections.abc import Callable, Sequence
+from functools import partial
 from html import escape
+from inspect import isfunction
 from typing import TYPE_CHECKING, NamedTuple
 
 import ipywidgets
 from IPython.display import display
 
+from metalib import cache
 from metalib.errors import MetalibError
 from metalib.publishing import page
+from metalib.publishing.freshness import surroundings
 
 # `metalib lab` imports this package, and matplotlib would leave its font cache in the user's home.
 if TYPE_CHECKING:
@@ -37,13 +41,37 @@ def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Sl
     ... # doctest: +SKIP
     """
     if page.is_for_report():
-        settings = " ".join(f"{s.label}: {s.start:g}." for s in sliders.values())
-        figure = draw(**{name: slider.start for name, slider in sliders.items()})
-        still = f"In the notebook, this figure follows sliders. {page.text(settings)}"
-        page.figure(figure, "explorer", f"{caption} {still}", alt)
+        still = page.figure_block(draw(**_starts(sliders)), "explorer", caption, alt)
+        page.show(still | _for_page(draw, sliders), f"Figure: {caption}")
     else:
         display(panel(draw, sliders))
         page.say(caption)
+
+
+def _starts(sliders: dict[str, Slider]) -> dict[str, float]:
+    return {name: slider.start for name, slider in sliders.items()}
+
+
+def _for_page(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> dict[str, object]:
+    from metalib.teaching.frames import grid, packed_frames
+
+    stops, start = grid(sliders), _starts(sliders)
+    compute = partial(packed_frames, draw, stops, start)
+    # A notebook's own function may read any of its variables, so only the library's are cached.
+    if isfunction(draw) and draw.__module__.startswith("metalib.papers."):
+        name = f"{draw.__module__}.{draw.__qualname__}"
+        frames = cache.remembered(compute, name, list(stops.items()), start, surroundings())
+    else:
+        frames = compute()
+    controls = [
+        {
+            "label": slider.label,
+            "values": [f"{value:g}".replace("-", "−") for value in stops[name]],
+            "start": stops[name].index(slider.start),
+        }
+        for name, slider in sliders.items()
+    ]
+    return {"sliders": controls, "frames": frames}
 
 
 def panel(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> ipywidgets.VBox:

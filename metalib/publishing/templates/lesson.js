@@ -1,4 +1,4 @@
-// A lesson's answer boxes. Their numbers and replies were computed in Python.
+// A lesson's answer boxes and sliders. Their numbers, replies and figures were computed in Python.
 
 // The unit of a number's last decimal place, and how many significant digits it has.
 const precision = (value) => {
@@ -27,20 +27,57 @@ const judge = (scheme, value) => {
   return [false, gap <= scheme.close ? replies.close : replies.otherwise];
 };
 
-for (const form of document.querySelectorAll("form.answer")) {
-  const scheme = JSON.parse(form.dataset.scheme);
-  const status = form.querySelector("[role=status]");
-  const wordings = [...form.querySelectorAll("template")];
-  form.addEventListener("input", () => status.replaceChildren());
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    const typed = form.elements.answer.value.trim().replace("−", "-");
+// Not a form, because JupyterLab shows pages in a frame that may not submit one.
+for (const box of document.querySelectorAll(".answer")) {
+  const scheme = JSON.parse(box.dataset.scheme);
+  const [field, button, status] = box.querySelectorAll("input, button, [role=status]");
+  const wordings = [...box.querySelectorAll("template")];
+  const check = () => {
+    const typed = field.value.trim().replace("−", "-");
     const value = /^[-+.\deE]+$/.test(typed) ? Number(typed) : NaN;
     const [right, reply] = Number.isFinite(value) ? judge(scheme, value) : [false, scheme.replies.unreadable];
     const verdict = Object.assign(document.createElement("b"), { textContent: right ? "Right." : "Not yet." });
     const wording = wordings.find((template) => template.dataset.reply === reply);
     status.className = right ? "right" : "wrong";
     status.replaceChildren(verdict, " ", wording.content.cloneNode(true));
-  });
-  form.hidden = false;
+  };
+  button.addEventListener("click", check);
+  field.addEventListener("keydown", (event) => event.key === "Enter" && check());
+  field.addEventListener("input", () => status.replaceChildren());
+  box.hidden = false;
 }
+
+// The format is that of teaching/frames.py.
+const unpack = (packed) => {
+  const bytes = Uint8Array.from(atob(packed), (character) => character.charCodeAt(0));
+  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"))).json();
+};
+
+const followSliders = async (figure) => {
+  const { pieces, frames } = await unpack(figure.querySelector("script").textContent);
+  const sliders = [...figure.querySelectorAll("[type=range]")];
+  const refusal = figure.querySelector("[role=status]");
+  const still = figure.querySelector("img");
+  const moving = Object.assign(still.cloneNode(), { className: "moving" });
+  const show = () => {
+    let position = 0;
+    for (const slider of sliders) {
+      const values = JSON.parse(slider.dataset.values);
+      position = position * values.length + slider.valueAsNumber;
+      slider.nextElementSibling.textContent = values[slider.value];
+      slider.setAttribute("aria-valuetext", values[slider.value]);
+    }
+    const frame = frames[position];
+    const refused = figure.classList.toggle("refused", typeof frame === "string");
+    refusal.textContent = refused ? frame : "";
+    if (!refused) moving.src = `data:image/svg+xml,${encodeURIComponent(frame.map((at) => pieces[at]).join(""))}`;
+    const moved = sliders.some((slider) => slider.value !== slider.defaultValue);
+    moving.alt = moved ? `The figure at other settings. At the first ones: ${still.alt}` : still.alt;
+  };
+  sliders.forEach((slider) => slider.addEventListener("input", show));
+  show();
+  still.className = "still";
+  still.after(moving);
+  figure.classList.add("live");
+};
+if ("DecompressionStream" in window) document.querySelectorAll(".explorer").forEach(followSliders);

@@ -3,8 +3,13 @@
 // The contents stay open beside the text, and fold away where they would sit above it.
 const contents = document.querySelector("nav details");
 const wide = matchMedia("(min-width: 68rem)");
-const fitContents = () => { contents.open = wide.matches; };
+const fitContents = () => {
+  contents.open = wide.matches;
+  contents.querySelector("summary").tabIndex = wide.matches ? -1 : 0;
+};
 wide.addEventListener("change", fitContents);
+// Beside the text their title takes no clicks, so nothing else may shut them either.
+contents.addEventListener("toggle", () => { contents.open ||= wide.matches; });
 fitContents();
 
 // Mark the section that is being read.
