@@ -7,19 +7,40 @@ from hypothesis import settings
 
 from metalib import cache
 from metalib.cores import JOBS_VARIABLE
+from metalib.publishing.files import locked
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _leave_the_users_cache_alone(tmp_path_factory):
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """The folder of this run of the tests, in which parallel workers have theirs."""
     folder = tmp_path_factory.getbasetemp()
-    # Parallel workers have their folders in one place, and may as well share a cache.
-    shared = folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
+    return folder.parent if os.environ.get("PYTEST_XDIST_WORKER") else folder
+
+
+@pytest.fixture(scope="session")
+def once(shared_folder):
+    """`once(name, make)` is a folder that `make(folder)` fills once for all files and workers."""
+
+    def folder_of(name, make):
+        home = shared_folder / "once" / name
+        (home / "files").mkdir(parents=True, exist_ok=True)
+        with locked(home):
+            if not (home / "done").exists():
+                make(home / "files")
+                (home / "done").touch()
+        return home / "files"
+
+    return folder_of
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _leave_the_users_cache_alone(shared_folder):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(shared / "cache"))
-        if shared != folder:
+        patch.setenv("XDG_CACHE_HOME", str(shared_folder / "cache"))
+        if os.environ.get("PYTEST_XDIST_WORKER"):
             # The other cores are busy with other tests.
             patch.setenv(JOBS_VARIABLE, "1")
         yield

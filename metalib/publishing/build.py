@@ -32,8 +32,9 @@ def build(
 ) -> list[Path]:
     """Build the named reports, or all of them, and return their pages. The index is rewritten too.
 
-    A report whose inputs have not changed is skipped, and simulations and MCMC come from the
-    cache, unless `force` is given. `cluster` is the address of a Dask scheduler for simulations.
+    A report whose inputs have not changed is skipped, one whose code has not is set again without
+    running it, and simulations and MCMC come from the cache, unless `force` is given. `cluster`
+    is the address of a Dask scheduler for simulations.
 
     Raises InputError for a request that cannot be met, before anything runs, or for input that a
     notebook refuses. Raises FitError when a notebook fails, which leaves its previous report as it
@@ -96,27 +97,25 @@ def _render(
     """Each report's page and JSON, as its notebook finishes."""
     # Jupyter's packages take longer to import than a build with nothing to do takes in all.
     from metalib.publishing.article import arrange
-    from metalib.publishing.execute import Run
     from metalib.publishing.notebooks import check_markdown, for_report
     from metalib.publishing.parameters import declared, without_folders
     from metalib.publishing.render import report_html, report_json
-    from metalib.publishing.schedule import run_all
+    from metalib.publishing.reuse import with_outputs
 
-    values, runs = {}, {}
+    notebooks, values = {}, {}
     for name, source in sources.items():
-        notebook = for_report(source)
-        check_markdown(name, notebook)
-        defaults = {key: found.default for key, found in declared(name, notebook).items()}
+        notebooks[name] = for_report(source)
+        check_markdown(name, notebooks[name])
+        defaults = {key: own.default for key, own in declared(name, notebooks[name]).items()}
         values[name] = defaults | given[name]
         if quick and "quick" in defaults:
             values[name]["quick"] = True
-        runs[name] = Run(name, notebook, values[name], settings)
-    with closing(run_all(runs, int(settings[JOBS_VARIABLE]))) as finished:
+    with closing(with_outputs(notebooks, values, settings)) as finished:
         for name, executed in finished:
             try:
                 article = arrange(executed)
                 shown = without_folders(values[name] | (article.record or {}).get("used", {}))
-                contents = report_html(article, shown), report_json(article, shown)
+                contents = report_html(article, shown, name=name), report_json(article, shown)
             except FitError as error:
                 raise FitError(f"{name} could not be set as a page: {error}") from None
             yield name, contents

@@ -20,7 +20,7 @@ def surroundings() -> str:
         if path.is_file() and path.suffix != ".pyc" and resources.NOTEBOOKS not in path.parents
     }
     # The folders' names hold the versions, and listing them is far quicker than reading them.
-    packages = {found.name for entry in sys.path for found in Path(entry).glob("*.dist-info")}
+    packages = {info.name for entry in sys.path for info in Path(entry).glob("*.dist-info")}
     return cache.digest(cache.files_digest(sorted(files)), sys.version, sorted(packages))
 
 

@@ -33,13 +33,13 @@ def faults(tab, path):
     tab.goto(path.as_uri())
     tab.evaluate(UNFOLD)
     tab.evaluate("document.fonts.ready.then(() => null)")
-    found = {
+    by_kind = {
         "latex": tab.evaluate(FIND_LATEX),
         "sideways": tab.evaluate(OVERHANG),
         "requests": [url for url in requests[1:] if not url.startswith("data:")],
         "script": errors,
     }
-    return {kind: fault for kind, fault in found.items() if fault}
+    return {kind: fault for kind, fault in by_kind.items() if fault}
 
 
 @pytest.mark.parametrize("name", ["specimen.html", "index.html"])
@@ -90,7 +90,9 @@ def test_a_tap_enlarges_a_figure_within_its_box(tab, specimen):
 def test_print_unfolds_tables_and_leaves_out_folded_code(tab, specimen):
     tab.goto((specimen.out / "specimen.html").as_uri())
     assert "Events" not in tab.inner_text("#tab-long")
+    assert "Scenario 47" not in tab.inner_text(".ledger")
     tab.emulate_media(media="print")
     assert "Events" in tab.inner_text("#tab-long")
+    assert "Scenario 47" in tab.inner_text(".ledger")
     assert tab.locator("details.code:visible").count() == 0
     assert tab.locator("pre.code:visible").count() == 1

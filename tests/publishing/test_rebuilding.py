@@ -4,14 +4,16 @@ import shutil
 from pathlib import Path
 
 import pytest
+from nbformat.v4 import new_code_cell, new_notebook
 
 from metalib import FitError, cache, resources
 from metalib.publishing import build as command
+from metalib.publishing.reuse import _LastRun
 
 SIMULATION = """
     from metalib.simulation import ProportionsScenario, simulate
-    found = simulate([ProportionsScenario(5, 0.0, 0.3)], replications=10, seed=seed, jobs=1)
-    page.say(f"The bias is {found.value[0]}.")
+    results = simulate([ProportionsScenario(5, 0.0, 0.3)], replications=10, seed=seed, jobs=1)
+    page.say(f"The bias is {results.value[0]}.")
 """
 
 
@@ -103,6 +105,38 @@ def test_after_an_edit_to_prose_the_simulation_comes_from_the_cache(project, mon
     assert b"Our bias" in from_cache["rates.html"]
     assert build(force=True)
     assert project.files() == from_cache
+
+
+def test_after_an_edit_to_markdown_alone_nothing_runs(project):
+    def runs(opening="# %% [markdown]\n# # A synthetic report\n\n# %%\n", **options):
+        project.write("print(open('runs', 'a').write('x'), 'letter')", opening=opening)
+        project.build(**options)
+        return len(Path("runs").read_text())
+
+    assert runs() == 1
+    revised = "# %% [markdown]\n# # Revised\n\n# %% [markdown]\n# A new cell.\n\n# %%\n"
+    assert runs(opening=revised) == 1
+    reused = project.files()
+    assert b"A new cell." in reused["rates.html"]
+    assert runs(opening=revised, force=True) == 2
+    assert project.files() == reused
+
+
+@pytest.mark.parametrize("change", ["code", "parameter", "data", "library", "order"])
+def test_outputs_are_not_reused_after_any_other_change(change):
+    def last_run(changed=False):
+        choice = change if changed else ""
+        Path("studies.csv").write_text(str(choice == "data"))
+        cells = [new_code_cell(f"x = {choice == 'code'}"), new_code_cell("x")]
+        notebook = new_notebook(cells=cells[::-1] if choice == "order" else cells)
+        values = {"data": "studies.csv", "seed": choice == "parameter"}
+        return _LastRun.of("rates", notebook, values, str(choice == "library")), notebook
+
+    first, notebook = last_run()
+    first.keep(notebook)
+    assert last_run()[0].restore(notebook)
+    second, notebook = last_run(changed=True)
+    assert not second.restore(notebook)
 
 
 def test_an_unexplained_difference_fails_a_skipped_report_too(project, capfd):

@@ -28,7 +28,7 @@ markSection();
 const PRINTED_WIDTH = 620;
 let unfolded = [];
 addEventListener("beforeprint", () => {
-  unfolded = [...document.querySelectorAll("details.printed:not([open])")];
+  unfolded = [...document.querySelectorAll("details:is(.printed, .entries):not([open])")];
   unfolded.forEach((fold) => { fold.open = true; });
   for (const table of document.querySelectorAll(".ruled table")) {
     table.style.cssText = "width: min-content; zoom: 1";

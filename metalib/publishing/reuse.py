@@ -1,0 +1,84 @@
+"""The outputs of a notebook's last run, which serve again for as long as its code is the same."""
+
+import sys
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from nbformat import NotebookNode
+
+from metalib import cache
+from metalib.cores import JOBS_VARIABLE
+from metalib.publishing import freshness
+
+
+def with_outputs(
+    notebooks: Mapping[str, NotebookNode],
+    values: Mapping[str, Mapping[str, object]],
+    settings: Mapping[str, str],
+) -> Generator[tuple[str, NotebookNode], None, None]:
+    """Yield each notebook with its outputs, and run only those whose code or inputs have changed.
+
+    `values` are each one's parameters, and `settings` the environment variables of the kernels.
+    """
+    around, changed = freshness.surroundings(), {}
+    for name, notebook in notebooks.items():
+        last = _LastRun.of(name, notebook, values[name], around)
+        if not settings[cache.REFRESH_VARIABLE] and last.restore(notebook):
+            print(f"{name}: the code is unchanged, so its outputs are reused", file=sys.stderr)
+            yield name, notebook
+        else:
+            changed[name] = last
+    if not changed:
+        return
+    # papermill takes longer to import than all the pages take to set.
+    from metalib.publishing.execute import Run
+    from metalib.publishing.schedule import run_all
+
+    runs = {name: Run(name, notebooks[name], values[name], settings) for name in changed}
+    with closing(run_all(runs, int(settings[JOBS_VARIABLE]))) as finished:
+        for name, executed in finished:
+            # A file that was edited during the run may have been read before or after.
+            now = _LastRun.of(name, notebooks[name], values[name], freshness.surroundings())
+            if now == changed[name]:
+                now.keep(executed)
+            yield name, executed
+
+
+@dataclass(frozen=True)
+class _LastRun:
+    """A notebook has one entry for each set of parameters, so edits do not fill the cache."""
+
+    entry: Path
+    inputs: str
+
+    @classmethod
+    def of(
+        cls, name: str, notebook: NotebookNode, values: Mapping[str, object], around: str
+    ) -> "_LastRun":
+        """Where its outputs are kept, and a digest of all that they depend on."""
+        code = repr([cell.source for cell in _code_cells(notebook)])
+        entry = cache.results_folder() / cache.digest("outputs", name, sorted(values.items()))
+        return cls(entry, freshness.stamp_for(code, values, around).name)
+
+    def restore(self, notebook: NotebookNode) -> bool:
+        """Give the notebook its outputs, if they are there."""
+        inputs, outputs = cache.load(self.entry) or (None, [])
+        if inputs != self.inputs:
+            return False
+        for cell, own in zip(_code_cells(notebook), outputs, strict=True):
+            cell.outputs = own
+        return True
+
+    def keep(self, executed: NotebookNode) -> None:
+        """Store the outputs of a run that reached its end."""
+        cache.store(self.entry, (self.inputs, [cell.outputs for cell in _code_cells(executed)]))
+
+
+def _code_cells(notebook: NotebookNode) -> list[NotebookNode]:
+    return [
+        cell
+        for cell in notebook.cells
+        if cell.cell_type == "code" and "injected-parameters" not in cell.metadata.get("tags", [])
+    ]
