@@ -3,10 +3,20 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: reports test test-release test-install test-wheels lint benchmark install
+CONDA ?= conda
+
+.PHONY: conda reports test test-release test-install test-wheels lint benchmark install
 
 reports: $(INSTALLED)
 	$(BIN)/metalib build $(ARGS)
+
+# Creates the conda environment in .conda, and builds one report with it. CONDA=micromamba works too.
+conda: .conda/installed
+	$(CONDA) run --prefix "$(CURDIR)/.conda" metalib build hypertension_borrowing --out .conda/reports
+
+.conda/installed: environment.yml
+	$(CONDA) env create --yes --prefix "$(CURDIR)/.conda" --file environment.yml
+	touch $@
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses auto --dist worksteal $(ARGS)

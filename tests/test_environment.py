@@ -11,11 +11,15 @@ ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 
 
-def test_conda_adds_only_python_and_pip_to_this_package():
-    python, pip, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    extras = ",".join(PROJECT["optional-dependencies"])
-    assert (python, pip) == (f"python{PROJECT['requires-python']}", "pip")
-    assert by_pip == {"pip": ["--constraint constraints.txt", f"--editable .[{extras}]"]}
+def test_conda_installs_the_stack_within_the_same_bounds():
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    python, *by_conda, pip, by_pip = environment["dependencies"]
+    extras = PROJECT["optional-dependencies"]
+    assert (python, pip) == (f"python={PROJECT['requires-python'].removeprefix('>=')}", "pip")
+    assert by_pip == {"pip": [f"--editable .[{','.join(extras)}]"]}
+    named_alike = {line.replace("_", "-").replace("-base", "") for line in by_conda}
+    left_to_pip = named_alike ^ {*PROJECT["dependencies"], *extras["cluster"]}
+    assert {Requirement(line).name for line in left_to_pip} == {"math-core"}
 
 
 def test_every_dependency_has_a_lower_bound_for_ci_to_try():
