@@ -168,6 +168,23 @@ class MultilevelLikelihood:
         between, within = diagonals(fit.between).T[..., None, None, None]
         return self.sampling_covariances(rows) + between + within * np.eye(rows.shape[1])
 
+    def row_estimates(self, fit: Fit) -> tuple[Array, Array, Array]:
+        """Each row's weight W 1, and the empirical Bayes mean and variance of its true value."""
+        weights, means, variances = np.empty((3, *self.estimates.shape))
+        for rows in rows_by_size(self.studies):
+            design, sampling = self.design[rows, 0], self.sampling_covariances(rows)
+            inverse = np.linalg.inv(self.covariances(fit, rows))
+            observed = self.estimates[:, rows, None]
+            residuals = observed - design @ fit.coefficients[:, None, :, None]
+            # A true value is its estimate less its sampling error, whose mean is S W (y − X β).
+            share = sampling @ inverse
+            by_mean = share @ design
+            left = sampling - share @ sampling
+            left += by_mean @ fit.coefficient_covariance[:, None] @ by_mean.mT
+            weights[:, rows], variances[:, rows] = inverse.sum(-1), np.maximum(diagonals(left), 0)
+            means[:, rows] = (observed - share @ residuals)[..., 0]
+        return weights, means, variances
+
     def derivatives(self, parameters: Array, rows: Array) -> Derivatives:
         """The log-likelihood, with β profiled out, and its exact derivatives."""
         blocks = slices(len(rows), _BLOCK // self.design.size)

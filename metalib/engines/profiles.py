@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from metalib.engines.arrays import Array, correlations, outer
 from metalib.engines.likelihood import Fit, Likelihood
-from metalib.engines.structures import Embedded, HeldCorrelation
+from metalib.engines.structures import Embedded, HeldCorrelation, spread_of_starts
 
 
 @dataclass(frozen=True)
@@ -98,16 +98,29 @@ def profile_of_mean(likelihood: Likelihood, fit: Fit, contrast: Array) -> Profil
     return Profile(fit, fit.coefficients @ contrast, se, refit)
 
 
-def profile_of_sd(likelihood: Likelihood, fit: Fit) -> Profile:
-    """The profile of τ, in a model with one random effect."""
+def profile_of_sd(likelihood: Likelihood, fit: Fit, effect: int = 0) -> Profile:
+    """The profile of one random effect's τ, in a diagonal or an unstructured covariance."""
+    structure, (typical, small, large) = likelihood.structure, likelihood.spreads()
+    starts = fit.parameters[None]
+    if structure.size > 1:
+        # With this effect first, the first parameter is its SD.
+        inner, positions = structure, tuple(range(structure.dimension))
+        if isinstance(structure, Embedded):
+            inner, positions = structure.inner, structure.positions
+        order = (effect, *(other for other in positions if other != effect))
+        structure = Embedded(structure.dimension, inner, order)
+        fitted = fit.between + 1e-4 * outer(typical) * np.eye(structure.dimension)
+        others = spread_of_starts(structure, typical, small, large)
+        starts = np.concatenate([structure.parameters_near(fitted)[None], others])
 
     def refit(values: Array, rows: Array, thorough: bool) -> Fit:
-        return likelihood.take(rows).fit(values[None, :, None], held=np.array([True]))
+        chosen = starts[: None if thorough else 1, rows]
+        chosen[..., 0] = values
+        held = np.arange(structure.size) == 0
+        return likelihood.take(rows).with_structure(structure).fit(chosen, held)
 
-    estimate = np.abs(fit.parameters[:, 0])
-    mean = likelihood.design[:, 0].mean(0)
-    scale = np.sqrt(mean @ fit.coefficient_covariance @ mean)
-    return Profile(fit, estimate, scale, refit, (0, np.inf))
+    estimate = np.sqrt(fit.between[:, effect, effect])
+    return Profile(fit, estimate, typical[:, effect] / np.sqrt(len(likelihood.design)), refit, (0, np.inf))
 
 
 def profile_of_correlation(likelihood: Likelihood, fit: Fit, order: tuple[int, ...]) -> Profile:

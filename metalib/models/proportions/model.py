@@ -81,14 +81,14 @@ class _Fitted(FittedModel):
                 row @ self.fit.coefficient_covariance[0] @ row
             )
             profile = self.profile(row)
-            if self.robust:
+            if self.uses_jackknife:
                 # One refit usually shows that the profile interval is inside, and spares a search.
                 deviance = profile.deviance(np.array(found[2:]), np.zeros(2, dtype=int))
                 if (deviance >= inflation * critical_value(self.level) ** 2).all():
                     return found
             self._limits[key] = profile.limits(self.level, inflation)[0].tolist()
         lower, upper = self._limits[key]
-        if self.robust:
+        if self.uses_jackknife:
             lower, upper = np.minimum(lower, found.lower), np.maximum(upper, found.upper)
         return found._replace(lower=float(lower), upper=float(upper))
 
@@ -367,7 +367,7 @@ def _exact_result(
 
 def _definitions(model: str, fitted: _Fitted) -> tuple[str, ...]:
     intervals = "Intervals are Wald's; that of tau2 is taken on the log scale."
-    if fitted.robust:
+    if fitted.uses_jackknife:
         tau2 = "from the profile likelihood" if fitted.profiled else "taken on the log scale"
         intervals = f"{interval_definition(fitted.interval, True)}; that of tau2 is {tau2}."
     elif fitted.profiled:

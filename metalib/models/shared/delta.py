@@ -24,13 +24,17 @@ class Delta:
         points = np.vstack([centre, centre + steps, centre - steps])
         self.coefficients, self.parameters = points[:, :size], points[:, size:]
 
-    def se_under(self, covariance: Array, values: Array) -> Array:
-        """The SE of a quantity if the estimates had another covariance."""
+    def gradient(self, values: Array) -> Array:
+        """A quantity's derivatives in the coefficients and then the parameters."""
         up, down = values[1:].reshape(2, -1, *values.shape[1:])
         with np.errstate(divide="ignore", invalid="ignore"):
             by_axis = np.where(self._lengths > 1e-7, self._axes / self._lengths, 0)
             by_axis = np.where(self._sds[:, None] > 0, by_axis / self._sds[:, None], 0)
-        gradient = np.tensordot(by_axis, (up - down) / (2 * _STEP), 1)
+        return np.tensordot(by_axis, (up - down) / (2 * _STEP), 1)
+
+    def se_under(self, covariance: Array, values: Array) -> Array:
+        """The SE of a quantity if the estimates had another covariance."""
+        gradient = self.gradient(values)
         return np.sqrt(np.abs((gradient * np.tensordot(covariance, gradient, 1)).sum(0)))
 
     @staticmethod

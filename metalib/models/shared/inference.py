@@ -15,6 +15,8 @@ from scipy.special import (
     chdtri,
     expit,
     fdtri,
+    gammainccinv,
+    gammaincinv,
     logit,
     ndtri,
     stdtrit,
@@ -24,6 +26,16 @@ from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit
 from metalib.errors import FitError
 from metalib.models.shared.estimate import Convergence, Estimate
+
+_INTERVAL_DEFINITIONS = {
+    "t": "from a t distribution",
+    "small_sample": "small-sample intervals (the wider of the model's own and a t interval from a "
+    "jackknife over studies, times √(k / (k − 1)) for k studies)",
+    "hartung_knapp": "Hartung and Knapp's",
+    "modified_hartung_knapp": "Hartung and Knapp's, modified so that no standard error is below "
+    "the model's",
+    "robust": "cluster-robust (CR2), from t with Satterthwaite's degrees of freedom",
+}
 
 
 def critical_value(level: float, df: float = math.inf) -> float:
@@ -93,12 +105,8 @@ def prediction_variance(between: Array | float, sampling: Array | float, studies
 
 def interval_definition(interval: str, clustered: bool) -> str:
     """What kind of interval a pooled value has."""
-    if interval == "small_sample" or clustered:
-        return (
-            "Intervals are small-sample intervals (the wider of the model's own and a t interval "
-            "from a jackknife over studies)"
-        )
-    return f"Intervals are {'from a t distribution' if interval == 't' else 'Wald intervals'}"
+    rule = "small_sample" if clustered and interval != "robust" else interval
+    return f"Intervals are {_INTERVAL_DEFINITIONS.get(rule, 'Wald intervals')}"
 
 
 def log_wald_limits(
@@ -141,6 +149,19 @@ def as_ratio(logarithm: Estimate) -> Estimate:
     with np.errstate(over="ignore"):
         ratio, _, lower, upper = map(float, np.exp(logarithm))
     return Estimate(ratio, ratio * logarithm.se, lower, upper)
+
+
+def as_correlation(z: Estimate) -> Estimate:
+    """Fisher's z as a correlation, with the delta-method SE and the transformed limits."""
+    correlation, _, lower, upper = map(float, np.tanh(z))
+    return Estimate(correlation, (1 - correlation**2) * z.se, lower, upper)
+
+
+def exact_rate_limits(events: Array, times: Array, level: float) -> tuple[Array, Array]:
+    """Garwood's limits for events in person-time (1936, Biometrika 28:437)."""
+    tail = (1 - level) / 2
+    lower = np.where(events > 0, gammaincinv(events, tail), 0)
+    return lower / times, gammainccinv(events + 1, tail) / times
 
 
 def exact_limits(events: Array, totals: Array, level: float) -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ from metalib.models.shared.inference import (
     wald,
 )
 from metalib.models.shared.result import Estimate
+from metalib.notes import Note
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +46,7 @@ class JointModel(FittedModel):
 
     @property
     def mean_covariance(self) -> Array:
-        return self.of_means(self.covariance)
+        return self.of_means(self.covariance if self.adjusted is None else self.adjusted)
 
     @property
     def between(self) -> Array:
@@ -66,6 +67,19 @@ class JointModel(FittedModel):
             for at, term in enumerate(self.covariates.terms(self.names).values())
         }
 
+    def robust_cautions(self) -> list[Note]:
+        """A note on each pooled value or coefficient whose robust interval cannot be trusted."""
+        if self.interval != "robust":
+            return []
+        terms = self.covariates.terms(self.names).values()
+        contrasts = {f"mean[{name}]": row for name, row in zip(self.names, self._pooling, strict=True)}
+        contrasts |= zip(terms, np.eye(len(terms)), strict=True)
+        return [
+            Note("caution", f"The robust interval of {term} cannot be trusted: {doubt}.", robust=term)
+            for term, row in contrasts.items()
+            if (doubt := self.robust_doubt(row[None]))
+        ]
+
     def new_study(self, outcome: int) -> Estimate:
         """The prediction interval of one outcome."""
         values, between = self.nearby[0][:, outcome], self.between[outcome, outcome]
@@ -85,19 +99,19 @@ class JointModel(FittedModel):
         if not self.informs_rho(first, second):
             return Estimate()
         estimate, se = Delta.scalar(correlations(self.nearby[1])[:, first, second])
-        found = Estimate(estimate)
+        rho = Estimate(estimate)
         if abs(abs(estimate) - 1) < 1e-10:
-            found = Estimate(math.copysign(1, estimate))
+            rho = Estimate(math.copysign(1, estimate))
         elif abs(estimate) < 1 and self.fit.parameters.size:
             margin = critical_value(self.level) * se / (1 - estimate**2)
-            found = Estimate(
+            rho = Estimate(
                 estimate, se, *np.tanh(np.arctanh(estimate) + np.array([-margin, margin])).tolist()
             )
         if interval == "profile" and not math.isnan(estimate):
             profile = self.rho_profile(first, second)
-            lower, upper = profile.limits(self.level, self.covariates.inflation)[0].tolist()
-            found = found._replace(lower=lower, upper=upper)
-        return found
+            lower, upper = profile.limits(self.level, self.inflation)[0].tolist()
+            rho = rho._replace(lower=lower, upper=upper)
+        return rho
 
     def rho_profile(self, first: int, second: int) -> Profile:
         varying = self._free_correlations
@@ -119,11 +133,15 @@ class JointModel(FittedModel):
         shape = self.mean_covariance[block]
         if prediction:
             # The covariance can be too small in either of two directions, hence √(2k) for √k.
-            studies = 2 * self.studies(pair) if self.robust else 0
+            studies = 2 * self.studies(pair) if self.uses_jackknife else 0
             shape = prediction_variance(self.between[block], shape, studies)
         df = spare if prediction or self.interval == "t" else math.inf
+        if self.adjusted is not None and not prediction:
+            df = self.degrees_of_freedom(self.nearby[0][:, pair], pair)
+            # A robust covariance is like a sample's, so its region is Hotelling's.
+            shape = shape * ((df + 1) / df if self.interval == "robust" else 1)
         shape = shape * joint_critical_value(self.level, 2, df) ** 2
-        if self.robust and not prediction:
+        if self.uses_jackknife and not prediction:
             hotelling = (
                 joint_critical_value(self.level, 2, spare) ** 2 * (spare + 1) / max(spare, 1)
             )
@@ -159,7 +177,7 @@ class JointModel(FittedModel):
             return None
         structure = Embedded(len(self.names), Diagonal(len(varying)), varying)
         statistic = likelihood_ratio(self.fit, self.likelihood.with_structure(structure))
-        return statistic / self.covariates.inflation, df
+        return statistic / self.inflation, df
 
     def tests_by_outcome(self) -> dict[tuple[str, str], Test]:
         """Each term's test on "all" outcomes and, if there are several, on each."""

@@ -16,7 +16,10 @@ Information = Literal["least_squares", "observed"]
 RhoInterval = Literal["profile", "wald"]
 Correct = Literal["zeros", "all"]
 PriorCorrelation = Literal["spherical", "uniform"]
+HartungKnapp = Literal["hartung_knapp", "modified_hartung_knapp"]
+Tau2Interval = Literal["wald", "q_profile", "profile"]
 INTERVALS: tuple[Interval, ...] = get_args(Interval)
+HARTUNG_KNAPP: tuple[HartungKnapp, ...] = get_args(HartungKnapp)
 
 
 def choose(name: str, value: object, choices: Iterable[str]) -> Any:
