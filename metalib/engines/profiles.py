@@ -120,7 +120,9 @@ def profile_of_sd(likelihood: Likelihood, fit: Fit, effect: int = 0) -> Profile:
         return likelihood.take(rows).with_structure(structure).fit(chosen, held)
 
     estimate = np.sqrt(fit.between[:, effect, effect])
-    return Profile(fit, estimate, typical[:, effect] / np.sqrt(len(likelihood.design)), refit, (0, np.inf))
+    return Profile(
+        fit, estimate, typical[:, effect] / np.sqrt(len(likelihood.design)), refit, (0, np.inf)
+    )
 
 
 def profile_of_correlation(likelihood: Likelihood, fit: Fit, order: tuple[int, ...]) -> Profile:

@@ -154,8 +154,13 @@ def check_single_values(values: Mapping[str, object]) -> None:
             raise InputError(f"Give one value of {name!r}, not {value!r}.")
 
 
-def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered") -> Covariates:
-    """Apply a formula such as "year + C(setting)". Rows with a blank in it are left out."""
+def covariates_of(
+    table: StudyTable, formula: str | None, rows: str = "clustered", multilevel: bool = False
+) -> Covariates:
+    """Apply a formula such as "year + C(setting)". Rows with a blank in it are left out.
+
+    With `multilevel`, the model itself allows for rows that share a study, so they get no note.
+    """
     if not isinstance(formula, str | None):
         raise InputError(f"A formula is text, such as 'year + setting', not {formula!r}.")
     plain = formula is None or formula.strip(" ~") in ("", "1")
@@ -172,6 +177,7 @@ def covariates_of(table: StudyTable, formula: str | None, rows: str = "clustered
     if frame.empty:
         raise InputError(f"{table.source}: no study reports every covariate.{left_out}")
     clusters, shared = _clusters(table, frame, columns, choose("rows", rows, get_args(Rows)))
+    shared = () if multilevel else shared
     everyone = Covariates(
         frame, np.ones((len(frame), 1)), clusters, table.source, notes=shared, left_out=left_out
     )
@@ -234,6 +240,8 @@ def _clusters(
         "once, by a jackknife over studies, while the estimates weight every row. If each row is a "
         "study of its own, set rows to independent."
     )
+    if table.kind == "outcomes" and len(table.outcomes) == 1:
+        text += " For a three-level model, which weights the studies better, set it to multilevel."
     notes, by_study = [Note("assumption", text, rows=rows)], frame.groupby(clusters)
     for column in columns:
         varying = by_study.study.first()[by_study[column].nunique() > 1]

@@ -6,8 +6,8 @@ docs/intervals.md gives each rule, and its coverage in simulations.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from operator import methodcaller
 from functools import cached_property, partial
+from operator import methodcaller
 
 import numpy as np
 from scipy.linalg import block_diag, eigvalsh, null_space
@@ -16,13 +16,11 @@ from scipy.special import fdtrc
 from metalib.engines.arrays import Array, diagonals, outer
 from metalib.engines.jackknife import study_covariances, sums_by_study
 from metalib.engines.likelihood import Fit, Likelihood
-from metalib.engines.normal import NormalLikelihood
 from metalib.engines.multilevel import MultilevelLikelihood
+from metalib.engines.normal import NormalLikelihood
 from metalib.engines.robust import Sandwich, residual_squares
-from metalib.errors import InputError
 from metalib.models.shared.covariate_tests import FEWEST_ROBUST_DF
 from metalib.models.shared.covariate_tests import Test as Test
-from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.estimate import Estimate
@@ -34,6 +32,7 @@ from metalib.models.shared.inference import (
     variance_estimate,
     wald,
 )
+from metalib.models.shared.options import HARTUNG_KNAPP
 
 Outcomes = Sequence[int] | None
 """The positions of the outcomes that a quantity depends on; None stands for all."""
@@ -67,6 +66,12 @@ class FittedModel:
     def uses_jackknife(self) -> bool:
         """Whether intervals follow the small-sample rule, as they do if rows share a study."""
         return self.interval == "small_sample" or (self.clustered and self.interval != "robust")
+
+    robust = uses_jackknife
+
+    @property
+    def tests_by_wald(self) -> bool:
+        return self.adjusted is not None
 
     def studies(self, outcomes: Outcomes = None) -> int:
         """The fewest studies that inform one of these outcomes."""
@@ -201,14 +206,15 @@ class FittedModel:
         return {term: self.test(kept) for term, kept in self.restrictions().items() if term}
 
     def test(self, kept: Array) -> Test:
-        """Test that the coefficients lie in the span of `kept`, in the way that suits the interval.
+        """Test that the coefficients lie in the span of `kept`, as suits the interval."""
+        return self.wald_test(kept) if self.tests_by_wald else self.likelihood_ratio_test(kept)
 
-        For a likelihood ratio, both models are fitted by ML. Where rows share a study, it is
-        divided by the larger mean design effect of the two covariances in `jackknifed`, and both p
-        values are from F.
+    def likelihood_ratio_test(self, kept: Array) -> Test:
+        """Both models are fitted by ML.
+
+        Where rows share a study, the statistic is divided by the larger mean design effect of the
+        two covariances in `jackknifed`, and both p values are from F.
         """
-        if self.adjusted is not None:
-            return self.wald_test(kept)
         size, df = len(kept), len(kept) - kept.shape[1]
         statistic = likelihood_ratio(self._by_ml, self._with_design(self.likelihood.design @ kept))
         if self.clustered:
@@ -244,21 +250,6 @@ class FittedModel:
             spare, doubt = self.robust_df(contrasts), self.robust_doubt(contrasts)
             test = test._replace(method="robust", f=f, residual_df=spare, doubt=doubt)
         return test._replace(p_small_sample=float(fdtrc(df, test.residual_df, test.f)))
-
-    def check_interval(self) -> None:
-        """Refuse an interval that this likelihood, or these rows, cannot give."""
-        is_normal = isinstance(self.likelihood, NormalLikelihood | MultilevelLikelihood)
-        if self.interval in (*HARTUNG_KNAPP, "robust") and not is_normal:
-            raise InputError(
-                f"interval cannot be {self.interval} for a model of the counts, as it needs each "
-                "study's estimate and residual. Use small_sample, or set model to normal."
-            )
-        if self.interval in HARTUNG_KNAPP and self.covariates.clustered:
-            raise InputError(
-                f"{self.covariates.source} has rows that share a study, and Hartung and Knapp's "
-                "interval cannot allow for that. Leave out interval, or set rows to independent if "
-                "each row is a study of its own."
-            )
 
     def tau2_without_covariates(self) -> Array:
         """Each random effect's variance in the same rows, by the same method, with means alone."""
@@ -298,7 +289,7 @@ class FittedModel:
 
     @cached_property
     def _by_ml(self) -> Fit:
-        if isinstance(self.likelihood, NormalLikelihood):
+        if isinstance(self.likelihood, NormalLikelihood | MultilevelLikelihood):
             return self._with_design(self.likelihood.design).fit()
         return self.fit
 

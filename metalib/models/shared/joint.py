@@ -72,10 +72,14 @@ class JointModel(FittedModel):
         if self.interval != "robust":
             return []
         terms = self.covariates.terms(self.names).values()
-        contrasts = {f"mean[{name}]": row for name, row in zip(self.names, self._pooling, strict=True)}
+        contrasts = {
+            f"mean[{name}]": row for name, row in zip(self.names, self._pooling, strict=True)
+        }
         contrasts |= zip(terms, np.eye(len(terms)), strict=True)
         return [
-            Note("caution", f"The robust interval of {term} cannot be trusted: {doubt}.", robust=term)
+            Note(
+                "caution", f"The robust interval of {term} cannot be trusted: {doubt}.", robust=term
+            )
             for term, row in contrasts.items()
             if (doubt := self.robust_doubt(row[None]))
         ]
@@ -180,13 +184,15 @@ class JointModel(FittedModel):
         return statistic / self.inflation, df
 
     def tests_by_outcome(self) -> dict[tuple[str, str], Test]:
-        """Each term's test on "all" outcomes and, if there are several, on each."""
+        """Each term's likelihood-ratio test on "all" outcomes and, of several, on each."""
         tests, whole = {}, np.eye(len(self.row))
+        test_of = self.likelihood_ratio_test if self.tests_by_wald else self.test
         for term, test in self.covariate_tests.items():
-            tests[term, "all"], kept = test, self.covariates.restrictions()[term]
+            tests[term, "all"] = test_of(self.restrictions()[term]) if self.tests_by_wald else test
+            kept = self.covariates.restrictions()[term]
             for name in self.names if len(self.names) > 1 else ():
                 blocks = (kept if other == name else whole for other in self.names)
-                tests[term, name] = self.test(block_diag(*blocks))
+                tests[term, name] = test_of(block_diag(*blocks))
         return tests
 
     def informs_rho(self, first: int, second: int) -> bool:
