@@ -49,6 +49,13 @@ class Choice(NamedTuple):
     correct: str | None = None
     notes: tuple[Note, ...] = ()
 
+    @property
+    def settled(self) -> dict[str, str]:
+        """The options with which a part of the table is treated alike, whatever its cells."""
+        if self.model != "normal":
+            return {"model": self.model}
+        return {"model": "normal", "correct": self.correct} if self.correct else {}
+
 
 @dataclass(frozen=True, eq=False)
 class Arms:
@@ -62,7 +69,7 @@ class Arms:
     @classmethod
     def of(cls, table: StudyTable, frame: pd.DataFrame | None = None) -> Self | None:
         """The arms of a table, or of some of its rows; None unless it has arms of counts."""
-        if table.effect not in EFFECTS_OF["normal"]:
+        if getattr(table, "effect", "") not in EFFECTS_OF["normal"]:
             return None
         frame = table.frame if frame is None else frame
         parts = ("events", "time" if table.effect == "IRR" else "total")
@@ -384,8 +391,8 @@ def _omission_note(arms: Arms) -> list[Note]:
         return []
     has_events = np.nansum(arms.counts[arms.uninformative][..., 0]) > 0
     text = (
-        f"A study in which nobody{' or everybody' if has_events else ''} had the event says nothing "
-        f"about a ratio, and has no weight: {listed(arms.labels[rows], 20)}."
+        f"A study in which nobody{' or everybody' if has_events else ''} had the event says "
+        f"nothing about a ratio, and has no weight: {listed(arms.labels[rows], 20)}."
     )
     return [Note("omission", text, rows=list(arms.labels[rows]))]
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,12 @@ from metalib.models.outcomes.result import OutcomesResult as OutcomesResult
 from metalib.models.outcomes.result import pooled_terms
 from metalib.models.shared import heterogeneity
 from metalib.models.shared.covariates import Covariates, covariates_of
-from metalib.models.shared.inference import convergence_of, interval_definition, with_errors_from
+from metalib.models.shared.inference import (
+    convergence_of,
+    fit_by,
+    interval_definition,
+    with_errors_from,
+)
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.joint_result import cautions
 from metalib.models.shared.options import (
@@ -33,10 +38,11 @@ from metalib.models.shared.options import (
     choose,
     refuse_unused,
 )
+from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.within_study import WithinStudy
 from metalib.notes import Note
-from metalib.tables import FISHER_Z, StudyTable, check
+from metalib.tables import StudyTable, check
 from metalib.words import joined, listed
 
 _Method = Literal["REML", "ML", "DL", "common"]
@@ -45,6 +51,7 @@ _FROM_RESIDUALS = (*HARTUNG_KNAPP, "robust")
 _TRIAL_CORRELATIONS = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 
 
+@refittable
 def fit_outcomes(
     table: pd.DataFrame,
     *,
@@ -58,7 +65,7 @@ def fit_outcomes(
     rows: Rows | Literal["multilevel"] = "clustered",
     se: Information = "least_squares",
     rho_interval: RhoInterval | None = None,
-    tau2_interval: Tau2Interval = "wald",
+    tau2_interval: Tau2Interval | None = None,
     correction: float | None = None,
     correct: arms.Correct | None = None,
 ) -> OutcomesResult:
@@ -87,7 +94,7 @@ def fit_outcomes(
             "multilevel" fits a variance between a study's rows as well as one between studies.
         se: "least_squares" takes Σ as known; "observed" uses the observed information.
         rho_interval: "profile" (the default for two outcomes) or "wald".
-        tau2_interval: "wald", "q_profile" or "profile". The last two give I² an interval too.
+        tau2_interval: "wald" (the default), or "q_profile" or "profile", which give I² limits too.
         correction: what the normal model adds to each cell of two arms; 0.5 by default.
         correct: where it adds it: "zeros" (studies with an empty cell), "all", or "treatment_arm",
             which shares it by the arms' sizes and gives no ratio to a study without events.
@@ -101,15 +108,17 @@ def fit_outcomes(
     interval = choose("interval", interval, (*INTERVALS, *_FROM_RESIDUALS))
     rows = choose("rows", rows, (*get_args(Rows), "multilevel"))
     se = choose("se", se, get_args(Information))
-    tau2_interval = choose("tau2_interval", tau2_interval, get_args(Tau2Interval))
+    tau2_interval = choose("tau2_interval", tau2_interval or "wald", get_args(Tau2Interval))
     check_level(level)
-    if method == "DL" or interval in _FROM_RESIDUALS or rows == "multilevel":
-        others = "DL, three levels, or Hartung-Knapp or robust intervals"
-        refuse_unused(others, se=se if se == "observed" else None)
+    observed = se if se == "observed" else None
+    if method == "DL":
+        refuse_unused("DL, which has no likelihood", se=observed)
+    if interval in _FROM_RESIDUALS or rows == "multilevel":
+        refuse_unused("three levels, or to Hartung-Knapp or robust intervals", se=observed)
 
     needs_normal = interval in _FROM_RESIDUALS or tau2_interval == "q_profile"
     needs_normal |= rows == "multilevel" or covariance is not None
-    checked = check(table, "outcomes", rows=rows)
+    checked = check(table, "outcomes")
     choice = arms.choose_model(checked, model, method, correction, correct, needs_normal)
     covariates, within = _studies(choice.table, formula, rows)
     in_levels = rows == "multilevel" and covariates.clustered
@@ -121,7 +130,7 @@ def fit_outcomes(
     fitted = (multilevel.MultilevelModel if in_levels else JointModel)(
         likelihood=pooling.likelihood,
         fit=with_errors_from(se, pooling.fit),
-        estimator=partial(normal.estimate, method=choice.method),
+        estimator=partial(fit_by, choice.method),
         covariates=covariates,
         reported=within.reported,
         level=level,
@@ -133,7 +142,9 @@ def fit_outcomes(
     default = "profile" if has_profile and len(random) == 2 else "wald"
     rho_interval = choose("rho_interval", rho_interval or default, ("profile", "wald"))
     spread = _spread(fitted, pooling, within, rho_interval, tau2_interval)
-    z_scaled = tuple(name for name in within.outcomes if checked.scales.get(name) == FISHER_Z)
+    z_scaled = tuple(
+        name for name in within.outcomes if getattr(checked, "scales", {}).get(name) == "Fisher's z"
+    )
     result = OutcomesResult(
         kind="outcomes",
         model=pooling.model,
@@ -159,6 +170,7 @@ def fit_outcomes(
         _within=within,
         _weights=pooling.weights,
         _offered=offered,
+        _settled=choice.settled,
         _se=se,
         _correlation=correlation,
     )
@@ -175,18 +187,29 @@ def fit_outcomes(
     return replace(result, definitions=definitions, notes=tuple(notes)).with_findings()
 
 
+@refittable
 def fit_separately(
-    table: pd.DataFrame, *, method: _Method | None = None, **options: Any
+    table: pd.DataFrame,
+    *,
+    method: _Method | None = None,
+    level: float = 0.95,
+    interval: _Interval = "wald",
+    rows: Rows = "clustered",
+    correction: float | None = None,
+    correct: arms.Correct | None = None,
 ) -> OutcomesResult:
-    """Each outcome pooled on its own: no correlation within studies, and none between.
-
-    `options` are those of `fit_outcomes`, such as `level`, `interval` and `rows`.
-    """
+    """Each outcome pooled on its own: no correlation within studies, and none between."""
     checked = check(table, "outcomes")
     unrelated = {f"corr_{a}_{b}": 0.0 for a, b in combinations(checked.outcomes, 2)}
-    form: normal.Covariance | None = None if str(method).lower() == "common" else "diagonal"
     return fit_outcomes(
-        checked.frame.assign(**unrelated), method=method, covariance=form, **options
+        checked.frame.assign(**unrelated),
+        method=method,
+        covariance=None if str(method).lower() == "common" else "diagonal",
+        level=level,
+        interval=interval,
+        rows=rows,
+        correction=correction,
+        correct=correct,
     )
 
 

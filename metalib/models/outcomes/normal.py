@@ -5,8 +5,6 @@ from typing import Literal
 
 import numpy as np
 
-from metalib.engines.likelihood import Fit, Likelihood
-from metalib.engines.moments import truncated_moments
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import (
     CompoundSymmetric,
@@ -19,6 +17,7 @@ from metalib.engines.structures import (
 )
 from metalib.models.outcomes.pooling import Pooling
 from metalib.models.shared.covariates import Covariates
+from metalib.models.shared.inference import fit_by
 from metalib.models.shared.options import choose, refuse_unused
 from metalib.models.shared.stepping import Step, step_down
 from metalib.models.shared.within_study import WithinStudy
@@ -62,7 +61,7 @@ def pool_estimates(
         form = choose("covariance", covariance or "unstructured", forms)
     steps, random, notes = _steps(form, method, within, correlation, covariates)
     assumed = within.assumption_note(correlation)
-    step, fit, simplified = step_down(steps, partial(estimate, method=method))
+    step, fit, simplified = step_down(steps, partial(fit_by, method))
     random = () if step.form == "none" else random
     return Pooling(
         step.likelihood,
@@ -74,22 +73,6 @@ def pool_estimates(
         random=random,
         notes=notes + simplified + assumed,
     )
-
-
-def estimate(likelihood: Likelihood, method: str) -> Fit:
-    """The fit of any likelihood of outcomes, by moments if the method is "DL"."""
-    structure = likelihood.structure
-    if method == "DL" and structure.size:
-        assert isinstance(likelihood, NormalLikelihood)
-        covariates = likelihood.design[:, 0, : likelihood.design.shape[-1] // structure.dimension]
-        moments = truncated_moments(likelihood.estimates, likelihood.covariances, covariates)
-        allowed = structure.covariance(np.ones(structure.size)) != 0
-        return likelihood.fit_at(moments * allowed)
-    if isinstance(structure, Unconstrained):
-        # This likelihood can be unbounded. What is wanted is the peak next to the valid fit.
-        valid = likelihood.with_structure(Unstructured(structure.dimension)).fit()
-        return likelihood.fit(structure.parameters_near(valid.between)[None])
-    return likelihood.fit()
 
 
 def _steps(

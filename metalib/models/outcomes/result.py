@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from metalib.models.shared.inference import (
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
-from metalib.models.shared.within_study import WithinStudy
+from metalib.models.shared.within_study import WithinStudy, without_gaps
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -41,6 +42,7 @@ class OutcomesResult(JointResult):
     _within: WithinStudy
     _weights: Array | None
     _offered: tuple[str, ...]
+    _settled: Mapping[str, str]
     _se: str
     _correlation: float | None
 
@@ -199,6 +201,15 @@ class OutcomesResult(JointResult):
     @property
     def _intervals(self) -> tuple[str, ...]:
         return self._offered
+
+    def _for_part(self, part: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+        settled: dict[str, Any] = dict(self._settled)
+        if len(self.outcomes) > 1:
+            part, settled["correlation"] = (
+                without_gaps(part, self.outcomes, self._correlation),
+                None,
+            )
+        return part, {name: value for name, value in settled.items() if name in self.options}
 
     def _within_study(self) -> tuple[WithinStudy, float | None]:
         return self._within, self._correlation if len(self.outcomes) > 1 else None

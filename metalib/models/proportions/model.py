@@ -1,221 +1,81 @@
-"""Random-effects meta-analysis of one proportion per study."""
+"""Random-effects meta-analysis of one proportion, or one rate in person-time, from each study."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from metalib.engines.arrays import Array
-from metalib.engines.families import Binomial
-from metalib.engines.likelihood import Fit, Likelihood, between_covariance
+from metalib.engines.likelihood import Likelihood, between_covariance
 from metalib.engines.mixed import MixedLikelihood
-from metalib.engines.moments import moment_se, truncated_moments, typical_variance
+from metalib.engines.moments import moment_se
 from metalib.engines.normal import NormalLikelihood
-from metalib.engines.profiles import Profile, profile_of_mean, profile_of_sd
 from metalib.engines.structures import Unstructured
 from metalib.errors import InputError
-from metalib.models.shared import by_study, counts
+from metalib.models.proportions.result import FittedRate, intervals_of
+from metalib.models.proportions.result import ProportionsResult as ProportionsResult
+from metalib.models.proportions.scales import PROPORTION, RATE, Scale
+from metalib.models.shared import counts, heterogeneity
 from metalib.models.shared.covariates import Covariates, covariates_of
-from metalib.models.shared.delta import Delta
-from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.inference import (
     as_logit,
-    as_rate,
     convergence_of,
-    critical_value,
+    fit_by,
     interval_definition,
-    variance_estimate,
     with_errors_from,
 )
-from metalib.models.shared.options import Correct, Rows, check_level, choose, choose_or_first
+from metalib.models.shared.options import (
+    Correct,
+    HartungKnapp,
+    Interval,
+    Rows,
+    Tau2Interval,
+    check_level,
+    choose,
+    choose_or_first,
+)
 from metalib.models.shared.refitting import refittable
-from metalib.models.shared.result import Estimate, Result
+from metalib.models.shared.result import Estimate
 from metalib.notes import Note
 from metalib.tables import StudyTable, check, proportions_of
 
-_Interval = Literal["profile", "wald", "small_sample"]
-_INTERVALS: tuple[_Interval, ...] = ("profile", "wald", "small_sample")
 _ADVICE = "Check the counts of the most extreme studies, or use fewer covariates."
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Fitted(FittedModel):
-    """A fit, with the likelihood that it maximises or (for DerSimonian-Laird) stands in for."""
-
-    method: str
-    row: Array
-    tau2_se: float
-    variances: Array
-    """The within-study variances behind I²."""
-    _limits: dict[bytes, list[float]] = field(default_factory=dict)
-    """The profile limits found so far, which copies with another interval share."""
-
-    @property
-    def profiled(self) -> bool:
-        """A small-sample interval takes in the profile one, if that is the method's default."""
-        return self.interval == "profile" or (self.interval, self.method) == ("small_sample", "ML")
-
-    def profile(self, contrast: Array | None) -> Profile:
-        """The profile of a contrast of the coefficients, or of τ for None."""
-        likelihood, fit = self.likelihood, self.fit
-        if isinstance(likelihood, NormalLikelihood):
-            restricted = likelihood.restricted if contrast is None else 0
-            # DerSimonian-Laird's fit has no parameters, and is the maximum of nothing.
-            if restricted != likelihood.restricted or not fit.parameters.size:
-                likelihood = replace(likelihood, restricted=restricted)
-                fit = likelihood.fit()
-        if contrast is None:
-            return profile_of_sd(likelihood, fit)
-        return profile_of_mean(likelihood, fit, contrast)
-
-    def contrast(self, row: Array) -> Estimate:
-        found = self.estimate(values := self.delta.coefficients @ row)
-        if not self.profiled or found.se == 0:
-            return found
-        if (key := row.tobytes()) not in self._limits:
-            inflation = Delta.scalar(values)[1] ** 2 / (
-                row @ self.fit.coefficient_covariance[0] @ row
-            )
-            profile = self.profile(row)
-            if self.uses_jackknife:
-                # One refit usually shows that the profile interval is inside, and spares a search.
-                deviance = profile.deviance(np.array(found[2:]), np.zeros(2, dtype=int))
-                if (deviance >= inflation * critical_value(self.level) ** 2).all():
-                    return found
-            self._limits[key] = profile.limits(self.level, inflation)[0].tolist()
-        lower, upper = self._limits[key]
-        if self.uses_jackknife:
-            lower, upper = np.minimum(lower, found.lower), np.maximum(upper, found.upper)
-        return found._replace(lower=float(lower), upper=float(upper))
-
-    def pooled(self) -> dict[str, Estimate]:
-        mean = self.contrast(self.row)
-        new_study = self.prediction(self.delta.coefficients @ self.row, self.fit.between.item())
-        return {
-            "logit_mean": mean,
-            "proportion": _bounded_rate(mean),
-            "prediction": as_rate(new_study),
-        }
-
-    def spread(self) -> dict[str, Estimate]:
-        inflation = self.covariates.inflation
-        se = self.tau2_se * math.sqrt(inflation)
-        tau2 = variance_estimate(self.fit.between.item(), se, self.level)
-        if self.profiled:
-            lower, upper = (self.profile(None).limits(self.level, inflation)[0] ** 2).tolist()
-            tau2 = tau2._replace(lower=lower, upper=upper)
-        within = typical_variance(self.variances, self.covariates.matrix).item()
-        i2 = Estimate(*(1 - within / (value + within) for value in tau2))
-        return {"tau2": tau2, "i2": i2._replace(se=math.nan)}
-
-    def coefficients(self) -> dict[str, Estimate]:
-        terms = self.covariates.terms([""]).values()
-        return dict(zip(terms, map(self.contrast, np.eye(len(terms))), strict=True))
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ProportionsResult(Result):
-    """The result of `fit_proportions`."""
-
-    _covariates: Covariates
-    _fitted: _Fitted | None = None
-
-    def study_estimates(self) -> pd.DataFrame:
-        """Each study's observed proportion with its exact interval, weight and shrunken estimate.
-
-        The weight is the study's share of the information on the mean. The shrunken estimate is
-        the empirical Bayes mean of its logit (Morris 1983, JASA 78:47), as a proportion.
-        """
-        frame = self._covariates.frame
-        events, totals = _counts(frame)
-        weights, logits = totals, np.full((3, len(frame)), np.nan)
-        if self._fitted is not None:
-            likelihood, fit = self._fitted.likelihood, self._fitted.fit
-            weights = -likelihood.study_scores(fit)[1].ravel()
-            logits = by_study.shrunken(likelihood, fit, self.level)[..., 0]
-        columns = by_study.observed_rates(events, totals, self.level)
-        columns["weight"] = weights / weights.sum()
-        columns |= zip(by_study.SHRUNKEN, expit(logits), strict=True)
-        return pd.DataFrame(columns, pd.Index(frame.study))
-
-    def predict(self, covariates: pd.DataFrame) -> pd.DataFrame:
-        """The pooled proportion, with its SE and interval, at each row of covariate values."""
-        fitted, covariates = self._require_model("predictions"), pd.DataFrame(covariates)
-        rows = self._covariates.rows_for(covariates)
-        rates = [_bounded_rate(fitted.contrast(row)) for row in rows]
-        return pd.DataFrame(rates, index=covariates.index)
-
-    def at(self, covariates: Mapping[str, object]) -> Self:
-        fitted = replace(self._require_model("covariates"), row=self._covariates.row_at(covariates))
-        return self._moved(covariates, fitted.pooled(), _fitted=fitted)
-
-    def profile(self, term: str, values: Array | list[float] | None = None) -> pd.Series:
-        """Twice the drop in log-likelihood at values of "logit_mean" or "tau2".
-
-        By default the values run a little beyond the interval.
-        """
-        is_mean = choose("term", term, ("logit_mean", "tau2")) == "logit_mean"
-        profile = self._require_model("a profile likelihood").profile(
-            self._covariates.average if is_mean else None
-        )
-        if values is None:
-            lower, upper = profile.limits(1 - (1 - self.level) / 4)[0]
-            values = np.linspace(lower, upper, 81) if is_mean else np.linspace(0, upper, 81) ** 2
-        values = np.atleast_1d(np.asarray(values, dtype=float))
-        if not is_mean and (values < 0).any():
-            raise InputError("tau2 cannot be negative. Give values of 0 or more.")
-        held = values if is_mean else np.sqrt(values)
-        deviance = profile.deviance(held, np.zeros(len(values), dtype=int))
-        return pd.Series(deviance, index=pd.Index(values, name=term), name="deviance")
-
-    @property
-    def _intervals(self) -> tuple[str, ...]:
-        return _INTERVALS
-
-    def _pooled(self, model: _Fitted) -> dict[str, Estimate]:
-        return model.pooled() | model.coefficients()
-
-    def _headline(self) -> list[str]:
-        return ["proportion"]
-
-    def _require_model(self, wanted: str) -> _Fitted:
-        if self._fitted is None:
-            raise InputError(f"These studies have an exact interval only, not {wanted}.")
-        return self._fitted
 
 
 @refittable
 def fit_proportions(
     table: pd.DataFrame,
     *,
-    model: Literal["binomial", "normal"] = "binomial",
+    model: Literal["binomial", "poisson", "normal"] | None = None,
     method: Literal["ML", "REML", "DL"] | None = None,
     formula: str | None = None,
     level: float = 0.95,
-    interval: _Interval | None = None,
+    interval: Interval | HartungKnapp | Literal["profile"] | None = None,
+    tau2_interval: Tau2Interval | None = None,
     rows: Rows = "clustered",
     measure: Literal["sensitivity", "specificity"] | None = None,
     correction: float | None = None,
     correct: Correct | None = None,
     nodes: int | None = None,
 ) -> ProportionsResult:
-    """Pool proportions whose logits vary normally between studies.
+    """Pool proportions whose logits vary normally between studies, or rates whose logarithms do.
 
-    Both models are from Hamza, van Houwelingen and Stijnen 2008 (J Clin Epidemiol 61:41,
-    section 2); the prediction interval is from Higgins, Thompson and Spiegelhalter 2009
-    (JRSS A 172:137).
+    The models of proportions are from Hamza, van Houwelingen and Stijnen 2008 (J Clin Epidemiol
+    61:41, section 2), and that of rates from Stijnen, Hamza and Özdemir 2010 (Stat Med 29:3046).
+    The prediction interval is from Higgins, Thompson and Spiegelhalter 2009 (JRSS A 172:137).
 
     Args:
-        table: columns `study`, `events` and `total`; any others are covariates.
-        model: "binomial" (exact), or "normal" (the approximation on the logit scale).
+        table: columns `study`, `events`, and `total` or `time`; any others are covariates.
+        model: the exact "binomial" or, for person-time, "poisson"; or the "normal" approximation.
         method: "ML"; for the normal model also "REML" (its default) or "DL".
         formula: covariates, such as "year + C(setting)".
         level: the confidence level.
-        interval: "profile" (the default with ML), "wald" or "small_sample".
+        interval: "profile" (the default with ML), "wald", "t" or "small_sample"; for the normal
+            model also "hartung_knapp" or "modified_hartung_knapp".
+        tau2_interval: "profile" (the default if the mean's interval is profiled), "wald" or, for
+            the normal model, "q_profile". I² has the same.
         rows: "clustered" takes rows with one label as one study, and "independent" each row.
         measure: "sensitivity" or "specificity", to pool one side of an accuracy table.
         correction: what the normal model adds to each cell; 0.5 by default.
@@ -227,68 +87,80 @@ def fit_proportions(
     >>> [round(value, 2) for value in fit["proportion"]]
     [0.91, 0.04, 0.79, 0.97]
     """
-    model = choose("model", model, ("binomial", "normal"))
-    method = choose_or_first(
-        f"The {model} model's method",
-        method,
-        ("ML",) if model == "binomial" else ("REML", "ML", "DL"),
-    )
-    interval = choose("interval", interval or ("profile" if method == "ML" else "wald"), _INTERVALS)
     check_level(level)
-    counts.check_options(model, correction, correct, nodes)
-
     checked = _proportions_table(table, measure)
+    scale = RATE if "total" not in checked.frame else PROPORTION
+    model = choose_or_first("model", model, (scale.model, "normal"))
+    methods = ("REML", "ML", "DL") if model == "normal" else ("ML",)
+    method = choose_or_first(f"The {model} model's method", method, methods)
+    counts.check_options(model, correction, correct, nodes)
     covariates = covariates_of(checked, formula, rows)
-    (events, totals), rate = _counts(covariates.frame), measure or "proportion"
-    if reason := counts.why_not_modelled(events, totals, rate, model):
-        return _exact_result(checked, covariates, reason, level)
+    offered = intervals_of(model == "normal", covariates.clustered)
+    interval = choose("interval", interval or ("profile" if method == "ML" else "wald"), offered)
+    tau2_interval = tau2_interval and choose("tau2_interval", tau2_interval, get_args(Tau2Interval))
 
-    cells = events[:, None], totals[:, None]
-    if model == "binomial":
-        counts.check_maximum_exists(events, totals, covariates, rate)
-        variances = counts.corrected_logits(*cells)[1]
-        likelihood, fit = _fit_binomial(events, totals, covariates.for_outcomes(1), nodes)
-        notes = counts.fixed_nodes_note(nodes, fit.integration_error[0])
+    events, sizes = covariates.frame[["events", scale.size]].to_numpy(dtype=float).T
+    # No count in person-time is too high to be possible, which an infinite total expresses.
+    totals, name = sizes if scale is PROPORTION else np.inf + sizes, measure or scale.term
+    if reason := counts.why_not_modelled(events, totals, name, model):
+        return _exact_result(checked, covariates, scale, reason, level)
+    observed, variances, notes = _observed(events, sizes, covariates, scale, correction, correct)
+    design = covariates.for_outcomes(1)
+    likelihood: Likelihood
+    if model == "normal":
+        restricted = covariates.restriction(method, variances > 0)
+        within = variances[None, ..., None]
+        likelihood = NormalLikelihood(observed[None], within, design, Unstructured(1), restricted)
     else:
-        logits, variances, notes = counts.logits_with_note(*cells, covariates, correction, correct)
-        likelihood, fit = _fit_normal(logits, variances, covariates, method)
+        counts.check_maximum_exists(events, totals, covariates, name)
+        cells = np.column_stack([events, sizes])[None, :, None]
+        likelihood = MixedLikelihood(scale.family, cells, design, Unstructured(1), nodes=nodes)
+    fit = fit_by(method, likelihood)
     if not fit.converged[0] and not covariates.columns:
-        return _exact_result(checked, covariates, counts.NOT_CONVERGED, level)
+        return _exact_result(checked, covariates, scale, counts.NOT_CONVERGED, level)
     convergence = convergence_of(fit, checked.source, _ADVICE)
+    if model != "normal":
+        notes = counts.fixed_nodes_note(nodes, fit.integration_error[0])
     if method == "DL":
         tau2_se = moment_se(variances.T, covariates.matrix, fit.between[:, 0, 0]).item()
     else:
         tau2_se = math.sqrt(between_covariance(likelihood.structure, fit).item())
-    fitted = _Fitted(
+    fitted = FittedRate(
         likelihood=likelihood,
-        fit=fit if model == "binomial" else with_errors_from("least_squares", fit),
+        fit=with_errors_from("least_squares", fit) if model == "normal" else fit,
+        estimator=partial(fit_by, method),
         covariates=covariates,
         reported=np.ones((len(events), 1), dtype=bool),
         level=level,
         interval=interval,
+        scale=scale,
         method=method,
         row=covariates.average,
         tau2_se=tau2_se,
         variances=variances.T,
     )
-    estimates = fitted.pooled() | fitted.spread() | fitted.coefficients()
+    tau2_interval = tau2_interval or ("profile" if fitted.profiled else "wald")
+    estimates = fitted.pooled() | fitted.spread(tau2_interval) | fitted.coefficients()
+    notes += _cautions(estimates, fitted, tau2_interval)
     return ProportionsResult(
         kind="proportions",
         model=model,
-        description=f"a {model} model with random effects",
+        description=f"a {'Poisson' if model == 'poisson' else model} model with random effects",
         family=model,
         method=method,
-        scale="logit",
+        scale=scale.link,
         level=level,
         interval=interval,
+        tau2_interval=tau2_interval,
         studies=covariates.studies,
         rows=len(events),
         estimates=estimates,
         log_likelihood=math.nan if method == "DL" else float(fit.log_likelihood[0]),
         convergence=convergence,
-        definitions=_definitions(model, fitted),
-        notes=(*checked.notes, *covariates.notes, *notes, *_cautions(estimates, fitted)),
+        definitions=_definitions(model, fitted, tau2_interval),
+        notes=(*checked.notes, *covariates.notes, *notes),
         coefficient_terms=covariates.terms([""]),
+        _scale=scale,
         _covariates=covariates,
         _fitted=fitted,
     ).with_findings()
@@ -306,98 +178,115 @@ def _proportions_table(table: pd.DataFrame, measure: str | None) -> StudyTable:
     return check(sides[measure], "proportions")
 
 
-def _counts(frame: pd.DataFrame) -> tuple[Array, Array]:
-    return frame["events"].to_numpy(dtype=float), frame["total"].to_numpy(dtype=float)
-
-
-def _fit_binomial(
-    events: Array, totals: Array, design: Array, nodes: int | None
-) -> tuple[Likelihood, Fit]:
-    cells = np.column_stack([events, totals])[None, :, None]
-    likelihood = MixedLikelihood(Binomial(), cells, design, Unstructured(1), nodes=nodes)
-    return likelihood, likelihood.fit()
-
-
-def _fit_normal(
-    logits: Array, variances: Array, covariates: Covariates, method: str
-) -> tuple[Likelihood, Fit]:
-    design, restricted = covariates.for_outcomes(1), covariates.restriction(method, variances > 0)
-    likelihood = NormalLikelihood(
-        logits[None], variances[None, ..., None], design, Unstructured(1), restricted
+def _observed(
+    events: Array,
+    sizes: Array,
+    covariates: Covariates,
+    scale: Scale,
+    correction: float | None,
+    correct: str | None,
+) -> tuple[Array, Array, list[Note]]:
+    """Each study's logit or log rate (k, 1), its variance, and a note on what was added."""
+    if scale is PROPORTION:
+        return counts.logits_with_note(
+            events[:, None], sizes[:, None], covariates, correction, correct
+        )
+    # A log rate is the limit of a logit, as the people at risk grow without bound.
+    many = np.full((len(events), 1), 1e20)
+    logits, variances, notes = counts.logits_with_note(
+        events[:, None], many, covariates, correction, correct
     )
-    if method != "DL":
-        return likelihood, likelihood.fit()
-    moments = truncated_moments(likelihood.estimates, likelihood.covariances, design[:, 0])
-    return likelihood, likelihood.fit_at(moments)
-
-
-def _bounded_rate(logit: Estimate) -> Estimate:
-    """Where a profile limit was not found, the proportion's interval runs to 0 or 1."""
-    rate = as_rate(logit)
-    return rate._replace(lower=float(np.fmax(rate.lower, 0)), upper=float(np.fmin(rate.upper, 1)))
+    return logits + np.log(many / sizes[:, None]), variances, notes
 
 
 def _exact_result(
-    table: StudyTable, covariates: Covariates, reason: str, level: float
+    table: StudyTable, covariates: Covariates, scale: Scale, reason: str, level: float
 ) -> ProportionsResult:
     """For tables in which the variation between studies cannot be estimated."""
     if covariates.columns:
         raise InputError(
             f"{table.source}: {reason}. Leave out the formula, which has nothing to fit."
         )
-    rate, note = counts.exact_rate(reason, *_counts(table.frame), covariates, level)
+    events, sizes = table.frame[["events", scale.size]].to_numpy(dtype=float).T
+    if scale is PROPORTION:
+        pooled, note = counts.exact_rate(reason, events, sizes, covariates, level)
+        mean = as_logit(pooled)
+    else:
+        pooled, mean, note = _exact_in_person_time(reason, events, sizes, covariates, level)
     undefined = dict.fromkeys(("prediction", "tau2", "i2"), Estimate())
     return ProportionsResult(
         kind="proportions",
-        model="common proportion",
-        description="one common proportion",
-        family="binomial",
+        model=f"common {scale.term}",
+        description=f"one common {scale.term}",
+        family=scale.model,
         method="exact",
-        scale="proportion",
+        scale=scale.term,
         level=level,
         studies=covariates.studies,
         rows=len(table.frame),
-        estimates={"logit_mean": as_logit(rate), "proportion": rate, **undefined},
-        definitions=("The interval is Clopper and Pearson's.",),
+        estimates={scale.mean_term: mean, scale.term: pooled, **undefined},
+        definitions=(f"The interval is {scale.exact_name}.",),
         notes=(*table.notes, *covariates.notes, note),
         interval="exact",
+        _scale=scale,
         _covariates=covariates,
     )
 
 
-def _definitions(model: str, fitted: _Fitted) -> tuple[str, ...]:
-    intervals = "Intervals are Wald's; that of tau2 is taken on the log scale."
-    if fitted.uses_jackknife:
-        tau2 = "from the profile likelihood" if fitted.profiled else "taken on the log scale"
-        intervals = f"{interval_definition(fitted.interval, True)}; that of tau2 is {tau2}."
-    elif fitted.profiled:
-        which = {"ML": "", "DL": " (ML)", "REML": " (ML for the mean, REML for tau2)"}
-        intervals = f"Intervals are from the profile likelihood{which[fitted.method]}."
-    variances = " (0.5 added where a cell is zero)" if model == "binomial" else ""
+def _exact_in_person_time(
+    reason: str, events: Array, times: Array, covariates: Covariates, level: float
+) -> tuple[Estimate, Estimate, Note]:
+    """One common rate, its logarithm, and the note that says why. A study's rows are averaged."""
+    repeats = np.bincount(covariates.clusters)[covariates.clusters]
+    count, time = (events / repeats).sum(), (times / repeats).sum()
+    limits = map(float, RATE.exact_limits(count, time, level))
+    rate = Estimate(float(count / time), math.sqrt(count) / time if count else math.nan, *limits)
+    logarithm = Estimate(*np.log(rate).tolist())._replace(se=count**-0.5) if count else Estimate()
+    text = (
+        f"{reason}. The interval is the exact one for all the person-time together, and allows for "
+        "no variation between studies."
+    )
+    return rate, logarithm, Note("simplification", text)
+
+
+def _definitions(model: str, fitted: FittedRate, tau2_interval: str) -> tuple[str, ...]:
+    intervals, scale = interval_definition(fitted.interval, fitted.clustered), fitted.scale
+    if fitted.profiled and not fitted.uses_jackknife:
+        by_ml = "" if fitted.method == "ML" else " (by ML)"
+        intervals = f"Intervals are from the profile likelihood{by_ml}"
+    unit = ", in events for each unit of the table's person-time" if scale is RATE else ""
+    observed = "log rates" if scale is RATE else "logits"
+    added = "" if model == "normal" else " (0.5 added where a cell is zero)"
     return (
-        intervals,
-        "proportion is that of the median study. prediction is the range for the true proportion "
-        "in a new study, from a t distribution.",
+        f"{intervals}; that of tau2 is {heterogeneity.TAU2_INTERVAL_NAME[tau2_interval]}.",
+        f"{scale.term} is that of the median study{unit}. prediction is the range for the true "
+        f"{scale.term} in a new study, from a t distribution.",
         "i2 = tau2 / (tau2 + v), where v is Higgins and Thompson's typical variance of the "
-        f"observed logits{variances}.",
+        f"observed {observed}{added}.",
     )
 
 
-def _cautions(estimates: dict[str, Estimate], fitted: _Fitted) -> list[Note]:
-    notes = []
+def _cautions(estimates: dict[str, Estimate], fitted: FittedRate, tau2_interval: str) -> list[Note]:
+    notes, scale = [], fitted.scale
     if estimates["tau2"].estimate == 0:
         notes.append(
             "τ² is estimated at its boundary, 0: the studies differ no more than chance allows. "
-            "That does not show that they share one proportion"
-            + ("." if fitted.profiled else "; the profile interval gives τ² an upper limit.")
+            f"That does not show that they share one {scale.term}"
+            + (
+                "; the profile interval gives τ² an upper limit."
+                if tau2_interval == "wald"
+                else "."
+            )
         )
     if math.isnan(estimates["prediction"].lower):
         notes.append("There are too few studies for a prediction interval.")
-    for term in ("logit_mean", "tau2", *fitted.covariates.terms([""]).values()):
-        if fitted.profiled and math.isnan(estimates[term].lower + estimates[term].upper):
+    profiled = [scale.mean_term, *fitted.covariates.terms([""]).values()] if fitted.profiled else []
+    for term in profiled + (["tau2"] if tau2_interval == "profile" else []):
+        if math.isnan(estimates[term].lower + estimates[term].upper):
             notes.append(
                 f"A profile limit of {term} could not be found, as the data barely bound it."
             )
-            if term == "logit_mean":
-                notes[-1] += " The proportion's interval runs to the end of the scale there."
-    return [Note("caution", text) for text in notes]
+            if term == scale.mean_term:
+                notes[-1] += f" The {scale.term}'s interval runs to the end of the scale there."
+    empty = heterogeneity.empty_interval_note(estimates["tau2"], tau2_interval)
+    return [Note("caution", text) for text in notes] + empty

@@ -50,7 +50,7 @@ def logits_with_note(
     if (infinite := np.isinf(logits).any(-1)).any():
         raise InputError(
             f"{source}: an uncorrected zero cell has no logit ({listed(labels[infinite])}). "
-            "Give a correction above 0, or use the binomial model, which needs none."
+            "Give a correction above 0, or use the model of the counts, which needs none."
         )
     if correction == 0 or not corrected.any():
         return logits, variances, []
@@ -63,8 +63,8 @@ def logits_with_note(
 def check_options(
     model: str, correction: float | None, correct: str | None, nodes: int | None
 ) -> None:
-    if model == "binomial":
-        refuse_unused("the binomial model", correction=correction, correct=correct)
+    if model != "normal":
+        refuse_unused(f"the {model} model", correction=correction, correct=correct)
     else:
         refuse_unused("the normal model", nodes=nodes)
     if nodes is not None and not (isinstance(nodes, Integral) and 1 <= nodes <= MAX_HERMITE_NODES):
@@ -88,9 +88,14 @@ NOT_CONVERGED = "The random-effects model did not converge"
 
 
 def why_not_modelled(events: Array, totals: Array, rate: str, model: str) -> str:
-    """Why the variation of one rate between studies cannot be estimated; empty if it can."""
+    """Why the variation of one rate between studies cannot be estimated; empty if it can.
+
+    Events in person-time have infinite totals.
+    """
     events, totals = events[totals > 0], totals[totals > 0]
     if events.sum() in (0, totals.sum()):
+        if np.isinf(totals).any():
+            return "No event occurred in any study"
         share = "100%" if events.any() else "0%"
         return f"The {rate} is {share} in every study, so it has no finite logit"
     if len(events) == 1:
@@ -136,7 +141,7 @@ def check_maximum_exists(events: Array, totals: Array, covariates: Covariates, r
     # Separation: a direction that moves only studies at 0% or 100%, each further outwards.
     design = orthonormalise(covariates.matrix[present][:, None])[0][:, 0]
     outwards, inside = side[:, None] * design, design[side == 0]
-    found = linprog(
+    direction = linprog(
         -outwards.sum(0),
         A_ub=-outwards,
         b_ub=np.zeros(len(side)),
@@ -144,7 +149,7 @@ def check_maximum_exists(events: Array, totals: Array, covariates: Covariates, r
         b_eq=np.zeros(len(inside)),
         bounds=(-1, 1),
     )
-    if found.success and (separated := outwards @ found.x > 1e-6).any():
+    if direction.success and (separated := outwards @ direction.x > 1e-6).any():
         raise FitError(
             f"{covariates.source}: the covariates single out studies whose {rate} is 0% or "
             f"100% ({listed(labels[separated])}), so a coefficient has no finite estimate. Merge "

@@ -205,6 +205,13 @@ class FittedModel:
         """The test of each term of the formula that is not part of an interaction."""
         return {term: self.test(kept) for term, kept in self.restrictions().items() if term}
 
+    def tests_with_all(self) -> dict[str, Test]:
+        """Those tests and, as "all", that of all the terms together."""
+        if not (tests := self.covariate_tests):
+            return {}
+        kept, first = self.restrictions()[None], next(iter(tests.values()))
+        return tests | {"all": first if first.df == len(kept) - kept.shape[1] else self.test(kept)}
+
     def test(self, kept: Array) -> Test:
         """Test that the coefficients lie in the span of `kept`, as suits the interval."""
         return self.wald_test(kept) if self.tests_by_wald else self.likelihood_ratio_test(kept)
@@ -251,11 +258,18 @@ class FittedModel:
             test = test._replace(method="robust", f=f, residual_df=spare, doubt=doubt)
         return test._replace(p_small_sample=float(fdtrc(df, test.residual_df, test.f)))
 
-    def tau2_without_covariates(self) -> Array:
-        """Each random effect's variance in the same rows, by the same method, with means alone."""
+    def explained_variance(self) -> Array:
+        """For each outcome (d, 3): τ² in the same rows without covariates, with them, and R²."""
         design = self.likelihood.design @ self.restrictions()[None]
-        fit = self.estimator(replace(self.likelihood, design=design))  # type: ignore[type-var]
-        return np.where(fit.converged[0], diagonals(fit.between[0]), np.nan)
+        plain = self.estimator(replace(self.likelihood, design=design))  # type: ignore[type-var]
+        # With three levels, one outcome has two variances.
+        without, residual = (
+            diagonals(fit.between[0]).reshape(design.shape[1], -1).sum(1)
+            for fit in (plain, self.fit)
+        )
+        without = np.where(plain.converged[0], without, np.nan)
+        share = np.maximum(1 - residual / np.where(without > 0, without, np.nan), 0)
+        return np.column_stack([without, residual, share])
 
     @property
     def test_spare(self) -> int:

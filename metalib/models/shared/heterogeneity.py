@@ -9,8 +9,8 @@ from metalib.engines.moments import q_profile_limits
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_sd
 from metalib.errors import InputError
+from metalib.models.shared.estimate import Estimate
 from metalib.models.shared.fitted import FittedModel
-from metalib.models.shared.result import Estimate
 from metalib.notes import Note
 
 TAU2_INTERVAL_NAME = {

@@ -23,7 +23,10 @@ from scipy.special import (
 )
 
 from metalib.engines.arrays import Array
-from metalib.engines.likelihood import Fit
+from metalib.engines.likelihood import Fit, Likelihood
+from metalib.engines.moments import truncated_moments
+from metalib.engines.normal import NormalLikelihood
+from metalib.engines.structures import Unconstrained, Unstructured
 from metalib.errors import FitError
 from metalib.models.shared.estimate import Convergence, Estimate
 
@@ -180,6 +183,22 @@ def pooled_exactly(events: Array, totals: Array, level: float, clusters: Array) 
     rate = float(pooled_events[0] / pooled[0])
     se = math.sqrt(rate * (1 - rate) / pooled[0]) if 0 < rate < 1 else math.nan
     return Estimate(rate, se, float(lower[0]), float(upper[0]))
+
+
+def fit_by(method: str, likelihood: Likelihood) -> Fit:
+    """The maximum of a likelihood or, if the method is "DL", the fit by moments."""
+    structure = likelihood.structure
+    if method == "DL" and structure.size:
+        assert isinstance(likelihood, NormalLikelihood)
+        covariates = likelihood.design[:, 0, : likelihood.design.shape[-1] // structure.dimension]
+        moments = truncated_moments(likelihood.estimates, likelihood.covariances, covariates)
+        allowed = structure.covariance(np.ones(structure.size)) != 0
+        return likelihood.fit_at(moments * allowed)
+    if isinstance(structure, Unconstrained):
+        # This likelihood can be unbounded. What is wanted is the peak next to the valid fit.
+        valid = likelihood.with_structure(Unstructured(structure.dimension)).fit()
+        return likelihood.fit(structure.parameters_near(valid.between)[None])
+    return likelihood.fit()
 
 
 def with_errors_from(information: str, fit: Fit) -> Fit:

@@ -14,7 +14,7 @@ from metalib.engines.likelihood import largest_shifts
 from metalib.errors import InputError, MetalibError
 from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
-from metalib.models.shared.options import INTERVALS, Interval, choose
+from metalib.models.shared.options import HARTUNG_KNAPP, INTERVALS, Interval, choose
 from metalib.models.shared.refitting import Origin
 from metalib.notes import Note, of_kind, without
 from metalib.tables import check
@@ -23,8 +23,6 @@ from metalib.words import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from metalib.models.shared.fitted import Test
 
 __all__ = ["FEW_STUDIES", "Convergence", "Estimate", "Refits", "Result"]
 
@@ -215,18 +213,29 @@ class Result:
         return {**self.estimates, **self._pooled(model)}
 
     def covariate_tests(self) -> pd.DataFrame:
-        """Likelihood-ratio tests of each term of the formula and, last, of "all" together.
+        """Tests of each term of the formula and, last, of "all" together.
 
-        They are by ML whatever the fit's method. `p` is from χ². `p_small_sample` refers
-        statistic / df to F on `df` and `residual_df` degrees of freedom.
+        They are likelihood-ratio tests, by ML whatever the fit's method. With Hartung-Knapp or
+        robust intervals, or three levels, they are Wald's. `p` is from χ². `p_small_sample` is from
+        the test's small-sample form: an F on `df` and `residual_df` degrees of freedom.
         """
-        tests = dict(self._fitted.covariate_tests) if self._fitted else {}
-        if self._fitted and tests:
-            kept, first = self._fitted.restrictions()[None], next(iter(tests.values()))
-            is_first = first.df == len(kept) - kept.shape[1]
-            tests["all"] = first if is_first else self._fitted.test(kept)
+        tests = self._fitted.tests_with_all() if self._fitted else {}
         columns = ["statistic", "df", "p", "residual_df", "p_small_sample"]
-        return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"), columns)
+        rows = [test[: len(columns)] for test in tests.values()]
+        return pd.DataFrame(rows, pd.Index(list(tests), name="term"), columns)
+
+    def explained_variance(self) -> pd.DataFrame:
+        """By outcome, τ² `without` the covariates and the `residual` τ², and `r2`, the share gone.
+
+        R² is never below 0, and is NaN where there was nothing to explain (Raudenbush 2009). With
+        three levels, both variances count. The table is empty without covariates.
+        """
+        columns = ["without", "residual", "r2"]
+        if self._fitted is None or not self.coefficient_terms:
+            return pd.DataFrame(columns=columns)
+        outcomes = list(dict.fromkeys(outcome for outcome, _ in self.coefficient_terms))
+        rows = self._fitted.explained_variance()
+        return pd.DataFrame(rows, pd.Index(outcomes, name="outcome"), columns)
 
     def influence(self) -> pd.Series:
         """By study, roughly how many standard errors a coefficient moves at most without it.
@@ -245,7 +254,7 @@ class Result:
     def with_findings(self) -> Self:
         """A new result's last step: notes on its covariates' tests and small-sample limits."""
         tests = self._fitted.covariate_tests if self._fitted else {}
-        notes = [self._test_note(term, test) for term, test in tests.items()]
+        notes = [test.note(term, self.rows > self.studies) for term, test in tests.items()]
         return replace(self, notes=(*self.notes, *notes))._with_small_sample_note()
 
     def tidy(self) -> pd.DataFrame:
@@ -327,7 +336,8 @@ class Result:
     def _notes_with_limits(self) -> tuple[str, ...]:
         notes, model = without(self.notes, "small_sample"), self._fitted
         studies = model.studies() if model else self.studies
-        if studies < FEW_STUDIES and self.interval != "small_sample" and self.rows == self.studies:
+        is_conventional = self.interval not in ("small_sample", "robust", *HARTUNG_KNAPP)
+        if studies < FEW_STUDIES and is_conventional and self.rows == self.studies:
             wider = self.estimates_with("small_sample")
             limits = {
                 term: wider[term][2:]
@@ -342,28 +352,6 @@ class Result:
             )
             notes += [Note("small_sample", text, limits=limits)] if limits else []
         return tuple(notes)
-
-    def _test_note(self, term: str, test: "Test") -> Note:
-        def p_value(p: float) -> str:
-            return "p < 0.001" if p < 1e-3 else f"p = {p:.3f}"
-
-        by_chi = f"χ² = {test.statistic:.2f} on {test.df} df, {p_value(test.p)}"
-        by_f = (
-            f"F = {test.statistic / test.df:.2f} on {test.df} and {test.residual_df} df, "
-            f"{p_value(test.p_small_sample)}"
-        )
-        if math.isnan(test.statistic):
-            outcome = "a fit did not converge"
-        elif math.isnan(test.p):
-            outcome = "there are too few studies"
-        elif self.rows > self.studies:
-            outcome = f"allowing for shared studies, {by_f}"
-        elif math.isnan(test.p_small_sample):
-            outcome = f"{by_chi}. There are too few studies for its small-sample form"
-        else:
-            outcome = f"{by_chi}. Its small-sample form gives {by_f}"
-        text = f"Likelihood-ratio test of {term}, by ML: {outcome}."
-        return Note("test", text, term=term, **test._asdict())
 
     def _moved(
         self, covariates: Mapping[str, object], pooled: Mapping[str, Estimate], **changes: Any
