@@ -9,16 +9,18 @@ The predictors are the m logits of one group, the m of the other, and each pair'
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import combinations
+from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
 from metalib.engines.arrays import Array, matrix_axes_last, outer
 from metalib.engines.families import Prepared
 from metalib.engines.likelihood import Fit
-from metalib.engines.newton import Maximum, standard_errors_apart
+from metalib.engines.newton import Maximum, maximise_from_each, standard_errors_apart
 from metalib.engines.paired import (
     NODES,
     CrossClassified,
@@ -28,6 +30,7 @@ from metalib.engines.paired import (
 )
 from metalib.engines.quadrature import Integrals, find_modes, integrate
 from metalib.engines.rules import Rule, hermite_rule
+from metalib.engines.structures import Embedded, Unstructured, spread_of_starts
 
 # There are enough nodes once more of them move no estimate by this many standard errors.
 SETTLED = 0.02
@@ -72,6 +75,15 @@ class _EveryPair(CrossClassified):
 @dataclass(frozen=True)
 class _SumOverPairs(InFourDimensions):
     family: _EveryPair
+
+    def rough_parameters(self, starts: Array) -> Array:
+        """The covariance's parameters at the highest maximum that the coarsest rule shows."""
+        points = self._starts(starts)
+        coarse = partial(self.derivatives, rule=next(self._rules()))
+        maximum = maximise_from_each(
+            coarse, points, np.ones(points.shape[1:]), max_iterations=15, tolerance=1e-2, slack=1e-2
+        )
+        return maximum.parameters[:, self.design.shape[-1] :]
 
     def study_derivatives(self, fit: Fit) -> tuple[Array, Array, Array]:
         """Each study's gradient in all the estimates, then its gradient and Hessian in its mean."""
@@ -147,14 +159,36 @@ class PairwiseFit(PairedFit):
     study_hessian: Array
 
 
+@dataclass(frozen=True)
 class PairwiseLikelihood(PairedLikelihood):
     """The same as its base, for the counts (sets, k, 2 × pairs, 6) of three or four tests."""
+
+    rough: Array | None = None
+    """A between-study covariance from which to start, in place of the usual several."""
 
     @property
     def tests(self) -> int:
         return _TESTS_BY_PAIRS[self.counts.shape[2] // 2]
 
+    def pivoted(self) -> Self:
+        """The same model of one data set, with a rough fit and the effects in pivoted order.
+
+        With six or eight effects the covariance is usually singular. In the tests' own order its
+        Cholesky factor may then have a pivot near zero, which makes the search very slow.
+        """
+        structure = self.structure
+        if type(structure) is not Unstructured:
+            return self
+        assert isinstance(self.whole, _SumOverPairs)
+        starts = spread_of_starts(structure, *self.spreads())[: self._start_count]
+        factor = structure.factor(self.whole.rough_parameters(starts))[0]
+        order = tuple(qr(factor.T, pivoting=True)[2].tolist())
+        rough = factor @ factor.T + 1e-4 * np.eye(len(order))
+        return replace(self, structure=Embedded(len(order), structure, order), rough=rough)
+
     def fit(self, starts: Array | None = None, held: Array | None = None) -> PairwiseFit:
+        if starts is None and self.rough is not None:
+            starts = np.tile(self.structure.parameters_near(self.rough), (1, len(self.counts), 1))
         whole = self._fit_whole(starts, held)
         assert isinstance(self.whole, _SumOverPairs)
         scores, gradient, hessian = self.whole.study_derivatives(whole)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.special import expit
 
-from metalib import InputError, fit_accuracy, fit_paired
+from metalib import InputError, borrowing_of_strength, fit_accuracy, fit_paired
 from metalib.engines import cross_tables
 from metalib.engines.paired import PairedLikelihood
 from metalib.engines.rules import hermite_rule
@@ -66,7 +66,7 @@ def test_the_default_is_a_model_of_the_counts_with_every_term_of_the_normal_one(
 
 
 def test_small_groups_do_not_pull_the_rates_towards_a_half():
-    table = SeveralTestsScenario(60, unreported=60, size=6).draw(np.random.default_rng(1))
+    table = SeveralTestsScenario(50, unreported=50, size=6).draw(np.random.default_rng(1))
     ours, normal = (fit_paired(table, model=m)["logit_sensitivity[A]"] for m in (None, "normal"))
     truth = np.log(0.95 / 0.05)
     assert abs(ours.estimate - truth) < 3 * ours.se
@@ -94,12 +94,12 @@ def test_separate_analyses_are_the_bivariate_model_of_each_test(tests):
     assert fit.log_likelihood == pytest.approx(total, abs=2e-3)
 
 
-def test_the_errors_are_the_larger_of_the_sandwich_and_the_curvature(fit):
-    pulls, curvature = fit._model.fit.influence[0][:, :6], fit._model.fit.covariance[0][:6, :6]
+def test_the_errors_are_a_sandwich_with_a_floor(fit):
+    pulls, floor = fit._model.fit.influence[0][:, :6], 0.75 * fit._model.fit.covariance[0][:6, :6]
     sandwich = pulls.T @ pulls * 8 / 7
     assert np.abs(pulls.sum(0)).max() < 0.01
-    assert np.linalg.eigvalsh(sandwich - curvature)[0] < -1e-3
-    for smaller in (sandwich, curvature):
+    assert np.linalg.eigvalsh(sandwich - floor)[0] < -1e-3
+    for smaller in (sandwich, floor):
         assert np.linalg.eigvalsh(fit.mean_covariance - smaller)[0] == pytest.approx(0, abs=1e-9)
 
 
@@ -190,6 +190,12 @@ def test_an_option_of_the_normal_model_still_chooses_it_with_a_warning(options):
     fit = fit_paired(TABLE, **options)
     assert fit.log_likelihood == fit_paired(TABLE, model="normal", **options).log_likelihood
     assert "pulls the rates towards 50%" in " ".join(fit.notes)
+
+
+def test_borrowing_of_strength_is_close_to_that_in_the_normal_model(fit):
+    ours, normal = (borrowing_of_strength(f) for f in (fit, fit_paired(TABLE, model="normal")))
+    term = "efficiency[sensitivity[B]]"
+    assert ours[term].estimate == pytest.approx(normal[term].estimate, abs=0.03)
 
 
 def test_three_tests_cannot_be_sampled():

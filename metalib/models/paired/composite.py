@@ -17,8 +17,9 @@ from metalib.models.shared.joint import JointModel
 class CompositeModel(JointModel):
     """The pairs of tests overlap, so the covariance of the estimates is a sandwich over studies.
 
-    From few studies a sandwich is often far too small in some direction. It is therefore never
-    allowed below the covariance that the likelihood's own curvature gives.
+    From few studies a sandwich is often far too small in some direction, so it has a floor. Among
+    m like tests, a true variance is at least m / (2 (m − 1)) times the one that the likelihood's
+    curvature gives. A difference of two almost perfectly correlated tests reaches that bound.
     """
 
     fit: PairwiseFit
@@ -36,11 +37,13 @@ class CompositeModel(JointModel):
         pulls = sums_by_study(self.fit.influence[0], self.covariates.clusters)
         sandwich = pulls.T @ pulls * len(pulls) / max(len(pulls) - len(self.row), 1)
         floor = self.covariates.inflation * self.fit.whole_covariance[0]
-        # An odds ratio is in one pair only, and that pair has a weight of 1 / (m − 1).
-        floor[ratios, ratios] /= self.likelihood.tests - 1
         if self.covariates.clustered:
             size = len(coefficients)
             floor[:size, :size] = self.jackknifed[0][:size, :size]
+        tests = self.likelihood.tests
+        floor *= tests / (2 * (tests - 1))
+        # An odds ratio is in one pair only, so its variance is 1 / (m − 1) of the curvature's.
+        floor[ratios, ratios] *= 2 / tests
         for part in (coefficients, parameters, *ratios[:, None]):
             block = np.ix_(part, part)
             sandwich[block] = at_least(sandwich[block], floor[block])

@@ -77,7 +77,7 @@ _NORMAL_IMPLIED = (
 _COMPOSITE = (
     "The fit maximises a composite likelihood: the sum of the log-likelihoods of all pairs of "
     "tests, weighted so that each test counts once. Standard errors are from a sandwich over "
-    "studies, and are never below those that its curvature gives."
+    "studies, with a lower bound from the likelihood's curvature."
 )
 
 
@@ -215,8 +215,9 @@ def fit_paired(
         definitions=(
             sampling.definition() if sampling else _intervals(interval, adjustment, covariates),
             "A term [A,B] is A minus B, or A over B. joint_tpr and joint_fpr are the shares who "
-            "are positive on both tests, association is the odds ratio between the tests' results "
-            "within a study, and prediction is the range for the true rate in a new study.",
+            "are positive on both tests (or those named), association is the odds ratio between "
+            "the tests' results within a study, and prediction is the range for the true rate in a "
+            "new study.",
             *([_COMPOSITE] if composite else []),
         ),
         notes=(*checked.notes, *covariates.notes, *coverage, *modelled.notes, *exact_notes),
@@ -291,9 +292,10 @@ class _Problem:
         if self.covariance != "diagonal":
             obstacle = self._obstacle_to_correlations()
             structure = diagonal if obstacle else _structure(self.covariance, self.rates)
-            steps.insert(
-                0, Step(self.covariance, "", likelihood.with_structure(structure), obstacle)
-            )
+            richest = likelihood.with_structure(structure)
+            if isinstance(richest, PairwiseLikelihood):
+                richest = richest.pivoted()
+            steps.insert(0, Step(self.covariance, "", richest, obstacle))
         step, fit, simplified = step_down(steps)
         advice = "Try another model, or fewer covariates."
         convergence = convergence_of(fit, self.counts.source, advice)

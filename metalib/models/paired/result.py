@@ -11,19 +11,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit
 
-from metalib.engines.arrays import Array
+from metalib.engines.arrays import Array, diagonals, outer
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.paired.composite import CompositeModel
 from metalib.models.paired.counts import PairedCounts
 from metalib.models.paired.joint_rates import joint_rates
+from metalib.models.paired.within import Approximation
 from metalib.models.shared import by_study
 from metalib.models.shared.inference import as_rate, as_ratio, critical_value, joint_critical_value
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.options import choose
 from metalib.models.shared.result import Estimate
+from metalib.models.shared.within_study import WithinStudy
 from metalib.tables.kinds.paired import GROUPS
 
 Simultaneous = Literal["individual", "Bonferroni", "Scheffe"]
@@ -97,6 +99,18 @@ class PairedResult(JointResult):
         covariance, half = self.mean_covariance.loc[names, names].to_numpy(), len(names) / 2
         ball = (math.pi * critical_value(self.level) ** 2) ** half / math.gamma(half + 1)
         return ball * math.sqrt(np.linalg.det(covariance))
+
+    def _within_study(self) -> tuple[WithinStudy, float | None]:
+        if not isinstance(model := self._model, CompositeModel):
+            return super()._within_study()
+        # A composite likelihood's curvature implies no covariance, so each study's own is used.
+        rates = [rate for rate in self.counts.rates(joint=False) if rate.name in model.names]
+        within = Approximation(self.family == "multinomial").apply(self.counts, rates)[1]
+        errors = np.sqrt(np.where(model.reported, diagonals(within), np.nan))
+        labels = tuple(self.counts.labels)
+        return WithinStudy(
+            labels, model.names, None, errors, within / outer(errors), "The fit"
+        ), None
 
     def _pooled(self, model: JointModel | Posterior) -> dict[str, Estimate]:
         return pooled_terms(model, self.counts, self._adjustment) | model.coefficients()
