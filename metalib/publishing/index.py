@@ -56,6 +56,7 @@ def _card(name: str, page: str) -> dict[str, Any] | None:
         return None
     cover = _COVER.search(page)
     picture = {"source": cover[1], "alt": Markup(cover[2])} if cover else None
+    facts["has_glossary"] = '<section class="glossary">' in page
     return {"name": name, "cover": picture, "subject": subject} | texts | facts
 
 

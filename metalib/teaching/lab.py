@@ -21,7 +21,9 @@ _SCRATCH_VARIABLES = (
     "MPLCONFIGDIR",
 )
 _LAB_SETTINGS = {
-    "@jupyterlab/docmanager-extension:plugin": {"defaultViewers": {"python": "Jupytext Notebook"}},
+    "@jupyterlab/docmanager-extension:plugin": {
+        "defaultViewers": {"python": "Jupytext Notebook", "markdown": "Markdown Preview"}
+    },
     "@jupyterlab/apputils-extension:notification": {"fetchNews": "false", "checkForUpdates": False},
 }
 _SERVER_OPTIONS = (
@@ -30,6 +32,8 @@ _SERVER_OPTIONS = (
     # Containers often have no other user.
     "--ServerApp.allow_root=True",
     "--ServerApp.log_level=ERROR",
+    "--ContentsManager.files_handler_class=metalib.teaching.lab_server.LinkedPages",
+    "--ContentsManager.pre_save_hook=metalib.teaching.lab_server.keep_stills",
     # Other users of this computer could otherwise listen to the kernel.
     "--MappingKernelManager.transport_encryption=auto",
     "--LabApp.log_level=ERROR",
@@ -85,10 +89,14 @@ def _serve(folder: Path, kernels: Path, browser: bool) -> None:
     # Imported only now, because JupyterLab reads the variables as it loads.
     from jupyterlab.labapp import LabApp
 
+    from metalib.teaching.lab_server import lasting_notary
+
+    start = f"lab/tree/{FIRST_PAGE}" if (folder / FIRST_PAGE).is_file() else "lab"
     server = LabApp.initialize_server(
         [
             *_SERVER_OPTIONS,
             f"--ServerApp.root_dir={folder}",
+            f"--LabApp.default_url=/{start}",
             f"--ServerApp.open_browser={browser}",
             # Given outright, so that no setting of the machine's can turn it off.
             f"--IdentityProvider.token={secrets.token_hex(24)}",
@@ -96,12 +104,13 @@ def _serve(folder: Path, kernels: Path, browser: bool) -> None:
     )
     # Jupyter prints the token in its address only if it is known to be a new one.
     server.identity_provider.token_generated = True
+    server.contents_manager.notary = lasting_notary()
     server.kernel_spec_manager.kernel_dirs = [str(kernels)]
     # One Ctrl-C, or a closed terminal, shuts the kernels down in order, as SIGTERM does.
     for name in ("SIGINT", "SIGHUP"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.getsignal(signal.SIGTERM))
-    address = f"{server.connection_url}lab?token={server.identity_provider.token}"
+    address = f"{server.connection_url}{start}?token={server.identity_provider.token}"
     greeting = f"JupyterLab is at {address}\nSave your work, then stop it with Ctrl-C."
     # The server listens only once its loop has started.
     server.io_loop.add_callback(print, greeting, flush=True)

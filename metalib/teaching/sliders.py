@@ -1,6 +1,7 @@
 """A figure that follows sliders in Jupyter and on a page, and is a still in print."""
 
 import io
+from base64 import b64encode
 from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 110
+_STILL = (
+    "<p><em>For the sliders, run the notebook down to this cell again.</em></p>"
+    '<img alt="{alt}" src="data:image/png;base64,{png}">'
+)
 
 
 class Slider(NamedTuple):
@@ -33,6 +38,16 @@ class Slider(NamedTuple):
     stops: Sequence[float] = ()
 
 
+class _Panel(ipywidgets.VBox):
+    """Sliders with a still, which shows wherever their kernel is gone."""
+
+    still = ""
+
+    def _repr_mimebundle_(self, **options: object) -> dict[str, object]:
+        forms = {"text/html": self.still, "text/plain": "A figure with sliders"}
+        return {**super()._repr_mimebundle_(**options), **forms}
+
+
 def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Slider) -> None:
     """Show `draw(**values)` with a slider for each of its arguments.
 
@@ -44,7 +59,7 @@ def explore(draw: Callable[..., "Figure"], caption: str, alt: str, **sliders: Sl
         still = page.figure_block(draw(**_starts(sliders)), "explorer", caption, alt)
         page.show(still | _for_page(draw, sliders), f"Figure: {caption}")
     else:
-        display(panel(draw, sliders))
+        display(panel(draw, sliders, alt))
         page.say(caption)
 
 
@@ -74,7 +89,9 @@ def _for_page(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> dict
     return {"sliders": controls, "frames": frames}
 
 
-def panel(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> ipywidgets.VBox:
+def panel(
+    draw: Callable[..., "Figure"], sliders: dict[str, Slider], alt: str = ""
+) -> ipywidgets.VBox:
     """The sliders, above a line for any refusal and the image.
 
     >>> from matplotlib.figure import Figure
@@ -112,4 +129,6 @@ def panel(draw: Callable[..., "Figure"], sliders: dict[str, Slider]) -> ipywidge
     for control in controls.values():
         control.observe(redraw, "value")
     redraw()
-    return ipywidgets.VBox([*controls.values(), refusal, image])
+    box = _Panel([*controls.values(), refusal, image])
+    box.still = _STILL.format(alt=escape(alt), png=b64encode(image.value).decode())
+    return box

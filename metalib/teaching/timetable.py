@@ -14,7 +14,7 @@ from metalib.publishing.blocks import NAME_PATTERN
 from metalib.publishing.notebooks import without_tags
 from metalib.publishing.prose import Prose, headings_in
 from metalib.publishing.style import style_sheet
-from metalib.publishing.typeset import template
+from metalib.publishing.typeset import glossary_markdown, template
 
 _PLAN = Path(__file__).with_name("timetable.toml")
 _FIRST_PAGE = Path(__file__).with_name("start_here.md")
@@ -44,6 +44,7 @@ def timetable_html(sources: Mapping[str, NotebookNode], files: Mapping[str, str]
         plan=plan,
         slots=slots,
         text=Prose().inline,
+        glossary=Prose().block(glossary_markdown(level=2)),
         style=style_sheet("base.css", "timetable.css", maths=True),
     )
 

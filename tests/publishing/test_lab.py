@@ -7,11 +7,17 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
 import pytest
 from playwright.sync_api import expect
+
+from metalib.publishing.notebooks import parse
+from metalib.teaching.handouts import handout
+from metalib.teaching.timetable import first_page
 
 SLIDER = """\
 # ---
@@ -110,3 +116,63 @@ def test_a_script_opens_as_a_notebook_and_nothing_is_left_behind(browser, home, 
     assert not any(kernel.is_running() for kernel in kernels)
     assert snapshot(home) == before
     assert snapshot(scratch) == {}
+
+
+@contextmanager
+def serving(folder):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        environment = os.environ | {"JUPYTER_PORT": str(free.getsockname()[1])}
+    command = [sys.executable, "-m", "metalib", "lab", str(folder), "--no-browser"]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            yield re.search(r"http\S+", server.stdout.readline())[0]
+        finally:
+            server.terminate()
+
+
+def test_a_participant_starts_on_the_first_page_and_comes_back_to_saved_work(browser, tmp_path):
+    lesson = {"lesson": parse(Path(__file__).with_name("lesson.txt").read_text("utf-8"))}
+    notebook = handout("lesson", lesson["lesson"], solutions=True)
+    (tmp_path / "lesson.ipynb").write_text(notebook, "utf-8")
+    (tmp_path / "start_here.md").write_text(first_page(lesson, {"lesson": "lesson.ipynb"}), "utf-8")
+    for here, there in ("ab", "ba"):
+        (tmp_path / f"{here}.html").write_text(
+            f'<head></head><a href="{there}.html">To {there}</a>'
+        )
+    tab = browser.new_page(viewport={"width": 1200, "height": 4000})
+    tab.set_default_timeout(PATIENCE)
+
+    with serving(tmp_path) as address:
+        tab.goto(address)
+        tab.get_by_role("link", name="A synthetic lesson").click()
+        tab.get_by_text("Python 3 (metalib) | Idle").wait_for()
+        tab.get_by_role("menuitem", name="Run", exact=True).click()
+        tab.get_by_text("Run All Cells", exact=True).click()
+        tab.get_by_role("radio").first.check()
+        assert tab.locator(".reply:visible").count() == 1
+        assert tab.get_by_text("The answer is 0.0361").count() == 1
+        tab.locator(".noUi-handle").first.wait_for()
+        with tab.expect_response(
+            lambda response: response.request.method == "PUT" and "lesson.ipynb" in response.url
+        ):
+            tab.locator(".jp-NotebookPanel-toolbar [data-command='docmanager:save']").click()
+
+        tab.locator(".jp-DirListing-item", has_text="a.html").dblclick()
+        for target in "bab":
+            tab.frame_locator(".jp-HTMLViewer iframe").get_by_text(f"To {target}").click()
+        page = address.replace("lab/tree/start_here.md", "files/a.html").partition("?")[0]
+        assert tab.request.get(page).status == 403
+        stranger = browser.new_page()
+        stranger.goto(page)
+        assert "/login" in stranger.url
+        tab.goto("about:blank")
+
+    saved = (tmp_path / "lesson.ipynb").read_text("utf-8")
+    assert "widget-view" not in saved
+    assert "For the sliders, run the notebook" in saved
+    (tmp_path / "stranger.ipynb").write_text(saved.replace("A square.", "Altered."), "utf-8")
+    with serving(tmp_path) as address:
+        for name, trusted in (("lesson", True), ("stranger", False)):
+            api = address.replace("lab/tree/start_here.md", f"api/contents/{name}.ipynb")
+            cells = tab.request.get(api).json()["content"]["cells"]
+            assert cells[-1]["metadata"]["trusted"] is trusted
