@@ -23,6 +23,13 @@ class LinkedPages(AuthenticatedFileHandler):
         navigates = self.request.headers.get("Sec-Fetch-Mode") == "navigate"
         return (navigates and self.request.path.endswith(".html")) or super().check_referer()
 
+    @property
+    def content_security_policy(self) -> str:
+        # In JupyterLab's frame a page keeps the login only on the terms of the first: no scripts.
+        policy = super().content_security_policy
+        in_frame = self.request.headers.get("Sec-Fetch-Dest") == "iframe"
+        return policy.replace("allow-scripts", "allow-same-origin") if in_frame else policy
+
 
 class _Signatures(SignatureStore):
     """The digests of the notebooks that this user ran and saved, as files in the user's cache."""
