@@ -1,12 +1,15 @@
 import os
+from functools import partial
 from pathlib import Path
 
+import nbformat
 import pandas as pd
 import pytest
 from hypothesis import settings
 
-from metalib import cache
+from metalib.cli import main
 from metalib.cores import JOBS_VARIABLE
+from metalib.publishing import article
 from metalib.publishing.files import locked
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -46,10 +49,24 @@ def _leave_the_users_cache_alone(shared_folder):
         yield
 
 
-@pytest.fixture
-def shared_results(monkeypatch):
-    """Spare a notebook the simulations that another test has already run."""
-    monkeypatch.setenv(cache.FOLDER_VARIABLE, str(cache.results_folder()))
+@pytest.fixture(scope="session")
+def quick_report(once):
+    """`quick_report(name)` is the folder of the one quick build of a paper's notebook.
+
+    Besides the report, it holds the notebook with its outputs, as executed.ipynb.
+    """
+
+    def make(name, folder):
+        def arrange_and_keep(executed):
+            nbformat.write(executed, folder / "executed.ipynb")
+            return arrange(executed)
+
+        arrange = article.arrange
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(article, "arrange", arrange_and_keep)
+            assert main(["build", name, "--quick", "--out", str(folder)]) == 0
+
+    return lambda name: once(name, partial(make, name))
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,6 @@ import re
 import pandas as pd
 import pytest
 
-from metalib.cli import main
 from metalib.papers.hamza2008 import claims as hamza2008
 from metalib.papers.riley2007 import claims as riley2007
 from metalib.resources import NOTEBOOKS
@@ -71,10 +70,10 @@ def assert_same_posterior(quick, full):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in NOTEBOOKS.glob("*.py")))
-def test_a_quick_build_agrees(name, tmp_path):
-    assert main(["build", name, "--quick", "--out", str(tmp_path)]) == 0
-    assert "fewer replications" in (tmp_path / f"{name}.html").read_text("utf-8")
-    quick, committed = record_in(tmp_path, name), record_in(REPORTS, name)
+def test_a_quick_build_agrees(name, quick_report):
+    folder = quick_report(name)
+    assert "fewer replications" in (folder / f"{name}.html").read_text("utf-8")
+    quick, committed = record_in(folder, name), record_in(REPORTS, name)
     assert committed["parameters"]["quick"] is False
 
     assert list(quick["fits"]) == list(committed["fits"])
@@ -91,7 +90,7 @@ def test_a_quick_build_agrees(name, tmp_path):
                 entry["computed"] = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
             assert rebuilt == entry
 
-    ours, theirs = shown_numbers(tmp_path, name), shown_numbers(REPORTS, name)
+    ours, theirs = shown_numbers(folder, name), shown_numbers(REPORTS, name)
     assert list(ours) == list(theirs)
     assert sum(map(len, theirs.values())) > 100
     for section, printed in theirs.items():

@@ -1,5 +1,8 @@
-"""The real notebooks, built through the command line on few replications."""
+"""The real notebooks: one shared build of each, their lessons as handed out, and other data."""
 
+import ast
+import base64
+import gzip
 import html
 import json
 import os
@@ -8,43 +11,109 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jupytext
 import nbformat
 import pytest
 
 import metalib
-from metalib.cli import main
 from metalib.papers.copas2018.scenarios import synthetic_pain_trials
+from metalib.publishing import build as command
+from metalib.publishing.notebooks import read_notebooks, tags_of, without_tags
 from metalib.resources import NOTEBOOKS
+from metalib.teaching.handouts import handout
 
 NAMES = sorted(path.stem for path in NOTEBOOKS.glob("*.py"))
 
 
 def build(name, folder, **parameters):
-    pairs = [word for key, value in parameters.items() for word in ("-p", key, str(value))]
-    assert main(["build", name, "--quick", "--out", str(folder), *pairs]) == 0
+    """On other data. The exercises are left out, since they use only their own."""
+    notebook = without_tags(read_notebooks([name], NOTEBOOKS)[name], {"exercise", "solution"})
+    jupytext.write(notebook, folder / f"{name}.py", fmt="py:percent")
+    command.build(out=folder, parameters=parameters, quick=True, notebooks=folder)
     record = json.loads((folder / f"{name}.json").read_text(encoding="utf-8"))
     return record, (folder / f"{name}.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_notebook_runs_through_plain_jupytext_and_papermill(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    # As in an activated environment, where the kernel `python3` is this Python.
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
-    light = ["-p", "bayes", "False"] if name.startswith("trisomy") else ["-p", "replications", "10"]
-    for command in (
-        ["jupytext", NOTEBOOKS / f"{name}.py", "--output", "source.ipynb"],
-        ["papermill", "source.ipynb", "executed.ipynb", "-p", "quick", "True", *light],
-    ):
-        done = subprocess.run(command, capture_output=True, encoding="utf-8")
-        assert done.returncode == 0, done.stderr
-    outputs = [
-        out for c in nbformat.read("executed.ipynb", 4).cells for out in c.get("outputs", [])
-    ]
-    shown = [output.data["text/plain"] for output in outputs if "data" in output]
+def code_cells(notebook):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    return [cell for cell in cells if not tags_of(cell) & {"parameters", "injected-parameters"}]
+
+
+def shown_by(notebook):
+    outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
+    return [output.data["text/plain"] for output in outputs if "data" in output]
+
+
+def assert_complete(notebook):
+    shown = shown_by(notebook)
     assert sum(text.startswith(("Figure: ", "<Figure ")) for text in shown) >= 5
     assert any(re.fullmatch(r"Ledger: [1-9]\d+ printed numbers", text) for text in shown)
+
+
+@pytest.fixture
+def plain(tmp_path, monkeypatch):
+    """Runs a command as in an activated environment, where the kernel `python3` is this Python."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
+
+    def run(*words):
+        done = subprocess.run(words, capture_output=True, encoding="utf-8")
+        assert done.returncode == 0, done.stderr
+
+    return run
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_build_runs_every_cell_that_a_participant_gets(name, quick_report):
+    executed = nbformat.read(quick_report(name) / "executed.ipynb", 4)
+    assert_complete(executed)
+    assert [text for text in shown_by(executed) if text.startswith(("**Not y", "*No ans"))] == []
+    text = handout(name, read_notebooks([name], NOTEBOOKS)[name], solutions=False)
+    assert not re.search(r'"(solution|review)"\n|"(solution|review)",\n', text)
+    ran = [cell for cell in code_cells(executed) if "solution" not in tags_of(cell)]
+    handed_out = code_cells(nbformat.reads(text, 4))
+    # A handout puts a comment before some cells.
+    assert all(own.source.endswith(cell.source) for own, cell in zip(handed_out, ran, strict=True))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_report_is_one_light_file_whose_sliders_work(name, quick_report):
+    page = (quick_report(name) / f"{name}.html").read_bytes()
+    assert len(page) < 5_000_000
+    packed = re.search(rb'<script type="application/gzip">(.*?)<', page)[1]
+    frames = json.loads(gzip.decompress(base64.b64decode(packed)))["frames"]
+    assert [frame for frame in frames if isinstance(frame, str)] == []
+    assert len(set(map(tuple, frames))) >= max(10, 0.8 * len(frames))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name, plain):
+    """In plain papermill, each answer wipes out every variable that has been set before it."""
+    text = handout(name, read_notebooks([name], NOTEBOOKS)[name], solutions=False)
+    notebook, kept, names = nbformat.reads(text, 4), [], set()
+    for cell in notebook.cells:
+        if "questions" in tags_of(cell):
+            break
+        if cell.cell_type != "code" or "optional" in tags_of(cell) or "jupyter" in cell.metadata:
+            continue
+        nodes = ast.walk(ast.parse(cell.source))
+        names |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        if "exercise" in cell.metadata:
+            cell.source += f"\n{' = '.join(sorted(names))} = 12345"
+        kept.append(cell)
+    notebook.cells = kept
+    nbformat.write(notebook, "lesson.ipynb")
+    plain("papermill", "lesson.ipynb", "executed.ipynb")
+    shown = shown_by(nbformat.read("executed.ipynb", 4))
+    assert sum(text.startswith("**Not yet.") for text in shown) >= 3
+
+
+def test_a_notebook_runs_through_plain_jupytext_and_papermill(plain):
+    plain("jupytext", NOTEBOOKS / "pet_proportions.py", "--output", "source.ipynb")
+    light = ["-p", "quick", "True", "-p", "replications", "10"]
+    plain("papermill", "source.ipynb", "executed.ipynb", *light)
+    assert_complete(nbformat.read("executed.ipynb", 4))
 
 
 @pytest.mark.parametrize("table", ["proportions_all_zero", "accuracy_excel_europe"])

@@ -1,5 +1,7 @@
 """The outputs of a notebook's last run, which serve again for as long as its code is the same."""
 
+import os
+import re
 import sys
 from collections.abc import Generator, Mapping
 from contextlib import closing
@@ -11,6 +13,8 @@ from nbformat import NotebookNode
 from metalib import cache
 from metalib.cores import JOBS_VARIABLE
 from metalib.publishing import freshness
+
+_QUOTED = re.compile(r"""(["'])(.*?)\1""")
 
 
 def with_outputs(
@@ -58,9 +62,13 @@ class _LastRun:
         cls, name: str, notebook: NotebookNode, values: Mapping[str, object], around: str
     ) -> "_LastRun":
         """Where its outputs are kept, and a digest of all that they depend on."""
-        code = repr([cell.source for cell in _code_cells(notebook)])
-        entry = cache.results_folder() / cache.digest("outputs", name, sorted(values.items()))
-        return cls(entry, freshness.stamp_for(code, values, around).name)
+        code = [cell.source for cell in _code_cells(notebook)]
+        # Any quoted text may name a file that the notebook reads, from the current folder.
+        quoted = _QUOTED.findall("\n".join(code))
+        named = {f"text {position}": text for position, (_, text) in enumerate(quoted)}
+        place = cache.digest("outputs", os.getcwd(), name, sorted(values.items()))
+        stamp = freshness.stamp_for(repr(code), {**values, **named}, around)
+        return cls(cache.results_folder() / place, stamp.name)
 
     def restore(self, notebook: NotebookNode) -> bool:
         """Give the notebook its outputs, if they are there."""

@@ -109,9 +109,9 @@ def test_after_an_edit_to_prose_the_simulation_comes_from_the_cache(project, mon
 
 def test_after_an_edit_to_markdown_alone_nothing_runs(project):
     def runs(opening="# %% [markdown]\n# # A synthetic report\n\n# %%\n", **options):
-        project.write("print(open('runs', 'a').write('x'), 'letter')", opening=opening)
+        project.write("print(open(f'runs-{1}', 'a').write('x'), 'letter')", opening=opening)
         project.build(**options)
-        return len(Path("runs").read_text())
+        return len(Path("runs-1").read_text())
 
     assert runs() == 1
     revised = "# %% [markdown]\n# # Revised\n\n# %% [markdown]\n# A new cell.\n\n# %%\n"
@@ -122,12 +122,13 @@ def test_after_an_edit_to_markdown_alone_nothing_runs(project):
     assert project.files() == reused
 
 
-@pytest.mark.parametrize("change", ["code", "parameter", "data", "library", "order"])
+@pytest.mark.parametrize("change", ["code", "parameter", "data", "read", "library", "order"])
 def test_outputs_are_not_reused_after_any_other_change(change):
     def last_run(changed=False):
         choice = change if changed else ""
         Path("studies.csv").write_text(str(choice == "data"))
-        cells = [new_code_cell(f"x = {choice == 'code'}"), new_code_cell("x")]
+        Path("read.csv").write_text(str(choice == "read"))
+        cells = [new_code_cell(f"x = {choice == 'code'}"), new_code_cell("open('read.csv')")]
         notebook = new_notebook(cells=cells[::-1] if choice == "order" else cells)
         values = {"data": "studies.csv", "seed": choice == "parameter"}
         return _LastRun.of("rates", notebook, values, str(choice == "library")), notebook

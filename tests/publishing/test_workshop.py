@@ -1,4 +1,4 @@
-"""`metalib workshop`, on a small made-up notebook and once on the real ones."""
+"""`metalib workshop`, on a small made-up notebook. tests/test_notebooks.py runs the real ones."""
 
 import re
 import shutil
@@ -11,11 +11,9 @@ import metalib
 from metalib.cli import main
 from metalib.errors import FitError
 from metalib.publishing.catalogue import NOTEBOOK_OF
-from metalib.publishing.execute import Run
 from metalib.publishing.notebooks import read_notebooks
 from metalib.resources import DATA, NOTEBOOKS
 from metalib.teaching import workshop as command
-from metalib.teaching.handouts import handout
 from metalib.teaching.timetable import timetable_html
 from metalib.teaching.workshop import workshop
 
@@ -70,8 +68,8 @@ PARTICIPANT, TEACHER = (f"{who}/1_pet_proportions.ipynb" for who in ("participan
 
 
 def files(folder):
-    found = (path for path in folder.rglob("*") if path.is_file())
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in found}
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 @pytest.fixture(scope="module")
@@ -130,6 +128,9 @@ def test_each_folder_has_the_data_and_the_timetable(first_run, reader):
     assert metalib.read(first_run / reader / "data/pet.csv").equals(metalib.load("pet"))
     assert (first_run / reader / "data/README.md").read_bytes() == (DATA / "README.md").read_bytes()
     page = (first_run / reader / "timetable.html").read_text("utf-8")
+    assert "(1_pet_proportions.ipynb)" in (first_run / reader / "start_here.md").read_text("utf-8")
+    assert "# Glossary" in (first_run / reader / "glossary.md").read_text("utf-8")
+    assert 'id="glossary"' in page
     assert re.search(r"<li>Halve .*<math.* &amp; more</li>", page)
     for part in (
         "1. A synthetic lesson",
@@ -203,18 +204,3 @@ def test_the_timetable_covers_every_real_notebook_without_gaps():
         assert page.count(f"<h3>{heading}</h3>") == len(sources)
     starts, ends = zip(*re.findall(r'"row">(\d\d:\d\d)–(\d\d:\d\d)', page), strict=True)
     assert starts[1:] == ends[:-1]
-
-
-@pytest.mark.usefixtures("shared_results")
-@pytest.mark.parametrize("name", NOTEBOOK_OF.values())
-def test_an_untouched_participants_notebook_runs_from_top_to_bottom(name, tmp_path, monkeypatch):
-    source = read_notebooks([name], NOTEBOOKS)[name]
-    text = handout(name, source, solutions=False)
-    assert not re.search(r'"(solution|review)"\n|"(solution|review)",\n', text)
-    (tmp_path / "handout.ipynb").write_text(text, encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    # `make test-install` runs the workshop's own number of replications.
-    light = {"replications": 10} if "replications: int" in text else {}
-    executed = Run(name, nbformat.read("handout.ipynb", 4), light, {"METALIB_JOBS": "1"}).finish()
-    code = [cell for cell in executed.cells if cell.cell_type == "code"]
-    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
