@@ -9,6 +9,7 @@ from metalib.kinds import KINDS
 from metalib.moved import keep_importable
 
 if TYPE_CHECKING:
+    from metalib.analysis import fit
     from metalib.models.accuracy.model import fit_accuracy
     from metalib.models.accuracy.roc_lines import summary_lines
     from metalib.models.outcomes.borrowing import borrowing_of_strength
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from metalib.models.paired.model import fit_paired
     from metalib.models.proportions.model import fit_proportions
     from metalib.models.thresholds.model import fit_thresholds
+    from metalib.review.report import analyze
     from metalib.simulation import simulate
     from metalib.tables import load, read
 
@@ -26,7 +28,9 @@ __all__ = [
     "FitError",
     "InputError",
     "MetalibError",
+    "analyze",
     "borrowing_of_strength",
+    "fit",
     "fit_accuracy",
     "fit_outcomes",
     "fit_paired",
@@ -40,6 +44,8 @@ __all__ = [
 
 # Imported on first use, so that `metalib --help` does not wait for SciPy and pandas.
 _HOMES = {
+    "analyze": "metalib.review.report",
+    "fit": "metalib.analysis",
     "borrowing_of_strength": "metalib.models.outcomes.borrowing",
     **{f"fit_{kind}": f"metalib.models.{kind}.model" for kind in KINDS},
     "summary_lines": "metalib.models.accuracy.roc_lines",

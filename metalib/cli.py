@@ -1,24 +1,36 @@
-"""The `metalib` command."""
+"""The `metalib` command. It parses the arguments and prints; the work is done elsewhere."""
 
 import argparse
-import inspect
+import gc
 import io
 import json
+import os
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from types import NoneType
-from typing import TYPE_CHECKING, Literal, NoReturn, get_args, get_origin
+from typing import TYPE_CHECKING, NoReturn
 
 import metalib
+from metalib.base.options import OPTIONS, Stage
+from metalib.cores import ONE_THREAD
 from metalib.errors import InputError, MetalibError
 from metalib.kinds import KINDS
+from metalib.progress import waiting
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from metalib.analysis import Analysis
+    from metalib.models.shared.result import Refits
 
-    from metalib.models.shared.result import Result
-    from metalib.tables import Groups
+_STAGE_HEADING: dict[Stage, str] = {
+    "reading": "options for reading the table",
+    "fitting": "options for fitting, of which each kind of table takes its own",
+    "report": "options for the report",
+}
+# A message may offer one of these in full, to be added to the command that gave the message.
+_LAST_ONE_WINS = ("columns", "where", "by")
+_CLOSED_PIPE = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,14 +40,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parser().parse_args(arguments)
-        if options.run in (_build, _analyze, _workshop):
-            _skip_slow_import()
+        if arguments is None:
+            _start_quickly(options)
         options.run(options)
     except MetalibError as error:
-        print(f"metalib: {error}", file=sys.stderr)
+        _complain(str(error))
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        return _CLOSED_PIPE
     except KeyboardInterrupt:
-        print("metalib: interrupted.", file=sys.stderr)
+        _complain("interrupted.")
         return 130
     return 0
 
@@ -44,17 +58,49 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
+    def _print_message(self, message: str, file: object = None) -> None:
+        _print(message, end="")
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="metalib", description=metalib.__doc__)
+    parser.add_argument("--version", action="version", version=f"metalib {metalib.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    build = commands.add_parser("build", help="run the notebooks and write their HTML reports")
-    build.set_defaults(run=_build)
-    build.add_argument("names", nargs="*", metavar="NAME", help="reports to build (default: all)")
+    def add(name: str, help: str, *stages: Stage) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=help,
+            description=f"{help[0].upper()}{help[1:]}.",
+            epilog="\n\n".join(map(_options_help, stages)),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        command.set_defaults(run=_COMMANDS[name])
+        return command
+
+    plan = add("plan", "print the plan that is proposed for a table", *_STAGE_HEADING)
+
+    fit = add("fit", "fit a table, or what a plan says, and print the result", "reading", "fitting")
+    fit.add_argument("--json", action="store_true", help="print JSON in place of a table")
+
+    analyze = add("analyze", "write a review-ready report on a table or a plan", *_STAGE_HEADING)
+    analyze.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: this folder, or that of a plan"
+    )
+
+    template = add("template", "print an example table to fill in")
+    template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}")
+
+    build = add("build", "run notebooks and write their HTML reports")
+    build.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="a bundled report, or the path of a .py or .ipynb notebook (default: all bundled)",
+    )
     build.add_argument("--quick", action="store_true", help="simulate fewer data sets")
     build.add_argument(
-        "--out", type=Path, default="reports", metavar="DIR", help="default: reports"
+        "--out", type=Path, metavar="DIR", help="default: reports, or the folder of a review"
     )
     build.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
     build.add_argument("--force", action="store_true", help="recompute even if nothing has changed")
@@ -62,40 +108,24 @@ def _parser() -> argparse.ArgumentParser:
         "--cluster", metavar="ADDRESS", help="run the simulations on this Dask scheduler"
     )
 
-    analyze = commands.add_parser("analyze", help="write a review-ready report on your own table")
-    analyze.set_defaults(run=_analyze)
-    analyze.add_argument(
-        "--out", type=Path, default=".", metavar="DIR", help="default: this folder"
-    )
-
-    fit = commands.add_parser("fit", help="fit the default model to a table and print it")
-    fit.set_defaults(run=_fit)
-    fit.add_argument("--json", action="store_true", help="print JSON in place of a table")
-
-    template = commands.add_parser("template", help="print an example table to fill in")
-    template.set_defaults(run=_template)
-    template.add_argument("kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}")
-
-    workshop = commands.add_parser("workshop", help="write the material for a day's course")
-    workshop.set_defaults(run=_workshop)
+    workshop = add("workshop", "write the material for a day's course")
     workshop.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
 
-    lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
-    lab.set_defaults(run=_lab)
+    lab = add("lab", "open a folder of notebooks in JupyterLab")
     lab.add_argument(
         "folder", type=Path, nargs="?", default=".", metavar="DIR", help="default: this folder"
     )
     lab.add_argument("--no-browser", action="store_true", help="only print the address")
 
-    for command in (analyze, fit):
+    for command in (plan, fit, analyze):
         command.add_argument(
-            "file", type=Path, metavar="FILE", help="CSV, text, xlsx, xls, ods or dta"
+            "file", type=Path, metavar="FILE", help="CSV, text, xlsx, xls, ods, dta or a .toml plan"
         )
         command.add_argument(
             "--as", dest="kind", metavar="KIND", help=f"one of: {', '.join(KINDS)}"
         )
-    option = "an option, such as sheet, where, by, covariate or interval"
-    for command, what in ((build, "a notebook parameter"), (analyze, option), (fit, option)):
+    for command in (plan, fit, analyze, build):
+        what = "a notebook parameter" if command is build else "one of the options below"
         command.add_argument(
             "-p",
             dest="pairs",
@@ -108,23 +138,105 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _given(pairs: list[list[str]]) -> dict[str, str]:
-    given: dict[str, str] = {}
-    for key, value in pairs:
-        if given.setdefault(key, value) != value:
+def _options_help(stage: Stage) -> str:
+    lines = [f"{_STAGE_HEADING[stage]}:"]
+    for option in OPTIONS.values():
+        if option.stage == stage:
+            text = f"{option.help}: {', '.join(option.choices)}" if option.choices else option.help
+            indents = {"initial_indent": f"  {option.name:<20}", "subsequent_indent": " " * 22}
+            lines.append(textwrap.fill(text, 80, **indents))  # type: ignore[arg-type]
+    return "\n".join(lines)
+
+
+def _given(options: argparse.Namespace) -> dict[str, str]:
+    given = {"kind": options.kind} if getattr(options, "kind", None) else {}
+    for key, value in options.pairs:
+        if given.get(key, value) != value and key not in _LAST_ONE_WINS:
             raise InputError(f"-p {key} is given twice, as {given[key]!r} and {value!r}. Keep one.")
+        given[key] = value
     return given
 
 
-def _skip_slow_import() -> None:
+def _start_quickly(options: argparse.Namespace) -> None:
+    """Settings for a process that is ours alone."""
+    # Imports and figures make many objects and little garbage.
+    gc.set_threshold(50_000)
+    if options.run in (_fit, _analyze):
+        os.environ.update(ONE_THREAD)
     # jsonschema would spend over a second on a grammar of web addresses, which no notebook needs.
     # jupytext would import a whole Jupyter server, which it does without.
-    for name in (
-        "rfc3987_syntax",
-        "jupytext.sync_contentsmanager",
-        "jupytext.async_contentsmanager",
-    ):
+    slow = ("rfc3987_syntax", "jupytext.sync_contentsmanager", "jupytext.async_contentsmanager")
+    for name in slow if options.run is not _lab else ():
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
+def _print(*parts: object, sep: str = "\n", end: str = "\n") -> None:
+    try:
+        print(*parts, sep=sep, end=end, flush=True)
+    except OSError as error:
+        # Python would try again at exit, and complain of what is left in the buffer.
+        with suppress(OSError, ValueError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise InputError(f"The output could not be written: {error.strerror}.") from None
+
+
+def _complain(message: str) -> None:
+    with suppress(OSError):
+        print(f"metalib: {message}", file=sys.stderr)
+
+
+def _plan(options: argparse.Namespace) -> None:
+    from metalib.analysis import proposed
+
+    text = proposed(options.file, **_given(options)).to_toml()
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        # TOML is always UTF-8.
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
+    _print(text, end="")
+
+
+def _fit(options: argparse.Namespace) -> None:
+    with waiting(f"{options.file.name}: fitting"):
+        from metalib.analysis import Analysis
+
+        analysis = Analysis.of(options.file, **_given(options))
+        results = analysis.results()
+        texts = [*_accounts(analysis, results, with_results=not options.json)]
+        record = analysis.to_dict(results) if options.json else None
+    if record is None:
+        _print(*texts, sep="\n\n")
+    else:
+        print(*texts, sep="\n\n", file=sys.stderr)
+        _print(json.dumps(record, indent=2, allow_nan=False))
+
+
+def _accounts(analysis: "Analysis", results: "Refits", with_results: bool) -> Iterator[str]:
+    by = analysis.groups.by
+    for name, result in results.items():
+        if isinstance(result, str):
+            yield f"{by}: {name}. It could not be fitted. {result}"
+            continue
+        about = result.table.attrs
+        heading = f"{by}: {name}." if by else f"{about['source']}:"
+        yield f"{heading} {about['reading']} {about['account']}"
+        if with_results:
+            yield str(result)
+    yield from (*analysis.groups.notes, *analysis.notes)
+
+
+def _analyze(options: argparse.Namespace) -> None:
+    given = _given(options)
+    if "out" in given:
+        raise InputError("Give the folder with --out, and not with -p.")
+    _print(*metalib.analyze(options.file, options.out, **given))
+
+
+def _template(options: argparse.Namespace) -> None:
+    from metalib.tables import template
+
+    _print(template(options.kind), end="")
 
 
 def _build(options: argparse.Namespace) -> None:
@@ -133,47 +245,13 @@ def _build(options: argparse.Namespace) -> None:
     pages = build(
         options.names,
         out=options.out,
-        parameters=_given(options.pairs),
+        parameters=_given(options),
         quick=options.quick,
         jobs=options.jobs,
         force=options.force,
         cluster=options.cluster,
     )
-    for page in pages:
-        print(page)
-
-
-def _analyze(options: argparse.Namespace) -> None:
-    from metalib.publishing.kernel import Kernel
-
-    given = _given(options.pairs)
-    with Kernel(export=True) as kernel:
-        kernel.start(importing="metalib.notebook")
-        from metalib.publishing.analyze import analyze
-
-        groups = _read(options.file, options.kind, given)
-        kind, leave_out = options.kind, []
-        if groups.by:
-            given.setdefault("by", groups.by)
-        elif not isinstance(table := groups.tables[""], InputError):
-            kind = table.attrs["kind"]
-            if kind == "outcomes" and len(table.filter(regex="_se$").columns) == 1:
-                leave_out = ["borrowing"]
-        paths = analyze(
-            options.file,
-            kind,
-            out=options.out,
-            parameters=given,
-            leave_out=leave_out,
-            kernel=kernel,
-        )
-    print(*paths, sep="\n")
-
-
-def _template(options: argparse.Namespace) -> None:
-    from metalib.tables import template
-
-    print(template(options.kind), end="")
+    _print(*pages)
 
 
 def _workshop(options: argparse.Namespace) -> None:
@@ -182,12 +260,11 @@ def _workshop(options: argparse.Namespace) -> None:
     kit = workshop(options.folder)
     for path in kit.written:
         if path.suffix == ".ipynb" or path.name in ("timetable.html", "index.html"):
-            print(path)
+            _print(path)
     for path in kit.kept:
-        print(
-            f"metalib: kept {path}, which has been changed or is not metalib's. "
-            "For a fresh copy, move it and run this again.",
-            file=sys.stderr,
+        _complain(
+            f"kept {path}, which has been changed or is not metalib's. "
+            "For a fresh copy, move it and run this again."
         )
 
 
@@ -197,89 +274,12 @@ def _lab(options: argparse.Namespace) -> None:
     lab(options.folder, browser=not options.no_browser)
 
 
-def _read(file: Path, kind: str | None, given: dict[str, str]) -> "Groups":
-    """Read the file, and take out of `given` a covariate that became the arms being compared."""
-    from metalib.tables import READING_OPTIONS, read_groups
-
-    groups = read_groups(
-        file,
-        given.get("by"),
-        kind,
-        formula=given.get("formula") or given.get("covariate"),
-        rows=given.get("rows"),
-        **{key: given[key] for key in READING_OPTIONS if key in given},
-    )
-    for key in ("covariate", "formula"):
-        if (
-            groups.compared
-            and given.get(key, "").strip(" `").casefold() == groups.compared.casefold()
-        ):
-            del given[key]
-    return groups
-
-
-def _fit(options: argparse.Namespace) -> None:
-    given = _given(options.pairs)
-    # One side of an accuracy table is a table of proportions.
-    one_side = "measure" in given and options.kind in (None, "proportions")
-    groups = _read(options.file, "accuracy" if one_side and options.kind else options.kind, given)
-    fits, failures, texts = {}, {}, []
-    for name, table in groups.tables.items():
-        heading = f"{groups.by}: {name}" if groups.by else options.file.name
-        try:
-            if isinstance(table, InputError):
-                raise table
-            fit = _fitted(table, "proportions" if one_side else table.attrs["kind"], given)
-        except MetalibError as error:
-            failures[name] = error
-            texts.append(f"{heading}. It could not be fitted. {error}")
-            continue
-        fits[name] = fit.to_dict()
-        how = f"{table.attrs['reading']} {table.attrs['account']}"
-        texts.append(f"{heading}{'.' if groups.by else ':'} {how}")
-        if not options.json:
-            texts.append(str(fit))
-    if not fits:
-        raise next(iter(failures.values()))
-    print(*texts, *groups.notes, sep="\n\n", file=sys.stderr if options.json else sys.stdout)
-    if options.json:
-        failed = (
-            {"failed": {name: str(error) for name, error in failures.items()}} if failures else {}
-        )
-        found = {"by": groups.by, "groups": fits, **failed} if groups.by else fits[""]
-        print(json.dumps(found, indent=2, allow_nan=False))
-
-
-def _fitted(table: "DataFrame", kind: str, given: dict[str, str]) -> "Result":
-    from metalib.publishing.parameters import Parameter, assign
-    from metalib.tables import READING_OPTIONS
-
-    fit = getattr(metalib, f"fit_{kind}")
-    if kind == "outcomes" and ("primary" in given or table.filter(regex="_estimate$").empty):
-        fit = metalib.borrowing_of_strength
-    accepted = {
-        name: Parameter(name, _type_names(option.annotation), option.default)
-        for name, option in inspect.signature(fit).parameters.items()
-        if option.kind is option.KEYWORD_ONLY
-    }
-    ours = [*READING_OPTIONS, "by", *(["covariate"] if "formula" in accepted else [])]
-    values = assign(
-        given, {kind: accepted | {n: Parameter(n, frozenset({"str"}), None) for n in ours}}
-    )
-    chosen = {name: values[kind][name] for name in given if name in accepted}
-    if covariate := given.get("covariate"):
-        if "formula" in given:
-            raise InputError(
-                "Give either covariate or formula. A formula may hold several columns."
-            )
-        spelt = {name.casefold(): f"`{name}`" for name in table}
-        chosen["formula"] = spelt.get(covariate.strip().casefold(), covariate)
-    return fit(table, **chosen)
-
-
-def _type_names(annotation: type) -> frozenset[str]:
-    if get_origin(annotation) is Literal:
-        return frozenset({"str"})
-    if members := get_args(annotation):
-        return frozenset().union(*map(_type_names, members))
-    return frozenset({"None" if annotation is NoneType else annotation.__name__})
+_COMMANDS = {
+    "plan": _plan,
+    "fit": _fit,
+    "analyze": _analyze,
+    "template": _template,
+    "build": _build,
+    "workshop": _workshop,
+    "lab": _lab,
+}

@@ -10,6 +10,16 @@ from metalib.errors import InputError
 JOBS_VARIABLE, CLUSTER_VARIABLE = "METALIB_JOBS", "METALIB_CLUSTER"
 # Names a file in which a build keeps a kernel's share, which grows as other notebooks finish.
 SHARE_VARIABLE = "METALIB_SHARE"
+# Work is spread over processes; threads on top would compete, and sum in varying order.
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+ONE_THREAD = dict.fromkeys(_THREAD_VARIABLES, "1")
 
 
 def cores(jobs: int | None = None) -> int:

@@ -48,6 +48,7 @@ MOVED = {
     "plots.approximation": "papers.hamza2008.figures",
     "plots.bivariate_simulation": "papers.riley2007.figures",
     "plots.proportions_simulation": "papers.hamza2008.figures",
+    "publishing.analyze": "review.report",
     "publishing.lab": "teaching.lab",
     "publishing.timetable": "teaching.timetable",
     "publishing.workshop": "teaching.workshop",
@@ -84,6 +85,11 @@ MOVED = {
     "reporting.thresholds:area_range": "papers.hamza2009.tables",
     "reporting.thresholds:improper_sentence": "papers.hamza2009.tables",
     "reporting.thresholds:intercepts_and_slopes": "papers.hamza2009.figures",
+    "publishing.analyze:analyze": "review.report:analyze_with",
+    "review:refit_outcomes": "review.released",
+    "review:refit_paired": "review.released",
+    "review:refit_thresholds": "review.released",
+    "review.groups:fit_each": "review.released",
     "plots.thresholds:line_panels": "papers.hamza2009.figures",
     "plots.thresholds:one_point_is_not_enough": "papers.hamza2009.figures",
     "replication.ledger:unexplained": "papers.ledger:open_entries",
@@ -159,7 +165,13 @@ class _Finder(Loader):
 class _StillThere(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
-        vars(module)["__getattr__"] = partial(_forwarded, module)
+        forwarded, own = partial(_forwarded, module), vars(module).get("__getattr__")
+
+        def either(name: str) -> Any:
+            has_moved = f"{module.__name__.removeprefix('metalib.')}:{name}" in MOVED
+            return own(name) if own and not has_moved else forwarded(name)
+
+        vars(module)["__getattr__"] = either
 
 
 def _forwarded(module: ModuleType, name: str) -> Any:

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from metalib import plots, review
+from metalib.analysis import Analysis
 from metalib.formatting import in_percent, limits, number, p_value, percent, with_interval, with_se
 from metalib.models.outcomes.model import fit_separately
 from metalib.notes import without
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DATA",
+    "Analysis",
     "Conclusions",
     "Slider",
     "ask",

@@ -2,8 +2,10 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -13,6 +15,7 @@ BUILD_VARIABLE = "METALIB_BUILD"
 MIME_TYPE = "application/vnd.metalib.progress+json"
 
 _SECONDS_BETWEEN_MESSAGES = 0.1
+_SECONDS_BETWEEN_LINES = 5
 
 
 def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:
@@ -34,6 +37,31 @@ def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[It
     # There, standard error would leave an empty pink box behind.
     disable, stream = (False, sys.stdout) if in_kernel else (None, sys.stderr)
     yield from tqdm(iterable, description, total, leave=False, file=stream, disable=disable)
+
+
+@contextmanager
+def waiting(description: str, patience: float = 2.5) -> Iterator[None]:
+    """Count the seconds on standard error once work without steps has lasted longer than this."""
+    began, done, stream = time.monotonic(), threading.Event(), sys.stderr
+    in_terminal = stream.isatty()
+
+    def count() -> None:
+        line, pause = "", patience
+        with suppress(OSError):
+            while not done.wait(pause):
+                line = f"{description}, {time.monotonic() - began:.0f} s so far"
+                stream.write(f"\r{line}" if in_terminal else f"{line}\n")
+                stream.flush()
+                pause = 1 if in_terminal else _SECONDS_BETWEEN_LINES
+            if line and in_terminal:
+                stream.write(f"\r{' ' * len(line)}\r")
+
+    (counter := threading.Thread(target=count, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        counter.join()
 
 
 def _report_to_build(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:

@@ -93,9 +93,14 @@ def test_a_rerun_replaces_our_files_but_never_the_users_edits(hard, tmp_path, ca
     shutil.copy(hard / "proportions_all_zero.csv", file)
     text = analyze(file)[2]
     assert "One common proportion. The proportion is 0% in every study" in text
+    # Opening and running a notebook changes all of it but the text of its cells.
+    opened = nbformat.read(notebook := file.with_suffix(".ipynb"), 4)
+    opened.metadata["language_info"] = {"name": "python"}
+    opened.cells[2].execution_count = 99
+    opened.cells.append(nbformat.v4.new_code_cell())
+    nbformat.write(opened, notebook)
     assert analyze(file, "-p", "level", "0.9")[0]["parameters"]["level"] == 0.9
-    notebook = file.with_suffix(".ipynb")
-    notebook.write_text(notebook.read_text("utf-8") + " ", "utf-8")
+    notebook.write_text(notebook.read_text("utf-8").replace("## The studies", "## Ours"), "utf-8")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert main(["analyze", str(file), "--out", str(tmp_path)]) == 2
     assert "rare.ipynb" in capsys.readouterr().err

@@ -189,24 +189,32 @@ class NoData:
 Claims = Mapping[Key, Computed | NoData]
 
 
-def printed_numbers(paper: str) -> dict[Key, str]:
+def printed_numbers(paper: str | Path) -> dict[Key, str]:
     """The text of every number in data/published/PAPER.csv."""
-    return {key: row["published"] for key, row in _rows(PUBLISHED / f"{paper}.csv").items()}
+    return {key: row["published"] for key, row in _rows(_file_of(paper)).items()}
 
 
-def listed_as_open(paper: str) -> dict[Key, OpenEntry]:
+def listed_as_open(paper: str | Path) -> dict[Key, OpenEntry]:
     """The entries of data/published/open/PAPER.csv."""
-    rows = _rows(PUBLISHED / "open" / f"{paper}.csv")
+    file = _file_of(paper).parent / "open" / _file_of(paper).name
+    rows = _rows(file) if file.exists() else {}
     return {key: OpenEntry(float(row["gap"]), row["tried"]) for key, row in rows.items()}
 
 
+def _file_of(paper: str | Path) -> Path:
+    return Path(paper) if Path(paper).suffix == ".csv" else PUBLISHED / f"{paper}.csv"
+
+
 def _rows(path: Path) -> dict[Key, dict[str, str]]:
-    with path.open(encoding="utf-8", newline="") as file:
+    with path.open(encoding="utf-8-sig", newline="") as file:
         return {(row["table"], row["row"], row["column"]): row for row in csv.DictReader(file)}
 
 
-def compare(paper: str, claims: Claims) -> list[Entry]:
-    """One entry for every number in data/published/PAPER.csv. None may go unanswered."""
+def compare(paper: str | Path, claims: Claims) -> list[Entry]:
+    """One entry for every number in data/published/PAPER.csv. None may go unanswered.
+
+    For a paper of your own, `paper` is the path of such a file.
+    """
     printed, listed = printed_numbers(paper), listed_as_open(paper)
     if unanswered := [key for key in printed if key not in claims]:
         raise KeyError(f"{len(unanswered)} printed numbers have no counterpart: {unanswered[:3]}")

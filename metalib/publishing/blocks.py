@@ -1,7 +1,8 @@
 """The unit of a page: a JSON object whose `kind` names its macro in templates/blocks.html."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 Block = dict[str, Any]
@@ -9,6 +10,10 @@ Block = dict[str, Any]
 MIME_TYPE = "application/vnd.metalib.block+json"
 # Names the folder in which a notebook also saves its figures as files.
 EXPORT_VARIABLE = "METALIB_EXPORTS"
+# Among those files, the plan of a review. Its path to the table starts from the destination.
+PLAN_FILE, DESTINATION_VARIABLE = "_plan.toml", "METALIB_DESTINATION"
+# Takes the place of Jupyter's display while a notebook runs without a kernel.
+DISPLAY: ContextVar[Callable[[dict[str, Any]], None] | None] = ContextVar("display", default=None)
 # Ends on a letter or digit, so that a reference can be followed by a dash or a full stop.
 NAME_PATTERN = r"[A-Za-z0-9]+(?:[-_][A-Za-z0-9]+)*"
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from metalib.errors import InputError
 
 _PAGE_MARK = b'<meta name="generator" content="metalib">'
+_LEFTOVER = re.compile(r"\.[0-9a-f]{32}\.(part|old)")
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -123,6 +124,14 @@ def write_whole(
         for spare in (*drafts.values(), *copies.values()):
             with suppress(OSError):
                 spare.unlink()
+
+
+def sweep(folder: Path) -> None:
+    """Remove the drafts and spare copies that a killed run left. The caller holds the lock."""
+    with suppress(OSError):
+        for path in folder.iterdir():
+            if _LEFTOVER.fullmatch(path.name):
+                path.unlink()
 
 
 @contextmanager

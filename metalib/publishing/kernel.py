@@ -11,22 +11,12 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
-from metalib.cores import SHARE_VARIABLE
+from metalib.cores import ONE_THREAD, SHARE_VARIABLE
 from metalib.progress import BUILD_VARIABLE
 from metalib.publishing.blocks import EXPORT_VARIABLE
 
 KERNEL_NAME = "python3"
 
-# Work is spread over processes; threads on top would compete, and sum in varying order.
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
-ONE_THREAD = dict.fromkeys(_THREAD_VARIABLES, "1")
 # The address of a Unix socket holds about 100 bytes.
 _LONGEST_SOCKET_PATH = 90
 
@@ -34,32 +24,30 @@ _LONGEST_SOCKET_PATH = 90
 class Kernel:
     """A kernel for one run, with a scratch folder that lasts as long as the `with` block.
 
-    `settings` are its environment variables. With `export`, its figures are saved in `figures`.
+    `settings` are its environment variables.
 
     >>> with Kernel() as kernel:
     ...     kernel.manager.has_kernel
     False
     """
 
-    def __init__(self, settings: Mapping[str, str] = {}, export: bool = False) -> None:
+    def __init__(self, settings: Mapping[str, str] = {}) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True)
         scratch = Path(self._folder.name)
         self.manager = kernel_manager(scratch)
-        self.log, self.share, self.figures = (scratch / n for n in ("log", "cores", "figures"))
-        self.figures.mkdir()
+        self.log, self.share = scratch / "log", scratch / "cores"
         self._environment = kernel_environment(scratch) | {
-            EXPORT_VARIABLE: str(self.figures) if export else "",
+            EXPORT_VARIABLE: "",
             SHARE_VARIABLE: str(self.share),
             **settings,
         }
 
-    def start(self, importing: str = "") -> None:
-        """Start it without waiting. It imports the named module while the caller gets ready."""
-        ahead = [f"--IPKernelApp.exec_lines=__import__({importing!r})"] if importing else []
+    def start(self) -> None:
+        """Start it without waiting."""
         if not self.manager.has_kernel:
             with self.log.open("wb") as log:
                 run_sync(self.manager.start_kernel)(
-                    extra_arguments=["--HistoryManager.enabled=False", *ahead],
+                    extra_arguments=["--HistoryManager.enabled=False"],
                     env=self._environment,
                     stdout=log,
                     stderr=log,

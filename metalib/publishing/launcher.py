@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 
+FOLDER_VARIABLE = "METALIB_FOLDER"
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
@@ -39,6 +40,13 @@ if __name__ == "__main__":
     sys.modules["debugpy"] = None  # type: ignore[assignment]
 
     from ipykernel.kernelapp import IPKernelApp
+
+    if folder := os.environ.pop(FOLDER_VARIABLE, None):
+        os.chdir(folder)
+        # It comes last, so that a user's random.py cannot take the place of Python's.
+        sys.path.append(folder)
+        # Python would take a module that was edited within a second for its stored bytecode.
+        sys.dont_write_bytecode = True
 
     IPKernelApp.launch_instance()
     # At exit, ipykernel stops its output thread. If the control thread still has to flush, it then

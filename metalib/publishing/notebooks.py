@@ -10,9 +10,10 @@ import jupytext
 import nbformat
 from nbformat import NotebookNode
 
-from metalib.errors import FitError
+from metalib.errors import FitError, InputError
 from metalib.publishing.blocks import MIME_TYPE, NAME_PATTERN
 from metalib.publishing.catalogue import read_sources
+from metalib.publishing.page import text as escaped
 from metalib.publishing.prose import Prose, headings_in
 from metalib.words import joined
 
@@ -34,6 +35,25 @@ def parse(source: str) -> NotebookNode:
 def for_report(source: str) -> NotebookNode:
     """The cells that `metalib build` runs."""
     return without_tags(parse(source), {"review"})
+
+
+def read_notebook(path: Path) -> NotebookNode:
+    """Anyone's notebook, .py or .ipynb. One that has no title gets its file's name."""
+    try:
+        text = path.read_text("utf-8-sig")
+        notebook = nbformat.reads(text, 4) if path.suffix == ".ipynb" else for_report(text)
+        cells = [cell for cell in notebook.cells if "injected-parameters" not in tags_of(cell)]
+    except OSError as error:
+        raise InputError(f"Cannot read the notebook {path}: {error.strerror}.") from None
+    except Exception:  # its readers raise errors of many kinds
+        raise InputError(
+            f"{path} is not a notebook. Give an .ipynb file, or UTF-8 Python with # %% cells."
+        ) from None
+    headings = (headings_in(cell.source) for cell in cells if cell.cell_type == "markdown")
+    if not any(level == 1 for each in headings for level, _ in each):
+        cells.insert(0, nbformat.v4.new_markdown_cell(f"# {escaped(path.stem)}"))
+    notebook.cells = cells
+    return notebook
 
 
 def read_notebooks(names: Sequence[str], folder: Path) -> dict[str, NotebookNode]:

@@ -10,8 +10,9 @@ import hashlib
 import os
 import re
 import string
+import sys
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -169,6 +170,13 @@ def record(
     show(blocks.strict_json(block | {"used": used}), f"Ledger: {len(ledger)} printed numbers")
 
 
+def attach_plan(text_from: Callable[[Path], str]) -> None:
+    """Hand over a review's plan, to go beside its page. `text_from` is given that folder."""
+    if destination := os.environ.get(blocks.DESTINATION_VARIABLE):
+        file = Path(os.environ[blocks.EXPORT_VARIABLE], blocks.PLAN_FILE)
+        file.write_bytes(text_from(Path(destination)).encode(errors="replace"))
+
+
 def is_for_report() -> bool:
     """Whether the notebook is being run into a page, where nothing can be interactive.
 
@@ -186,13 +194,15 @@ def _captioned(kind: str, name: str, caption: str) -> dict[str, Any]:
 
 def show(block: blocks.Block, plain: str) -> None:
     """Display a block of any kind that templates/blocks.html sets. A terminal gets `plain`."""
-    from IPython import get_ipython
-    from IPython.display import publish_display_data
-
     from metalib.publishing.typeset import preview
 
-    html = preview(block)
-    if get_ipython() is None:
-        print(plain)
+    forms = {blocks.MIME_TYPE: block, "text/html": preview(block), "text/plain": plain}
+    ipython = sys.modules.get("IPython")
+    if display := blocks.DISPLAY.get():
+        display(forms)
+    elif ipython and ipython.get_ipython():
+        from IPython.display import publish_display_data
+
+        publish_display_data(forms)
     else:
-        publish_display_data({blocks.MIME_TYPE: block, "text/html": html, "text/plain": plain})
+        print(plain)

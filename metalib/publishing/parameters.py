@@ -5,12 +5,13 @@ import math
 import numbers
 import os
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
 
 from metalib.errors import FitError, InputError
 
-# `metalib fit` uses this module, and would take twice as long with Jupyter's imports.
 if TYPE_CHECKING:
     from nbformat import NotebookNode
 
@@ -90,6 +91,27 @@ def assign(
     }
 
 
+def with_values(source: "NotebookNode", values: Mapping[str, object]) -> "NotebookNode":
+    """A copy with the values in its own parameters cell, where a user would have typed them."""
+    notebook = deepcopy(source)
+    for cell in notebook.cells:
+        if "parameters" in cell.metadata.get("tags", []):
+            # The parser counts columns in bytes.
+            lines = cell.source.encode().splitlines(keepends=True)
+            starts, code = [0, *accumulate(map(len, lines))], b"".join(lines)
+            statements: list[Any] = ast.parse(cell.source).body
+            for statement in reversed(statements):
+                old, parameter = statement.value, _parameter(statement)
+                if (new := values.get(parameter.name, parameter.default)) != parameter.default:
+                    start = starts[old.lineno - 1] + old.col_offset
+                    end = starts[old.end_lineno - 1] + old.end_col_offset
+                    code = (
+                        code[:start] + _as_code(new).encode(errors="backslashreplace") + code[end:]
+                    )
+            cell.source = code.decode()
+    return notebook
+
+
 def without_folders(values: Mapping[str, object]) -> dict[str, object]:
     """Shorten paths of files to their names, which is all that a report may show.
 
@@ -117,6 +139,13 @@ def _parameter(statement: ast.stmt) -> Parameter:
     if not types.issubset(_TYPES):
         raise ValueError(f"{name} must be str, int, float or bool, or one of them | None.")
     return Parameter(name, frozenset(types), default)
+
+
+def _as_code(value: object) -> str:
+    """Text of several lines is written as such, where that needs no escapes."""
+    if isinstance(value, str) and value.endswith("\n") and "'''" not in value:
+        return f"r'''{value}'''" if value.replace("\n", "").isprintable() else repr(value)
+    return repr(value)
 
 
 def _literal(name: str, expression: ast.expr) -> object:

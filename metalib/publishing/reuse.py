@@ -13,6 +13,7 @@ from nbformat import NotebookNode
 from metalib import cache
 from metalib.cores import JOBS_VARIABLE
 from metalib.publishing import freshness
+from metalib.publishing.launcher import FOLDER_VARIABLE
 
 _QUOTED = re.compile(r"""(["'])(.*?)\1""")
 
@@ -27,9 +28,11 @@ def with_outputs(
     `values` are each one's parameters, and `settings` the environment variables of the kernels.
     """
     around, changed = freshness.surroundings(), {}
+    # There is no telling what a notebook in a folder of its own reads or imports.
+    may_reuse = not settings[cache.REFRESH_VARIABLE] and FOLDER_VARIABLE not in settings
     for name, notebook in notebooks.items():
         last = _LastRun.of(name, notebook, values[name], around)
-        if not settings[cache.REFRESH_VARIABLE] and last.restore(notebook):
+        if may_reuse and last.restore(notebook):
             print(f"{name}: the code is unchanged, so its outputs are reused", file=sys.stderr)
             yield name, notebook
         else:
@@ -45,7 +48,7 @@ def with_outputs(
         for name, executed in finished:
             # A file that was edited during the run may have been read before or after.
             now = _LastRun.of(name, notebooks[name], values[name], freshness.surroundings())
-            if now == changed[name]:
+            if now == changed[name] and FOLDER_VARIABLE not in settings:
                 now.keep(executed)
             yield name, executed
 

@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from types import ModuleType
 
 from metalib.review.refits import Quantity, Review, of, under
-from metalib.review.released import refit_outcomes, refit_paired, refit_thresholds
 from metalib.review.sensitivity import covariates_section
 
 __all__ = [
@@ -16,9 +15,6 @@ __all__ = [
     "Review",
     "covariates_section",
     "of",
-    "refit_outcomes",
-    "refit_paired",
-    "refit_thresholds",
     "under",
 ]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -25,13 +26,17 @@ from metalib.models.accuracy.clinical import FunnelTest, predictive_values, revm
 from metalib.models.accuracy.clinical import deeks_test as deeks_test
 from metalib.models.accuracy.clinical import prevalences_of as prevalences_of
 from metalib.models.accuracy.model import MEASURES, AccuracyResult
+from metalib.models.shared.options import choose, yes_or_no
 from metalib.models.shared.result import Estimate
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.words import joined
+from metalib.words import METHOD_NAME, joined
+
+_MODELS = ("binomial", "normal")
+_OF_ONE_MODEL = ("method", "se", "correction", "correct", "nodes")
 
 
 def studies_table(normal: AccuracyResult) -> pd.DataFrame:
@@ -181,6 +186,33 @@ def heterogeneity_sentence(fit: AccuracyResult) -> str:
     if not parts:
         return "These studies do not allow a prediction interval."
     return f"For a new study, the {percent(fit.level, None)} prediction was {joined(parts)}."
+
+
+def each_model(fit: AccuracyResult) -> dict[str, AccuracyResult]:
+    """The fit, and then the others of the binomial and normal models, joint and separate."""
+    model, joint = (
+        choose("model", fit.options["model"], _MODELS),
+        yes_or_no("joint", fit.options["joint"]),
+    )
+    fits = {(model, joint): fit}
+    for other, together in product(_MODELS, (True, False)):
+        if (other, together) not in fits:
+            defaults = {} if other == model else dict.fromkeys(_OF_ONE_MODEL)
+            fits[other, together] = fit.refit(model=other, joint=together, **defaults)
+    return {
+        f"{name.capitalize()}, {'joint' if together else 'separate'}": each
+        for (name, together), each in fits.items()
+    }
+
+
+def methods_note(fits: Mapping[str, AccuracyResult]) -> str:
+    """How each family of models was fitted."""
+    methods = {
+        fit.family: METHOD_NAME[fit.method] for fit in fits.values() if fit.method in METHOD_NAME
+    }
+    return " ".join(
+        f"The {name} models are fitted by {method}." for name, method in methods.items()
+    )
 
 
 def review_of(table: pd.DataFrame, fit: AccuracyResult, names: Names) -> Review:

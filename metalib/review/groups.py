@@ -1,12 +1,12 @@
 """The sections of a report on several analyses from one sheet."""
 
-from collections.abc import Callable, Iterable, Mapping
-from importlib import import_module
-from inspect import signature
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from metalib.errors import InputError, MetalibError
+from metalib.analysis import Analysis
+from metalib.errors import InputError
 from metalib.models.shared.result import Result
+from metalib.models.thresholds.result import ThresholdsResult
 from metalib.notes import DISCLOSED, without
 from metalib.publishing import page
 from metalib.review import sections
@@ -22,39 +22,22 @@ Reviews = Mapping[str, Review | str]
 """Each group's review, or the reason why it has none."""
 
 
-def fit_each(groups: Groups, **options: Any) -> dict[str, Result | str]:
-    """The default fit of each group, or why it has none. It fails only if every group does.
-
-    Groups may differ in kind, so an option goes to those fits that have it.
-    """
-    fits: dict[str, Result | MetalibError] = {}
-    for name, table in groups.tables.items():
-        try:
-            if isinstance(table, InputError):
-                raise table
-            kind = table.attrs["kind"]
-            fit = getattr(import_module(f"metalib.models.{kind}.model"), f"fit_{kind}")
-            # Other kinds of fit have models too, but a review of them takes the default.
-            own = options if kind == "thresholds" else options | {"model": None}
-            fits[name] = result = fit(table, **_taken_by(fit, own))
-            if kind == "thresholds" and not options.get("model"):
-                fits[name] = with_curve(table, result, options.get("thresholds"))
-        except MetalibError as error:
-            fits[name] = error
-    if len(errors := [fit for fit in fits.values() if isinstance(fit, MetalibError)]) == len(fits):
-        raise errors[0]
-    return {name: fit if isinstance(fit, Result) else str(fit) for name, fit in fits.items()}
+def with_curves(fits: Mapping[str, Result | str]) -> dict[str, Result | str]:
+    """The fits, with the continuous model for any MREM that was not asked for and has no curve."""
+    return {
+        name: with_curve(fit.table, fit)
+        if isinstance(fit, ThresholdsResult) and not fit.options["model"]
+        else fit
+        for name, fit in fits.items()
+    }
 
 
 def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any) -> Reviews:
     """The review of each fit. `options` are as for `of`."""
-    reviews: dict[str, Review | str] = {}
-    for name, fit in fits.items():
-        if isinstance(fit, str):
-            reviews[name] = fit
-        else:
-            reviews[name] = of(groups.tables[name], fit, **options)
-    return reviews
+    return {
+        name: fit if isinstance(fit, str) else of(groups.tables[name], fit, **options)
+        for name, fit in fits.items()
+    }
 
 
 def overview(reviews: Reviews, by: str) -> None:
@@ -88,7 +71,13 @@ def overview(reviews: Reviews, by: str) -> None:
     page.notes(f"{name} could not be analysed. {reason}" for name, reason in failed.items())
 
 
-def each(reviews: Reviews, by: str, covariate: str | None, formula: str | None) -> None:
+def each(
+    reviews: Reviews,
+    by: str,
+    covariate: str | None,
+    formula: str | None,
+    planned: Analysis | None = None,
+) -> None:
     """A section for each group that was fitted."""
     for at, (name, review) in enumerate(reviews.items()):
         if isinstance(review, Review):
@@ -104,7 +93,19 @@ def each(reviews: Reviews, by: str, covariate: str | None, formula: str | None) 
                     covariates(review, covariate, formula, f"covariates-{at}")
                 except InputError as error:
                     page.notes(f"No subgroups or meta-regression could be fitted. {error}")
+            if planned:
+                sections.planned_sensitivities(review, planned, name, f"sensitivity-{at}")
             page.say(f"> **Methods.** {review.methods}")
+
+
+def all_fits(reviews: Reviews) -> dict[str, Result]:
+    """For the record: each group's main fit, and then those that its sections added."""
+    fitted = {name: review for name, review in reviews.items() if isinstance(review, Review)}
+    return {name: review.main for name, review in fitted.items()} | {
+        f"{name}, {label}": fit
+        for name, review in fitted.items()
+        for label, fit in review.further.items()
+    }
 
 
 def summary(reviews: Reviews, notes: Iterable[str]) -> None:
@@ -128,8 +129,3 @@ def summary(reviews: Reviews, notes: Iterable[str]) -> None:
     name, first = next(iter(fitted.items()))
     notes.append(f"This is how the file was read for {name}. {first.table.attrs['account']}")
     page.say("\n".join(f"- {page.text(note)}" for note in notes))
-
-
-def _taken_by(function: Callable[..., object], options: Mapping[str, Any]) -> dict[str, Any]:
-    accepted = signature(function).parameters
-    return {key: value for key, value in options.items() if key in accepted and value is not None}

@@ -183,6 +183,12 @@ def names_in(table: pd.DataFrame) -> dict[str, str]:
     return names
 
 
+def separately(fit: OutcomesResult) -> OutcomesResult:
+    """Each of a fit's outcomes pooled on its own, by the same method."""
+    shared = {name: fit.options[name] for name in ("method", "level", "interval", "rows")}
+    return fit_separately(fit.table, **shared)
+
+
 def review_of(table: pd.DataFrame, fit: OutcomesResult, _: Names) -> Review:
     """A review that follows each outcome's pooled value."""
     names = names_in(table)

@@ -94,6 +94,8 @@ class Review:
     names: Names = UNNAMED
     parts: Mapping[str, "Review"] = field(default_factory=dict)
     """Reviews that are refitted in place of this one, as are the pairs among three tests."""
+    further: dict[str, Result] = field(default_factory=dict)
+    """The adjusted and sensitivity fits that its sections have made so far, for the record."""
 
     def attempt(self, rows: pd.Series) -> Result | str:
         """The fit to some rows, or why there is none."""

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from metalib import __version__
+from metalib.analysis import Analysis
 from metalib.formatting import UNDEFINED, percent
 from metalib.models.shared.result import Result
 from metalib.models.shared.self_check import self_check
@@ -17,6 +19,7 @@ from metalib.review.quadas import judgements
 from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
+from metalib.review.sensitivity import planned_sensitivities as planned_sensitivities
 from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, lowered, model_phrase
 from metalib.words import capitalised, joined
 
@@ -122,19 +125,25 @@ def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
     """)
 
 
-def record(fits: Mapping[str, Result], data: str, **others: Any) -> None:
+def record(fits: Mapping[str, Result], data: Analysis | str, **others: Any) -> None:
     """Hand the fits to the JSON. A label has conventional intervals, so that it matches R's.
 
-    A fit with another kind of interval follows under a longer label.
+    A fit with another kind of interval follows under a longer label. `data` is the analysis, whose
+    plan is then written with the choices of the main fit, which comes first. It may be a file.
     """
+    if isinstance(data, Analysis):
+        names = data.groups.tables if data.groups.by else [*fits][:1]
+        page.attach_plan(partial(data.plan_text, {k: fits[k] for k in names if k in fits}))
+        others["used"] = {**data.plan.analysis, **others.get("used", {})}
+        data = str(data.plan.file)
     conventional, chosen = {}, {}
     for label, fit in fits.items():
         conventional[label] = fit
         if fit.interval == "small_sample":
             conventional[label] = under(fit, _conventional(fit))
             chosen[f"{label}, small-sample intervals"] = fit
-    found = {label: fit.to_dict() for label, fit in (conventional | chosen).items()}
-    page.record(found, data={"studies": Path(data).expanduser()}, **others)
+    records = {label: fit.to_dict() for label, fit in (conventional | chosen).items()}
+    page.record(records, data={"studies": Path(data).expanduser()}, **others)
 
 
 def _bullets(texts: Mapping[str, str]) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from metalib.analysis import Analysis
 from metalib.errors import FitError, InputError
 from metalib.formatting import decimals_for, limits, number, p_value, percent, with_se
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import without
+from metalib.notes import DISCLOSED, of_kind, without
 from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
@@ -84,6 +85,35 @@ def covariates(
             alt=f"Regression lines against {column}, with the studies as points.",
         )
     return sentence
+
+
+def planned_sensitivities(
+    review: Review, planned: Analysis, group: str = "", name: str = "sensitivity"
+) -> None:
+    """The plan's sensitivity analyses beside the main one, if it has any."""
+    if not (fits := planned.sensitivities(review.main, group)):
+        return
+    page.say(f"{'###' if group else '##'} Sensitivity analyses")
+    caption = "The main analysis, and each that the plan sets beside it."
+    # With another effect, a term of the same name is another quantity.
+    alike = {
+        label: fit for label, fit in fits.items() if _scale(fit) in (None, _scale(review.main))
+    }
+    fits_table(
+        review.quantities, {"Main analysis": review.main, **alike}, name, "Analysis", caption
+    )
+    for at, (label, fit) in enumerate(fits.items()):
+        if isinstance(fit, Result):
+            review.further[f"Sensitivity: {label}"] = fit
+            if label not in alike:
+                own = of(fit.table, fit).quantities
+                fits_table(own, {label: fit}, f"{name}-{at}", "Analysis", "On another scale.")
+        notes = [fit] if isinstance(fit, str) else of_kind(fit.notes, *DISCLOSED)
+        page.notes(f"{label}: {note}" for note in notes if note not in review.main.notes)
+
+
+def _scale(fit: Result | str) -> object:
+    return None if isinstance(fit, str) else fit.table.attrs.get("measures", {})
 
 
 def covariates_section(
@@ -187,6 +217,7 @@ def _regression(
             f"{conventional or 'no result'}."
         )
     page.say(f"{sentence} {caveats}")
+    _overall_and_adjusted(review, fit, formula, f"{name}-adjusted")
     notes = without(fit.notes, "covariate_values", "test", "small_sample")
     page.notes(note for note in notes if note not in review.main.notes)
     if fit.coefficients:
@@ -201,6 +232,20 @@ def _regression(
             note=f"An intercept is for the first group, or for a covariate of 0.{scale}",
         )
     return sentence, fit
+
+
+def _overall_and_adjusted(review: Review, fit: Result, formula: str, name: str) -> None:
+    label = f"Adjusted for {formula.replace('`', '')}"
+    # A refit may have a quicker kind of interval than the main fit.
+    review.further[label] = adjusted = under(fit, review.main.interval)
+    fits_table(
+        review.quantities,
+        {"Overall, without covariates": review.main, label: adjusted},
+        name,
+        "Estimate",
+        "The overall result, which the summary reports, and the result for a study with average "
+        "covariates.",
+    )
 
 
 def _test_phrase(fit: Result, test: pd.Series) -> str:

@@ -131,7 +131,9 @@ class Plan:
         own = {key: values.pop(key) for key in ("kind", *_OWN_KEYS) if key in values}
         roles = values.pop("columns", None) or {}
         columns = {role: name for role, name in self.columns.items() if name not in roles.values()}
-        return replace(self, **own, columns=columns | roles, analysis={**self.analysis, **values})
+        units = {role: unit for role, unit in self.units.items() if role not in roles}
+        analysis = {**self.analysis, **values}
+        return replace(self, **own, columns=columns | roles, units=units, analysis=analysis)
 
     def varied(self, sensitivity: Sensitivity) -> Self:
         """The plan of a sensitivity analysis. Its `where` is added to this plan's own."""
@@ -153,22 +155,22 @@ class Plan:
             return cls.from_toml(_decoded(content), path.parent)
 
     @classmethod
-    def from_toml(cls, text: str, folder: Path = Path()) -> Self:
-        """The plan in a text that is kept in `folder`."""
+    def from_toml(cls, text: str, folder: Path = Path(), file: Path | None = None) -> Self:
+        """The plan in a text that is kept in `folder`. `file` is the table, if it names none."""
         content = _parsed(text)
         analysis, sensitivities = content.pop("analysis", {}), content.pop("sensitivity", [])
         if not isinstance(analysis, dict):
             raise InputError("analysis must be a section, which starts with the line [analysis].")
         if twice := [key for key in analysis if key in content]:
             raise InputError(f"{twice[0]} is given both at the top and in [analysis]. Keep one.")
-        file = content.pop("file", None)
-        if not isinstance(file, str) or not file.strip() or "\0" in file:
+        named = content.pop("file", file and str(file))
+        if not isinstance(named, str) or not named.strip() or "\0" in named:
             raise InputError('The key file must name the table, as in file = "trials.xlsx".')
         arms = content.pop("arms", [])
         if not isinstance(arms, list) or [type(arm) for arm in arms] not in ([], [str, str]):
             raise InputError('arms must hold two names, as in arms = ["Aspirin", "Placebo"].')
         plan = cls(
-            _located(file, folder),
+            _located(named, folder),
             sensitivities=_sensitivities(sensitivities),
             units=_texts("units", content.pop("units", {})),
             renamed=_texts("renamed", content.pop("renamed", {})),

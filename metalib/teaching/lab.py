@@ -77,7 +77,8 @@ def _write_settings(config: Path) -> None:
 def _write_kernel(scratch: Path) -> None:
     from ipykernel.kernelspec import write_kernel_spec
 
-    from metalib.publishing.kernel import KERNEL_NAME, ONE_THREAD
+    from metalib.cores import ONE_THREAD
+    from metalib.publishing.kernel import KERNEL_NAME
 
     # Completion and font caches. Set for the kernel alone, since the browser reads it too.
     environment = ONE_THREAD | {"XDG_CACHE_HOME": str(scratch / "cache")}

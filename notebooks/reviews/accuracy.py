@@ -16,44 +16,41 @@
 # Sensitivity and specificity pooled together, and what they mean for people who take the test.
 
 # %% tags=["parameters"]
-data: str = "studies.csv"  # your table
+data: str = "studies.csv"  # your table, from this notebook's folder
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str = "clustered"  # or "independent", if rows with one label are different studies
+rows: str | None = None  # "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-interval: str = "small_sample"  # or "wald", as other software gives
+interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
 test: str | None = None  # its name, for the prose
 condition: str | None = None  # its name, for the prose
 prevalence: str | None = None  # for the table per 1,000 people, as in "5%,20%"
+plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import page, percent, plots, review
+from metalib.notebook import Analysis, page, percent, plots, review
 
 # %% [markdown]
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(
-    data,
-    "accuracy",
-    sheet=sheet,
-    columns=columns,
-    encoding=encoding,
-    where=where,
-    incomplete=incomplete,
-)
+planned = Analysis.of_notebook(
+    data, plan, "accuracy", sheet=sheet, columns=columns, encoding=encoding, where=where,
+    incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
+    level=level, order=order, test=test, condition=condition, prevalence=prevalence,
+)  # fmt: skip
+studies = planned.table
 studies.head(10)
 
 # %% tags=["look"]
-options = {"interval": interval, "level": level, "rows": rows}
-fit = metalib.fit_accuracy(studies, **options)
+fit = metalib.fit_accuracy(studies, **planned.options)
 fit
 
 # %%
@@ -61,7 +58,7 @@ analysis = review.of(studies, fit, order=order, test=test, condition=condition)
 forest = plots.coupled_forest(fit, order=analysis.order)
 
 # %% jupyter={"source_hidden": true}
-report, confidence = review.accuracy, percent(level, None)
+report, confidence = review.accuracy, percent(fit.level, None)
 page.say(f"Here, {report.studies_sentence(fit, analysis.names)} (@fig:forest).")
 review.sections.reading(studies, fit.notes, own=True)
 page.figure(
@@ -142,6 +139,7 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
+review.sections.planned_sensitivities(analysis, planned)
 
 # %% [markdown]
 # ## Does the model matter?
@@ -151,20 +149,14 @@ robust = review.sections.influence(analysis)
 # $\rho$ between studies at 0.
 
 # %%
-fits = {
-    "Binomial, joint": fit,
-    "Binomial, separate": metalib.fit_accuracy(studies, joint=False, **options),
-    "Normal, joint": metalib.fit_accuracy(studies, model="normal", **options),
-    "Normal, separate": metalib.fit_accuracy(studies, model="normal", joint=False, **options),
-}
+fits = review.accuracy.each_model(fit)
 
 # %% jupyter={"source_hidden": true}
 page.table(
     report.models_table(fits),
     "models",
-    "Four models of the same studies.",
-    note="Normal models are fitted by restricted maximum likelihood, binomial ones by maximum "
-    "likelihood.",
+    "Four models of the same studies. The first is that of this report.",
+    note=report.methods_note(fits),
 )
 page.table(
     report.studies_table(fits["Normal, joint"]),
@@ -205,7 +197,7 @@ page.table(
     "What RevMan asks for under externally calculated parameters.",
     note=f"The number of studies is {fit.studies}. RevMan draws conventional regions from these.",
 )
-review.sections.record(fits, data)
+review.sections.record(fits | analysis.further, planned)
 
 # %% [markdown]
 # ## Methods and sources

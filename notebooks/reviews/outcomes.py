@@ -16,16 +16,16 @@
 # The pooled value of each outcome, how much it varies, and which studies it rests on.
 
 # %% tags=["parameters"]
-data: str = "studies.csv"  # your table
+data: str = "studies.csv"  # your table, from this notebook's folder
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str = "clustered"  # or "independent", if rows with one label are different studies
+rows: str | None = None  # "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-interval: str = "small_sample"  # or "wald", as other software gives
+interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
 effect: str | None = None  # for two arms: "OR", "RR", "RD", "MD" or "SMD"
@@ -33,55 +33,55 @@ reference: str | None = None  # the arm to compare with
 method: str | None = None  # "common", "DL", "REML" or "ML"; None for REML
 correlation: float | None = None  # for within-study correlations that the table lacks
 primary: str | None = None  # the outcome of interest; None for the first
+plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import fit_separately, page, percent, plots, review
+from metalib.notebook import Analysis, page, percent, plots, review
 
 # %% [markdown]
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(
-    data,
-    "outcomes",
-    sheet=sheet,
-    columns=columns,
-    encoding=encoding,
-    where=where,
-    incomplete=incomplete,
-    effect=effect,
-    reference=reference,
-)
+planned = Analysis.of_notebook(
+    data, plan, "outcomes", sheet=sheet, columns=columns, encoding=encoding, where=where,
+    incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
+    level=level, order=order, effect=effect, reference=reference, method=method,
+    correlation=correlation, primary=primary,
+)  # fmt: skip
+studies = planned.table
 studies.head(10)
 
 # %% tags=["look"]
 # Standard errors alone, as in a plan for a review, show only how much a joint analysis would gain.
 has_estimates = any(column.endswith("_estimate") for column in studies)
-method = method or ("REML" if has_estimates else "common")
-options = {"method": method, "interval": interval, "level": level, "rows": rows}
-fit = metalib.fit_outcomes(studies, correlation=correlation, **options) if has_estimates else None
+fit = metalib.fit_outcomes(studies, **planned.options) if has_estimates else None
 fit
 
 # %% tags=["borrowing"]
-borrowing = metalib.borrowing_of_strength(
-    studies, primary=primary, method=method, correlation=correlation
-)
+if fit:
+    borrowing = metalib.borrowing_of_strength(fit, primary=primary)
+else:
+    borrowing = metalib.borrowing_of_strength(studies, **planned.options)
 
 # %%
 names, fits, forests = review.outcomes.names_in(studies), {}, {}
 if fit:
-    analysis = review.of(studies, fit, order=order, correlation=correlation)
+    analysis = review.of(studies, fit, order=order)
     fits = {"Pooled": fit}
     if len(names) > 1:
-        fits = {"Separate": fit_separately(studies, **options), "Joint": fit}
+        fits = {"Separate": review.outcomes.separately(fit), "Joint": fit}
     forests = {
         outcome: review.outcomes.forest(fits, outcome, name, order=analysis.order)
         for outcome, name in names.items()
     }
 
 # %% jupyter={"source_hidden": true}
-report, confidence, recorded = review.outcomes, percent(level, None), dict(reversed(fits.items()))
+report, confidence, recorded = (
+    review.outcomes,
+    percent(fit.level if fit else level, None),
+    dict(reversed(fits.items())),
+)
 evidence = (
     analysis.findings["Evidence"] if fit else page.text(report.evidence_sentence(studies, names))
 )
@@ -130,6 +130,7 @@ if fit:
     explained = review.sections.covariates(analysis, covariate, formula)
     page.say("## Does one study drive the result?")
     robust = review.sections.influence(analysis)
+    review.sections.planned_sensitivities(analysis, planned)
     methods, asymmetry = analysis.methods, report.small_studies(fit, names)
     if asymmetry:
         methods += " We used Egger's test for funnel-plot asymmetry."
@@ -196,7 +197,7 @@ recorded["borrowing"] = borrowing
 
 # %% jupyter={"source_hidden": true}
 review.sections.manuscript(methods, results, explained, robust)
-review.sections.record(recorded, data)
+review.sections.record(recorded | (analysis.further if fit else {}), planned)
 
 # %% [markdown] tags=["borrowing"]
 # ## Methods and sources

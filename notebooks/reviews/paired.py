@@ -16,45 +16,43 @@
 # The tests' sensitivities and specificities pooled together, and the differences between them.
 
 # %% tags=["parameters"]
-data: str = "studies.csv"  # your table
+data: str = "studies.csv"  # your table, from this notebook's folder
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str = "clustered"  # or "independent", if rows with one label are different studies
+rows: str | None = None  # "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-interval: str = "small_sample"  # or "wald", as other software gives
+interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
 condition: str | None = None  # its name, for the prose
 bayes: bool | None = None  # whether to add the Bayesian model of two tests
 seed: int = 2013  # for the Bayesian model
 quick: bool = False  # fewer draws for the Bayesian model
+plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import page, percent, plots, review
+from metalib.notebook import Analysis, page, percent, plots, review
 
 # %% [markdown]
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(
-    data,
-    "paired",
-    sheet=sheet,
-    columns=columns,
-    encoding=encoding,
-    where=where,
-    incomplete=incomplete,
-)
+planned = Analysis.of_notebook(
+    data, plan, "paired", sheet=sheet, columns=columns, encoding=encoding, where=where,
+    incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
+    level=level, order=order, condition=condition, bayes=bayes, seed=seed if bayes else None,
+    quick=quick or None,
+)  # fmt: skip
+studies = planned.table
 studies.head(10)
 
 # %% tags=["look"]
-options = {"interval": interval, "level": level, "rows": rows}
-joint = metalib.fit_paired(studies, **options)
+joint = metalib.fit_paired(studies, **planned.options)
 joint
 
 # %%
@@ -67,7 +65,7 @@ forests = {
 }
 
 # %% jupyter={"source_hidden": true}
-report, confidence = review.paired, percent(level, None)
+report, confidence = review.paired, percent(fit.level, None)
 first, second = map(page.text, fit.tests[:2])
 page.say(analysis.findings["Evidence"])
 review.sections.reading(studies, fit.notes, own=True)
@@ -106,7 +104,7 @@ review.sections.risk_of_bias(studies)
 # tests, it adds up the log-likelihoods of all the pairs, which share one set of pooled rates.
 
 # %%
-separate = metalib.fit_paired(studies, covariance="separate", **options)
+separate = joint.refit(covariance="separate")
 
 # %% jupyter={"source_hidden": true}
 note = "A difference in percentage points is the easiest to read. A dash marks what is undefined."
@@ -154,16 +152,21 @@ if gain:
 # not there.
 
 # %%
-others = {"Structured covariance": {"covariance": "structured", **options}}
-others["Normal approximation"] = {"model": "normal", **options}
+others = {"Structured covariance": {"covariance": "structured"}}
+defaults = dict.fromkeys(["method", "se", "correction", "correlation", "ridge", "ridge_studies"])
+if joint.family == "normal":
+    others["Multinomial"] = {**defaults, "model": "multinomial"}
+else:
+    others["Normal approximation"] = {**defaults, "model": "normal"}
 if bayes and len(fit.tests) == 2:
-    draws = review.paired.sampling.QUICK_DRAWS if quick else None
-    sampling = {"method": "Bayes", "seed": seed, "draws": draws}
-    others["Bayesian"] = {**sampling, "level": level, "rows": rows}
+    sampling = {"seed": seed, "draws": review.paired.sampling.QUICK_DRAWS if quick else None}
+    sampling |= planned.sampling_options()
+    others["Bayesian"] = {**defaults, **sampling, "method": "Bayes", "model": None}
+    others["Bayesian"] |= {"interval": None, "simultaneous": None}
 fits, remarks = {"Joint": joint, "Separate": separate}, []
-for name, choices in others.items():
+for name, changes in others.items():
     try:
-        fits[name] = metalib.fit_paired(studies, **choices)
+        fits[name] = joint.refit(**changes)
     except metalib.MetalibError as error:
         remarks.append(f"{name}: not fitted. {error}")
 
@@ -198,12 +201,13 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
+review.sections.planned_sensitivities(analysis, planned)
 
 # %% jupyter={"source_hidden": true}
 results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
 review.sections.manuscript(analysis.methods, results, explained, robust)
-fits |= {"t intervals": review.under(joint, "t")}
-review.sections.record(fits, data, seeds={"MCMC": seed} if "Bayesian" in fits else {})
+fits |= {"t intervals": joint.with_interval("t"), **analysis.further}
+review.sections.record(fits, planned, seeds={"MCMC": seed} if "Bayesian" in fits else {})
 
 # %% [markdown]
 # ## Methods and sources

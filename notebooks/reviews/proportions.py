@@ -16,49 +16,47 @@
 # The pooled proportion, how much it varies between studies, and how firm the result is.
 
 # %% tags=["parameters"]
-data: str = "studies.csv"  # your table
+data: str = "studies.csv"  # your table, from this notebook's folder
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str = "clustered"  # or "independent", if rows with one label are different studies
+rows: str | None = None  # "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-interval: str = "small_sample"  # or "wald", as other software gives
+interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
 condition: str | None = None  # what the studies counted, for the prose
+plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import page, percent, plots, review
+from metalib.notebook import Analysis, page, percent, plots, review
 
 # %% [markdown]
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(
-    data,
-    "proportions",
-    sheet=sheet,
-    columns=columns,
-    encoding=encoding,
-    where=where,
-    incomplete=incomplete,
-)
+planned = Analysis.of_notebook(
+    data, plan, "proportions", sheet=sheet, columns=columns, encoding=encoding, where=where,
+    incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
+    level=level, order=order, condition=condition,
+)  # fmt: skip
+studies = planned.table
 studies.head(10)
 
 # %% tags=["look"]
-fit = metalib.fit_proportions(studies, interval=interval, level=level, rows=rows)
+fit = metalib.fit_proportions(studies, **planned.options)
 fit
 
 # %%
 analysis = review.of(studies, fit, order=order, condition=condition)
-forest = plots.proportions_forest({"binomial": fit}, "proportion", order=analysis.order)
+forest = plots.proportions_forest({fit.family: fit}, "proportion", order=analysis.order)
 
 # %% jupyter={"source_hidden": true}
-report, confidence = review.proportions, percent(level, None)
+report, confidence = review.proportions, percent(fit.level, None)
 page.say(report.studies_sentence(fit, "proportion"))
 review.sections.reading(studies, fit.notes, own=True)
 key = """Squares grow with the study's weight, and open circles are the model's estimates for each
@@ -79,13 +77,16 @@ page.figure(
 # proportion in a new one, and is the better guide to heterogeneity.
 
 # %%
-normal = metalib.fit_proportions(
-    studies, model="normal", correct="all", interval="wald", level=level, rows=rows
-)
+others = {}
+if fit.family != "normal":
+    others["Normal approximation"] = fit.refit(
+        model="normal", correct="all", interval="wald", method=None, nodes=None
+    )
 
 # %% jupyter={"source_hidden": true}
 page.table(report.summary_table(fit), "estimates", "The pooled proportion and its heterogeneity.")
-page.say(report.approximation_sentence(fit, normal))
+for normal in others.values():
+    page.say(report.approximation_sentence(fit, normal))
 page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
 
 # %% jupyter={"source_hidden": true}
@@ -102,6 +103,7 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
+review.sections.planned_sensitivities(analysis, planned)
 
 # %% [markdown]
 # ## Are small studies different?
@@ -122,12 +124,12 @@ page.figure(
 )
 results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
 review.sections.manuscript(analysis.methods, results, explained, robust)
-review.sections.record({"Main": fit, "Normal approximation": normal}, data)
+review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 
 # %% [markdown]
 # ## Methods and sources
 #
-# The binomial model is fitted by maximum likelihood with adaptive Gauss–Hermite quadrature.
+# A binomial model is fitted by maximum likelihood with adaptive Gauss–Hermite quadrature.
 # Intervals for single studies are Clopper and Pearson's. $I^2$ is $\tau^2 / (\tau^2 + v)$, where
 # $v$ is Higgins and Thompson's typical variance of the observed logits, with one half added where
 # a cell is empty. It describes the precision of these studies as much as their differences.

@@ -16,16 +16,16 @@
 # One summary ROC curve from all thresholds, and the accuracy to expect at each of them.
 
 # %% tags=["parameters"]
-data: str = "studies.csv"  # your table
+data: str = "studies.csv"  # your table, from this notebook's folder
 sheet: str | None = None  # of a workbook, by name or number
 columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str = "clustered"  # or "independent", if rows with one label are different studies
+rows: str | None = None  # "independent", if rows with one label are different studies
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-interval: str = "small_sample"  # or "wald", as other software gives
+interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
 test: str | None = None  # its name, for the prose
@@ -36,51 +36,44 @@ transform: str | None = None  # the continuous model's scale, "log" or "identity
 random_scale: bool = True  # whether the marker's spread varies between studies
 cutoffs: str | None = None  # those to report, such as "25,50"; None for the commonest
 weight: float = 0.5  # on sensitivity, for the best cut-off
+plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import at_threshold, page, percent, plots, review, with_se
+from metalib.notebook import Analysis, at_threshold, page, percent, plots, review, with_se
 
 # %% [markdown]
 # ## The studies
 
 # %% tags=["look"]
-studies = metalib.read(
-    data,
-    "thresholds",
-    sheet=sheet,
-    columns=columns,
-    encoding=encoding,
-    where=where,
-    incomplete=incomplete,
-)
+planned = Analysis.of_notebook(
+    data, plan, "thresholds", sheet=sheet, columns=columns, encoding=encoding, where=where,
+    incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
+    level=level, order=order, test=test, condition=condition, thresholds=thresholds, model=model,
+    transform=transform, random_scale=random_scale, cutoffs=cutoffs, weight=weight,
+)  # fmt: skip
+studies = planned.table
 studies.head(10)
 
 # %% tags=["look"]
-options = {"interval": interval, "level": level, "rows": rows}
-marker = {
-    "transform": transform,
-    "random_scale": random_scale,
-    "cutoffs": cutoffs,
-    "weight": weight,
-}
-first = metalib.fit_thresholds(studies, model=model, thresholds=thresholds, **marker, **options)
+first = metalib.fit_thresholds(studies, **planned.options)
 # Where the MREM gives no curve from numeric cut-offs, the continuous model takes its place.
-fit = first if model else review.cutoffs.with_curve(studies, first, thresholds)
+fit = first if first.options["model"] else review.cutoffs.with_curve(studies, first)
 continuous = isinstance(fit, review.cutoffs.ContinuousResult)
 fit
 
 # %%
-analysis = review.of(
-    studies, fit, order=order, test=test, condition=condition, thresholds=thresholds
-)
+analysis = review.of(studies, fit, order=order, test=test, condition=condition)
+shared = {name: fit.options[name] for name in ("thresholds", "interval", "level", "rows")}
 forests = {
-    j: plots.threshold_forest(fit, at_threshold(studies, j, thresholds), j, order=analysis.order)
+    j: plots.threshold_forest(
+        fit, at_threshold(studies, j, shared["thresholds"]), j, order=analysis.order
+    )
     for j in (() if continuous else fit.thresholds[""])
 }
 
 # %% jupyter={"source_hidden": true}
-report, confidence = review.thresholds, percent(level, None)
+report, confidence = review.thresholds, percent(fit.level, None)
 page.say(analysis.findings["Evidence"])
 review.sections.reading(studies, fit.notes, own=True)
 for j, forest in forests.items():
@@ -98,7 +91,7 @@ if continuous:
     drawn, alone = review.cutoffs.figures(fit), fit.pooled_alone()
 elif fit.has_curve:
     curves = plots.summary_and_studies(fit)
-    others = review.thresholds.fit_each_covariance(studies, thresholds=thresholds, **options)
+    others = review.thresholds.fit_each_covariance(studies, **shared)
 
 # %% jupyter={"source_hidden": true}
 if continuous:
@@ -146,7 +139,7 @@ if fit.has_curve and not continuous:
         report.covariances_table(others),
         "covariances",
         "Other covariances of a study's thresholds, and a random slope.",
-        note="""A lower Akaike information criterion (AIC) is better. Compound is the model above.
+        note="""A lower Akaike information criterion (AIC) is better. Compound is the default.
         Forms that add nothing, or too many parameters, for this many thresholds are left out.""",
     )
 
@@ -164,6 +157,7 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
+review.sections.planned_sensitivities(analysis, planned)
 
 # %% jupyter={"source_hidden": true}
 results = " ".join(analysis.findings[part] for part in ("Evidence", "Result", "Heterogeneity"))
@@ -171,7 +165,8 @@ misfit = review.cutoffs.misfit(fit, alone) if continuous else ""
 if not continuous:
     results = report.results_paragraph(fit, analysis.names)
 review.sections.manuscript(analysis.methods, f"{results} {misfit}", explained, robust)
-review.sections.record({"Main": fit} | ({"MREM": first} if fit.model != first.model else {}), data)
+replaced = {"MREM": first} if fit.model != first.model else {}
+review.sections.record({"Main": fit, **replaced, **analysis.further}, planned)
 
 # %% [markdown]
 # ## Methods and sources

@@ -16,7 +16,7 @@ from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.options import HARTUNG_KNAPP, INTERVALS, Interval, choose
 from metalib.models.shared.refitting import Origin
-from metalib.notes import Note, of_kind, without
+from metalib.notes import DISCLOSED, Note, of_kind, without
 from metalib.tables import check
 from metalib.tables.plan import Frozen
 from metalib.words import counted
@@ -83,6 +83,10 @@ class Result:
     notes: tuple[str, ...] = _Notes()  # type: ignore[assignment]
     """What was left out, changed or simplified for these data."""
     coefficient_terms: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    overall: "Result | None" = None
+    """From `metalib.fit` with covariates: the same analysis without them."""
+    sensitivities: Mapping[str, "Result | str"] = field(default_factory=dict)
+    """From `metalib.fit` of a plan: its sensitivity analyses, or why one could not be fitted."""
     _fitted: FittedModel | None = None
     _origin: Origin | None = None
 
@@ -143,6 +147,10 @@ class Result:
         """
         part, settled = self._for_part(part)
         return self.refit(part, **settled | changes)
+
+    def settled_options(self) -> dict[str, Any]:
+        """The options that `refit_part` holds at what the whole table settled."""
+        return {k: v for k, v in self._for_part(self.table)[1].items() if v is not None}
 
     def leave_one_out(self, most: int | None = None, **changes: Any) -> "Refits":
         """The fit without each study in turn, or without each of the `most` influential.
@@ -275,6 +283,12 @@ class Result:
                 for term, row in self.estimates.items()
             },
             "notes": list(map(str, self.notes)),
+            **({"overall": self.overall.to_dict()} if self.overall else {}),
+            **(
+                {"sensitivities": Refits(self.sensitivities).to_dict()}
+                if self.sensitivities
+                else {}
+            ),
         }
 
     def summary(self) -> str:
@@ -283,7 +297,10 @@ class Result:
         wrapped = map(
             textwrap.TextWrapper(88, subsequent_indent="  ", break_on_hyphens=False).fill, remarks
         )
-        return "\n".join([self._heading(), "", self._formatted().to_string(), "", *wrapped])
+        lines = [self._heading(), "", self._formatted().to_string(), "", *wrapped]
+        return "\n\n".join(
+            filter(None, [self._overall_text(), "\n".join(lines), self._varied_text()])
+        )
 
     def headline(self) -> str:
         """The terms that a reviewer would report first, in one line."""
@@ -295,12 +312,16 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
+        before, after = (
+            f"<pre>{escape(text)}</pre>" if text else ""
+            for text in (self._overall_text(), self._varied_text())
+        )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         return (
             f'<div class="metalib-result tex2jax_ignore mathjax_ignore">'
-            f"<p><strong>{escape(self._heading())}</strong></p>"
+            f"{before}<p><strong>{escape(self._heading())}</strong></p>"
             f"{self._formatted().to_html(border=0)}<p>{escape(' '.join(self.definitions))}</p>"
-            f"{f'<ul>{notes}</ul>' if notes else ''}</div>"
+            f"{f'<ul>{notes}</ul>' if notes else ''}{after}</div>"
         )
 
     @property
@@ -363,6 +384,27 @@ class Result:
         changes["_origin"] = self._origin and replace(self._origin, at=dict(covariates))
         moved = replace(self, estimates={**self.estimates, **pooled}, notes=notes, **changes)
         return moved._with_small_sample_note()
+
+    def _overall_text(self) -> str:
+        if self.overall is None:
+            return ""
+        covariates = self.options["formula"].replace("`", "")
+        return (
+            f"Overall, without covariates ({self.overall.extent}): {self.overall.headline()}\n"
+            f"Adjusted for {covariates}, at average covariates ({self.extent}): {self.headline()}\n"
+            "The table below is of the adjusted fit."
+        )
+
+    def _varied_text(self) -> str:
+        lines = ["Sensitivity analyses:"] if self.sensitivities else []
+        for name, fit in self.sensitivities.items():
+            if isinstance(fit, str):
+                lines.append(f"  {name}: it could not be fitted. {fit}")
+                continue
+            lines.append(f"  {name} ({fit.model}, {fit.method}, {fit.extent}): {fit.headline()}")
+            known = (self.overall or self).notes
+            lines += [f"    {note}" for note in of_kind(fit.notes, *DISCLOSED) if note not in known]
+        return "\n".join(lines)
 
     def _heading(self) -> str:
         nodes = f", {self.convergence.nodes} quadrature nodes" if self.convergence.nodes else ""
