@@ -151,6 +151,15 @@ class RateUnit:
 
     factor: int = 100
     decimals: int = 1
+    of_time: bool = False
+    """Whether it counts events in person-time, which no 100% bounds."""
+
+    @classmethod
+    def in_time(cls, rate: float) -> "RateUnit":
+        """The smallest round amount of person-time that has an event."""
+        factors = (1, 100, 1000, 100_000, 1_000_000, 1_000_000_000)
+        factor = next((f for f in factors if not 0 < rate * f < 1), factors[-1])
+        return cls(factor, 2 if rate * factor < 10 else 1, of_time=True)
 
     @classmethod
     def suiting(cls, rate: float) -> "RateUnit":
@@ -162,7 +171,14 @@ class RateUnit:
 
     @property
     def name(self) -> str:
+        if self.of_time:
+            amount = f"{self.factor:,} units" if self.factor > 1 else "unit"
+            return f"per {amount} of person-time"
         return "%" if self.factor == 100 else f"per {self.factor:,}"
+
+    @property
+    def highest(self) -> float:
+        return math.inf if self.of_time else 1
 
     def __call__(self, rate: float) -> str:
         """A rate with its unit."""
@@ -173,7 +189,7 @@ class RateUnit:
         """An interval with its unit."""
         scaled, decimals = self._scaled(rate)
         lower, upper = _limit_texts(scaled, decimals)
-        return f"{self._named(lower) if self.factor == 100 else lower} to {self._named(upper)}"
+        return f"{self._named(lower) if self.name == '%' else lower} to {self._named(upper)}"
 
     def cell(self, rate: float, lower: float, upper: float) -> str:
         """A rate and its interval, for a column whose heading has the unit."""
@@ -182,19 +198,20 @@ class RateUnit:
     def sentence(self, rate: Estimate, level: float) -> str:
         """A rate and its confidence interval, for prose."""
         scaled, decimals = self._scaled(rate)
-        span = self.span(rate) if self.factor == 100 else limits(scaled, decimals)
+        span = self.span(rate) if self.name == "%" else limits(scaled, decimals)
         return (
             f"{self._named(number(scaled.estimate, decimals))} ({percent(level, None)} CI {span})"
         )
 
     def _scaled(self, rate: Estimate) -> tuple[Estimate, int]:
         scaled = rate.times(self.factor)
-        return scaled, enough_decimals(scaled, self.decimals, ends=(0, self.factor))
+        return scaled, enough_decimals(scaled, self.decimals, ends=(0, self.factor * self.highest))
 
     def _named(self, text: str) -> str:
-        return text + ("" if self.factor == 100 else " ") + self.name
+        return text + ("" if self.name == "%" else " ") + self.name
 
 
 def rate_unit(fit: ProportionsResult) -> RateUnit:
     """The unit that suits the pooled proportion or, if that is 0, its upper limit."""
-    return RateUnit.suiting(fit["proportion"].estimate or fit["proportion"].upper)
+    pooled = fit[fit.term].estimate or fit[fit.term].upper
+    return RateUnit.in_time(pooled) if fit.is_rate else RateUnit.suiting(pooled)

@@ -17,6 +17,11 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def lowered(label: str) -> str:
+    """A label for the middle of a sentence. An abbreviation keeps its capitals."""
+    return label[0].lower() + label[1:] if label[1:2].islower() else label
+
+
 def readable(name: str) -> str:
     """A test's or an outcome's name from its columns, to start a label or a sentence.
 

@@ -102,10 +102,10 @@ def rate_limits(studies: Array, pooled: Iterable[Pooled], unit: RateUnit) -> tup
     """
     lowers, uppers = np.array([row.estimate[2:] for row in pooled]).T
     lowest, highest = np.nanmin([*studies[:, 1], *lowers]), np.nanmax([*studies[:, 2], *uppers])
-    if unit.factor > 100:
+    if unit.name != "%":
         highest = min(highest, 2 * np.nanmax([*studies[:, 0], *uppers]))
     margin = (highest - lowest) / 10
-    return max(lowest - margin, 0), min(highest + margin, 1)
+    return max(lowest - margin, 0), min(highest + margin, unit.highest)
 
 
 def forest(

@@ -34,6 +34,8 @@ def effect_funnel(
     studies, ratio = fit.reported(outcome), outcome in fit.ratios
     quantile, pooled = critical_value(fit.level), fit[f"mean[{outcome}]"].estimate
     labels = capitalised(name), "Standard error of the log ratio" if ratio else "Standard error"
+    if outcome in fit.correlations:
+        labels = f"{labels[0]}, as Fisher's z", labels[1]
     figure = _funnel(studies.estimate, studies.se, labels, ratio, line, pooled)
     axes = figure.axes[0]
     base = axes.get_ylim()[0]
@@ -60,12 +62,13 @@ def size_plot(fit: ProportionsResult, measure: str) -> Figure:
     lopsided without any bias.
     """
     studies, unit = fit.study_estimates(), rate_unit(fit)
-    labels = f"{capitalised(measure)} ({unit.name})", "Study size"
-    pooled = unit.factor * fit["proportion"].estimate
-    axes = _studies(unit.factor * studies.proportion, studies.total, labels, pooled)
+    sizes = studies["time" if fit.is_rate else "total"]
+    labels = f"{capitalised(measure)} ({unit.name})", "Person-time" if fit.is_rate else "Study size"
+    pooled = unit.factor * fit[fit.term].estimate
+    axes = _studies(unit.factor * studies[fit.term], sizes, labels, pooled)
     left, right = axes.get_xlim()
-    axes.set_xlim(max(left, 0), min(right, unit.factor))
-    axes.set(yscale="log", ylim=(studies.total.min() / 1.5, studies.total.max() * 1.5))
+    axes.set_xlim(max(left, 0), min(right, unit.factor * unit.highest))
+    axes.set(yscale="log", ylim=(sizes.min() / 1.5, sizes.max() * 1.5))
     plain_log_ticks(axes.yaxis)
     assert isinstance(axes.figure, Figure)
     legend_below(axes.figure, axes)

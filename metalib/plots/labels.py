@@ -15,6 +15,7 @@ from metalib.plots.sizes import text_width
 from metalib.plots.style import INK
 from metalib.words import listed
 
+_YEAR_COLUMN = re.compile(r"(?i)(pub(lication)?\W?_?)?(year|yr)(\W?_?of\W?_?publication)?")
 _LONGEST = 28
 _SIZE = 8
 # How far from its point a label may stand, in points, and on which sides, the best first.
@@ -39,9 +40,8 @@ def study_order(table: pd.DataFrame, by: str) -> list[str]:
     studies = table.groupby(table.study.astype(str), sort=False).first()
     studies = studies.loc[sorted(studies.index, key=_alphabetical)]
     columns = {str(name).casefold(): studies[name] for name in studies}
-    years = studies.index.to_series().str.extract(r".*(?<!\d)((?:19|20)\d\d)(?!\d)")[0]
-    if years.notna().any():
-        columns.setdefault("year", years)
+    if (years := years_of(table)).notna().any():
+        columns.setdefault("year", years.reindex(studies.index))
     wanted = str(by).strip().casefold()
     if wanted in ("label", "study"):
         return list(studies.index)
@@ -49,6 +49,21 @@ def study_order(table: pd.DataFrame, by: str) -> list[str]:
         choices = listed(["label", *(name for name in columns if name != "study")], 30)
         raise InputError(f"The studies cannot be put in order of {by!r}. Choose from: {choices}.")
     return list(columns[wanted].sort_values(kind="stable").index)
+
+
+def years_of(table: pd.DataFrame) -> pd.Series:
+    """By label, each study's year of publication: from a column of that name, or from its label.
+
+    >>> years_of(pd.DataFrame({"study": ["B 2011a", "C"]})).tolist()
+    [2011.0, nan]
+    """
+    studies = table.groupby(table.study.astype(str), sort=False).first()
+    for name in [*filter(_YEAR_COLUMN.fullmatch, map(str, studies)), "study"]:
+        text = studies.index.to_series() if name == "study" else studies[name].astype(str)
+        years = text.str.extract(r".*(?<![\d.])((?:19|20)\d\d)(?!\d)")[0].astype(float)
+        if years.notna().any():
+            break
+    return years
 
 
 def _alphabetical(label: str) -> list[str | int]:

@@ -1,17 +1,19 @@
 """Figures for a meta-analysis of several outcomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib.engines.arrays import Array
-from metalib.formatting import decimals_for, percent, with_interval
+from metalib.formatting import decimals_for, number, p_value, percent, with_interval
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
+from metalib.plots.arms import ArmNumbers, arm_numbers
 from metalib.plots.forest import UNGROUPED, Panel, Pooled, Subgroups, cells, forest, subgroup_rows
 from metalib.plots.style import (
     BLUE,
@@ -22,7 +24,7 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.words import MODEL_NAME
+from metalib.words import MODEL_NAME, lowered
 
 
 @styled
@@ -68,49 +70,103 @@ def outcome_forest(
     *,
     order: Sequence[str] | None = None,
     subgroups: Subgroups = UNGROUPED,
+    better: Literal["lower", "higher"] | None = None,
 ) -> Figure:
     """One outcome's studies, with a diamond for each fit; the last fit is the main one.
 
-    An outcome that is known to be a log ratio is shown as the ratio, on a log axis.
+    A log ratio is shown as the ratio, on a log axis, and Fisher's z as a correlation. Two arms get
+    their own numbers, and `better` says which values of the outcome the treated arm should have.
     """
     main, term = list(fits.values())[-1], f"mean[{outcome}]"
-    studies = main.study_estimates().loc[outcome].dropna(subset="estimate")
+    studies, arms = main.study_estimates().loc[outcome], arm_numbers(main, outcome)
+    studies = studies.reindex(arms.numbers[0].index) if arms else studies.dropna(subset="estimate")
     pooled = {
         label: Pooled(fit[term], BLUE if fit is main else MUTED) for label, fit in fits.items()
     }
     new_study = main.estimates.get(f"prediction[{outcome}]", Estimate())
     if np.isfinite(new_study.lower):
         pooled["New study"] = Pooled(new_study, prediction=True)
-    ratio = outcome in main.ratios
-    shown = np.exp if ratio else np.asarray
-    observed = shown(studies[["estimate", "lower", "upper"]].to_numpy())
+    ratio, shown = outcome in main.ratios, as_reported(main, outcome)
     rows = [*subgroup_rows(subgroups, term), *pooled.values()]
-    limits = _limits(studies, main[term], rows, 0 if ratio else main[term].estimate)
+    limits = _limits(studies, main[term], rows, 0 if ratio or arms else main[term].estimate)
     with np.errstate(over="ignore"):
+        observed, limits = shown(studies[["estimate", "lower", "upper"]].to_numpy()), shown(limits)
         rows = [row._replace(estimate=Estimate(*shown(row.estimate))) for row in rows]
-    decimals = max(decimals_for(2 * main[term].se), 2 if ratio else 0)
+    decimals = max(decimals_for(2 * main[term].se), 0 if shown is np.asarray else 2)
 
     def text(estimate: float, lower: float, upper: float) -> str:
         return with_interval(Estimate(estimate, 0, lower, upper), decimals, (0,) if ratio else ())
 
+    estimates = cells(observed, rows, text)
+    for at in np.flatnonzero(studies.estimate.isna()):
+        estimates[at] = "Not estimable"
+    # The sums stand beside the main fit's diamond.
+    blanks = [""] * (len(subgroups) + len(fits) - 1)
+    before = {
+        f"{arm} {heading}" if heading != "n" else heading + " " * at: [*own, *blanks, total]
+        for at, ((arm, heading), (*own, total)) in enumerate(arms.columns().items() if arms else ())
+    }
+    # In a joint fit, a study also counts through its other outcomes.
+    if has_weights := not main.correlated and studies.weight.notna().any():
+        before["Weight"] = [percent(w) if w > 0 else "" for w in studies.weight]
     panel = Panel(
         name,
         observed,
         rows,
-        weights=1 / (studies.upper - studies.lower).to_numpy() ** 2,
-        after={f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, text)},
-        limits=tuple(shown(limits)),
+        weights=(
+            studies.weight if has_weights else (studies.upper - studies.lower) ** -2
+        ).to_numpy(),
+        before=before,
+        after={f"Estimate ({percent(main.level, None)} CI)": estimates},
+        limits=tuple(limits),
         reference=float(shown(main[term].estimate)),
         null=float(shown(0.0)),
         log=ratio,
+        sides=_sides(arms, better) if arms else None,
     )
-    return forest(list(studies.index), list(pooled), [panel], order=order, subgroups=subgroups)
+    footnote = heterogeneity_line(main, outcome)
+    if arms and not better:
+        assumed = "fewer events are" if arms.has_events else "lower values are"
+        footnote = f"“Favours” holds if {assumed} better.\n{footnote}".strip()
+    labels = list(studies.index)
+    return forest(labels, list(pooled), [panel], "Study", order, subgroups, footnote)
+
+
+def as_reported(fit: OutcomesResult, outcome: str) -> Callable[[Any], Any]:
+    """From the scale on which an outcome is pooled to the one on which it is shown."""
+    if outcome in fit.ratios:
+        return np.exp
+    return np.tanh if outcome in fit.correlations else np.asarray
+
+
+def heterogeneity_line(fit: OutcomesResult, outcome: str) -> str:
+    """Such as "Heterogeneity: τ² = 0.31; I² = 92%; Q = 152.23 on 12 df (p < 0.001)"."""
+    q, df, p, i2 = fit.heterogeneity().loc[outcome, ["q", "df", "p", "i2"]]
+    variances = {"τ²": f"tau2[{outcome}]", "τ² within studies": f"tau2_within[{outcome}]"}
+    values = {
+        name: fit.estimates.get(term, Estimate()).estimate for name, term in variances.items()
+    }
+    parts = [f"{k} = {number(v, decimals_for(v))}" for k, v in values.items() if np.isfinite(v)]
+    if np.isfinite(i2):
+        parts.append(f"I² = {percent(i2, 0)}")
+    if np.isfinite(p):
+        parts.append(f"Q = {number(q)} on {df:.0f} df ({p_value(p)})")
+    return f"Heterogeneity: {'; '.join(parts)}." if df and parts else ""
+
+
+def _sides(arms: ArmNumbers, better: str | None) -> tuple[str, str]:
+    treated, control = (f"Favours {lowered(name)}" for name in arms.names)
+    return (control, treated) if better == "higher" else (treated, control)
 
 
 def _limits(studies: pd.DataFrame, main: Estimate, pooled: Sequence[Pooled], also: float) -> Array:
     """An axis for every interval, unless a prediction's or a subgroup's dwarfs the studies'."""
-    needed = [studies.lower.min(), studies.upper.max(), main.lower, main.upper, also]
-    reach = np.ptp(needed) / 2
+    own = pd.Series([studies.lower.min(), studies.upper.max(), also])
+    own = own[np.isfinite(own)] if np.isfinite(own).any() else pd.Series([0.0])
+    # With very few studies the pooled interval can dwarf them too.
+    reach = np.ptp(own) or 1
+    needed = [*own, *np.clip(pd.Series(main[2:]).dropna(), own.min() - reach, own.max() + reach)]
+    reach = np.ptp(needed) / 2 or 1
     others = np.clip([row.estimate[2:] for row in pooled], min(needed) - reach, max(needed) + reach)
     low, high = np.nanmin(others, initial=min(needed)), np.nanmax(others, initial=max(needed))
-    return np.array([low, high]) + (high - low) * np.array([-0.05, 0.05])
+    return np.array([low, high]) + (high - low or 2) * np.array([-0.05, 0.05])

@@ -34,7 +34,7 @@ def proportions_forest(
     styles = fit_styles(fits)
     pooled = {
         MODEL_NAME.get(label, label) if fit.modelled else "All participants": Pooled(
-            fit["proportion"], styles[label]["color"] if fit.modelled else BLUE
+            fit[fit.term], styles[label]["color"] if fit.modelled else BLUE
         )
         for label, fit in fits.items()
     }
@@ -42,19 +42,23 @@ def proportions_forest(
         first, *others = pooled.items()
         pooled = dict([first, ("New study", Pooled(main["prediction"], prediction=True)), *others])
     unit = rate_unit(main)
-    observed = studies[["proportion", "lower", "upper"]].to_numpy()
-    rows = [*subgroup_rows(subgroups, "proportion"), *pooled.values()]
-    counts = [f"{e:,}/{n:,}" for e, n in zip(studies.events, studies.total, strict=True)]
+    observed = studies[[main.term, "lower", "upper"]].to_numpy()
+    rows = [*subgroup_rows(subgroups, main.term), *pooled.values()]
+    sizes = studies["time" if main.is_rate else "total"]
+    counts = [f"{e:,}/{n:,.10g}" for e, n in zip(studies.events, sizes, strict=True)]
     panel = Panel(
         f"{capitalised(measure)} ({unit.name})",
         observed,
         rows,
         weights=studies.weight.to_numpy(),
         shrunken=studies.shrunken.to_numpy() if main.modelled else None,
-        before={"Count": counts, "Weight": [percent(weight) for weight in studies.weight]},
+        before={
+            "Events/time" if main.is_rate else "Count": counts,
+            "Weight": [percent(weight) for weight in studies.weight],
+        },
         after={f"Estimate ({percent(main.level, None)} CI)": cells(observed, rows, unit.cell)},
         limits=rate_limits(observed, pooled.values(), unit),
-        reference=main["proportion"].estimate,
+        reference=main[main.term].estimate,
         factor=unit.factor,
     )
     return forest(list(studies.index), list(pooled), [panel], order=order, subgroups=subgroups)

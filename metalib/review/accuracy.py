@@ -33,7 +33,8 @@ from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.words import METHOD_NAME, joined
+from metalib.tables import check
+from metalib.words import METHOD_NAME, counted, joined
 
 _MODELS = ("binomial", "normal")
 _OF_ONE_MODEL = ("method", "se", "correction", "correct", "nodes")
@@ -76,8 +77,8 @@ def summary_table(fit: AccuracyResult) -> pd.DataFrame:
     rows["Summary point", "Likelihood ratio of a negative test"] = fit["lr_negative"], 2
     rows["Summary point", "Diagnostic odds ratio"] = fit["dor"], 1
     for measure in MEASURES:
-        found = fit[f"prediction_{measure}"].times(100)
-        rows["Prediction for a new study", f"{measure.capitalize()} (%)"] = found, 1
+        span = fit[f"prediction_{measure}"].times(100)
+        rows["Prediction for a new study", f"{measure.capitalize()} (%)"] = span, 1
     area = fit.hsroc_area()
     rows["HSROC curve", "Area under the whole curve"] = area.auc, 2
     observed = RateUnit().span(Estimate(math.nan, math.nan, *area.specificities))
@@ -146,19 +147,39 @@ def per_thousand_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.
             ("specificity", 1 - prevalence, "True negatives", "False positives (false alarms)"),
         ):
             people = 1000 * share
-            found = fit[measure].times(people)
+            correct = fit[measure].times(people)
             rest = Estimate(
-                people - found.estimate, math.nan, people - found.upper, people - found.lower
+                people - correct.estimate, math.nan, people - correct.upper, people - correct.lower
             )
             decimals = 0 if people >= 20 else 1
             # "0 missed" would be a promise. Both rows get the same decimals, so that they add up.
-            decimals = max(enough_decimals(part, decimals, ends=(0,)) for part in (found, rest))
-            cells |= {right: with_interval(found, decimals), wrong: with_interval(rest, decimals)}
+            decimals = max(enough_decimals(part, decimals, ends=(0,)) for part in (correct, rest))
+            cells |= {right: with_interval(correct, decimals), wrong: with_interval(rest, decimals)}
         for name, label in {"ppv": "Positive", "npv": "Negative"}.items():
             rates = values[[name, f"{name}_lower", f"{name}_upper"]]
             cells[f"{label} predictive value (%)"] = RateUnit().cell(*rates)
         columns["Prevalence", percent(prevalence, None)] = pd.Series(cells)
     return pd.DataFrame(columns)
+
+
+def findings_table(fit: AccuracyResult, prevalences: Sequence[float]) -> pd.DataFrame:
+    """`per_thousand_table` as GRADE lays it out. The certainty is left for the reviewers."""
+    table, studies = per_thousand_table(fit, prevalences), fit.study_estimates()
+    evidence = []
+    for measure in MEASURES:
+        totals = studies.total[measure][lambda total: total > 0]
+        count = len(set(check(fit.table, "accuracy").studies_of(totals.index)))
+        evidence += 2 * [f"{totals.sum():,.0f} ({counted(count, 'study', 'studies')})"]
+    return pd.concat(
+        [
+            table,
+            pd.DataFrame(
+                {("", "Participants (studies)"): evidence, ("", "Certainty (GRADE)"): ""},
+                table.index[: len(evidence)],
+            ),
+        ],
+        axis=1,
+    ).rename_axis("Test result")
 
 
 def revman_table(fit: AccuracyResult) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
 from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
 from metalib.words import METHOD_NAME, capitalised
+from metalib.words import lowered as lowered
 
 INTERVAL_NAME = {"small_sample": "small-sample", "wald": "Wald", "profile": "profile-likelihood"}
 
@@ -56,11 +57,6 @@ def people_tested(fit: Result, diseased: float, healthy: float, names: Names = U
         f"{fit.extent} tested {diseased:,.0f} people with {names.condition or 'the disease'} and "
         f"{healthy:,.0f} without it{by_row(fit)}"
     )
-
-
-def lowered(label: str) -> str:
-    """A label for the middle of a sentence. An abbreviation keeps its capitals."""
-    return label[0].lower() + label[1:] if label[1:2].islower() else label
 
 
 def by_row(fit: Result) -> str:
