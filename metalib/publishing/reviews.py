@@ -20,6 +20,7 @@ from metalib.publishing.notebooks import for_jupyter, tags_of
 from metalib.publishing.page import text
 from metalib.publishing.parameters import assign, declared, with_values, without_folders
 from metalib.publishing.render import report_html, report_json
+from metalib.publishing.word import word_file
 from metalib.publishing.workbook import workbook
 
 Runner = Callable[[str, NotebookNode, Mapping[str, str]], NotebookNode]
@@ -80,7 +81,7 @@ def write_review(
         if delivered is not None:
             beside[notebook] = for_jupyter(_to_carry_on(executed, delivered, notebook.name))
         # Each of these gives way to a file of the user's own that has its name.
-        yielding = dict(outputs.more)
+        yielding = {**outputs.more, ".docx": word_file(article, exported)}
         if blocks.PLAN_FILE in exported:
             yielding[".toml"] = exported[blocks.PLAN_FILE]
 

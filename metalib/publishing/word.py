@@ -6,8 +6,7 @@ page's own typesetter, so the two cannot differ.
 
 import base64
 import io
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 
 import docx
 from docx.document import Document
@@ -33,13 +32,13 @@ _SIZES |= {"Normal": 11, "Caption": 10}
 _PLACE = {"manuscript": 0, "references": 2}
 
 
-def word_file(article: Article, figures: Path) -> bytes:
-    """The same inputs give the same bytes. `figures` is the folder that they were exported to.
+def word_file(article: Article, exported: Mapping[str, bytes]) -> bytes:
+    """The same inputs give the same bytes. `exported` has the figures' files, by their paths.
 
-    >>> word_file(Article("Rates", "", "", [], [], {}, None), Path())[:2]
+    >>> word_file(Article("Rates", "", "", [], [], {}, None), {})[:2]
     b'PK'
     """
-    writer = _Writer(Prose(article.labels), figures)
+    writer = _Writer(Prose(article.labels), exported)
     writer.paragraph(article.title, "Title")
     writer.document.core_properties.title = writer.document.paragraphs[0].text[:255]
     if article.standfirst:
@@ -56,8 +55,8 @@ def word_file(article: Article, figures: Path) -> bytes:
 
 
 class _Writer:
-    def __init__(self, prose: Prose, figures: Path) -> None:
-        self.document, self._prose, self._figures = _blank_document(), prose, figures
+    def __init__(self, prose: Prose, exported: Mapping[str, bytes]) -> None:
+        self.document, self._prose, self._exported = _blank_document(), prose, exported
 
     def add(self, block: Block) -> None:
         """Code, printed output and advice on running metalib are no part of a manuscript."""
@@ -108,8 +107,9 @@ class _Writer:
 
     def _figure(self, block: Block) -> None:
         for number in range(1, 2 + len(block.get("continued", ()))):
-            file = self._figures / WORD_FOLDER / f"{block['name']}.{number}.png"
-            self._picture(file.read_bytes(), block["alt"])
+            self._picture(
+                self._exported[f"{WORD_FOLDER}/{block['name']}.{number}.png"], block["alt"]
+            )
             if number == 1:
                 self._caption(block)
             else:

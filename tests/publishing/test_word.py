@@ -45,7 +45,8 @@ def made(tmp_path_factory):
         {"kind": "manuscript", "sections": [["Methods", ["We pooled."]], ["Results", ["A", "B"]]]},
     ]
     summary = [{"kind": "prose", "markdown": "- **Result.** None."}]
-    return Article("Rates", "", "Summary", summary, body, {"tab-t": "Table 1"}, None), folder
+    exported = {f"word/{path.name}": path.read_bytes() for path in folder.glob("word/*")}
+    return Article("Rates", "", "Summary", summary, body, {"tab-t": "Table 1"}, None), exported
 
 
 @pytest.fixture(scope="module")
