@@ -1,14 +1,24 @@
 """From a user's file or DataFrame to a checked study table of one kind."""
 
+from metalib.kinds import KINDS
 from metalib.tables.checking import check
 from metalib.tables.cutoffs import at_threshold
-from metalib.tables.groups import Groups, read_groups
-from metalib.tables.kinds import KINDS
-from metalib.tables.reading import READING_OPTIONS, load, read, template
+from metalib.tables.reading import (
+    READING_OPTIONS,
+    Groups,
+    load,
+    propose,
+    read,
+    read_groups,
+    read_plan,
+    template,
+)
+from metalib.tables.roles import FISHER_Z
 from metalib.tables.splitting import proportions_of
 from metalib.tables.table import StudyTable
 
 __all__ = [
+    "FISHER_Z",
     "KINDS",
     "READING_OPTIONS",
     "Groups",
@@ -17,7 +27,9 @@ __all__ = [
     "check",
     "load",
     "proportions_of",
+    "propose",
     "read",
     "read_groups",
+    "read_plan",
     "template",
 ]

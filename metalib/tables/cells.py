@@ -3,17 +3,23 @@
 import datetime
 import math
 import re
+import shlex
 import unicodedata
-from dataclasses import dataclass
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from metalib.words import listed
+
 # Text as typed ("" is blank), numbers that need no parsing, or categories in the user's order.
 Column: TypeAlias = list[str] | np.ndarray | pd.Categorical
 _MAX_QUOTE_LENGTH = 60
+_MAX_ITEMS_SHOWN = 12
 
 
 class Stored(str):
@@ -28,30 +34,54 @@ class Percent(Stored):
     __slots__ = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cells:
-    names: list[str]
+    """The columns under a header, and where in the file they were."""
+
+    headers: list[str]
     columns: list[Column]
+    lines: Sequence[int]
+    """The place of each row, counted from 1 in the `unit`."""
+    unit: str = "row"
     separator: str | None = None
-    aliases: list[str] | None = None
-    """Names to match by, where they differ from those to show."""
-    originals: list[str] | None = None
-    """The file's own names, if the option `columns` has changed some."""
+    reading: str = ""
+    """A sentence on the file's format."""
+    sheet: str | None = None
+    header_row: int | None = None
 
-    @property
-    def headers(self) -> list[str]:
-        return self.aliases or self.names
+    @cached_property
+    def names(self) -> list[str]:
+        """The headers, made fit to name a column by: "dose", "dose_2", "column_7"."""
+        filled = [header or f"column_{at + 1}" for at, header in enumerate(self.headers)]
+        return made_unique(filled, "{}_{}")
 
-    @property
-    def typed(self) -> list[str]:
-        return self.originals or self.names
+    @cached_property
+    def filled(self) -> list[int]:
+        """The positions of the columns that have a header or any cell."""
+        return [at for at, header in enumerate(self.headers) if header or any(self.texts(at))]
 
     @property
     def rows(self) -> int:
-        return len(self.columns[0]) if self.columns else 0
+        return len(self.lines)
+
+    def texts(self, at: int) -> list[str]:
+        return texts_of(self.columns[at])
+
+    def position(self, name: str | int) -> int | None:
+        """The column of that number from 1, of that name, or of that name in any case."""
+        if isinstance(name, int):
+            return name - 1 if 0 < name <= len(self.names) else None
+        if name in self.names:
+            return self.names.index(name)
+        alike = [at for at, own in enumerate(self.names) if plain(own) == plain(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def taken(self, rows: list[int]) -> "Cells":
+        """Some of the rows, which keep their lines in the file."""
+        columns = [taken(column, rows) for column in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
 
-# Every kind and layout looks at every name, in every fit.
 @lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """Reduce a column name to what matters for matching it.
@@ -70,6 +100,44 @@ def quote(text: str) -> str:
     return f"'{text[:_MAX_QUOTE_LENGTH]}…'" if len(text) > _MAX_QUOTE_LENGTH else f"'{text}'"
 
 
+def listing(texts: Iterable[str]) -> str:
+    """Quote the first few texts and count the rest."""
+    return listed(map(quote, texts), _MAX_ITEMS_SHOWN)
+
+
+def option(key: str, value: str) -> str:
+    """An option as it is typed in a shell.
+
+    >>> print(option("by", "test"), option("where", "year>2000"), option("kind", "paired"))
+    -p by test -p where "year>2000" --as paired
+    """
+    if not re.fullmatch(r"[\w=,.+][\w=,.+-]*", value):
+        is_special = re.search(r'[$`"\\]|!(?!=)', value)
+        value = shlex.quote(value) if is_special else f'"{value}"'
+    return f"--as {value}" if key == "kind" else f"-p {key} {value}"
+
+
+def made_unique(texts: list[str], form: str) -> list[str]:
+    """Number the second and later copies of a text, avoiding texts already in use.
+
+    >>> made_unique(["A", "A", "A (2)"], "{} ({})")
+    ['A', 'A (3)', 'A (2)']
+    """
+    taken = set(texts)
+    copies: Counter[str] = Counter()
+    unique = []
+    for text in texts:
+        copies[text] += 1
+        new = text
+        if copies[text] > 1:
+            while (new := form.format(text, copies[text])) in taken:
+                copies[text] += 1
+            taken.add(new)
+        unique.append(new)
+    return unique
+
+
+@lru_cache(maxsize=4096)
 def plain(text: str) -> str:
     """The text without case, spacing, a final stop or Unicode's variant forms: often slips."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
@@ -87,6 +155,11 @@ def column_of(values: pd.Series | pd.Index) -> Column:
     if values.dtype.kind in "iuf":
         return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return [text_of(value) for value in values.tolist()]
+
+
+def taken(column: Column, rows: list[int]) -> Column:
+    """The cells of some rows."""
+    return [column[row] for row in rows] if isinstance(column, list) else column[rows]
 
 
 def texts_of(column: Column) -> list[str]:

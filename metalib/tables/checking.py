@@ -1,28 +1,44 @@
-"""From cells to a checked study table. Files and DataFrames take the same path."""
+"""From a plan's rows to a checked study table. Files and DataFrames take the same path."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metalib.errors import InputError
-from metalib.tables import doubts, headers, labels, numbers
-from metalib.tables.cells import Cells, column_of, texts_of
-from metalib.tables.covariates import covariates_of
-from metalib.tables.findings import Findings, Options, listing, quote
-from metalib.tables.kinds import check_kind, choose_kind
-from metalib.tables.kinds.base import Kind, Layout
-from metalib.tables.layouts import long, next_layout, paired_suffixes
+from metalib.tables import labels
+from metalib.tables.account import account
+from metalib.tables.cells import Cells, column_of, made_unique, name_key, quote
+from metalib.tables.covariates import covariate
+from metalib.tables.derive import derive
+from metalib.tables.kinds import kind_named
 from metalib.tables.limits import MAX_STUDIES, TOO_MANY_STUDIES
-from metalib.tables.table import StudyTable
-from metalib.tables.totals import note_suspected_total, total_rows
+from metalib.tables.log import Log
+from metalib.tables.parse import parse
+from metalib.tables.plan import Plan
+from metalib.tables.recognise import Analysis, Proposal, recognise
+from metalib.tables.roles import ARMS, by_outcome, shapes_of, split
+from metalib.tables.rows import Rows, still_true, tied_to_rows
+from metalib.tables.table import MEASURES, StudyTable
+from metalib.tables.totals import note_suspected_total
+from metalib.tables.vocabulary import LABELS, first_named
+from metalib.words import joined
 
 
-def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
+def check(
+    frame: pd.DataFrame,
+    kind: str | None,
+    *,
+    effect: str | None = None,
+    reference: str | None = None,
+    rows: str | None = None,
+) -> StudyTable:
     """Check a DataFrame as a table of `kind` (None detects it), leaving the input untouched.
 
-    Raises one `InputError` that lists the problems found.
+    For two arms, `effect` and `reference` are those of `read`, and the estimates are worked out
+    again if they change. `rows` is the fit's option. One `InputError` lists the problems found.
 
     >>> table = check(pd.DataFrame({"study": ["A", "B"], "cases": [3, 0], "N": [20, 0]}), None)
     >>> table.frame
@@ -36,160 +52,173 @@ def check(frame: pd.DataFrame, kind: str | None) -> StudyTable:
             f"The table must be a pandas DataFrame, not {type(frame).__name__}. "
             "To use a file, pass metalib.read(path)."
         )
+    if kind is not None:
+        kind_named(kind)
+    plan = Plan(kind=kind, analysis={"effect": effect, "reference": reference, "rows": rows})
+    return only_table(propose_frame(frame, plan, final=False, asks=False), frame.attrs)
+
+
+def propose_frame(frame: pd.DataFrame, plan: Plan, *, final: bool, asks: bool) -> Proposal:
+    """A table that has been checked before keeps its roles, and the notes that are still true."""
     attrs, cells = frame.attrs, _cells_of(frame)
     notes = attrs.get("notes") or ()
-    findings = Findings(
-        str(attrs.get("source") or "the table"), [notes] if isinstance(notes, str) else notes
+    present = cells.texts(cells.names.index("study")) if "study" in cells.names else ()
+    log = Log(
+        str(attrs.get("source") or "the table"),
+        still_true([notes] if isinstance(notes, str) else notes, present),
     )
-    findings.options = Options(kind)
     if len(frame) > MAX_STUDIES:
-        findings.refuse(TOO_MANY_STUDIES)
-    account = findings.account
-    account.ratios, account.dropped = dict(attrs.get("ratios", {})), [*attrs.get("dropped", ())]
-    if attrs.get("account") and kind in (None, attrs.get("kind")):
-        account.settled, account.shared = attrs["account"], dict(attrs.get("shared", {}))
-    else:
-        cells = paired_suffixes.stacked(labels.unnumbered(cells), findings)
-    table = check_cells(cells, kind or (attrs.get("kind") if account.settled else None), findings)
-    described = ("reading", "measures", "compared")
-    table.frame.attrs |= {key: attrs[key] for key in described if key in attrs}
-    return table
-
-
-def check_cells(cells: Cells, wanted: str | None, findings: Findings) -> StudyTable:
-    """Check cells in any known layout, and give them in their kind's own."""
-    if wanted is not None:
-        check_kind(wanted)
-    account = findings.account
-    done: list[Kind] = []
-    while step := next_layout(cells, wanted, done, findings):
-        cells, kind, layout = step
-        cells = _cells_of(_checked(cells, kind, layout, findings)[0])
-        done.append(kind)
-        # Counts that were worked out may yet turn out to be of several tests, cut-offs or arms.
-        wanted = wanted if layout.converts and kind.counts else kind.name
-    kind, layout = choose_kind(cells, wanted, findings)
-    frame, covariates = _checked(cells, kind, layout, findings)
-    given = findings.options
-    if not account.effect and (given.effect or given.reference is not None):
-        findings.refuse(
-            "The options effect and reference are for two arms, and none were found. Name their "
-            "columns like events, total, control events and control total, or name a column arm."
-        )
-    ratios = {name: account.ratios.get(name, account.ratios.get("")) for name in layout.outcomes}
-    table = StudyTable(
-        kind.name,
-        frame,
-        tuple(dict.fromkeys(findings.notes)),
-        findings.source,
-        covariates,
-        layout.outcomes,
-        account.sentence(kind.holds),
-        account.shared,
-        {name: ratio for name, ratio in ratios.items() if ratio},
-        tuple(dict.fromkeys(account.dropped)),
+        log.refuse(TOO_MANY_STUDIES)
+    roles = _settled_roles(cells, attrs, plan)
+    if not roles or (plan.columns and plan.columns.keys() != by_outcome(roles).keys()):
+        return recognise(labels.unnumbered(cells), plan, log, final=final, asks=asks)
+    units = {
+        f"{outcome}_estimate": f"log {ratio}" for outcome, ratio in attrs.get("ratios", {}).items()
+    }
+    units = {role: unit for role, unit in units.items() if role in roles}
+    plan = replace(
+        plan,
+        kind=attrs["kind"],
+        columns=roles,
+        units=units,
+        arms=plan.arms or attrs.get("arms", ()),
     )
-    frame.attrs = table.attrs | ({"reading": findings.reading} if findings.reading else {})
-    if account.effect:
-        frame.attrs["measures"] = dict.fromkeys(layout.outcomes, account.effect)
-        frame.attrs["compared"] = " against ".join(account.arms)
-        frame.attrs["arm_columns"] = tuple(account.results)
-    return table
-
-
-def _checked(
-    cells: Cells, kind: Kind, layout: Layout, findings: Findings
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The frame and its covariates. Afterwards, `findings.lines` are those of the frame's rows."""
-    account, findings.names = findings.account, cells.names
-    for _, measure in layout.read_as:
-        findings.note_read_as(cells.names[layout.positions[measure]], measure)
-    for note in layout.notes:
-        findings.note(note)
-    if not cells.rows:
-        findings.raise_problems()
-        findings.refuse("It has a header but no studies. Add one row per study.")
-    label_at, typed = labels.typed_labels(cells, findings)
-    if _has_units_row(cells, layout, typed, findings):
-        findings.lines = [findings.line(row) for row in range(1, cells.rows)]
-        cells, typed = replace(cells, columns=[column[1:] for column in cells.columns]), typed[1:]
-    studies = labels.filled_labels(
-        typed, layout.several_rows, Findings("") if layout.converts else findings
+    return recognise(cells, plan, log, final=True, asks=False, trusted=True)._replace(
+        is_settled=True
     )
-    findings.labels = studies
-    others = _other_columns(cells, layout, label_at, findings)
-    marks = _decimal_marks(cells, layout, others)
 
-    values = _measure_values(cells, kind, layout, marks, findings)
-    values[np.isinf(values).any(axis=1)] = np.inf
-    adding = [name not in layout.measurements for name in layout.positions]
-    totals = total_rows(values[:, adding] if any(adding) else values, typed, cells, findings)
-    usable = ~totals & ~np.isinf(values[:, 0])
-    measures = dict(zip(layout.positions, values.T, strict=True))
-    if not (layout.converts or account.settled):
-        filled = np.flatnonzero(usable & ~np.isnan(values).all(axis=1)).tolist()
-        doubts.about_rows(cells, others, filled, kind, layout, findings)
-    if not (layout.converts or layout.several_rows):
-        findings.labels = labels.numbered(studies, findings)
+
+def _settled_roles(cells: Cells, attrs: Mapping[Any, Any], plan: Plan) -> dict[str, str]:
+    """The roles of a checked table, whose columns have the roles' own names."""
+    kind = attrs.get("kind")
+    if not attrs.get("account") or plan.kind not in (None, kind) or "study" not in cells.names:
+        return {}
+    names = [name for name in cells.names if kind_named(kind).columns.fullmatch(name)]
+    names += ["time"] if names == ["events"] and "time" in cells.names else []
+    scales = [f"{outcome}_scale" for outcome in attrs.get("scales", ()) if f"{outcome}_se" in names]
+    names += [name for name in scales if name in cells.names]
+    is_whole = shapes_of(by_outcome(dict.fromkeys(names, 0)))[0].complete
+    return {name: name for name in ("study", *names)} if is_whole else {}
+
+
+def only_table(proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
+    """The table of a sheet that is not divided."""
+    raise_question(proposal)
+    if isinstance(analysis := proposal.analyses[""], InputError):
+        raise analysis
+    return table_of(analysis, proposal, attrs)
+
+
+def raise_question(proposal: Proposal) -> None:
+    for question in proposal.plan.questions:
+        proposal.log.refuse(question)
+
+
+def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
+    """Parse, derive and check. `attrs` are those of the DataFrame that the cells came from."""
+    selection, plan, shape, assumptions = analysis
+    log, kind, effect = proposal.log.copy(), kind_named(plan.kind), plan.analysis.get("effect")
+    settled = attrs if proposal.is_settled else {}
+    if effect and not any(role.endswith("estimate") for role in selection.roles):
+        # The effect is worked out anew, so what was said of an earlier one no longer holds.
+        log.notes = [
+            n for n in log.notes if not {"effect", "correction"} & {*getattr(n, "values", ())}
+        ]
+        settled = {
+            key: value for key, value in settled.items() if key not in ("account", "compared")
+        }
+    rows = parse(selection, plan, log, dict(settled.get("shared", {})))
+    studies = [
+        rows.shared.get(rows.labels[row], rows.labels[row]) for row in rows.where(rows.usable)
+    ]
     # Sums over refused rows, which hold infinity, are never used.
     with np.errstate(all="ignore"):
-        rows = np.flatnonzero(kind.clean(measures, usable, layout, findings))
-    row_names = long.row_names(cells, layout, rows, findings)
-    covariates = covariates_of(cells, others, rows, ["study", *measures], marks, findings)
-    findings.raise_problems()
-    if not len(rows):
-        findings.refuse(f"No study has usable numbers. Fill in {kind.needs}.")
-    if not (layout.converts or account.settled):
-        doubts.about_results(cells, others, kind, list(measures), findings)
+        rows = derive(rows, shape, plan)
+        kind.check(rows)
+    rows = rows.kept()
+    if not rows.labels:
+        log.refuse(f"No study has usable numbers. Fill in {kind.needs}.")
+    note_suspected_total(rows)
+    scales = {
+        o: rows.units[f"{o}_estimate"]
+        for o in rows.outcomes
+        if f"{o}_estimate" in rows.units.keys() & rows.measures
+    }
+    covariates = _covariates(rows, kind.columns.fullmatch, scales)
+    log.raise_problems()
 
-    measures = {name: column[rows] for name, column in measures.items()}
-    if not layout.converts:
-        note_suspected_total(
-            np.column_stack([*measures.values()]), findings.study(rows[-1]), findings
+    result = joined(
+        sorted(
+            {f"{own.removeprefix('log ')}s" for own in scales.values() if own.startswith("log ")}
         )
-    # A conversion leaves the labels as they are, for the next step to judge.
-    kept = [(typed if layout.converts else findings.labels)[row] for row in rows]
-    frame = pd.DataFrame({"study": kept, **measures, **covariates})
-    left = {studies[row] for row in rows}
-    account.dropped += [
-        s for s, total in zip(studies, totals, strict=True) if not (total or s in left)
+    )
+    result = "a rate" if "time" in rows.measures else result or kind.holds
+    compared = settled.get("compared") or _compared(rows, plan)
+    if effect:
+        result = f"the {MEASURES[effect]} of {compared} as the reference"
+    if effect and "compared" not in settled:
+        measure = scales[rows.outcomes[0]] if effect in ("OR", "RR", "IRR") else MEASURES[effect]
+        log.note(
+            f"The effect is the {measure} of {compared}, which is the reference.", effect=effect
+        )
+    several_rows = bool(rows.shared or rows.parts or "threshold" in rows.measures)
+    left = {rows.shared.get(label, label) for label in rows.labels}
+    dropped = (
+        *attrs.get("dropped", ()),
+        *selection.dropped,
+        *(s for s in studies if s not in left),
+    )
+    of_scales = {f"{outcome}_scale": scale for outcome, scale in scales.items()}
+    table = StudyTable(
+        str(plan.kind),
+        pd.DataFrame({"study": rows.labels, **rows.measures, **covariates, **of_scales}),
+        tied_to_rows([*log.notes, *assumptions], rows.labels),
+        log.source,
+        tuple(covariates),
+        rows.outcomes,
+        settled.get("account") or account(selection, result, several_rows=several_rows),
+        rows.shared,
+        scales,
+        tuple(dict.fromkeys(dropped)),
+        effect or "",
+        tuple(
+            arm if len(arm) > 1 else usual
+            for arm, usual in zip(plan.arms, ("Treatment", "Control"), strict=False)
+        ),
+    )
+    described = {
+        "reading": attrs.get("reading") or selection.cells.reading,
+        "compared": compared,
+        "names": attrs.get("names") or rows.spellings,
+    }
+    table.frame.attrs = table.attrs | {key: value for key, value in described.items() if value}
+    return table
+
+
+def _compared(rows: Rows, plan: Plan) -> str:
+    """The arms in words. One without a name of its own goes by its first column."""
+    names = []
+    for arm, name in zip(ARMS, plan.arms, strict=False):
+        first = next(measure for measure in rows.measures if split(measure)[1].startswith(arm))
+        is_named = len(name) > 1 or "arm" in rows.parts
+        names.append(quote(name) if is_named else f"the arm of {rows.name(first)}")
+    return " against ".join(names)
+
+
+def _covariates(rows: Rows, is_measure: Any, scales: Mapping[str, str]) -> dict[str, Any]:
+    """Those whose names a second check would take for a measure's give them up."""
+    reserved = ["study", *rows.measures, *(f"{outcome}_scale" for outcome in scales)]
+    keys = set(map(name_key, reserved))
+    wanted = [
+        f"unused {n} column" if name_key(n) in keys or is_measure(n) else n for n in rows.others
     ]
-    findings.lines = [findings.line(row) for row in rows.tolist()]
-    _account_for(cells, layout, list(covariates), findings)
-    if row_names:
-        frame = long.widened(frame, row_names, list(covariates), findings)
-    account.made |= set(frame.columns[1:]) - set(covariates) - set(account.results)
-    if layout.converts and label_at is None:
-        del frame["study"]
-    return frame, tuple(covariates)
-
-
-def _other_columns(
-    cells: Cells, layout: Layout, label_at: int | None, findings: Findings
-) -> list[int]:
-    """The positions of the columns that go on as covariates."""
-    taken = {label_at, layout.row_names, *(() if layout.kept else layout.positions.values())}
-    # The pieces of an unpacked column all have its name.
-    pieces = (at for at, name in enumerate(cells.headers) if name not in ("", cells.names[at]))
-    spare = {*layout.spare, *(at for at in pieces if cells.names.count(cells.names[at]) > 1)}
-    findings.account.unused += [cells.names[at] for at in sorted(spare - taken)]
-    return [at for at in range(len(cells.names)) if at not in taken | spare]
-
-
-def _account_for(cells: Cells, layout: Layout, covariates: list[str], findings: Findings) -> None:
-    account = findings.account
-    account.several_rows |= layout.several_rows
-    account.unused += covariates
-    if layout.row_names is not None:
-        account.groups[cells.names[layout.row_names]] = layout.part
-    for measure, at in sorted(layout.positions.items(), key=lambda item: item[1]):
-        name = cells.names[at]
-        if measure == "threshold":
-            account.groups[name] = "cut-off"
-        elif name not in account.made:
-            account.results.append(name)
-        if measure.endswith("_estimate") and (ratio := headers.ratio_named(name, logged=True)):
-            account.ratios[measure.removesuffix("_estimate")] = ratio
+    names = made_unique(reserved + wanted, "{}_{}")[len(reserved) :]
+    for old, new in zip(rows.others, names, strict=True):
+        if new != old:
+            rows.log.note_among("Columns read under another name", f"{quote(old)} as {new}")
+    return {
+        n: covariate(n, column, rows) for n, column in zip(names, rows.others.values(), strict=True)
+    }
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:
@@ -201,64 +230,9 @@ def _cells_of(frame: pd.DataFrame) -> Cells:
             names.append(str(name))
             columns.append(column_of(index.get_level_values(level)))
     # Unnamed integers in the index are positions left by filtering, not labels.
-    if labels.label_position(names) is None and (
+    if first_named(LABELS, names) is None and (
         index.name is not None or index.dtype.kind not in "iu"
     ):
         names.append("study")
         columns.append(column_of(index.to_flat_index()))
-    return Cells(names, columns)
-
-
-def _decimal_marks(cells: Cells, layout: Layout, others: list[int]) -> set[str]:
-    """Ask the measures first: a covariate such as "1,2" may be a list and not a number."""
-
-    def typed(positions: list[int]) -> list[list[str]]:
-        return [column for at in positions if isinstance(column := cells.columns[at], list)]
-
-    if marks := numbers.decimal_marks(chain(*typed([*layout.positions.values()]))):
-        return marks
-    numeric = (
-        texts
-        for texts in typed(others)
-        if all(numbers.is_number(text) or numbers.is_not_reported(text) for text in texts)
-    )
-    return numbers.decimal_marks(chain(*numeric)) - {cells.separator}
-
-
-def _measure_values(
-    cells: Cells, kind: Kind, layout: Layout, marks: set[str], findings: Findings
-) -> np.ndarray:
-    """One column per measure. Infinity marks a cell that has been refused."""
-    values = np.full((cells.rows, len(layout.positions)), np.nan)
-    for into, (measure, at) in enumerate(layout.positions.items()):
-        name, column = cells.names[at], cells.columns[at]
-        if isinstance(column, np.ndarray):
-            values[:, into] = column
-            for row in np.flatnonzero(np.isinf(column)).tolist():
-                findings.row_problem(
-                    row, f"column {quote(name)}", "it is infinite. Correct it, or leave it blank."
-                )
-        else:
-            texts = dict(enumerate(texts_of(column)))
-            values[:, into] = numbers.parse_column(
-                texts,
-                name,
-                findings,
-                marks=marks,
-                separator=cells.separator,
-                counts=kind.counts and measure not in layout.measurements,
-            )
-    return values
-
-
-def _has_units_row(cells: Cells, layout: Layout, typed: list[str], findings: Findings) -> bool:
-    """Whether the first row has no label, unlike others, and words in place of all numbers."""
-    if typed[0] or not any(typed):
-        return False
-    texts = [texts_of(cells.columns[at][:1])[0] for at in layout.positions.values()]
-    if not any(texts) or any(character.isdigit() for character in "".join(texts)):
-        return False
-    findings.note(
-        f"The row under the header was read as units and left out: {listing(filter(None, texts))}."
-    )
-    return True
+    return Cells(names, columns, range(1, len(frame) + 1))

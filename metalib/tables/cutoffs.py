@@ -9,11 +9,11 @@ import pandas as pd
 
 from metalib.errors import InputError
 from metalib.notes import Note
+from metalib.tables.cells import listing, quote
 from metalib.tables.checking import StudyTable, check
-from metalib.tables.findings import listing, quote
-from metalib.tables.kinds.base import GROUPS
 from metalib.tables.kinds.thresholds import high_means_disease, rows_by_study
 from metalib.tables.limits import MAX_CATEGORIES, MAX_CUTOFFS
+from metalib.tables.roles import GROUPS
 
 Chosen = str | Sequence[float] | None
 

@@ -8,8 +8,9 @@ from itertools import filterfalse, islice
 
 import numpy as np
 
-from metalib.tables.cells import Column, Percent, Stored
-from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.cells import Column, Percent, Stored, listing, quote, texts_of
+from metalib.tables.log import Log
+from metalib.tables.rows import Rows
 
 _NOT_REPORTED = {
     *("", ".", "-", "--", "---", "na", "n/a", "n.a.", "nan", "<na>", "null"),
@@ -61,9 +62,15 @@ def is_wordy(column: Column) -> bool:
     return 2 * sum(not re.match(r"\W*\d", text) for text in texts) > len(texts)
 
 
+def roughly(texts: list[str]) -> np.ndarray:
+    """A column's numbers as evidence of what it holds: NaN for words, and never a refusal."""
+    mark = "," if decimal_marks(texts) == {","} else "."
+    return np.array([_readings(text.rstrip("% ")).get(mark, np.nan) for text in texts])
+
+
 def first_reported(column: Column) -> list[str]:
     """Enough of a column's typed cells to tell what it holds."""
-    typed = column if isinstance(column, list) else []
+    typed = [] if isinstance(column, np.ndarray) else texts_of(column)
     return list(islice(filterfalse(is_not_reported, typed), 200))
 
 
@@ -74,68 +81,58 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     (set(), {','})
     """
     typed = {text for text in texts if not isinstance(text, Stored)}
-    return {mark for text in typed if len(found := _readings(text)) == 1 for mark in found}
+    return {mark for text in typed if len(marks := _readings(text)) == 1 for mark in marks}
 
 
-def note_not_reported(texts: Iterable[str], column: str, findings: Findings) -> None:
+def note_not_reported(texts: Iterable[str], column: str, log: Log) -> None:
     """Say which of a column's words were taken as blanks."""
     if words := sorted({text for text in texts if text and is_not_reported(text)}):
-        findings.note_among("Read as not reported", f"{listing(words)} in {quote(column)}")
+        log.note_among("Read as not reported", f"{listing(words)} in {quote(column)}")
 
 
 def parse_column(
-    texts: dict[int, str],
-    column: str,
-    findings: Findings,
-    *,
-    marks: set[str],
-    separator: str | None,
-    counts: bool = False,
+    texts: list[str], column: str, rows: Rows, marks: set[str], *, counts: bool = False
 ) -> np.ndarray:
-    """Parse cells given by row. Not reported gives NaN; a refused cell gives infinity.
+    """Parse a cell of each row. Not reported gives NaN; a refused cell gives infinity.
 
     `marks` are the decimal marks that the rest of the table shows.
     """
-    note_not_reported(texts.values(), column, findings)
-    marks = marks | decimal_marks(texts.values())
-    all_have_marks = all("." in text or "," in text for text in texts.values() if is_number(text))
+    note_not_reported(texts, column, rows.log)
+    marks = marks | decimal_marks(texts)
+    all_have_marks = all("." in text or "," in text for text in texts if is_number(text))
     values = np.full(len(texts), np.inf)
     example = None
-    for at, (row, text) in enumerate(texts.items()):
-        if isinstance(text, Percent) and counts:
-            findings.row_problem(
-                row,
-                f"column {quote(column)}",
-                f"it shows {100 * float(text):g}%. Give the number of people, not a percentage.",
-            )
-            continue
+    for row, text in enumerate(texts):
         readings = {".": float(text)} if isinstance(text, Stored) else _readings(text)
-        options = sorted(set(readings.values()))
-        if not options and is_not_reported(text):
-            values[at] = np.nan
+        options, problem = sorted(set(readings.values()), key=abs), None
+        if isinstance(text, Percent) and counts:
+            shows = f"it shows {100 * float(text):g}%"
+            problem = f"{shows}. Give the number of people, not a percentage."
+        elif not options and is_not_reported(text):
+            values[row] = np.nan
         elif not options or math.isinf(options[0]):
-            findings.row_problem(row, f"column {quote(column)}", _not_a_number(text))
+            problem = _not_a_number(text)
         elif len(options) == 1:
-            values[at] = options[0]
+            values[row] = options[0]
         else:
-            small, large = sorted(options, key=abs)
-            value = readings.get(_settled_mark(text, marks, separator, counts))
+            small, large = options
+            value = readings.get(_settled_mark(text, marks, rows.separator, counts))
             # Among counts typed without decimals, 12.000 is not a likely way to write 12.
             if value is None or (counts and value == small and not all_have_marks):
-                findings.row_problem(
-                    row,
-                    f"column {quote(column)}",
+                problem = (
                     f"{quote(text)} could mean {small:g} or {large:g}. Write it without a "
-                    f"thousands mark{'' if counts else ', or with a fourth decimal'}.",
+                    f"thousands mark{'' if counts else ', or with a fourth decimal'}."
                 )
-                continue
-            values[at] = value
-        if example is None and math.isfinite(values[at]) and _is_unusual(text, values[at]):
-            example = f"{quote(text)} as {values[at]:.15g} in {quote(column)}"
+            else:
+                values[row] = value
+        if problem:
+            rows.problem_at(row, f"column {quote(column)}", problem)
+        elif example is None and math.isfinite(values[row]) and _is_unusual(text, values[row]):
+            example = f"{quote(text)} as {values[row]:.15g} in {quote(column)}"
     if example:
-        findings.note_among("Decimal commas or thousands marks were read, such as", example)
-    if shown := next((text for text in texts.values() if isinstance(text, Percent)), None):
-        findings.note_among(
+        rows.log.note_among("Decimal commas or thousands marks were read, such as", example)
+    if shown := next((text for text in texts if isinstance(text, Percent)), None):
+        rows.log.note_among(
             "Percentages were read as fractions, such as",
             f"{100 * float(shown):g}% as {shown} in {quote(column)}",
         )

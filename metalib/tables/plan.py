@@ -6,6 +6,7 @@ import os
 import re
 import textwrap
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -131,9 +132,17 @@ class Plan:
         own = {key: values.pop(key) for key in ("kind", *_OWN_KEYS) if key in values}
         roles = values.pop("columns", None) or {}
         columns = {role: name for role, name in self.columns.items() if name not in roles.values()}
-        units = {role: unit for role, unit in self.units.items() if role not in roles}
+        changed = {
+            role for role in self.columns if (columns | roles).get(role) != self.columns[role]
+        }
+        units = {role: unit for role, unit in self.units.items() if role not in changed}
+        arms = (
+            () if any(role.startswith(("treated_", "control_")) for role in changed) else self.arms
+        )
         analysis = {**self.analysis, **values}
-        return replace(self, **own, columns=columns | roles, units=units, analysis=analysis)
+        return replace(
+            self, **own, columns=columns | roles, units=units, arms=arms, analysis=analysis
+        )
 
     def varied(self, sensitivity: Sensitivity) -> Self:
         """The plan of a sensitivity analysis. Its `where` is added to this plan's own."""
@@ -234,13 +243,20 @@ def _converted(options: Mapping[str, object]) -> dict[str, Any]:
 def _roles(columns: object) -> dict[str, Column]:
     """From a mapping, JSON, or text such as "tp=Hits,fn=Missed"."""
     if isinstance(text := columns, str):
-        pairs = (pair.split("=", 1) for pair in _BETWEEN_PAIRS.split(text.rstrip(",; ")))
+        parts = (part.split("=", 1) for part in _BETWEEN_PAIRS.split(text.rstrip(",; ")) if part)
         try:
             is_json = text.lstrip().startswith("{")
-            columns = json.loads(text) if is_json else {a.strip(): b.strip() for a, b in pairs}
+            pairs = (
+                json.loads(text).items() if is_json else [(a.strip(), b.strip()) for a, b in parts]
+            )
+            columns = dict(pairs) if all(a and b for a, b in pairs) else text
         except (ValueError, RecursionError):
-            columns = text
-    if not isinstance(columns, Mapping | None):
+            pairs, columns = [], text
+        if twice := [role for role, count in Counter(a for a, _ in pairs).items() if count > 1]:
+            raise InputError(f"columns gives {twice[0]!r} twice. Keep one.")
+    if not isinstance(columns, Mapping | None) or not all(
+        isinstance(r, str) for r in columns or ()
+    ):
         raise InputError(
             f"columns cannot be {columns!r}. Give each role with its column's name, as in "
             '"tp=Hits,fn=Missed" or, in a plan, a line for each under [columns].'

@@ -1,32 +1,60 @@
-"""The front door for files."""
+"""The front door: a file or a DataFrame, with options or with a plan."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
 from metalib.errors import InputError
+from metalib.notes import Note
 from metalib.resources import DATA
-from metalib.tables import selecting
-from metalib.tables.cells import Cells
-from metalib.tables.checking import check_cells
-from metalib.tables.findings import Findings, Options
+from metalib.tables.cells import Cells, quote
+from metalib.tables.checking import only_table, propose_frame, raise_question, table_of
 from metalib.tables.formats import cells_in
-from metalib.tables.kinds import check_kind
-from metalib.tables.labels import with_labels_continued
-from metalib.tables.layouts.arms import EFFECTS
-from metalib.tables.layouts.paired_suffixes import stacked
-from metalib.tables.renaming import ColumnMap
+from metalib.tables.formats.header import Search
+from metalib.tables.formats.workbook import WhichSheet
+from metalib.tables.kinds import kind_named
+from metalib.tables.log import Log
+from metalib.tables.plan import Plan, mistakes_in
+from metalib.tables.recognise import Proposal, recognise
+from metalib.tables.recognise.naming import hints
+from metalib.tables.recognise.rules import known_names
 
-READING_OPTIONS = ("sheet", "columns", "encoding", "where", "incomplete", "effect", "reference")
+Source = str | PathLike[str] | pd.DataFrame
+READING_OPTIONS = (
+    "sheet",
+    "columns",
+    "encoding",
+    "where",
+    "incomplete",
+    "effect",
+    "reference",
+    "header_row",
+    "per",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The analyses in a file. If there is only one, `by` is None and its name is ""."""
+
+    by: str | None
+    tables: dict[str, pd.DataFrame | InputError]
+    """Each group's table, or the reason why it has none."""
+    notes: tuple[str, ...] = ()
+    compared: str | None = None
+    """The column of two arms that were compared within studies, and is no longer a covariate."""
+    plan: Plan = Plan()  # noqa: RUF009
+    """The plan that gives these tables, with every choice of the reading spelt out."""
 
 
 def read(
-    path: str | PathLike[str],
+    path: Source,
     kind: str | None = None,
     *,
     sheet: str | int | None = None,
@@ -34,10 +62,12 @@ def read(
     encoding: str | None = None,
     where: str | None = None,
     incomplete: Literal["refuse", "drop"] = "refuse",
-    effect: Literal["OR", "RR", "RD", "MD", "SMD"] | None = None,
+    effect: Literal["OR", "RR", "RD", "IRR", "MD", "SMD"] | None = None,
     reference: str | None = None,
+    header_row: int | None = None,
+    per: float | None = None,
 ) -> pd.DataFrame:
-    """Read and check a table of studies from delimited text, a workbook or a Stata file.
+    """Read and check a table of studies from text, a workbook, a Stata file or a DataFrame.
 
     The kind is detected from the column names unless it is given. `sheet` is a sheet's name, or
     its number from 1. `columns` says which of the file's columns is which, as
@@ -47,7 +77,7 @@ def read(
     `where` keeps the rows that meet conditions such as `"test=CT|MRI,year>=2010"`, before any
     check. `incomplete="drop"` leaves out a group of which only some numbers are given. For two
     arms, `effect` is the measure that compares them (by default OR for counts and MD for means),
-    and `reference` names the arm to compare with.
+    and `reference` names the arm to compare with. `per` rescales effects to one increment.
 
     `attrs` holds the `kind`, the file name as `source`, a sentence on the format as `reading`,
     one on the use of every column as `account`, and `notes` on everything that was left out or
@@ -60,49 +90,125 @@ def read(
     >>> studies.attrs["reading"]
     'Read as UTF-8 text separated by commas, with the header on line 1.'
     """
-    cells, findings = opened(
-        path, kind, sheet, columns, encoding, where, incomplete, effect, reference
-    )
-    return check_cells(cells, kind, findings).frame
+    options = {"columns": columns, "encoding": encoding, "where": where, "incomplete": incomplete}
+    options |= {"effect": effect, "reference": reference}
+    plan = _plan(path, kind=kind, sheet=sheet, header_row=header_row, per=per, **options)
+    return only_table(_proposal(path, plan, final=False, asks=False), _attrs(path)).frame
 
 
-def opened(
-    path: str | PathLike[str],
-    kind: str | None,
-    sheet: str | int | None = None,
-    columns: Mapping[str, str] | str | None = None,
-    encoding: str | None = None,
-    where: str | None = None,
-    incomplete: str | None = None,
-    effect: str | None = None,
-    reference: str | None = None,
-) -> tuple[Cells, Findings]:
-    """The cells of the rows that were asked for, not yet checked."""
-    if not isinstance(path, str | PathLike):
-        raise InputError(f"Give the path of a file to read, not {type(path).__name__}.")
-    file = Path(os.path.expanduser(path))
-    findings = Findings(file.name or str(file))
-    findings.options = Options(
-        kind,
-        _one_of(("refuse", "drop"), "incomplete", incomplete) or "refuse",
-        _one_of(tuple(EFFECTS), "effect", effect),
-        reference,
-    )
-    column_map = ColumnMap.of(columns, findings)
-    cells = cells_in(file, sheet, column_map, encoding, findings)
-    cells = replace(cells, names=column_map.applied(cells.names, findings), originals=cells.names)
-    cells = stacked(cells, findings)
-    if where is not None and str(where).strip():
-        cells = with_labels_continued(cells, findings)
-        cells = selecting.taken(cells, selecting.rows_where(cells, str(where), findings), findings)
-    return cells, findings
+def read_groups(
+    path: Source, by: str | None = None, kind: str | None = None, **options: Any
+) -> Groups:
+    """Read a table as `metalib fit` does: one for each value of the column `by`.
+
+    Without `by`, a sheet of several tests or outcomes that cannot be fitted together is divided
+    by that column, and any other doubt about the sheet raises an `InputError` that gives each
+    reading with its option. The other keywords are those of `read` and of the fit, since a
+    `formula` or `rows` may answer such a question.
+
+    >>> groups = read_groups(DATA / "templates" / "accuracy.csv", by="setting")
+    >>> {name: len(table) for name, table in groups.tables.items()}
+    {'hospital': 4, 'community': 4}
+    """
+    plan = _plan(path, by=by, kind=kind, **options)
+    return _groups(_proposal(path, plan, final=False, asks=True), path)
 
 
-def _one_of(choices: tuple[str, ...], name: str, value: str | None) -> str | None:
-    chosen = next((one for one in choices if one.casefold() == str(value).strip().casefold()), None)
-    if value is not None and chosen is None:
-        raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(choices)}.")
-    return chosen
+def read_plan(plan: Plan, frame: pd.DataFrame | None = None, columns: object = None) -> Groups:
+    """Read the plan's file, or the `frame`. If the plan names any columns, nothing is guessed.
+
+    If it names none, the table is read as by `read_groups`, whose option `columns` is taken too.
+
+    >>> plan = Plan(DATA / "pet.csv", columns={"study": "study", "events": "fp", "total": "tn"})
+    >>> list(read_plan(plan).tables[""])
+    ['study', 'events', 'total', 'tp', 'fn']
+    """
+    source, final = plan.file if frame is None else frame, bool(plan.columns)
+    if source is None:
+        raise InputError("The plan names no file. Give it one, or pass a DataFrame with it.")
+    plan = plan.with_options(columns=columns)
+    return _groups(_proposal(source, plan, final=final, asks=not final), source)
+
+
+def propose(source: Source, **options: Any) -> Plan:
+    """The plan that `metalib plan` prints, with its open `questions` and its `unused` columns.
+
+    >>> plan = propose(DATA / "templates" / "proportions.csv")
+    >>> plan.kind, dict(plan.columns), plan.unused
+    ('proportions', {'study': 'study', 'events': 'events', 'total': 'total'}, ('setting',))
+    """
+    plan = _plan(source, **options)
+    try:
+        proposal = _proposal(source, plan, final=False, asks=True)
+    except WhichSheet as question:
+        plan = propose(source, **options | {"sheet": question.first})
+        return replace(plan, questions=(str(question), *plan.questions))
+    errors = (str(own) for own in proposal.analyses.values() if isinstance(own, InputError))
+    return replace(proposal.plan, questions=(*proposal.plan.questions, *dict.fromkeys(errors)))
+
+
+def _plan(source: Source, **options: Any) -> Plan:
+    if not isinstance(source, str | PathLike | pd.DataFrame):
+        raise InputError(f"Give the path of a file to read, not {type(source).__name__}.")
+    if options.get("kind") is not None:
+        kind_named(options["kind"])
+    file = None if isinstance(source, pd.DataFrame) else Path(os.path.expanduser(source))
+    # A sheet's number is kept as one, in case another sheet has that number for its name.
+    plan = Plan(file, sheet=options.pop("sheet", None))
+    with mistakes_in(f"Cannot use {file.name if file else 'the table'}. The option"):
+        return plan.with_options(**options)
+
+
+def _attrs(source: Source) -> Mapping[Any, Any]:
+    return source.attrs if isinstance(source, pd.DataFrame) else {}
+
+
+def _proposal(source: Source, plan: Plan, *, final: bool, asks: bool) -> Proposal:
+    if isinstance(source, pd.DataFrame):
+        return propose_frame(source, plan, final=final, asks=asks)
+    file = Path(os.path.expanduser(source))
+    log, search = Log(file.name or str(file)), Search(partial(_known, plan, final), plan.header_row)
+    cells = cells_in(file, plan.sheet, search, plan.encoding, log)
+    return recognise(cells, plan, log, final=final, asks=asks)
+
+
+def _known(plan: Plan, final: bool, texts: list[str]) -> int:
+    """How many of a row's texts are names that the user has given, or that the rules know."""
+    row = Cells(texts, [], [])
+    columns = plan.columns if final else hints(row, plan.columns)
+    given = {row.position(name): role for role, name in columns.items() if isinstance(name, str)}
+    given.pop(None, None)
+    if final and given:
+        return len(texts) + len(given)
+    return len(given) + known_names([given.get(at, text) for at, text in enumerate(texts)])
+
+
+def _groups(proposal: Proposal, source: Source) -> Groups:
+    raise_question(proposal)
+    plan, notes = proposal.plan, proposal.notes
+    tables: dict[str, pd.DataFrame | InputError] = {}
+    for name, own in proposal.analyses.items():
+        try:
+            tables[name] = (
+                own
+                if isinstance(own, InputError)
+                else table_of(own, proposal, _attrs(source)).frame
+            )
+        except InputError as error:
+            tables[name] = error
+    if len(errors := [own for own in tables.values() if isinstance(own, InputError)]) == len(
+        tables
+    ):
+        raise errors[0]
+    if len(tables) > 1:
+        says = (
+            f"Each value of {quote(plan.analysis['by'])} is analysed on its own, so comparisons "
+            "between them are indirect: they may rest on different studies, and make no use of "
+            "shared ones."
+        )
+        notes += (Note("caution", says),)
+    arm = plan.columns.get("arm")
+    return Groups(plan.analysis.get("by"), tables, notes, None if arm is None else str(arm), plan)
 
 
 def template(kind: str) -> str:
@@ -111,7 +217,7 @@ def template(kind: str) -> str:
     >>> template("proportions").splitlines()[:2]
     ['study,events,total,setting', 'Example A,12,80,hospital']
     """
-    check_kind(kind)
+    kind_named(kind)
     return (DATA / "templates" / f"{kind}.csv").read_text(encoding="utf-8")
 
 

@@ -7,8 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.tables.findings import listing
+from metalib.tables.cells import listing
+from metalib.tables.roles import ARMS, split
 from metalib.words import counted
+
+MEASURES = {
+    "OR": "odds ratio",
+    "RR": "risk ratio",
+    "RD": "risk difference",
+    "IRR": "rate ratio",
+    "MD": "mean difference",
+    "SMD": "standardised mean difference (Hedges's g)",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,8 +26,8 @@ class StudyTable:
     """A table that a model can use without checking it again.
 
     `frame` has text labels in `study` (unique, unless there is a row per cut-off), then the
-    measures as floats (NaN is "not reported"), then the covariates. `outcomes` names the outcomes
-    or the paired tests.
+    measures as floats (NaN is "not reported"), then the covariates, and last each known scale, in
+    a column that no operation of pandas loses. `outcomes` names the outcomes or the paired tests.
     """
 
     kind: str
@@ -30,10 +40,31 @@ class StudyTable:
     """A sentence on what was taken as a study, a group and a result, and what was not used."""
     shared: Mapping[str, str] = field(default_factory=dict)
     """The study of each row that is not its study's first, by the row's label."""
-    ratios: Mapping[str, str] = field(default_factory=dict)
-    """The outcomes whose estimates are log ratios, each with its measure, as "odds ratio"."""
+    scales: Mapping[str, str] = field(default_factory=dict)
+    """The scale of each outcome that has a known one, as "log odds ratio" or "Fisher's z"."""
     dropped: tuple[str, ...] = ()
     """The studies of which no row was kept."""
+    effect: str = ""
+    """What compares two arms, as "OR"."""
+    arms: tuple[str, ...] = ()
+    """The names of the treated arm and of the control."""
+
+    @property
+    def ratios(self) -> dict[str, str]:
+        """The outcomes whose estimates are log ratios, each with its measure, as "odds ratio"."""
+        logged = {name: scale for name, scale in self.scales.items() if scale.startswith("log ")}
+        return {name: scale.removeprefix("log ") for name, scale in logged.items()}
+
+    @property
+    def arm_columns(self) -> tuple[str, ...]:
+        """The columns of the arms' own numbers, such as treated_events."""
+        measures = (name for name in self.frame if name not in self.covariates)
+        return tuple(name for name in measures if self.effect and split(name)[1].startswith(ARMS))
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the events are counted in a person-time, and not among a total."""
+        return self.kind == "proportions" and "total" not in self.frame
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -42,7 +73,11 @@ class StudyTable:
         others = {
             "shared": dict(self.shared),
             "ratios": dict(self.ratios),
+            "scales": dict(self.scales),
             "dropped": list(self.dropped),
+            "measures": dict.fromkeys(self.outcomes, MEASURES[self.effect]) if self.effect else {},
+            "arms": self.arms,
+            "arm_columns": self.arm_columns,
         }
         return always | {"account": self.account} | {key: v for key, v in others.items() if v}
 

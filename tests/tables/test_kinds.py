@@ -17,7 +17,7 @@ TWO_OUTCOMES = "study,a_estimate,a_se,b_estimate,b_se,corr_a_b\nA,1,1,2,1,0.5\n"
         ("study,events,total\nB,2,-9", None, "-9 is not a count"),
         ("study,events,total\nB,2,0", None, "2 events exceed the total of 0"),
         ("study,events,total\nB,0,0", None, "No study has usable numbers"),
-        ("study,tp,fn,fp,tn\nB,1,2,,4", None, "column 'fp': it is blank but tn is given"),
+        ("study,tp,fn,fp,tn\nB,1,2,,4", None, "column 'fp': it is blank but 'tn' is given"),
         ("tp,fn,fp,cases,n\n1,2,3,3,9", None, "no column 'tn'"),
         ("tp,fn,fp,tn\n1,2,3,4", "proportions", "kind accuracy, not proportions"),
         ("tp,fn,fp,tn,cases,n\n1,2,3,4,3,10", "proportions", "kind accuracy, not proportions"),

@@ -29,12 +29,13 @@ MATRICES = "study,outcome,yi,vi,v1i,v2i\nA,os,1,0.04,0.04,0.05\nA,dfs,2,0.25,0.0
     ],
 )
 def test_layouts_give_the_same_numbers(read_text, text, first, second):
-    frame = read_text(text)
+    whole = read_text(text)
+    frame = whole.drop(columns=[f"{outcome}_scale" for outcome in whole.attrs.get("ratios", ())])
     names = [f"{name}_{part}" for name in (first, second) for part in ("estimate", "se")]
     assert list(frame) == ["study", *names, f"corr_{first}_{second}"]
     assert frame.iloc[0, 1:].tolist() == pytest.approx([1, 0.2, 2, 0.5, 0.5])
     assert frame.attrs["notes"]
-    assert check(frame, "outcomes").frame.equals(frame)
+    assert check(whole, "outcomes").frame.equals(whole)
 
 
 def test_long_rows_are_joined_by_label_in_any_order(read_text):
@@ -88,11 +89,11 @@ def test_lookalikes(read_text, text, kind, note):
         (",".join(f"y{i},se{i}" for i in range(1, 13)) + ",V112", "'V112' can be read in two"),
         (LONG + "A,OS,1,1", "(line 4), column 'outcome': the study has the outcome 'os' twice"),
         (LONG + "B,,1,1", "it names no outcome"),
-        (LONG + "B,os,1,", "'B' (line 4), column 'se': it is blank"),
+        (LONG + "B,os,1,", "'B' (line 4), column 'vi': it is blank"),
         (LONG + "".join(f"B,o{i},1,1\n" for i in range(11)), "13 outcomes and the limit is 12"),
         ("outcome,yi,vi\nos,1,1\ndfs,1,1", "Add a column 'study'"),
         (MATRICES + "B,dfs,2,0.25,0.05,0.25\nB,os,1,0.04,0.04,0.05", "not a symmetric matrix"),
-        (MATRICES + "B,os,1,1,1,2\nB,dfs,1,1,2,1", "'B' (line 4), column 'corr_os_dfs'"),
+        (MATRICES + "B,os,1,1,1,2\nB,dfs,1,1,2,1", "'B' (line 4), column 'v1i': a correlation"),
     ],
 )
 def test_refusals(read_text, text, message):

@@ -88,7 +88,7 @@ def test_lookalikes(read_text, text, kind):
         ("TP1,FP1,FN1,TN1,TP2,FP2,FN2\n1,1,1,1,1,1,1", None, "no column 'test2_tn'"),
         ("TP1,FP1,FN1,TN1,TP2,FP2,FN2,TN2\n" + "1," * 7 + "1", "accuracy", "fit the kind paired"),
         (CELLS.format("x", "y"), None, "not clear which of 'x', 'y' is the diseased group"),
-        (CELLS.format("ill", "well") + "1,,1,1,1,1,1,1", None, "'diseased_01': it is blank"),
+        (CELLS.format("ill", "well") + "1,,1,1,1,1,1,1", None, "'ill01': it is blank"),
     ],
 )
 def test_refusals(read_text, text, kind, message):
@@ -134,5 +134,5 @@ def test_three_and_four_tests_cross_classified(read_text):
     assert row.filter(like="both_tp").tolist() == [15, 14, 12]
     assert row[["all_tp", "all_fp", "test1_test3_both_fp"]].tolist() == [8, 1, 2]
     assert read_text(crossed(4)).iloc[0]["test3_test4_both_tp"] == 4 + 8 + 12 + 16
-    with pytest.raises(InputError, match="no column ending in 101"):
+    with pytest.raises(InputError, match="no column 'healthy_101'"):
         read_text(crossed(3).replace("healthy_101", "other"))

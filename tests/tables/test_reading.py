@@ -78,7 +78,10 @@ def test_what_is_interpreted_or_left_out_is_noted(read_text, content, note):
         ("study events total\nLi 2001 1 2\n", "quotes around any that holds a space"),
         ("study events total site\nA 1 2 x\nB 2 x\n", "Line 3 ('B') has 3 cells"),
         (PLAIN + "C,03-May,9\n", "'03-May' is a date"),
-        (",CT,,,MRI,\nstudy,events,n,study,events,n\nA,1,2,B,3,4", "could each be events"),
+        (
+            ",CT,,,MRI,\nstudy,events,n,study,events,n\nA,1,2,B,3,4",
+            "'study' appears more than once",
+        ),
         ("a,b\n1,2\n", "The columns found are 'a', 'b'"),
         ("study,Ill,total\nA,10,20\n", "no column 'events'"),
         ("study,events,Events,total\nA,1,2,3\n", "'events', 'Events' could each be events"),

@@ -48,7 +48,7 @@ def test_a_mapped_column_displaces_one_of_that_name(read_text, columns):
         ("fp=False alarms", "names 'False alarms', which is not a column"),
         ("tp=True hits,fn=True hits", "uses 'True hits' twice"),
         ("tp=True hits,tp=Who,fn=Missed, all", "gives 'tp' twice"),
-        *((wrong, "option columns cannot be") for wrong in ("tp", "tp=", '{"tp": 1}', "{", 3)),
+        *((wrong, "option columns cannot be") for wrong in ("tp", "tp=", '{"tp": ""}', "{", 3)),
         (None, "-p columns"),
     ],
 )

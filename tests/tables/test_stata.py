@@ -35,6 +35,20 @@ def test_value_labels(read_text):
     assert "'B' lacks its events or its total" in frame.attrs["notes"][-1]
 
 
+def test_two_codes_may_share_a_label(read_text):
+    frame = read_text(saved(STUDIES, value_labels={"site": {1: "x", 2: "x"}}))
+    assert list(frame.site) == ["x", "x"]
+
+
+@pytest.mark.parametrize("version", [114, 117])
+def test_an_old_file_that_holds_utf8(read_text, version):
+    content = saved(
+        STUDIES.assign(study=["Müller".encode().decode("latin-1"), "B"]), version=version
+    )
+    frame = read_text(content)
+    assert (frame.study[0], frame.attrs["notes"]) == ("Müller", [])
+
+
 def test_missing_codes_and_single_precision(read_text):
     table = pd.DataFrame({"a_estimate": np.float32([0.3136, 1]), "a_se": 1, "dose": [5, 123456]})
     point_a = struct.pack("<i", 2147483622)
@@ -53,11 +67,10 @@ def test_the_code_page_of_an_old_file(read_text):
     ("content", "message"),
     [
         (saved(STUDIES)[:300], "is damaged"),
-        (saved(STUDIES, value_labels={"site": {1: "x", 2: "x"}}), "two codes one value label"),
         (saved(STUDIES.iloc[:0, 1:]), "no studies"),
         (saved(pd.DataFrame({"events": [1] * 20_001, "total": 2})), "more than 20,000"),
     ],
-    ids=["cut short", "labels", "empty", "long"],
+    ids=["cut short", "empty", "long"],
 )
 def test_refusals(read_text, content, message):
     with pytest.raises(InputError, match=message):

@@ -179,7 +179,6 @@ def test_xls(read_text):
         ["B", 5, 1204, "north", "2020-05-03"],
     ]
     assert "'Data' of an xls workbook, with the header in row 2" in frame.attrs["reading"]
-    assert "#DIV/0! is read as blank" in notes(frame)
     with pytest.raises(InputError, match="damaged workbook"):
         read_text(content[:2000])
 

@@ -13,7 +13,7 @@ from metalib.engines.arrays import Array, diagonals, outer
 from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.notes import Kind, Note
-from metalib.tables.findings import quote
+from metalib.tables.cells import quote
 from metalib.tables.kinds.paired import ALL_THREE, GROUPS, joint_column
 from metalib.words import listed
 

@@ -15,7 +15,7 @@ from metalib.errors import InputError
 from metalib.models.shared.options import Rows, choose
 from metalib.notes import Note
 from metalib.tables import StudyTable
-from metalib.tables.findings import quote
+from metalib.tables.cells import quote
 from metalib.words import counted, listed
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]+)`|(\w+))\)")

@@ -3,30 +3,24 @@
 from pathlib import Path
 
 from metalib.tables.cells import Cells
-from metalib.tables.findings import Findings
 from metalib.tables.formats import decoding, delimited, sheets, stata, workbook
-from metalib.tables.renaming import ColumnMap
+from metalib.tables.formats.header import Search
+from metalib.tables.log import Log
 
 
 def cells_in(
-    file: Path,
-    sheet: str | int | None,
-    columns: ColumnMap,
-    encoding: str | None,
-    findings: Findings,
+    file: Path, sheet: str | int | None, search: Search, encoding: str | None, log: Log
 ) -> Cells:
-    """`columns` only helps to find the header: the cells keep the file's names."""
-    content = decoding.read_bytes(file, findings)
+    """The cells under the header that the `search` finds."""
+    content = decoding.read_bytes(file, log)
     if encoding is not None:
-        decoding.check_encoding(encoding, findings)
+        decoding.check_encoding(encoding, log)
     if content.startswith((sheets.ZIP, sheets.XLS)):
         if encoding is not None:
-            findings.note(
-                "A workbook records its own encoding, so the option encoding was not used."
-            )
-        return workbook.parse(content, sheet, columns, findings)
+            log.note("A workbook records its own encoding, so the option encoding was not used.")
+        return workbook.parse(content, sheet, search, log)
     if sheet is not None:
-        findings.refuse("It is not a workbook and has no sheets. Leave the option sheet out.")
+        log.refuse("It is not a workbook and has no sheets. Leave the option sheet out.")
     if stata.is_stata(content):
-        return stata.parse(content, encoding, findings)
-    return delimited.parse(*decoding.decode(content, encoding, findings), columns, findings)
+        return stata.parse(content, encoding, log)
+    return delimited.parse(*decoding.decode(content, encoding, log), search, log)

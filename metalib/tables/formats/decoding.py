@@ -5,8 +5,9 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from metalib.tables.findings import Findings, quote
+from metalib.tables.cells import quote
 from metalib.tables.limits import MAX_MEGABYTES
+from metalib.tables.log import Log
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -32,93 +33,87 @@ _FROM_REVMAN = (
 _EXAMPLES = "such as cp1250 (Central European), cp1251 (Cyrillic), gbk or shift_jis"
 
 
-def read_bytes(path: Path, findings: Findings) -> bytes:
+def read_bytes(path: Path, log: Log) -> bytes:
     """The file's content, unless it is missing, unreadable or too large."""
     limit = MAX_MEGABYTES * 2**20
     try:
         if path.is_dir():
-            findings.refuse(
-                "It is a folder. Give the path of a CSV file, a workbook or a Stata file."
-            )
+            log.refuse("It is a folder. Give the path of a CSV file, a workbook or a Stata file.")
         with path.open("rb") as file:
             content = file.read(limit + 1)
     except FileNotFoundError:
-        findings.refuse(f"There is no file at {path}. Check the name and the folder.")
+        log.refuse(f"There is no file at {path}. Check the name and the folder.")
     except OSError as error:
-        findings.refuse(f"It cannot be opened ({error.strerror}). Check that you may read it.")
+        log.refuse(f"It cannot be opened ({error.strerror}). Check that you may read it.")
     except ValueError:
-        findings.refuse("That is not a possible file name. Check it.")
+        log.refuse("That is not a possible file name. Check it.")
     if len(content) > limit:
-        findings.refuse(f"It is larger than {MAX_MEGABYTES} MB, the limit. Keep only the table.")
+        log.refuse(f"It is larger than {MAX_MEGABYTES} MB, the limit. Keep only the table.")
     return content
 
 
-def decode(content: bytes, encoding: str | None, findings: Findings) -> tuple[str, str]:
+def decode(content: bytes, encoding: str | None, log: Log) -> tuple[str, str]:
     """Give the text and the name of its encoding."""
     for signature, description in _OTHER_FORMATS.items():
         if content.startswith(signature):
-            findings.refuse(f"It is {description}, which cannot be read. {_SAVE_AS_CSV}")
+            log.refuse(f"It is {description}, which cannot be read. {_SAVE_AS_CSV}")
     if marked := _marked_encoding(content):
         if encoding and not codecs.lookup(encoding).name.startswith(marked[:6]):
-            findings.note(f"The file is marked as {marked.upper()}, so {encoding} was not used.")
+            log.note(f"The file is marked as {marked.upper()}, so {encoding} was not used.")
         try:
             text, name = content.decode(marked), marked.upper()
         except UnicodeError:
-            findings.refuse(f"It starts as {marked.upper()} text but is damaged. {_SAVE_AS_CSV}")
+            log.refuse(f"It starts as {marked.upper()} text but is damaged. {_SAVE_AS_CSV}")
     elif encoding:
-        text, name = decode_as(content, encoding, findings), encoding
+        text, name = decode_as(content, encoding, log), encoding
     else:
-        text, name = _decode_unmarked(content, findings)
+        text, name = decode_unmarked(content, log)
     # Old Windows programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if _MARKUP.match(text):
-        findings.refuse(
+        log.refuse(
             _FROM_REVMAN
             if "<COCHRANE_REVIEW" in text
             else f"It is an XML file or a web page, which cannot be read. {_SAVE_AS_CSV}"
         )
     if control := _CONTROL_CHARACTER.search(text):
         line = len(text[: control.end()].splitlines())
-        findings.refuse(
+        log.refuse(
             f"It is not a text file: line {line} holds the control character "
             f"U+{ord(control[0]):04X}. {_SAVE_AS_CSV}"
         )
     return text, name
 
 
-def check_encoding(encoding: object, findings: Findings) -> None:
+def check_encoding(encoding: object, log: Log) -> None:
     """Refuse a name that is not a text encoding."""
     try:
         "a".encode(encoding)  # type: ignore[arg-type]
     except (LookupError, TypeError, ValueError):
-        findings.refuse(f"There is no encoding {quote(str(encoding))}. Give one {_EXAMPLES}.")
+        log.refuse(f"There is no encoding {quote(str(encoding))}. Give one {_EXAMPLES}.")
 
 
-def decode_as(content: bytes, encoding: str, findings: Findings) -> str:
+def decode_as(content: bytes, encoding: str, log: Log) -> str:
     """The text in the encoding that the user named."""
     try:
         return content.decode(encoding)
     except UnicodeError:
-        findings.refuse(f"It is not {encoding} text. Give another encoding, {_EXAMPLES}.")
+        log.refuse(f"It is not {encoding} text. Give another encoding, {_EXAMPLES}.")
 
 
-def note_guessed_encoding(findings: Findings) -> None:
-    """Say that Windows-1252 was a guess."""
-    findings.note(
-        "The file is not UTF-8 and was read as Windows-1252 (Western European). "
-        f"If labels look wrong, give the option encoding, {_EXAMPLES}."
-    )
-
-
-def _decode_unmarked(content: bytes, findings: Findings) -> tuple[str, str]:
+def decode_unmarked(content: bytes, log: Log) -> tuple[str, str]:
+    """The text as UTF-8 if it mostly is that, or else as Windows-1252, and which it was."""
     with suppress(UnicodeDecodeError):
         return content.decode("utf-8"), "UTF-8"
     text = content.decode("utf-8", errors="replace")
     beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
     if 2 * text.count("\ufffd") < beyond_ascii:
-        findings.note("The file is UTF-8 with a few unreadable characters, shown as \ufffd.")
+        log.note("The file is UTF-8 with a few unreadable characters, shown as \ufffd.")
         return text, "UTF-8"
-    note_guessed_encoding(findings)
+    log.note(
+        "The file is not UTF-8 and was read as Windows-1252 (Western European). "
+        f"If labels look wrong, give the option encoding, {_EXAMPLES}."
+    )
     return content.decode("cp1252", errors="replace"), "Windows-1252"
 
 

@@ -7,12 +7,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from metalib.tables.cells import Cells
-from metalib.tables.findings import Findings, quote
-from metalib.tables.formats.header import SEARCH_ROWS, Header, Row, body_under, find_header
+from metalib.tables.cells import Cells, Column, quote
+from metalib.tables.formats.header import (
+    SEARCH_ROWS,
+    Header,
+    Row,
+    Search,
+    body_under,
+    find_header,
+    refuse_line,
+)
 from metalib.tables.limits import MAX_STUDIES
+from metalib.tables.log import Log
 from metalib.tables.numbers import is_number
-from metalib.tables.renaming import ColumnMap
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes"}
 _HEADER_SEARCH_CHARACTERS = 500_000
@@ -21,35 +28,36 @@ _TWO_NUMBERS = re.compile(r"[,;|\s]-?[\d.]+[,;|\s]+-?[\d.]+(?:[,;|]|\s*$)")
 _RULE = re.compile(r":?[-=]{3,}:?|```\w*")
 
 
-def parse(text: str, encoding: str, columns: ColumnMap, findings: Findings) -> Cells:
-    """Split the text into columns, and record each row's line in `findings`."""
-    findings.unit = "line"
+def parse(text: str, encoding: str, search: Search, log: Log) -> Cells:
+    """Split the text into columns."""
     separators = "".join(_SEPARATORS)
     if declared := _DECLARED_SEPARATOR.match(text):
         separators, text = declared[1], text[declared.end() :]
     if not text.strip(f" \r\n{separators}"):
-        findings.refuse("It is empty. Save the table again, with a header row.")
-    separator, header = _best_header(text, separators, columns)
+        log.refuse("It is empty. Save the table again, with a header row.")
+    separator, header = _best_header(text, separators, search)
     marks = _SEPARATORS.get(separator, repr(separator))
-    if header is None or header.known < 2:
-        spaced = _without_spaces(text, columns)
+    if header is None or (header.known < 2 and not header.fits):
+        spaced = _without_spaces(text, search)
         if spaced and (header is None or spaced[2].known > header.known):
             (text, separator, header), marks = spaced, "spaces"
     if header is None:
-        findings.refuse("No columns were found. Separate them with commas, semicolons or tabs.")
+        refuse_line(search, log)
+        log.refuse("No columns were found. Separate them with commas, semicolons or tabs.")
     try:
-        rows = list(islice(_rows(text, separator), SEARCH_ROWS + MAX_STUDIES + 1))
+        rows = list(islice(_rows(text, separator), header.line + MAX_STUDIES + 1))
     except csv.Error:
-        findings.refuse('A cell is far too long. Look for a quotation mark (") that is not closed.')
-    body, names = body_under(header, rows, findings), header.names
+        log.refuse('A cell is far too long. Look for a quotation mark (") that is not closed.')
+    body, names = body_under(header, rows, "line", search, log), header.names
     if separator.isspace() and _has_row_names(text, body, len(names)):
         names = ["", *names]
-    body = _aligned(body, names, " " if marks == "spaces" else separator, findings)
-    findings.lines = [row.line for row in body]
-    findings.reading = (
+    body = _aligned(body, names, " " if marks == "spaces" else separator, log)
+    reading = (
         f"Read as {encoding} text separated by {marks}, with the header on line {header.line}."
     )
-    return Cells(names, [[row.cells[at] for row in body] for at in range(len(names))], separator)
+    columns: list[Column] = [[row.cells[at] for row in body] for at in range(len(names))]
+    lines = [row.line for row in body]
+    return Cells(names, columns, lines, "line", separator, reading, header_row=header.line)
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -63,34 +71,38 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
         line = reader.line_num + 1
 
 
-def _best_header(text: str, separators: str, columns: ColumnMap) -> tuple[str, Header | None]:
+def _best_header(text: str, separators: str, search: Search) -> tuple[str, Header | None]:
     """Take the separator and row that give the most known column names.
 
     Counting separators instead would be misled by titles and decimal commas.
     """
-    found = {}
+    headers, depth = {}, SEARCH_ROWS + (search.line or 0)
     for separator in separators:
         rows: list[Row] = []
         with suppress(csv.Error):
-            rows.extend(islice(_rows(text[:_HEADER_SEARCH_CHARACTERS], separator), SEARCH_ROWS))
-        if header := find_header(rows, columns):
-            found[separator] = header
-    best = max(found, key=lambda separator: found[separator].rank, default=separators[0])
-    return best, found.get(best)
+            rows.extend(islice(_rows(text[:_HEADER_SEARCH_CHARACTERS], separator), depth))
+        if header := find_header(rows, search):
+            headers[separator] = header
+    # A separator that parts the header alone, as a semicolon within one name does, is not one.
+    ranks = {mark: (own.fits or own.known > 1, own.rank) for mark, own in headers.items()}
+    best = max(ranks, key=ranks.__getitem__, default=separators[0])
+    return best, headers.get(best)
 
 
-def _without_spaces(text: str, columns: ColumnMap) -> tuple[str, str, Header] | None:
+def _without_spaces(text: str, search: Search) -> tuple[str, str, Header] | None:
     """Space-separated text in a form that splits on one character, that one, and the header."""
     lines = [line.strip() for line in re.split(r"\r\n?|\n", text.replace("\t", "  "))]
     text = "\n".join(lines)
     # Where wider gaps line the columns up, a single space belongs to a label.
     tabbed = re.sub(" {2,}", "\t", text)
-    plain, aligned = _best_header(text, " ", columns)[1], _best_header(tabbed, "\t", columns)[1]
+    plain, aligned = _best_header(text, " ", search)[1], _best_header(tabbed, "\t", search)[1]
     if aligned and aligned.known >= max(2, plain.known if plain else 0):
         gaps = {line.count("\t") for line in tabbed.split("\n")[aligned.line - 1 :] if line}
         if len(gaps) == 1:
             return tabbed, "\t", aligned
-    return (text, " ", plain) if plain and plain.known >= 2 else None
+    widths = {len(line.split()) for line in lines if line}
+    is_grid = len(widths) == 1 and any(map(is_number, lines[len(lines) // 2].split()))
+    return (text, " ", plain) if plain and (plain.known >= 2 or is_grid) else None
 
 
 def _has_row_names(text: str, body: list[Row], width: int) -> bool:
@@ -102,7 +114,7 @@ def _has_row_names(text: str, body: list[Row], width: int) -> bool:
     )
 
 
-def _aligned(rows: list[Row], header: list[str], separator: str, findings: Findings) -> list[Row]:
+def _aligned(rows: list[Row], header: list[str], separator: str, log: Log) -> list[Row]:
     """Bring rows to the header's width, refusing any whose cells may have slid sideways."""
     width = len(header)
     named = max(at for at, name in enumerate(header) if name) + 1
@@ -118,15 +130,15 @@ def _aligned(rows: list[Row], header: list[str], separator: str, findings: Findi
         overflows = len(cells) > width and any(cells[width - last_may_be_blank :])
         is_sentence = spaced and len(cells) != width and not any(map(is_number, cells))
         if any(_swallowed_a_row(cell, width, separator) for cell in multiline):
-            findings.problem(
+            log.problem(
                 f'{where} opens a quotation mark (") that takes in later lines. '
                 "Close or remove it.",
                 line,
             )
         elif is_sentence or (len(cells) == 1 and not _TWO_NUMBERS.search(cells[0])):
-            findings.note(f"{where} holds only text and was left out.")
+            log.note(f"{where} holds only text and was left out.")
         elif overflows or len(cells) < (width if spaced else needed):
-            findings.problem(
+            log.problem(
                 f"{where} has {len(cells)} cells but the header has {width}. Give it one cell per "
                 f"column, {'NA' if spaced else 'blank'} if need be, and put quotes around any "
                 f"that holds {'a space' if spaced else repr(separator)}.",
@@ -134,7 +146,7 @@ def _aligned(rows: list[Row], header: list[str], separator: str, findings: Findi
             )
         else:
             if len(cells) < named:
-                findings.note(f"{where} ends early; its last columns were read as blank.")
+                log.note(f"{where} ends early; its last columns were read as blank.")
             aligned.append(Row(line, cells + [""] * (width - len(cells))))
     return aligned
 

@@ -4,8 +4,9 @@ from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from metalib.tables.findings import Findings, quote
+from metalib.tables.cells import quote
 from metalib.tables.formats.header import Row
+from metalib.tables.log import Log
 from metalib.tables.numbers import is_number
 
 _MAX_CELLS_NAMED = 12
@@ -19,6 +20,8 @@ class Markup:
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: list[range] = field(default_factory=list)
     uncalculated: list[tuple[int, str]] = field(default_factory=list)
+    percentages: dict[int, set[int]] = field(default_factory=dict)
+    """The columns of each row that are formatted as percentages, in an ods file."""
 
     @classmethod
     def of(cls, sheet: Any, awaits_calculation: bool) -> "Markup":
@@ -54,33 +57,33 @@ class Markup:
         ]
         return markup
 
-    def refuse_uncalculated(self, first_row: int, findings: Findings) -> None:
+    def refuse_uncalculated(self, first_row: int, log: Log) -> None:
         """Stop at formulas without a saved result, from `first_row` on."""
         if cells := [cell for row, cell in self.uncalculated if row >= first_row]:
             more = len(cells) - _MAX_CELLS_NAMED
-            findings.refuse(
+            log.refuse(
                 f"Formulas have no saved result: {', '.join(cells[:_MAX_CELLS_NAMED])}"
                 f"{f' and {more} more' if more > 0 else ''}. Open the workbook in Excel or "
                 "LibreOffice, let it calculate, and save it."
             )
 
-    def apply(self, body: list[Row], names: list[str], findings: Findings) -> None:
+    def apply(self, body: list[Row], names: list[str], log: Log) -> None:
         """Fill cells that are merged down, and point out what the sheet hides."""
         lines = [row.line for row in body]
         for cells in self.merged:
-            _fill_merged(cells, body, lines, findings)
+            _fill_merged(cells, body, lines, log)
         if hidden := [str(line) for line in lines if line in self.hidden_rows]:
-            findings.note(
+            log.note(
                 f"Hidden or filtered rows were read like the others: {', '.join(hidden)}. "
                 "Delete them to leave them out."
             )
         for at, name in enumerate(names):
             if name and any(at in span for span in self.hidden_columns):
-                findings.note_among("Hidden columns were read like the others", quote(name))
+                log.note_among("Hidden columns were read like the others", quote(name))
 
 
-def ods_markups(source: IO[bytes], findings: Findings) -> dict[str, Markup]:
-    """Each sheet's merged cells and hidden rows, which calamine does not give for ods."""
+def ods_markups(source: IO[bytes], log: Log) -> dict[str, Markup]:
+    """Each sheet's merged, hidden and percent cells, which calamine does not give."""
     from openpyxl.worksheet.cell_range import CellRange
     from openpyxl.xml.functions import iterparse
 
@@ -88,14 +91,23 @@ def ods_markups(source: IO[bytes], findings: Findings) -> dict[str, Markup]:
         return {name.rpartition("}")[2]: value for name, value in element.items()}
 
     markups, markup, line, width, height, spanned = {}, Markup(), 1, 0, 0, 0
+    declared = 0
     for _, element in iterparse(source):
         if element.tag.endswith("}table"):
             markups[attributes(element)["name"]] = markup
             markup, line, width, height, spanned = Markup(), 1, 0, 0, spanned + width * height
+            declared = 0
+        elif element.tag.endswith("}table-column"):
+            own = attributes(element)
+            first, declared = declared, declared + int(own.get("number-columns-repeated", 1))
+            if own.get("visibility", "visible") != "visible":
+                markup.hidden_columns.append(range(first, declared))
         elif element.tag.endswith("}table-row"):
             row, column = attributes(element), 1
             below = line + int(row.get("number-rows-repeated", 1))
-            for cell in map(attributes, element):
+            percentages = []
+            for child in element:
+                cell, first = attributes(child), column
                 down, across = (
                     int(cell.get(f"number-{x}-spanned", 1)) for x in ("rows", "columns")
                 )
@@ -105,11 +117,15 @@ def ods_markups(source: IO[bytes], findings: Findings) -> dict[str, Markup]:
                 column += int(cell.get("number-columns-repeated", 1))
                 if "value-type" in cell:
                     width, height = max(width, column - 1), below - 1
+                    if cell["value-type"] == "percentage":
+                        percentages.append(range(first, column))
             if spanned + width * height > _MAX_ODS_CELLS:
-                findings.refuse(
+                log.refuse(
                     f"Its sheets span more than {_MAX_ODS_CELLS:,} cells, the limit for ods. "
                     "Copy the table into a new workbook."
                 )
+            if percentages:
+                markup.percentages |= dict.fromkeys(range(line, below), set().union(*percentages))
             if row.get("visibility", "visible") != "visible":
                 markup.hidden_rows.update(range(line, height + 1))
             line = below
@@ -122,14 +138,14 @@ def _result(cell: Any) -> str | None:
     return cell.findtext("{*}v") or ("" if cell.get("t") in ("str", "inlineStr") else None)
 
 
-def _fill_merged(cells: Any, body: list[Row], lines: list[int], findings: Findings) -> None:
+def _fill_merged(cells: Any, body: list[Row], lines: list[int], log: Log) -> None:
     left, top, right, bottom = cells.bounds
     rows = body[bisect_left(lines, top) : bisect_right(lines, bottom)]
     if not rows or rows[0].line != top or left > len(rows[0].cells):
         return
     text = rows[0].cells[left - 1]
     if right > left and is_number(text):
-        findings.problem(
+        log.problem(
             f"Cells {cells} are merged, so it is unclear which column {text} belongs to. "
             "Unmerge them and fill in each.",
             top,
@@ -137,4 +153,4 @@ def _fill_merged(cells: Any, body: list[Row], lines: list[int], findings: Findin
     elif text and len(rows) > 1:
         for row in rows[1:]:
             row.cells[left - 1] = text
-        findings.note_among("Merged cells were read as the same value in each row", str(cells))
+        log.note_among("Merged cells were read as the same value in each row", str(cells))

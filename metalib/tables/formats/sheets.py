@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from metalib.tables.cells import Percent, Stored, text_of
-from metalib.tables.findings import Findings
 from metalib.tables.formats.markup import Markup, ods_markups
 from metalib.tables.limits import MAX_UNPACKED_MEGABYTES
+from metalib.tables.log import Log
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|\\.')
@@ -27,32 +27,28 @@ class Sheet(NamedTuple):
     markup: Callable[[], Markup] | None = None
 
 
-def sheets_in(content: bytes, findings: Findings) -> tuple[str, list[Sheet]]:
+def sheets_in(content: bytes, log: Log) -> tuple[str, list[Sheet]]:
     """The format's name, and every sheet in the order of the tabs."""
     if content.startswith(XLS):
-        findings.note(
-            "In an xls workbook, a cell with an error such as #DIV/0! is read as blank, and hidden "
-            "rows are read like the others. Save it as xlsx to have these pointed out."
-        )
-        return "xls", _by_calamine(content, {})
+        return "xls", _by_xlrd(content)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile stops at a member's declared size, so this bounds what is parsed.
         if sum(item.file_size for item in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 2**20:
-            findings.refuse(
+            log.refuse(
                 f"It unpacks to more than {MAX_UNPACKED_MEGABYTES} MB, the limit. "
                 "Copy the table into a new workbook."
             )
         names = archive.namelist()
         if "content.xml" in names:
-            findings.note(
+            log.note(
                 "In an ods workbook, a cell with an error such as #DIV/0! is read as blank. "
                 "Save it as xlsx to have these pointed out."
             )
-            return "ods", _by_calamine(content, ods_markups(archive.open("content.xml"), findings))
+            return "ods", _by_calamine(content, ods_markups(archive.open("content.xml"), log))
         settings = b"".join(archive.read(name) for name in names if name.endswith("workbook.xml"))
     strict = b"purl.oclc.org/ooxml/spreadsheetml" in settings
     if strict or "xl/workbook.bin" in names:
-        findings.refuse(
+        log.refuse(
             f"It is a {'Strict Open XML' if strict else 'binary (xlsb)'} workbook, which cannot be "
             "read. In Excel, choose Save As and then Excel Workbook (xlsx)."
         )
@@ -60,7 +56,6 @@ def sheets_in(content: bytes, findings: Findings) -> tuple[str, list[Sheet]]:
 
 
 def _by_openpyxl(content: bytes, awaits_calculation: bool) -> list[Sheet]:
-    """Slower than calamine, but it tells an error from a blank, and gives a cell's format."""
     import openpyxl
 
     def rows(sheet: Any) -> Iterator[list[str]]:
@@ -85,31 +80,59 @@ def _by_openpyxl(content: bytes, awaits_calculation: bool) -> list[Sheet]:
     ]
 
 
-def _by_calamine(content: bytes, markups: dict[str, Markup]) -> list[Sheet]:
+def _by_xlrd(content: bytes) -> list[Sheet]:
+    import xlrd
     from openpyxl.worksheet.cell_range import CellRange
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum, load_workbook
+
+    def text(cell: Any) -> str:
+        value = cell.value
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            value = xlrd.xldate_as_datetime(value, book.datemode)
+        elif cell.ctype == xlrd.XL_CELL_ERROR:
+            value = xlrd.error_text_from_code[value]
+        elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            value = bool(value)
+        shown_as = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        return _text(value, (shown_as and shown_as.format_str) or "")
+
+    def rows(sheet: Any) -> Iterator[list[str]]:
+        return (list(map(text, cells)) for cells in sheet.get_rows())
+
+    def markup(sheet: Any) -> Markup:
+        return Markup(
+            [CellRange(None, c + 1, a + 1, d, b) for a, b, c, d in sheet.merged_cells],
+            {at + 1 for at, row in sheet.rowinfo_map.items() if row.hidden},
+            [range(at, at + 1) for at, column in sheet.colinfo_map.items() if column.hidden],
+        )
+
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
+    return [
+        Sheet(sheet.name, not sheet.visibility, partial(rows, sheet), partial(markup, sheet))
+        for sheet in book.sheets()
+    ]
+
+
+def _by_calamine(content: bytes, markups: dict[str, Markup]) -> list[Sheet]:
+    from python_calamine import SheetVisibleEnum, load_workbook
 
     def rows(name: str) -> Iterator[list[str]]:
-        for values in book.get_sheet_by_name(name).to_python(skip_empty_area=False):
-            yield list(map(_text, values))
-
-    def markup(name: str) -> Markup:
-        corners = book.get_sheet_by_name(name).merged_cell_ranges or []
-        merged = [CellRange(None, a[1] + 1, a[0] + 1, b[1] + 1, b[0] + 1) for a, b in corners]
-        return markups.get(name, Markup(merged))
+        percentages = markups[name].percentages
+        values = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        for line, cells in enumerate(values, 1):
+            shown = percentages.get(line, ())
+            yield [_text(cell, "%" if at in shown else "") for at, cell in enumerate(cells, 1)]
 
     book = load_workbook(io.BytesIO(content))
     return [
-        Sheet(sheet.name, False)
-        if sheet.typ == SheetTypeEnum.ChartSheet
-        else Sheet(
+        Sheet(
             sheet.name,
             sheet.visible == SheetVisibleEnum.Visible,
             partial(rows, sheet.name),
-            partial(markup, sheet.name),
+            partial(markups.__getitem__, sheet.name),
         )
         for sheet in book.sheets_metadata
-        if sheet.typ != SheetTypeEnum.Vba
     ]
 
 

@@ -3,14 +3,15 @@
 import io
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.tables.cells import Cells, Column, column_of, texts_of
-from metalib.tables.findings import Findings, listing, quote
+from metalib.tables.cells import Cells, Column, column_of, listing, quote, text_of, texts_of
 from metalib.tables.formats import decoding
 from metalib.tables.limits import MAX_COLUMNS, MAX_STUDIES, TOO_MANY_COLUMNS, TOO_MANY_STUDIES
+from metalib.tables.log import Log
 
 # Before format 117 a file starts with its format's number, its byte order and a 1.
 _SIGNATURE = re.compile(rb"<stata_dta><header><release>(\d{3})|([\x66-\x73])[\x00-\x02]\x01")
@@ -22,60 +23,65 @@ def is_stata(content: bytes) -> bool:
     return content.startswith(b"<stata_dta>") or bool(_SIGNATURE.match(content))
 
 
-def parse(content: bytes, encoding: str | None, findings: Findings) -> Cells:
+def parse(content: bytes, encoding: str | None, log: Log) -> Cells:
     """The file's variables, with value labels in place of their codes."""
-    raw = _load(
-        content, findings, convert_categoricals=False, convert_missing=True, convert_dates=False
-    )
+    raw, _ = _load(content, log, convert_missing=True, convert_dates=False)
     if len(raw) > MAX_STUDIES:
-        findings.refuse(TOO_MANY_STUDIES)
+        log.refuse(TOO_MANY_STUDIES)
     if raw.shape[1] > MAX_COLUMNS:
-        findings.refuse(TOO_MANY_COLUMNS)
-    _note_missing_codes(raw, findings)
-    frame = _load(content, findings, convert_categoricals=True, convert_missing=False)
-    if labelled := [name for name in frame if isinstance(frame[name].dtype, pd.CategoricalDtype)]:
-        findings.note(f"Value labels were read in place of their codes in {listing(labelled)}.")
+        log.refuse(TOO_MANY_COLUMNS)
+    _note_missing_codes(raw, log)
+    frame, labels = _load(content, log)
+    if labels:
+        log.note(f"Value labels were read in place of their codes in {listing(labels)}.")
 
     signature = _SIGNATURE.match(content)
     version = int(signature[1] or ord(signature[2])) if signature else _FIRST_UNICODE_FORMAT
-    columns = [_column(values, raw[name]) for name, values in frame.items()]
+    columns = [_column(values, raw[name], labels.get(name)) for name, values in frame.items()]
+    used = "UTF-8"
     if version < _FIRST_UNICODE_FORMAT:
-        columns = [_recoded(column, encoding, findings) for column in columns]
+        columns, used = _recoded(columns, encoding, log)
     elif encoding:
-        findings.note("This Stata format is Unicode, so the option encoding was not used.")
-    used = "UTF-8" if version >= _FIRST_UNICODE_FORMAT else encoding or "Windows-1252"
-    findings.reading = f"Read as a Stata file (format {version}) with {used} text."
-    return Cells([str(name) for name in frame.columns], columns)
+        log.note("This Stata format is Unicode, so the option encoding was not used.")
+    reading = f"Read as a Stata file (format {version}) with {used} text."
+    return Cells(list(map(str, frame)), columns, range(1, len(frame) + 1), reading=reading)
 
 
-def _load(content: bytes, findings: Findings, **options: bool) -> pd.DataFrame:
+def _load(content: bytes, log: Log, **options: bool) -> tuple[pd.DataFrame, dict[Any, Any]]:
+    """The codes, and each variable's value labels. pandas refuses two codes with one label."""
     try:
         with warnings.catch_warnings():
-            # pandas warns of categories that differ between chunks, and there is only one.
             warnings.simplefilter("ignore")
-            with pd.read_stata(io.BytesIO(content), iterator=True, **options) as reader:
-                return reader.read(MAX_STUDIES + 1)
+            with pd.read_stata(
+                io.BytesIO(content), iterator=True, convert_categoricals=False, **options
+            ) as reader:
+                frame, sets = reader.read(MAX_STUDIES + 1), reader.value_labels()
+                names = zip(frame, reader._lbllist, strict=True)
+                return frame, {name: sets[own] for name, own in names if own in sets}
     except StopIteration:
-        findings.refuse("It has no studies. Add one row per study.")
+        log.refuse("It has no studies. Add one row per study.")
     except Exception:  # A damaged file can fail anywhere in the reader.
-        cause = (
-            "gives two codes one value label" if options["convert_categoricals"] else "is damaged"
-        )
-        findings.refuse(f"It is a Stata file that {cause}. In Stata, run: export delimited.")
+        log.refuse("It is a Stata file that is damaged. In Stata, run: export delimited.")
 
 
-def _note_missing_codes(raw: pd.DataFrame, findings: Findings) -> None:
+def _note_missing_codes(raw: pd.DataFrame, log: Log) -> None:
     from pandas.io.stata import StataMissingValue
 
     for name, values in raw.items():
         codes = {str(value) for value in values if isinstance(value, StataMissingValue)} - {"."}
         if codes:
-            findings.note_among(
-                "Read as not reported", f"{listing(sorted(codes))} in {quote(name)}"
-            )
+            log.note_among("Read as not reported", f"{listing(sorted(codes))} in {quote(name)}")
 
 
-def _column(values: pd.Series, stored: pd.Series) -> Column:
+def _column(values: pd.Series, stored: pd.Series, labels: dict[int, str] | None) -> Column:
+    if labels:
+        texts = [labels.get(code, text_of(code)) for code in values.tolist()]
+        used = sorted(values.dropna().unique())
+        # Only some codes may have labels, such as 99 for "not reported".
+        if not all(code in labels for code in used):
+            return texts
+        levels = list(dict.fromkeys(labels[code] for code in used))
+        return pd.Categorical([text if text in levels else None for text in texts], levels, True)
     if values.dtype.kind == "M":
         # pandas turns a year with the format %ty into 1 January of that year.
         is_year = values.dt.is_year_start & (values.dt.year == stored)
@@ -83,19 +89,20 @@ def _column(values: pd.Series, stored: pd.Series) -> Column:
     if values.dtype == np.float32:
         # By way of its shortest decimal, so that 0.3136 does not become 0.31360000372.
         return values.to_numpy().astype(str).astype(float)
-    column = column_of(values)
-    if isinstance(column, pd.Categorical) and column.categories.inferred_type != "string":
-        # Only some codes have labels, such as 99 for "not reported".
-        return texts_of(column)
-    return column
+    return column_of(values)
 
 
-def _recoded(column: Column, encoding: str | None, findings: Findings) -> Column:
+def _recoded(columns: list[Column], encoding: str | None, log: Log) -> tuple[list[Column], str]:
     """Old formats do not record their code page, and pandas takes it to be Latin-1."""
-    if isinstance(column, np.ndarray) or all(map(str.isascii, texts := texts_of(column))):
-        return column
-    stored = [text.encode("latin-1", errors="replace") for text in texts]
+    stored = {
+        at: [text.encode("latin-1", errors="replace") for text in texts]
+        for at, column in enumerate(columns)
+        if not isinstance(column, np.ndarray)
+        and not all(map(str.isascii, texts := texts_of(column)))
+    }
+    everything = b"\n".join(text for texts in stored.values() for text in texts)
     if encoding:
-        return [decoding.decode_as(text, encoding, findings) for text in stored]
-    decoding.note_guessed_encoding(findings)
-    return [text.decode("cp1252", errors="replace") for text in stored]
+        decoding.decode_as(everything, encoding, log)
+    used = encoding or decoding.decode_unmarked(everything, log)[1]
+    recoded = {at: [text.decode(used, "replace") for text in texts] for at, texts in stored.items()}
+    return [recoded.get(at, column) for at, column in enumerate(columns)], used

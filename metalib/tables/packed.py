@@ -1,0 +1,47 @@
+"""Cells that hold several numbers, as papers print them: 12/80, 1.4 (1.1 to 1.9), 5.2 ± 1.3."""
+
+import re
+from collections.abc import Collection
+
+from metalib.tables.roles import SHARES
+
+_NUMBER = r"([-−–]?\d*[.,]?\d+ ?%?)"
+_INTERVAL = rf"{_NUMBER} ?(?:to|[-−–—;]|, |,(?=[-−]?\d*\.)) ?{_NUMBER}"
+# A cell's pattern, and the role of each of its numbers. The first is any estimate.
+PATTERNS = {
+    ("", "lower", "upper"): rf"{_NUMBER} ?[(\[] ?{_INTERVAL} ?[)\]]",
+    ("lower", "upper"): rf"[(\[]? ?{_INTERVAL} ?[)\]]?",
+    ("events", "total"): r"(\d[\d ,.]*?) ?/ ?(\d[\d ,.]*?)(?: ?\(.*\))?",
+    ("mean", "sd"): rf"{_NUMBER} ?(?:\(|±|\+/-) ?{_NUMBER}\)?",
+    ("", "se"): rf"{_NUMBER} ?(?:\(|±|\+/-) ?{_NUMBER}\)?",
+}
+
+
+def numbers_in(text: str, pattern: str) -> tuple[str, ...]:
+    """The numbers of a cell that has this pattern, as they were typed."""
+    match = re.fullmatch(pattern, " ".join(text.split())) if len(text) < 80 else None
+    return tuple(number.strip() for number in match.groups()) if match else ()
+
+
+def holds(bases: Collection[str]) -> bool:
+    """Whether one column can have all of these roles."""
+    return sorted(map(_slot, bases)) in map(sorted, PATTERNS)
+
+
+def _slot(base: str) -> str:
+    return "" if base in ("estimate", "ratio", *SHARES) else base.rpartition("_")[2]
+
+
+def piece(texts: list[str], base: str, bases: Collection[str]) -> list[str]:
+    """The part of each cell that has the role `base`, of all the `bases` that the column has.
+
+    >>> piece(["12/80", "NR"], "total", ["events", "total"])
+    ['80', 'NR']
+    """
+    slots = set(map(_slot, bases))
+    for roles, pattern in PATTERNS.items():
+        # An estimate may be followed by limits that are not used.
+        if slots == set(roles) or (slots == {""} and len(roles) == 3):
+            at = roles.index(_slot(base))
+            texts = [own[at] if (own := numbers_in(text, pattern)) else text for text in texts]
+    return texts

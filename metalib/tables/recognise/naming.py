@@ -1,0 +1,87 @@
+"""The user's word on which column is which: the option `columns`, or those of a plan."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+
+from metalib.tables import packed
+from metalib.tables.cells import Cells, listing, quote
+from metalib.tables.log import Log
+from metalib.tables.plan import Column, Plan
+from metalib.tables.roles import CHOICES, RATIOS, SCALES, SHARES, is_role, split
+
+_SHARE = r"%|fraction|per [1-9]\d{0,9}", ("%", "fraction", "per 1000")
+_LEVEL = r"[5-9]\d(?:\.\d+)?%", ("90%", "95%", "99%")
+_UNITS = {
+    "estimate": ("|".join(SCALES), SCALES),
+    "ratio": ("|".join(RATIOS), RATIOS),
+    "lower": _LEVEL,
+    "upper": _LEVEL,
+    **dict.fromkeys(SHARES, _SHARE),
+}
+
+
+def positions(cells: Cells, columns: Mapping[str, Column], key: str, log: Log) -> dict[str, int]:
+    """The column that each name is given to. `key` is where the user wrote them."""
+    named: dict[str, int] = {}
+    for name, column in columns.items():
+        if not isinstance(column, tuple) and (at := cells.position(column)) is not None:
+            named[name] = at
+        else:
+            log.problem(
+                f"{key} names {quote(str(column))}, which is not a column, as {name}. "
+                f"Choose from {listing(cells.names[at] for at in cells.filled)}."
+            )
+    bases = defaultdict(list)
+    for name, at in named.items():
+        bases[at].append(split(name))
+    for at, own in bases.items():
+        # Tests may share their groups' sizes, and a cell such as "12/80" holds two numbers.
+        is_shared = len(set(own)) == len(own) and {base for _, base in own} <= {own[0][1]} & _SHARED
+        if len(own) > 1 and not (is_shared or packed.holds([base for _, base in own])):
+            log.problem(f"{key} uses {quote(cells.names[at])} twice. Keep one.")
+    if len(named) < len(columns) or any(len(own) > 1 for own in bases.values()):
+        log.raise_problems()
+    return named
+
+
+_SHARED = {"diseased", "healthy", "total", "proportion", "treated_total", "control_total"}
+
+
+def hints(cells: Cells, columns: Mapping[str, Column]) -> dict[str, Column]:
+    """The option `columns` with the file's names second, which the user may have put first."""
+    pairs = {}
+    for new, old in columns.items():
+        is_ours = is_role(str(old).casefold()) and not is_role(new.casefold())
+        is_absent = isinstance(old, str) and cells.position(old) is None
+        # With "tp=Hist" mistyped, an existing column tp must not be renamed instead.
+        is_reversed = is_ours or (is_absent and not is_role(new.casefold()))
+        if is_reversed and cells.position(new) is not None:
+            new, old = str(old), new
+        pairs[new.casefold() if new.casefold() in _PLAIN_ROLES else new] = old
+    return pairs
+
+
+_PLAIN_ROLES = {*re.findall(r"[a-z_]+", CHOICES)}
+
+
+def roles_of(cells: Cells, plan: Plan, log: Log) -> dict[str, int]:
+    """The roles of a final plan, once its keys are known to be roles and its units to fit them."""
+    columns = {"total" if role == "n" else role: name for role, name in plan.columns.items()}
+    for role in columns:
+        if not is_role(role):
+            log.problem(f"In [columns], {quote(role)} is not a role. Choose from: {CHOICES}.")
+    for role, unit in plan.units.items():
+        pattern, choices = _UNITS.get(split(role)[1], ("", ()))
+        if not choices:
+            log.problem(
+                f"In [units], {quote(role)} takes no unit. Those that do: {', '.join(_UNITS)}."
+            )
+        elif not re.fullmatch(pattern, unit):
+            log.problem(
+                f"In [units], {role} cannot be {quote(unit)}. Give one like {listing(choices)}."
+            )
+    roles = positions(cells, columns, "The plan", log)
+    if not all(map(is_role, columns)) or plan.units:
+        log.raise_problems()
+    return roles

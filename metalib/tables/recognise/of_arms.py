@@ -1,0 +1,172 @@
+"""The headers of events and of means, in one group or in two arms side by side."""
+
+import re
+from collections.abc import Sequence
+
+from metalib.tables import vocabulary as known
+from metalib.tables.cells import listing, name_key, quote
+from metalib.tables.recognise.sheet import Answer, Doubt, Headers, Match
+from metalib.tables.roles import ARMS
+from metalib.tables.vocabulary import Positions, has, roles_in
+
+_WORDS = {
+    "proportion": known.SHARE,
+    "other": "per|ratio",
+    "non_events": r"no[nt]?(?!\.) events?|without events?",
+    "time": known.PERSON_TIME,
+    "events": known.EVENTS,
+    "sd": "sd|std dev|stdev|standard deviation",
+    "mean": "mean|^m(?=\\d)",
+    "total": known.TOTAL,
+    "short_events": r"^(?:num|r|x)(?=[\W\d_])",
+    "short_time": "time",
+}
+_RESULTS = (
+    ("events", "total"),
+    ("events", "non_events"),
+    ("events", "time"),
+    ("mean", "sd", "total"),
+)
+_OTHER_UNIT = re.compile(r"(?i)(?<![a-z])(?:per|ratio|years?|py)(?![a-z])|[‰/]")
+_MOST_PAIRS = 6
+NO_NETWORKS = "Network meta-analysis is out of scope, so two arms are compared at a time."
+NO_PRE_POST = (
+    "A pre-post design is out of scope: the same people are measured twice, and comparing them "
+    "needs the correlation of their two values."
+)
+
+
+def arms_in(names: Sequence[str]) -> dict[str, Positions]:
+    """The columns of each group, by the rest of their names."""
+    spelt = [known.SHORT_NAMES.get(name.casefold(), name) for name in names]
+    return {
+        arm: {role.removeprefix("short_"): own[role] for role in reversed(_WORDS) if role in own}
+        for arm, own in roles_in(spelt, _WORDS).items()
+    }
+
+
+def _results(own: Positions) -> Positions:
+    """The roles of a group that are part of a whole result."""
+    return {role: own[role] for result in _RESULTS if own.keys() >= set(result) for role in result}
+
+
+def control_among(arms: Sequence[str], reference: str | None) -> str | None:
+    """The reference arm, if the user or the arms' names say which it is."""
+    if reference is not None:
+        return next((arm for arm in arms if name_key(arm) == name_key(reference)), None)
+    controls = [arm for arm in arms if has(known.CONTROL, arm)]
+    return controls[0] if len(controls) == 1 else None
+
+
+def is_pre_post(arms: Sequence[str]) -> bool:
+    return any(has(known.BEFORE, arm) for arm in arms) and any(
+        has(known.AFTER, arm) for arm in arms
+    )
+
+
+def two_arms(headers: Headers) -> Match:
+    """Two arms side by side. With more, the match is of a likely pair and comes with a doubt."""
+    plan, reference = headers.plan, headers.plan.analysis.get("reference")
+    arms = {arm: roles for arm, own in arms_in(headers.names).items() if (roles := _results(own))}
+    whole = arms.pop("", None) if len(arms) > 2 else None
+    if set(ARMS) <= set(arms):
+        arms = {arm: arms[arm] for arm in ARMS}
+    names = sorted(arms) if all(arm.isdigit() for arm in arms) else list(arms)
+    controls = [arm for arm in names if has(known.CONTROL, arm)]
+    is_asked = bool(plan.kind or plan.analysis.get("effect") or reference is not None)
+    describes_sample = (whole and len(arms) > 2) or ("" in arms and not is_asked)
+    if len(arms) < 2 or (describes_sample and not controls):
+        return Match()
+
+    def roles(*pair: str) -> Positions:
+        shared = [role for role in arms[pair[0]] if role in arms[pair[1]]]
+        return {
+            f"{a}_{role}": arms[arm][role]
+            for a, arm in zip(ARMS, pair, strict=True)
+            for role in shared
+        }
+
+    def naming(own: Positions) -> dict[str, dict[str, str]]:
+        return {"columns": {role: headers.columns[positions[0]] for role, positions in own.items()}}
+
+    control = control_among(names, reference)
+    if len(arms) > 2:
+        late = [arm for arm in names if not (is_pre_post(names) and has(known.BEFORE, arm))]
+        references = [arm for arm in late if arm in ([control] if control else controls)] or late[
+            -1:
+        ]
+        pairs = [(a, b) for b in references for a in late if a not in references] or [(*names[:2],)]
+        # Arms of one outcome or time share a word.
+        pairs = [p for p in pairs if set(p[0].split("_")) & set(p[1].split("_"))] or pairs
+        answers = [Answer(" against ".join(map(quote, p)), naming(roles(*p))) for p in pairs]
+        says = f"It has results for {listing(arms)}. "
+        says += NO_PRE_POST if is_pre_post(names) else NO_NETWORKS
+        return Match(
+            roles(*pairs[0]), pairs[0], doubts=[Doubt("arms", says, (*answers[:_MOST_PAIRS],))]
+        )
+    pair = (names[1], names[0]) if control == names[0] else (names[0], names[1])
+    match = Match(roles(*pair), pair)
+    if not (control or is_asked or set(arms) == {"1", "2"} or is_pre_post(names)):
+        answers = [
+            Answer(f"two arms with {quote(pair[1])} as the reference", {"reference": pair[1]})
+        ]
+        groups = {"the proportion in all": whole} | {f"that in {quote(a)}": arms[a] for a in names}
+        answers += [
+            Answer(purpose, {"kind": "proportions"} | naming({r: own[r] for r in _RESULTS[0]}))
+            for purpose, own in groups.items()
+            if own and own.keys() >= set(_RESULTS[0])
+        ]
+        match.doubts.append(Doubt("arms", f"It has results for {listing(arms)}.", tuple(answers)))
+    return match
+
+
+def counted(headers: Headers) -> Match:
+    """Events with a total or, failing that, with a person-time."""
+    bare = arms_in(headers.names).get("", {})
+    is_rate = "time" in bare and (
+        "total" not in bare or headers.plan.analysis.get("effect") == "IRR"
+    )
+    size = "time" if is_rate else "total"
+    return Match({role: bare[role] for role in ("events", size) if role in bare})
+
+
+def one_arm(headers: Headers) -> Match:
+    """The other results of an arm that has a row of its own."""
+    groups = [own for own in map(_results, arms_in(headers.names).values()) if own]
+    if len(groups) != 1:
+        return Match()
+    results = _RESULTS[::-1] if headers.plan.analysis.get("effect") in ("MD", "SMD") else _RESULTS
+    result = next(result for result in results if groups[0].keys() >= set(result))
+    return Match({role: groups[0][role] for role in result})
+
+
+def share(headers: Headers) -> Match:
+    """A total with a percentage, a fraction or a rate, or with events such as "Cases of TB"."""
+    names = [known.PER.sub(" % ", name) for name in headers.names]
+    names = ["" if has(known.ABOUT, name) or _OTHER_UNIT.search(name) else name for name in names]
+    groups = roles_in(names, {role: _WORDS[role] for role in ("proportion", "events", "total")})
+    bare = groups.get("", {})
+    # "% female" is not the result, nor is a rate without a unit.
+    stated = f"{known.PERCENT}|prop(?:ortion)?|prev"
+    shares = [
+        at
+        for at, name in enumerate(names)
+        if has("prevalence", name) or (at in bare.get("proportion", ()) and has(stated, name))
+    ]
+    events = [at for own in groups.values() for at in own.get("events", ())]
+    if "total" not in bare or not (events or shares) or "events" in bare:
+        return Match()
+    return Match(
+        ({"proportion": shares} if shares else {"events": events}) | {"total": bare["total"]}
+    )
+
+
+def correlation(headers: Headers) -> Match:
+    total = arms_in(headers.names).get("", {}).get("total")
+    vocabulary = {"other": known.ABOUT, "r": f"{known.CORRELATION}|effect size"}
+    positions = roles_in(headers.names, vocabulary).get("", {}).get("r", [])
+    # A lone r over whole numbers counts events.
+    positions = [
+        at for at in positions if has(known.CORRELATION, name := headers.names[at]) and name != "r"
+    ]
+    return Match({"r": positions, "total": total} if positions and total else {})
