@@ -15,7 +15,7 @@
 #
 # Sensitivity and specificity, or a marker and the outcome it stands in for, are best pooled
 # together. The correlation between them is then often estimated at exactly ±1. This report shows
-# why that happens, and why it is no reason to give up.
+# why that happens, what harm it does, and what to report.
 #
 # - **Paper:** Riley and colleagues (2007), *BMC Medical Research Methodology*
 # - **Example:** Telomerase as a marker of bladder cancer
@@ -27,7 +27,7 @@ columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
-cd4: str | None = None  # the CD4 trials; None for a synthetic stand-in
+cd4: str | None = None  # the CD4 trials with their correlations; None for the bundled table
 prevalence: str | None = None  # for the table per 1,000 people, as in "5%,20%"
 level: float = 0.95
 replications: int = 1000
@@ -46,42 +46,55 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import metalib
-from metalib.notebook import DATA, check_answer, check_seed, fit_separately, plots, replications_for
-from metalib.notebook import riley2007 as paper
-
-plots.use_style()
-check_seed(seed)
-replications = replications_for(replications, quick)
-sources = {"studies": Path(data).expanduser() if data else DATA / "telomerase.csv"}
-studies = metalib.read(
-    sources["studies"], "accuracy", sheet=sheet, columns=columns, encoding=encoding
-)
-
-# %% jupyter={"source_hidden": true}
 from metalib.notebook import (
+    DATA,
+    Conclusions,
     Slider,
+    ask,
+    check_answer,
+    check_seed,
     explore,
+    fit_separately,
     limits,
     number,
     page,
     percent,
+    plots,
+    replications_for,
     review,
     statistic,
     with_interval,
     with_se,
 )
+from metalib.notebook import riley2007 as paper
 
+plots.use_style()
+check_seed(seed)
+replications = replications_for(replications, quick)
 confidence = percent(level, None)
+as_in_paper = data is None and level == 0.95
+conclude = Conclusions(strict=as_in_paper and cd4 is None and replications >= 1000)
+sources = {"studies": Path(data).expanduser() if data else DATA / "telomerase.csv"}
+studies = metalib.read(
+    sources["studies"], "accuracy", sheet=sheet, columns=columns, encoding=encoding
+)
 
 # %% [markdown]
 # ## The question
 #
-# A study of a diagnostic test reports two things: the sensitivity, among people who have the
-# disease, and the specificity, among people who do not. They are linked across studies. A
-# laboratory that calls more results positive gains sensitivity and pays in specificity. How
-# accurate is the test in a typical study, and how should that trade-off enter the analysis?
+# After this lesson you will be able to:
 #
-# Riley and colleagues studied this with telomerase, an enzyme that may reveal bladder cancer. Each
+# - pool sensitivity and specificity together, and read the result in the ROC plane;
+# - explain why their correlation is so often estimated at ±1, and say what to report then;
+# - tell the correlation between studies from the correlation within them.
+#
+# The parts marked *optional* hold the matrix algebra. Nothing else depends on them.
+#
+# A study of a diagnostic test reports two things: the sensitivity, among people who have the
+# disease, and the specificity, among people who do not. How accurate is the test in a typical
+# study?
+#
+# Riley and colleagues asked this of telomerase, an enzyme that may reveal bladder cancer. Each
 # row below is a study. Among its people with cancer, `tp` tested positive and `fn` negative. Among
 # those without, `fp` tested positive and `tn` negative.
 
@@ -91,7 +104,7 @@ counts = telomerase.set_index("study").astype(int)
 counts
 
 # %% jupyter={"source_hidden": true}
-if data or level != 0.95:
+if not as_in_paper:
     page.say(f"""
         > The lesson is worked on these studies, with 95% intervals. The results for
         > {page.text(sources["studies"].name)}, with {confidence} intervals, are under "What it
@@ -99,34 +112,85 @@ if data or level != 0.95:
     """)
 
 # %% [markdown]
-# Here is the model that the authors preferred, but could not get to converge on these studies. Look
-# at its last row. The correlation `rho` between sensitivity and specificity is exactly −1. By the
-# end of the lesson you will have computed this fit yourself, and will know what that −1 is worth.
+# A forest plot shows one result for each study. To see two at once, draw each study as a point in
+# the *ROC plane*. A perfect test would sit in the top left corner.
 
-# %% tags=["lesson"]
-fit = metalib.fit_accuracy(telomerase)
-terms = ["sensitivity", "specificity", "tau2_sensitivity", "tau2_specificity", "rho"]
-fit.tidy().loc[terms, ["estimate", "se"]].round(3)
+# %% tags=["lesson"] alt="Ten studies in the ROC plane. Those with more false positives tend to have a higher sensitivity."
+sensitivity = counts.tp / (counts.tp + counts.fn)
+specificity = counts.tn / (counts.tn + counts.fp)
+
+axes = sns.scatterplot(x=1 - specificity, y=sensitivity, s=50, clip_on=False)
+axes.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(0, 1), ylim=(0, 1), aspect=1)
+plt.show()
 
 # %% [markdown]
-# ## The bivariate model
+# The studies with more false positives tend to find more of the cancers. A *trade-off* would look
+# like this: a laboratory that calls more results positive gains sensitivity and pays in
+# specificity. We want an analysis that allows for it.
 #
-# Each study has two true values, the logits (log odds) of its sensitivity and its specificity. They
-# are drawn *together* from a normal distribution:
+# ## One outcome at a time
 #
-# $$\begin{pmatrix} \theta_{i1} \\ \theta_{i2} \end{pmatrix} \sim
-#   N\!\left( \begin{pmatrix} \mu_1 \\ \mu_2 \end{pmatrix}, \Sigma \right), \qquad
-#   \Sigma = \begin{pmatrix} \tau_1^2 & \rho\tau_1\tau_2 \\ \rho\tau_1\tau_2 & \tau_2^2
-#   \end{pmatrix}.$$
+# Start with sensitivity alone. Study $i$ gives a logit (log odds) $y_i$, with a sampling variance
+# $s_i^2$. A study with an empty cell first has one half added to all four.
 #
-# Each outcome has its own mean $\mu$ and its own spread $\tau$, as in any random-effects model. The
-# new part is the *between-study* correlation $\rho$, which makes this a **joint** analysis. Fixing
-# it at 0 gives two **separate** ones. To see what $\rho$ does, draw some synthetic studies.
+# $$y_i = \log\frac{\mathit{tp}_i}{\mathit{fn}_i}, \qquad
+#   s_i^2 = \frac{1}{\mathit{tp}_i} + \frac{1}{\mathit{fn}_i}.$$
+
+# %% tags=["lesson"] alt="The ten logit sensitivities, each with a bar of one standard error. They scatter more widely than the bars."
+cells = counts.add(0.5 * (counts == 0).any(axis=1), axis=0)
+y1, noise1 = np.log(cells.tp / cells.fn), 1 / cells.tp + 1 / cells.fn
+
+plt.figure(figsize=(6, 2.8))
+plt.errorbar(y1, counts.index, xerr=np.sqrt(noise1), fmt="o", ecolor="silver")
+plt.gca().set(xlabel="Logit sensitivity, ± one standard error", ylabel="Study", ylim=(9.6, -0.6))
+plt.show()
+
+# %% [markdown]
+# The logits scatter for two reasons. One is sampling noise, whose size we know. The other is that
+# the studies' true values differ, with a variance $\tau^2$. So $\tau^2$ is found, more or less, by
+# **subtraction**:
+#
+# $$\hat\tau^2 \approx \text{variance of the } y_i - \text{average } s_i^2.$$
+
+# %% tags=["lesson"]
+print(f"Scatter {y1.var():.2f} − noise {noise1.mean():.2f} = {y1.var() - noise1.mean():.2f}")
+
+separate = metalib.fit_accuracy(telomerase, model="normal", joint=False)
+tau2 = separate["tau2_sensitivity"].estimate
+print(f"REML, which gives precise studies more say, finds {tau2:.2f}")
+
+# %% [markdown]
+# Had the studies happened to scatter *less* than noise alone would make them, subtraction would
+# ask for a negative variance, and the fit would stop at $\hat\tau^2 = 0$. Remember that.
+#
+# The pooled logit is a weighted average. SciPy's `expit` turns it back into a proportion.
+#
+# $$w_i = \frac{1}{s_i^2 + \tau^2}, \qquad \hat\mu = \frac{\sum w_i\, y_i}{\sum w_i}.$$
+
+# %% tags=["lesson"]
+w = 1 / (noise1 + tau2)
+mu = (w * y1).sum() / w.sum()
+
+assert np.isclose(mu, separate["logit_sensitivity"].estimate)
+print(f"Pooled sensitivity {expit(mu):.1%}")
+
+# %% [markdown]
+# The `assert` line would stop the notebook if our arithmetic disagreed with metalib's. Doing the
+# same for specificity gives two **separate** analyses, neither of which knows of the trade-off.
+#
+# ## Two outcomes together
+#
+# A **joint** analysis gives each study a *pair* of true logits, and adds one number: their
+# correlation $\rho$ *between* studies. To see what it does, draw some synthetic studies. NumPy
+# wants the two variances and the correlation in one small table, the *covariance matrix*:
+#
+# $$T = \begin{pmatrix} \tau_1^2 & \rho\tau_1\tau_2 \\ \rho\tau_1\tau_2 & \tau_2^2 \end{pmatrix}.$$
 
 
-# %% tags=["lesson"] alt="Three clouds of synthetic true logits: a round cloud at a correlation of 0, a tilted one at minus 0.7, and a straight falling line at minus 1."
-def cov_matrix(sd1, sd2, rho):
-    return np.array([[sd1**2, rho * sd1 * sd2], [rho * sd1 * sd2, sd2**2]])
+# %% tags=["lesson"] alt="Three clouds of synthetic true logits: an untilted cloud at a correlation of 0, a tilted one at minus 0.7, and a straight falling line at minus 1."
+def cov_matrix(sd1, sd2, correlation):
+    covariance = correlation * sd1 * sd2
+    return np.array([[sd1**2, covariance], [covariance, sd2**2]])
 
 
 rng = np.random.default_rng(seed)
@@ -134,139 +198,123 @@ figure, panels = plt.subplots(1, 3, figsize=(7, 2.4), sharex=True, sharey=True)
 for axes, rho in zip(panels, (0, -0.7, -1), strict=True):
     true = rng.multivariate_normal([1.2, 2.3], cov_matrix(0.4, 1.8, rho), size=150)
     sns.scatterplot(x=true[:, 1], y=true[:, 0], s=14, ax=axes)
-    axes.set(title=f"Synthetic, ρ = {rho}", xlabel="True logit specificity")
+    axes.set(title=f"Synthetic, ρ = {number(rho, 1)}", xlabel="True logit specificity")
 panels[0].set_ylabel("True logit sensitivity")
 plt.show()
 
 # %% [markdown]
-# At $\rho = -1$ the cloud has no thickness. A study's specificity would tell us its sensitivity
-# exactly.
-#
-# ## The normal model: two logits a study
-#
-# We never see the true logits. The simpler of two ways forward, the **normal** model, uses the
-# observed logits $y_i$, and takes their sampling covariance $S_i$ as known:
-#
-# $$y_i = \begin{pmatrix} \log(\mathit{tp}_i / \mathit{fn}_i) \\ \log(\mathit{tn}_i / \mathit{fp}_i)
-#   \end{pmatrix}, \qquad
-#   S_i = \begin{pmatrix} 1/\mathit{tp}_i + 1/\mathit{fn}_i & 0 \\
-#   0 & 1/\mathit{tn}_i + 1/\mathit{fp}_i \end{pmatrix}.$$
-#
-# The zeros say that the two errors are independent, because sensitivity and specificity are
-# measured in different people. A study with an empty cell has one half added to all four.
-
-# %% tags=["lesson"]
-cells = counts.add(0.5 * (counts == 0).any(axis=1), axis=0)
-y = np.log(np.column_stack([cells.tp / cells.fn, cells.tn / cells.fp]))
-se = np.sqrt(np.column_stack([1 / cells.tp + 1 / cells.fn, 1 / cells.tn + 1 / cells.fp]))
-S = np.array([cov_matrix(se1, se2, 0) for se1, se2 in se])
-
-print("The first study has y =", y[0].round(2), "and S =", S[0].round(2).tolist())
+# A trade-off is a negative $\rho$. At $\rho = -1$ the cloud has no thickness: a study's true
+# specificity would tell us its true sensitivity exactly. Which cloud do the telomerase studies
+# resemble?
 
 # %% tags=["lesson"] alt="Ten studies with error bars. Those with a higher logit specificity tend to have a lower logit sensitivity, but the error bars are long."
-axes = sns.scatterplot(x=y[:, 1], y=y[:, 0], s=50, zorder=3)
-axes.errorbar(y[:, 1], y[:, 0], xerr=se[:, 1], yerr=se[:, 0], fmt="none", color="silver")
-axes.set(xlabel="Observed logit specificity", ylabel="Observed logit sensitivity")
-axes.set_title(f"Correlation {np.corrcoef(y.T)[0, 1]:.2f}; bars are one standard error")
+y2, noise2 = np.log(cells.tn / cells.fp), 1 / cells.tn + 1 / cells.fp
+
+plt.errorbar(y2, y1, xerr=np.sqrt(noise2), yerr=np.sqrt(noise1), fmt="o", ecolor="silver")
+plt.gca().set(xlabel="Observed logit specificity", ylabel="Observed logit sensitivity")
+plt.title(f"Correlation {number(y1.corr(y2))}; bars are one standard error")
 plt.show()
 
 # %% [markdown]
-# The points slope downwards, but they are far from a straight line. Keep that in mind.
-#
-# A study's $y_i$ strays from $\mu$ for two reasons, sampling error and real differences, so its
-# total covariance is $S_i + \Sigma$. If we knew $\Sigma$, pooling would be the familiar
-# inverse-variance average, with a $2 \times 2$ matrix $W_i$ for each weight:
-#
-# $$W_i = (S_i + \Sigma)^{-1}, \qquad \hat\mu = \Big(\sum W_i\Big)^{-1} \sum W_i\, y_i.$$
-#
-# In NumPy, `@` multiplies matrices. SciPy's `expit` turns a logit back into a proportion.
-
+# The points slope downwards, but they are far from a straight line. Now fit the joint model to
+# these logits. It is called the **normal** model, because it takes their errors to be normal.
 
 # %% tags=["lesson"]
-def pool(y, S, Sigma):
-    W = np.linalg.inv(S + Sigma)  # one matrix for each study
-    total = sum(W[i] @ y[i] for i in range(len(y)))
-    mu = np.linalg.inv(W.sum(axis=0)) @ total
-    return mu, W
-
-
-mu, W = pool(y, S, cov_matrix(0.5, 1.5, 0))
-print("With a guess at Σ, sensitivity and specificity are", expit(mu).round(3))
+normal = metalib.fit_accuracy(telomerase, model="normal")
+terms = ["sensitivity", "specificity", "tau2_sensitivity", "tau2_specificity", "rho"]
+normal.tidy().loc[terms, ["estimate"]].round(3)
 
 # %% [markdown]
-# To choose $\Sigma$, we score each candidate by its *restricted* log-likelihood (REML). With the
+# The correlation is estimated at exactly −1, the straight line. The next section explains why.
+
+# %% jupyter={"source_hidden": true}
+conclude.check(-0.9 < y1.corr(y2) < 0, "The points slope downwards, but are far from a line.")
+conclude.check(normal["rho"].estimate == -1, "The correlation is estimated at exactly −1.")
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the joint fit, with matrices
+#
+# Each formula for one outcome carries over, with a $2 \times 2$ matrix in place of each variance.
+# Now $y_i$ is a study's pair of logits. Its errors are independent, because sensitivity and
+# specificity are measured in different people, so its sampling covariance $S_i$ has zeros off the
+# diagonal. If we knew $T$, pooling would be
+#
+# $$W_i = (S_i + T)^{-1}, \qquad \hat\mu = \Big(\sum W_i\Big)^{-1} \sum W_i\, y_i.$$
+#
+# In NumPy, `@` multiplies matrices.
+
+# %% tags=["lesson", "optional"]
+y = np.column_stack([y1, y2])
+S = np.array([np.diag(pair) for pair in zip(noise1, noise2, strict=True)])
+
+
+def pool(T):
+    W = np.linalg.inv(S + T)  # one matrix for each study
+    total = sum(W[i] @ y[i] for i in range(len(y)))
+    return np.linalg.inv(W.sum(axis=0)) @ total, W
+
+
+means, W = pool(cov_matrix(0.5, 1.5, 0))
+print("With a guess at T, sensitivity and specificity are", expit(means).round(3))
+
+# %% [markdown] tags=["optional"]
+# To choose $T$, we score each candidate by its *restricted* log-likelihood (REML). With the
 # residuals $e_i = y_i - \hat\mu$, and bars for a determinant, it is
 #
-# $$\ell_R(\Sigma) = \tfrac12 \Big( \sum \log |W_i| - \sum e_i^\top W_i\, e_i
+# $$\ell_R(T) = \tfrac12 \Big( \sum \log |W_i| - \sum e_i^\top W_i\, e_i
 #   - \log \Big|\sum W_i\Big| \Big).$$
 #
-# The first term rewards a small $\Sigma$. The second punishes one that is too small for the
-# residuals. The third is what "restricted" means: it allows for $\hat\mu$ having been fitted to the
-# same studies, like dividing by $n - 1$ in a sample variance.
+# The first term rewards a small $T$. The second punishes one that is too small for the residuals.
+# The third is what "restricted" means: it allows for $\hat\mu$ having been fitted to the same
+# studies, like dividing by $k - 1$ in the variance of $k$ values. SciPy only minimises, so we hand
+# it $-\ell_R$, with the natural bounds of $\tau_1$, $\tau_2$ and $\rho$.
 
 
-# %% tags=["lesson"]
-def reml(y, S, tau1, tau2, rho):
-    mu, W = pool(y, S, cov_matrix(tau1, tau2, rho))
-    misfit = sum(e @ weight @ e for e, weight in zip(y - mu, W, strict=True))
+# %% tags=["lesson", "optional"]
+def reml(tau_1, tau_2, rho):
+    means, W = pool(cov_matrix(tau_1, tau_2, rho))
+    misfit = sum(e @ weight @ e for e, weight in zip(y - means, W, strict=True))
     det = np.linalg.det
     return (np.log(det(W)).sum() - misfit - np.log(det(W.sum(axis=0)))) / 2
 
 
-for rho in (0.5, 0, -0.5, -0.9):
-    print(f"ρ = {rho:4} scores {reml(y, S, 0.5, 1.5, rho):.2f}")
+ranges = [(0, None), (0, None), (-1, 1)]
+peak = optimize.minimize(lambda p: -reml(*p), [0.5, 1.5, 0], bounds=ranges).x
+means, W = pool(cov_matrix(*peak))
+
+assert np.allclose(means, normal.means, atol=0.001)
+assert np.allclose(cov_matrix(*peak), normal.between, atol=0.001)
+print(f"Sensitivity {expit(means[0]):.1%}, specificity {expit(means[1]):.1%}, ρ = {peak[2]:.2f}")
+
+# %% [markdown] tags=["optional"]
+# So the −1 is no quirk of one program: our own search has run into its bound too.
 
 # %% [markdown]
-# Higher is better, so the studies favour a negative $\rho$. We let SciPy search over $\tau_1$,
-# $\tau_2$ and $\rho$, within their natural bounds. It only minimises, so we hand it $-\ell_R$.
-
-
-# %% tags=["lesson"]
-def maximise_reml(y, S):
-    start = [*y.std(axis=0), 0]
-    bounds = [(0, None), (0, None), (-1, 1)]
-    return optimize.minimize(lambda p: -reml(y, S, *p), start, bounds=bounds).x
-
-
-tau1, tau2, rho = maximise_reml(y, S)
-Sigma = cov_matrix(tau1, tau2, rho)
-mu, W = pool(y, S, Sigma)
-
-normal = metalib.fit_accuracy(telomerase, model="normal")
-assert np.allclose(mu, normal.means, atol=0.001)
-assert np.allclose(Sigma, normal.between, atol=0.001)
-print(f"Sensitivity {expit(mu[0]):.1%}, specificity {expit(mu[1]):.1%}, ρ = {rho:.2f}")
-
-# %% [markdown]
-# The `assert` lines would stop the notebook if our arithmetic disagreed with metalib's. So the −1
-# is no quirk of one program: the search has run into its bound.
-#
 # ## Why the correlation lands on ±1
 #
-# How can points so far from a line give $\rho = -1$? Part of their scatter is noise. The noise is
-# known, so the model finds the real differences by subtraction, more or less:
+# How can points so far from a line give $\rho = -1$? It is subtraction again. Noise adds to each
+# variance, so it is taken off both. It adds nothing to the covariance, because sensitivity and
+# specificity are measured in different people. That leaves
 #
-# $$\hat\Sigma \approx \text{covariance of the } y_i - \text{average } S_i.$$
-
+# $$\hat\rho \approx \frac{\text{covariance of the two logits}}{\hat\tau_1 \hat\tau_2}.$$
 
 # %% tags=["lesson"]
-def corr_of(matrix):
-    return matrix[0, 1] / np.sqrt(matrix[0, 0] * matrix[1, 1])
+tau_1 = np.sqrt(y1.var() - noise1.mean())
+tau_2 = np.sqrt(y2.var() - noise2.mean())
+subtracted = y1.cov(y2) / (tau_1 * tau_2)
 
-
-scatter = np.cov(y.T)
-left_over = scatter - S.mean(axis=0)
-print(f"Correlation of the observed logits: {corr_of(scatter):.2f}")
-print(f"After the noise is taken away:      {corr_of(left_over):.2f}")
+print(f"Correlation of the observed logits: {y1.corr(y2):.2f}")
+print(f"After the noise is taken away:      {subtracted:.2f}")
 
 # %% [markdown]
 # No correlation can be below −1, so what went wrong? With few studies the observed scatter is
 # itself uncertain. In some direction it may, by chance, be *thinner* than noise alone would make
 # it. Subtraction then asks for a negative variance in that direction, and the best that the model
 # can do is zero. A cloud with no thickness is a line, and points on a line have a correlation of
-# ±1. It is the two-dimensional form of the familiar $\hat\tau^2 = 0$.
+# ±1. It is the two-dimensional form of $\hat\tau^2 = 0$.
 
 # %% jupyter={"source_hidden": true}
+conclude.check(subtracted < -1, "Subtraction gives a correlation below −1.")
 few, true_rho, drawn = 10, 0.5, 20_000
 implied = paper.scenarios.implied_correlations(few, true_rho, drawn, seed)
 page.figure(
@@ -281,8 +329,8 @@ page.figure(
 )
 page.say(f"""
     In @fig:why the true correlation is a moderate {true_rho}, yet subtraction gives a value beyond
-    ±1 in {percent((abs(implied) > 1).mean(), 0)} of the data sets shown. A fit reports each of
-    those as exactly ±1. So the estimate alone says little.
+    ±1 in {percent((abs(implied) > 1).mean(), 0)} of the data sets shown. A fit stops at the
+    boundary instead. So the estimate alone says little.
 """)
 
 # %% [markdown] tags=["exercise"]
@@ -319,7 +367,7 @@ explore(
     """The normal model of the telomerase logits, with hypothetical standard errors (grey). The
     ellipse is the fitted spread of the true values, at two standard deviations.""",
     alt="Ten studies inside a thin ellipse, and a profile likelihood that peaks near minus one.",
-    noise=Slider("Standard errors multiplied by", 0.1, 2, 0.05, 0.7),
+    noise=Slider("Standard errors multiplied by", 0.1, 2, 0.05, 0.7, stops=paper.exercises.NOISES),
 )
 
 # %% [markdown] tags=["exercise"]
@@ -352,36 +400,20 @@ check_answer("less-noise", answer)
 # ## What the studies do say about ρ
 #
 # Instead of asking which $\rho$ fits best, ask which values fit *nearly* as well. Hold $\rho$ at a
-# trial value, refit the two spreads, and see how far the log-likelihood falls short of its peak:
-#
-# $$D(\rho) = 2\left[\ell_R(\hat\tau_1, \hat\tau_2, \hat\rho)
-#   - \max_{\tau_1, \tau_2} \ell_R(\tau_1, \tau_2, \rho)\right].$$
-#
-# The values at which $D$ stays below 3.84, the 95% point of $\chi^2_1$, form the *profile*
-# interval. It needs no standard error, which is as well: on the boundary there is none.
-
-# %% tags=["lesson"]
-peak = reml(y, S, *maximise_reml(y, S))
-
-
-def fall(rho):
-    bounds = [(0, None), (0, None)]
-    refit = optimize.minimize(lambda p: -reml(y, S, *p, rho), [0.5, 1.5], bounds=bounds)
-    return 2 * (peak + refit.fun)  # .fun is minus the log-likelihood
-
-
-limit = stats.chi2.ppf(0.95, df=1)
-upper = optimize.brentq(lambda rho: fall(rho) - limit, -1, 0)
-
-assert np.isclose(upper, normal["rho"].upper, atol=0.001)
-print(f"The studies are compatible with any ρ from -1 to {upper:.2f}.")
+# trial value, refit everything else, and see how far the log-likelihood falls short of its peak.
+# Call twice that shortfall $D(\rho)$. The values at which it stays below 3.84, the 95% point of
+# $\chi^2_1$, form the *profile* interval. It needs no standard error, which is as well: on the
+# boundary there is none.
 
 # %% tags=["lesson"] alt="The curve starts at zero at a correlation of minus 1, and crosses the dotted limit near minus 0.3."
-trials = np.linspace(-1, 0.3, 27)
+shortfall = normal.profile_rho(np.linspace(-1, 0.3, 27))
+limit = stats.chi2.ppf(0.95, df=1)
+upper = np.interp(limit, shortfall, shortfall.index)  # where the curve crosses the limit
+assert np.isclose(upper, normal["rho"].upper, atol=0.005)
 
-axes = sns.lineplot(x=trials, y=[fall(rho) for rho in trials])
+axes = sns.lineplot(shortfall)
 axes.axhline(limit, color="black", linestyle=":")
-axes.axvspan(-1, upper, alpha=0.12, label="95% profile interval")
+axes.axvspan(-1, upper, alpha=0.12, label=f"95% profile interval, −1 to {number(upper)}")
 axes.set(xlabel="Between-study correlation ρ", ylabel="D(ρ)", xlim=(-1, 0.3))
 axes.legend(loc="lower right")
 plt.show()
@@ -389,71 +421,128 @@ plt.show()
 # %% [markdown]
 # The curve has no valley: it is still falling when it reaches −1. The studies support a trade-off,
 # but they cannot tell a perfect one from a moderate one.
-#
-# ## The binomial model: keep the counts
-#
-# Observed logits pull a pooled proportion towards 50%, and need that arbitrary half. The
-# **binomial** model avoids both. If we knew a study's two true logits, its true positives and true
-# negatives would be two independent binomial counts. We do not know them, so we average over all
-# the pairs that it might have had.
-#
-# To list those pairs, build them from two independent standard normal values, $z_1$ and $z_2$. The
-# first moves both logits, and the second adds the part of $\theta_2$ that is its own:
-#
-# $$\theta_1 = \mu_1 + \tau_1 z_1, \qquad
-#   \theta_2 = \mu_2 + \tau_2 \left(\rho z_1 + \sqrt{1 - \rho^2}\, z_2\right).$$
-#
-# We lay a grid over $z_1$ and $z_2$, and give each point $g$ a weight $a_g$ from the normal
-# density. The weighted points should then have the covariance $\Sigma$.
 
-# %% tags=["lesson"]
-z1, z2 = np.meshgrid(np.linspace(-5, 5, 61), np.linspace(-5, 5, 61))
-z1, z2 = z1.ravel(), z2.ravel()
-weights = stats.norm.pdf(z1) * stats.norm.pdf(z2)
-weights = weights / weights.sum()
+# %% jupyter={"source_hidden": true}
+conclude.check(np.diff(shortfall) > 0, "The curve is still falling when it reaches −1.")
+conclude.check(-0.6 < upper < 0, "The studies support a trade-off, which may be a moderate one.")
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the profile, from our own REML
+#
+# This uses `reml` from the first optional part.
+#
+# $$D(\rho) = 2\left[\ell_R(\hat\tau_1, \hat\tau_2, \hat\rho)
+#   - \max_{\tau_1, \tau_2} \ell_R(\tau_1, \tau_2, \rho)\right].$$
 
 
-def true_logits(mu1, mu2, tau1, tau2, rho):
-    return mu1 + tau1 * z1, mu2 + tau2 * (rho * z1 + np.sqrt(1 - rho**2) * z2)
+# %% tags=["lesson", "optional"]
+def fall(rho):
+    refit = optimize.minimize(lambda p: -reml(*p, rho), [0.5, 1.5], bounds=ranges[:2])
+    return 2 * (reml(*peak) + refit.fun)  # .fun is minus the log-likelihood
 
 
-on_grid = np.cov(true_logits(1.2, 2.3, 0.4, 1.8, -0.7), aweights=weights, ddof=0)
-assert np.allclose(on_grid, cov_matrix(0.4, 1.8, -0.7), atol=0.001)
-print(f"{len(weights):,} points, whose correlation is {corr_of(on_grid):.3f}")
+crossing = optimize.brentq(lambda rho: fall(rho) - limit, -1, 0)
+
+assert np.isclose(crossing, normal["rho"].upper, atol=0.001)
+print(f"The studies are compatible with any ρ from -1 to {crossing:.2f}.")
 
 # %% [markdown]
-# A study's likelihood is the weighted average, over the grid, of the chance of both its counts.
+# ## The binomial model: keep the counts
+#
+# Observed logits tend to pull a pooled proportion towards 50%, and need that arbitrary half. The
+# **binomial** model works from the counts instead. The paper's authors preferred it, but could not
+# get it to converge on these studies. Here it is, with the true values that it allows.
+
+# %% tags=["lesson"] alt="The ten studies in the ROC plane, with one rising curve through them."
+binomial = metalib.fit_accuracy(telomerase)
+(mu_1, mu_2), (tau_1, tau_2) = binomial.means, np.sqrt(np.diag(binomial.between))
+z = np.linspace(-5, 5, 101)
+
+axes = sns.scatterplot(x=1 - specificity, y=sensitivity, s=50, clip_on=False, label="Observed")
+axes.plot(1 - expit(mu_2 - tau_2 * z), expit(mu_1 + tau_1 * z), "black", label="True values")
+axes.set(xlabel="1 − specificity", ylabel="Sensitivity", xlim=(0, 1), ylim=(0, 1), aspect=1)
+axes.legend(title=f"ρ = {number(binomial['rho'].estimate)}", loc="lower right")
+plt.show()
+
+# %% [markdown]
+# Again $\rho$ is −1, and that makes the model simple. One standard normal value $z$ says where a
+# study lies along the curve. It raises one true logit, and lowers the other:
+#
+# $$\pi_1 = \operatorname{expit}(\mu_1 + \tau_1 z), \qquad
+#   \pi_2 = \operatorname{expit}(\mu_2 - \tau_2 z).$$
+#
+# If we knew a study's $z$, its true positives and true negatives would be two binomial counts. We
+# do not, so we average their chance over a grid of $z$, with weights $a_z$ from the normal curve.
 # The log-likelihood of all the studies is
 #
-# $$\ell = \sum_i \log \sum_g a_g \operatorname{Bin}(\mathit{tp}_i \mid \operatorname{expit}
-#   \theta_{1g}) \operatorname{Bin}(\mathit{tn}_i \mid \operatorname{expit} \theta_{2g}).$$
+# $$\ell = \sum_i \log \sum_z a_z \operatorname{Bin}(\mathit{tp}_i \mid \pi_1)
+#   \operatorname{Bin}(\mathit{tn}_i \mid \pi_2).$$
 
 
 # %% tags=["lesson"]
-def log_likelihood(parameters):
-    theta1, theta2 = true_logits(*parameters)
+def log_likelihood(logit_1, logit_2, weights):
     total = 0
     for study in counts.itertuples():
-        diseased = stats.binom.pmf(study.tp, study.tp + study.fn, expit(theta1))
-        healthy = stats.binom.pmf(study.tn, study.tn + study.fp, expit(theta2))
-        total += np.log((weights * diseased * healthy).sum())
+        diseased = stats.binom.pmf(study.tp, study.tp + study.fn, expit(logit_1))
+        healthy = stats.binom.pmf(study.tn, study.tn + study.fp, expit(logit_2))
+        total += np.log(np.average(diseased * healthy, weights=weights))
     return total
 
 
-start = [1, 2, 0.5, 1.5, 0]
-bounds = [(None, None), (None, None), (0, None), (0, None), (-1, 1)]
-found = optimize.minimize(lambda p: -log_likelihood(p), start, bounds=bounds)
+def on_the_curve(mu_1, mu_2, tau_1, tau_2):
+    return log_likelihood(mu_1 + tau_1 * z, mu_2 - tau_2 * z, stats.norm.pdf(z))
 
-assert np.allclose(found.x[:2], fit.means, atol=0.001)
-assert np.allclose(cov_matrix(*found.x[2:]), fit.between, atol=0.01)
-mu1, mu2, tau1, tau2, rho = found.x
-print(f"Sensitivity {expit(mu1):.1%}, specificity {expit(mu2):.1%}, ρ = {rho:.2f}")
+
+maximum = optimize.minimize(lambda p: -on_the_curve(*p), [1, 2, 0.5, 1.5]).x
+
+assert np.allclose(maximum, [mu_1, mu_2, tau_1, tau_2], atol=0.005)
+print(f"Sensitivity {expit(maximum[0]):.1%}, specificity {expit(maximum[1]):.1%}")
 
 # %% [markdown]
-# That is the fit that we began with, and the one that the paper could not get. Its software works
-# with the density of $\theta$, which divides by $1 - \rho^2$, and so breaks down at $\rho = -1$.
-# Our recipe never divides. At −1 the term in $z_2$ simply drops out, and the boundary is a point
-# like any other.
+# That is the fit that the paper could not get. Its software works with the density of the two true
+# logits, which divides by $1 - \rho^2$, and so breaks down at $\rho = -1$. Our recipe never
+# divides.
+
+# %% jupyter={"source_hidden": true}
+conclude.check(binomial["rho"].estimate == -1, "Again ρ is −1.")
+conclude.check(
+    (normal.means > 0) & (normal.means < binomial.means),
+    "Observed logits tend to pull a pooled proportion towards 50%.",
+)
+
+# %% [markdown] tags=["optional"]
+# #### Optional: any correlation, on a grid in two dimensions
+#
+# We took the −1 on trust. To let $\rho$ vary, use two independent standard normal values. The first
+# moves both logits, and the second adds the part of the specificity that is its own:
+#
+# $$\operatorname{logit}\pi_1 = \mu_1 + \tau_1 z_1, \qquad
+#   \operatorname{logit}\pi_2 = \mu_2 + \tau_2 \left(\rho z_1 + \sqrt{1 - \rho^2}\, z_2\right).$$
+#
+# The weighted points of a grid over $z_1$ and $z_2$ should then have the covariance $T$. At −1 the
+# term in $z_2$ simply drops out, so the boundary is a point like any other.
+
+# %% tags=["lesson", "optional"]
+z1, z2 = (axis.ravel() for axis in np.meshgrid(np.linspace(-5, 5, 61), np.linspace(-5, 5, 61)))
+grid_weights = stats.norm.pdf(z1) * stats.norm.pdf(z2)
+
+
+def true_logits(mu_1, mu_2, tau_1, tau_2, rho):
+    return mu_1 + tau_1 * z1, mu_2 + tau_2 * (rho * z1 + np.sqrt(1 - rho**2) * z2)
+
+
+on_grid = np.cov(true_logits(1.2, 2.3, 0.4, 1.8, -0.7), aweights=grid_weights, ddof=0)
+assert np.allclose(on_grid, cov_matrix(0.4, 1.8, -0.7), atol=0.001)
+
+search = optimize.minimize(
+    lambda p: -log_likelihood(*true_logits(*p), grid_weights),
+    [1, 2, 0.5, 1.5, 0],
+    bounds=[(None, None), (None, None), (0, None), (0, None), (-1, 1)],
+)
+
+assert np.allclose(search.x[:2], binomial.means, atol=0.001)
+assert np.allclose(cov_matrix(*search.x[2:]), binomial.between, atol=0.01)
+print(f"Started at ρ = 0, the search ends at ρ = {search.x[4]:.2f}")
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: how sure is −1?
@@ -474,14 +563,15 @@ answer = metalib.fit_accuracy(metalib.load("telomerase"))["rho"].upper
 check_answer("how-sure-is-rho", answer)
 
 # %% [markdown] tags=["solution"]
-# The studies support a trade-off, but not a perfect one. Report the interval, and say that the
-# estimate is on the boundary. The pooled sensitivity and specificity can be used as they are.
+# The studies support a trade-off, but do not show that it is perfect. Report the interval, and say
+# that the estimate is on the boundary.
 
 # %% [markdown]
 # ## What it means for the test
 #
-# From here on metalib does the fitting. Two choices, normal or binomial and separate or joint, make
-# four models.
+# Two choices, normal or binomial and separate or joint, make four models. We report the joint
+# binomial one. Conventional (Wald) intervals take the spread between studies as known, and tend to
+# be too narrow when the studies are few. So we ask for *small-sample* intervals.
 
 # %% tags=["lesson"]
 fit_studies = partial(metalib.fit_accuracy, studies, level=level)
@@ -491,18 +581,18 @@ fits = {
     "Binomial, separate": fit_studies(joint=False),
     "Binomial, joint": fit_studies(),
 }
-best = fits["Binomial, joint"]
+best = fit_studies(interval="small_sample")
+pooled = review.accuracy.pooled_phrase(best)
 
 # %% jupyter={"source_hidden": true}
-pooled = review.accuracy.pooled_phrase(best)
 page.say(f"Here, {review.accuracy.studies_sentence(best)} (@fig:forest and @tab:studies).")
 review.sections.reading(studies, paper.tables.notes_of(best, fits), own=bool(data))
 page.figure(
     plots.coupled_forest(best),
     "forest",
     f"""The studies in order of sensitivity, with exact {confidence} intervals. Squares grow with
-    the number of people. Diamonds are the binomial model's pooled estimates, and pale bars its
-    prediction intervals for a new study.""",
+    the number of people. Diamonds are the binomial model's pooled estimates with their small-sample
+    intervals, and pale bars its prediction intervals for a new study.""",
     alt=f"Paired forest plots. Pooling gives {pooled}.",
 )
 page.table(
@@ -526,7 +616,8 @@ page.table(
 # The next figure shows every study as a point. The confidence region says where the *typical* study
 # lies, and shrinks as studies are added. The prediction region says where the *next* study may
 # lie, and does not. The hierarchical summary ROC (HSROC) curve is the same fit seen another way:
-# it traces the trade-off as if studies differed in their threshold.
+# it traces the trade-off as if studies differed in their threshold. When $\rho$ is estimated at ±1,
+# take the width of the prediction region across that curve with caution.
 
 # %% jupyter={"source_hidden": true}
 page.figure(
@@ -540,7 +631,7 @@ page.figure(
 page.table(
     review.accuracy.summary_table(best),
     "summary",
-    "The binomial model's estimates.",
+    "The binomial model's estimates, with small-sample intervals.",
     note="""A likelihood ratio multiplies the odds of disease once the result is known. A dash
     marks what these studies leave undefined.""",
 )
@@ -585,75 +676,80 @@ check_answer("after-a-positive-scan", answer)
 # ## When the errors are correlated too
 #
 # The normal model suits any pair of estimates. But if both come from the *same* patients, a study
-# that is lucky on one tends to be lucky on the other. This *within-study* correlation $r_i$ takes
-# the place of the zeros in $S_i$:
+# that is lucky on one tends to be lucky on the other. This is the *within-study* correlation $r_i$.
+# Unlike $\rho$, it is not estimated by the model. It has to be supplied with the standard errors,
+# and is seldom published.
 #
-# $$S_i = \begin{pmatrix} s_{i1}^2 & r_i s_{i1} s_{i2} \\ r_i s_{i1} s_{i2} & s_{i2}^2
-#   \end{pmatrix}.$$
-#
-# Unlike $\rho$, it is not estimated by the model. It has to be supplied with the standard errors
-# $s$, and is seldom published. Five trials of surgery for gum disease do provide it. They measured
-# the depth of the pockets around the teeth and the level at which the gum is attached. Both are in
-# millimetres, and a positive difference favours surgery over non-surgical treatment.
+# Five trials of surgery for gum disease do provide it. They measured the depth of the pockets
+# around the teeth and the level at which the gum is attached. Both are in millimetres, and a
+# positive difference favours surgery. We fit the trials with their own $r_i$, and then with three
+# guesses in their place.
 
 # %% tags=["lesson"]
 gums = metalib.load("periodontal")
-estimates = gums[["depth_estimate", "attachment_estimate"]].to_numpy()
-errors = gums[["depth_se", "attachment_se", "corr_depth_attachment"]].to_numpy()
+print("Reported r:", gums.corr_depth_attachment.round(2).tolist())
 
-headings = ["Depth", "Attachment", "SE of depth", "SE of attachment", "r"]
-pd.DataFrame(np.hstack([estimates, errors]), gums.study, headings).round(2)
-
-# %% [markdown]
-# Our own REML functions need no change. We fit the trials with their correlations, and then with
-# three guesses in their place.
-
-
-# %% tags=["lesson"]
-def fit_gums(within):
-    spreads = maximise_reml(estimates, within)
-    mu, _ = pool(estimates, within, cov_matrix(*spreads))
-    return {"Depth": mu[0], "Attachment": mu[1], "ρ": spreads[2]}
-
-
-results = {"r as reported": fit_gums(np.array([cov_matrix(*row) for row in errors]))}
+tables = {"r as reported": gums}
 for r in (0, 0.4, 0.8):
-    guessed = np.array([cov_matrix(se1, se2, r) for se1, se2, _ in errors])
-    results[f"r guessed as {r}"] = fit_gums(guessed)
-results = pd.DataFrame(results).T
+    tables[f"r guessed as {r}"] = gums.assign(corr_depth_attachment=r)
 
-assert np.allclose(results.iloc[0, :2], metalib.fit_outcomes(gums).means, atol=0.001)
-results.round(3)
+terms = ["mean[depth]", "mean[attachment]", "rho[depth,attachment]"]
+guesses = pd.DataFrame(
+    {name: metalib.fit_outcomes(table).tidy().estimate[terms] for name, table in tables.items()}
+).T.set_axis(["Depth", "Attachment", "ρ"], axis=1)
+guesses.round(3)
 
 # %% [markdown]
-# Surgery does better on depth and worse on attachment, whatever we guess. But $\rho$ moves a long
-# way. The estimates have only so much covariance, and what is not put down to the errors is put
-# down to the true values. When $r$ is unknown, try a range, and report whether the conclusion holds
-# throughout.
+# The pooled differences barely move: surgery does better on depth and worse on attachment,
+# whatever we guess. But $\rho$ moves a long way. The estimates have only so much covariance, and
+# what is not put down to the errors is put down to the true values. When $r_i$ is unknown, try a
+# range, and report whether the conclusion holds throughout.
+
+# %% jupyter={"source_hidden": true}
+moved = guesses.max() - guesses.min()
+conclude.check(moved[["Depth", "Attachment"]] < 0.03, "The pooled differences barely move.")
+conclude.check(
+    (guesses.Depth > 0) & (guesses.Attachment < 0),
+    "Surgery does better on depth and worse on attachment, whatever we guess.",
+)
+conclude.check(moved["ρ"] > 0.3, "But ρ moves a long way.")
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: the two correlations together
 #
-# A scatter plot of the studies' estimates shows neither $\rho$ nor $r$, but a blend of them. Write
-# a function that gives the correlation of the *estimates*, when the true values have `tau1`, `tau2`
-# and `rho`, and every study has `se1`, `se2` and `r`.
+# A scatter plot of the studies' estimates shows neither $\rho$ nor $r$, but a blend of them.
+# Complete the function, so that it gives the correlation of the *estimates*. The true values have
+# the standard deviations `tau1` and `tau2` and the correlation `rho`. Every study's errors have
+# `se1`, `se2` and `r`.
 #
-# *Hint:* the estimates' covariance matrix is $S + \Sigma$. Covariances add; correlations do not.
+# *Hint:* variances add, and so do covariances. Replace each `...` by copying the line above it.
 
 
 # %% tags=["exercise"]
 def observed_correlation(tau1, tau2, rho, se1, se2, r):
-    return None
+    between = rho * tau1 * tau2  # the covariance of the true values
+    within = ...  # the covariance of the errors
+    variance1 = tau1**2 + se1**2
+    variance2 = ...
+    return (between + within) / np.sqrt(variance1 * variance2)
+
+
+answer = observed_correlation
 
 
 # %% tags=["solution"]
 def observed_correlation(tau1, tau2, rho, se1, se2, r):
-    shared = rho * tau1 * tau2 + r * se1 * se2
-    return shared / np.sqrt((tau1**2 + se1**2) * (tau2**2 + se2**2))
+    between = rho * tau1 * tau2
+    within = r * se1 * se2
+    variance1 = tau1**2 + se1**2
+    variance2 = tau2**2 + se2**2
+    return (between + within) / np.sqrt(variance1 * variance2)
 
+
+answer = observed_correlation
 
 # %% tags=["exercise"]
-check_answer("observed-correlation", observed_correlation)
+check_answer("observed-correlation", answer)
 
 # %% [markdown] tags=["solution"]
 # Try `observed_correlation(1, 1, -1, 1, 1, 0)`: independent noise makes a perfect trade-off look
@@ -661,10 +757,28 @@ check_answer("observed-correlation", observed_correlation)
 # where the true values have none.
 
 # %% [markdown]
+# ## Recap
+#
+# - A joint analysis adds one number to two separate ones: the correlation $\rho$ between the
+#   studies' true values. A trade-off makes it negative.
+# - The spread of the true values is the scatter of the estimates, less the noise. When nothing is
+#   left in some direction, $\hat\rho$ is ±1. That is the two-dimensional form of $\hat\tau^2 = 0$.
+# - Such a fit has not failed. Report the profile interval of $\rho$, say that the estimate is on
+#   the boundary, and give the pooled values with small-sample intervals.
+# - For counts, use the binomial model. It needs no added half.
+# - Two outcomes in the same patients also have a within-study correlation $r_i$, which you must
+#   supply.
+
+# %% tags=["exercise", "questions"] jupyter={"source_hidden": true}
+ask(paper.exercises.QUESTIONS)
+
+# %% [markdown]
 # ## Part two: checking the paper
 #
 # The lesson ends here, and you can stop. The rest repeats the paper's other analyses and its
-# simulations, and sets every number that it prints beside ours.
+# simulations, and sets the results in its tables and text beside ours. Its two supplementary files
+# are not compared. The paper writes $\beta$ for our $\mu$, $\Omega$ for $T$, $\delta_i$ for $S_i$,
+# $\rho_B$ for $\rho$, $\rho_{Wi}$ for $r_i$, and $n$ for the number of studies $k$.
 
 # %%
 if data is None:
@@ -675,10 +789,12 @@ if data is None:
 
 # %% jupyter={"source_hidden": true}
 if data is None:
+    specificities = [fit["logit_specificity"].estimate for fit in list(fits.values())[:4]]
+    highest = conclude(np.argmax(specificities) == 3, ", higher than in any of the other three")
     page.say(f"""
         The first three rows of @tab:models are in the paper's Table 3. The last is the fit that
         its authors could not get. Its mean logit specificity is
-        {with_se(*best["logit_specificity"][:2], 3)}, higher than in any of the other three.
+        {with_se(*best["logit_specificity"][:2], 3)}{highest}.
 
         The paper's separate binomial row has a smaller $\\tau^2$ for specificity than ours. A
         single quadrature node, the Laplace approximation, gives
@@ -700,11 +816,14 @@ if not np.isnan(best["rho"].estimate):
 
 # %% jupyter={"source_hidden": true}
 if data is None:
+    unconstrained = free["rho[sensitivity,specificity]"].estimate
+    held_back = conclude(
+        unconstrained < -1,
+        "No correlation can have that value, but it shows what the constraint is holding back.",
+    )
     page.say(f"""
-        The normal curve in @fig:profile is the paper's Figure 1, and it is still rising when it
-        reaches −1. If we let $\\Sigma$ be any symmetric matrix, valid or not, the peak moves to
-        $\\rho$ = {number(free["rho[sensitivity,specificity]"].estimate)}. That is no correlation
-        at all, but it shows what the constraint is holding back.
+        The normal curve in @fig:profile is the paper's Figure 1. If we let $T$ be any symmetric
+        matrix, valid or not, its peak moves to $\\rho$ = {number(unconstrained)}. {held_back}
     """)
 
 # %% [markdown]
@@ -715,59 +834,145 @@ if data is None:
 # effects come from the same patients, so there is a within-study correlation.
 
 # %%
-if cd4:
-    sources["CD4 trials"] = Path(cd4).expanduser()
-    trials = paper.claims.read_cd4(sources["CD4 trials"])
-else:
-    trials = paper.scenarios.synthetic_cd4(seed)
-mark = "" if cd4 else "Synthetic "
+sources["CD4 trials"] = Path(cd4).expanduser() if cd4 else DATA / "cd4.csv"
+trials = paper.claims.read_cd4(sources["CD4 trials"])
+apart = fit_separately(trials, level=level)
 joint = metalib.fit_outcomes(trials, level=level)
-separate = fit_separately(trials, level=level)
-fits |= {f"{mark}CD4, separate": separate, f"{mark}CD4, joint": joint}
+surrogate = metalib.fit_outcomes(trials, level=level, interval="small_sample")
+assumed = paper.claims.cd4_across_correlations(trials, level)
+fits |= {"CD4, separate": apart, "CD4, joint": joint}
 
 # %% jupyter={"source_hidden": true}
-if not cd4:
-    page.say("""
-        > **The trials in this section are synthetic.** The real table cannot be shipped, so these
-        > are drawn from the paper's estimates, and reproduce nothing. The real one is `Daniels` in
-        > the R package metamisc. Save it with the columns `study, aids_estimate, aids_se,
-        > cd4_estimate, cd4_se`, and build with `-p cd4 FILE`. Trial 116b's log hazard ratio must be
-        > −0.18; some versions of the package give it the opposite sign.
-    """)
 names = {"aids": "Log hazard ratio of AIDS or death", "cd4": "Difference in CD4 change"}
-page.notes(paper.tables.notes_of(joint, {"Separate": separate}, limits=bool(cd4)))
+joint_fits = {f"Joint, r = {number(r)}": fit for r, fit in assumed.items()} or {"Joint": joint}
+if assumed:
+    page.say(f"""
+        The table of the {len(trials)} trials does not give those correlations. The paper says only
+        that they run from {number(min(assumed))} to {number(max(assumed))}, with a mean of
+        {number(paper.claims.CD4_CORRELATIONS["mean"])}. So @tab:cd4 gives every trial each of those
+        values in turn, and 0. None of these is exactly the paper's joint fit.
+    """)
+if cd4:
+    page.notes(paper.tables.notes_of(surrogate, {"Separate": apart}))
 page.table(
-    paper.tables.models_table({"Separate": separate, "Joint": joint}, names),
+    paper.tables.models_table({"Separate": apart} | joint_fits, names),
     "cd4",
-    f"{mark}CD4 trials: separate and joint fits, by restricted maximum likelihood.",
+    "CD4 trials: separate and joint fits, by restricted maximum likelihood.",
 )
+of_joint = pd.DataFrame([fit.tidy().estimate for fit in joint_fits.values()])
+inflation = of_joint["tau2[aids]"] / apart["tau2[aids]"].estimate
+inflates = conclude(
+    (of_joint["rho[aids,cd4]"] == -1) & (inflation > 1),
+    "**The joint fit puts $\\rho$ at −1 and inflates the variance,** as the paper found.",
+)
+page.say(f"""
+    {inflates} Its $\\tau^2$ for AIDS or death is {paper.tables.span(inflation, 1)} times the
+    separate one. Its pooled log hazard ratio is {paper.tables.span(of_joint["mean[aids]"], 3)},
+    against {number(apart["mean[aids]"].estimate, 3)} from that outcome alone.
+""")
 
 # %% jupyter={"source_hidden": true}
+with_zero = " Unknown within-study correlations are taken as 0." if assumed else ""
 page.figure(
-    paper.figures.surrogate(joint, "aids", "cd4", names),
+    paper.figures.surrogate(surrogate, "aids", "cd4", names),
     "surrogate",
-    f"""{mark}CD4 trials with their {confidence} intervals, and the true effect on AIDS or death
-    predicted from the true effect on the CD4 count.""",
-    alt="Trials with a larger rise in the CD4 count have a lower hazard of AIDS or death.",
+    f"""CD4 trials with their {confidence} intervals, and the true effect on AIDS or death predicted
+    from the true effect on the CD4 count.{with_zero}""",
+    alt="Each trial's effect on AIDS or death against its effect on the CD4 count, with a line.",
 )
 gain, gain_se = 30, 8
-predicted = joint.predict_outcome("aids", {"cd4": gain}, se={"cd4": gain_se})
+predicted = surrogate.predict_outcome("aids", {"cd4": gain}, se={"cd4": gain_se})
+undecided = conclude(
+    predicted.lower < 0 < predicted.upper, "That leaves open whether its drug helps at all."
+)
 page.say(f"""
-    Suppose that a new trial finds a CD4 difference of {gain} (SE {gain_se}). On these
-    {mark.lower()}trials, its predicted log hazard ratio is {with_interval(predicted)}. Take care
+    Suppose that a new trial finds a CD4 difference of {gain} (SE {gain_se}). Its predicted log
+    hazard ratio is {with_interval(predicted)}, with a small-sample interval. {undecided} Take care
     when $\\rho$ is estimated at ±1. The fit then treats the marker as a perfect surrogate, and the
-    band in @fig:surrogate allows for uncertainty in the line but for no scatter about it. The
-    profile interval of $\\rho$ is {limits(joint["rho[aids,cd4]"])}.
+    band in @fig:surrogate rests on the uncertainty of the fit, with no estimated scatter about the
+    line. The profile interval of $\\rho$ is {limits(joint["rho[aids,cd4]"])}.
 
-    @fig:assumed shows what a guess at the within-study correlation does to the pooled values.
+    @fig:assumed shows what a much wider range of within-study correlations does to the pooled
+    values.
 """)
 page.figure(
-    plots.correlation_sensitivity(joint, names),
+    plots.correlation_sensitivity(surrogate, names),
     "assumed",
-    f"""{mark}CD4 trials: pooled values and {confidence} intervals when one within-study
+    f"""CD4 trials: pooled values and {confidence} small-sample intervals when one within-study
     correlation is assumed.""",
     alt="Two curves, each with a band, of a pooled value against the assumed correlation.",
 )
+
+# %% [markdown]
+# ## Bivariate meta-regression
+#
+# The paper's discussion extends the model with study-level covariates. A covariate $x_i$ gets a
+# slope for each outcome, and $T$ becomes the spread that it leaves unexplained. Study $i$ then has
+# the mean $X_i b$, where $b$ holds both intercepts and both slopes:
+#
+# $$X_i = \begin{pmatrix} 1 & x_i & 0 & 0 \\ 0 & 0 & 1 & x_i \end{pmatrix}, \qquad
+#   \hat b = \Big(\sum X_i^\top W_i X_i\Big)^{-1} \sum X_i^\top W_i\, y_i.$$
+#
+# The weights are still $W_i = (S_i + T)^{-1}$, and $S_i$ now has $r_i s_{i1} s_{i2}$ off its
+# diagonal. In the restricted likelihood, $\sum X_i^\top W_i X_i$ takes the place of $\sum W_i$. We
+# ask whether the benefit of gum surgery changed with the year of publication.
+
+# %% tags=["lesson"]
+dated = gums.assign(since_1983=gums.year - 1983)
+effects = dated[["depth_estimate", "attachment_estimate"]].to_numpy()[..., None]
+errors = dated[["depth_se", "attachment_se", "corr_depth_attachment"]].to_numpy()
+within = np.array([cov_matrix(*row) for row in errors])
+X = np.array([[[1, x, 0, 0], [0, 0, 1, x]] for x in dated.since_1983])
+Xt = X.transpose(0, 2, 1)
+
+
+def regress(tau_1, tau_2, rho):
+    W = np.linalg.inv(within + cov_matrix(tau_1, tau_2, rho))
+    information = (Xt @ W @ X).sum(axis=0)
+    b = np.linalg.solve(information, (Xt @ W @ effects).sum(axis=0))
+    e = effects - X @ b
+    score = np.log(np.linalg.det(W)).sum() - (e * (W @ e)).sum()
+    score -= np.log(np.linalg.det(information))
+    return score / 2, b.ravel(), np.sqrt(np.diag(np.linalg.inv(information)))
+
+
+allowed = [(0, None), (0, None), (-1, 1)]
+spread = optimize.minimize(lambda p: -regress(*p)[0], [0.1, 0.1, 0], bounds=allowed).x
+_, b, se = regress(*spread)
+
+by_year = partial(metalib.fit_outcomes, formula="since_1983", level=level, interval="small_sample")
+regression = by_year(dated)
+coefficients = regression.tidy().filter(like="coefficient", axis=0)
+assert np.allclose(b, coefficients.estimate, atol=1e-4)
+assert np.allclose(se, coefficients.se, atol=1e-4)
+print(f"Slopes in mm a year: depth {b[1]:.4f}, attachment {b[3]:.4f}")
+
+# %% jupyter={"source_hidden": true}
+fits["Gum surgery, by year"] = regression
+slopes = {}
+for outcome in regression.outcomes:
+    alone = by_year(dated[["study", f"{outcome}_estimate", f"{outcome}_se", "since_1983"]])
+    for label, fit in {"Joint": regression, "Separate": alone}.items():
+        slopes[outcome.capitalize(), label] = fit[f"coefficient[{outcome},since_1983]"]
+page.table(
+    paper.tables.slopes_table(slopes, level),
+    "slopes",
+    "Gum surgery: the change in each difference, in mm, for each year of publication.",
+    note="The intervals are small-sample intervals.",
+)
+slope_errors = pd.Series({key: slope.se for key, slope in slopes.items()}).unstack()
+se_ratio = slope_errors.Joint / slope_errors.Separate
+trend = regression.covariate_tests().p_small_sample["since_1983"]
+no_trend = conclude(
+    trend > 0.05, "There is no evidence of a trend, though five trials could miss a large one."
+)
+no_gain = conclude(se_ratio > 0.97, "Here the joint fit gains nothing.")
+page.say(f"""
+    The small-sample test of both slopes together gives p = {number(trend)}. {no_trend} The paper
+    cites these trials' authors for the view that a joint regression is more efficient than two
+    separate ones. {no_gain} Its standard errors are {paper.tables.span(se_ratio, 2)} times theirs
+    (@tab:slopes). For sensitivity and specificity, `metalib.fit_accuracy` takes the same `formula`.
+""")
 
 # %% [markdown]
 # ## Does the boundary do harm? A simulation
@@ -805,30 +1010,81 @@ page.figure(
     f"""Joint against separate fits, in {replications:,} synthetic data sets per point. A ratio of
     mean squared errors (MSE) below 1 favours the joint fit. A star marks the scenarios in which
     half of the studies lack the second outcome.""",
-    alt="Boundary estimates are common with few studies, and come with larger variances. The joint "
-    "fit's error is about the same with complete data, and smaller with missing outcomes.",
+    alt="For each scenario, with few studies and with fifty: the share of boundary estimates, the "
+    "joint fit's excess variance, and its ratio of mean squared errors.",
 )
 boundary = measured("joint", "rho", "boundary").set_index(["name", "studies"]).value
-bias = max(measured("joint", term, "bias").value.abs().max() for term in ("mean_1", "mean_2"))
+biases = paper.tables.of_both_means(simulation, "joint", "bias")
+is_unbiased = biases.value.abs() <= 4.5 * biases.sd / np.sqrt(biases.sets)
+sparse = simulation[simulation.studies < simulation.studies.max()]
+excess = paper.tables.by_boundary(sparse, "joint", "tau2", "bias")
+excess -= paper.tables.by_boundary(sparse, "separate", "tau2", "bias")
+common = conclude(boundary["(i)", 5] > 1 / 3, "**The boundary is common.**")
+inflated = conclude(
+    excess.boundary > max(excess.inside, 0),
+    """**It inflates the variances.** Unable to push $\\rho$ further, the fit enlarges $\\tau_1$ and
+    $\\tau_2$ instead.""",
+)
+unbiased = conclude(is_unbiased, "**The means show no bias** beyond Monte Carlo error.")
+page.say(f"""
+    {common} In scenario (i) the true correlation is 0, and with five studies it is estimated at ±1
+    in {percent(boundary["(i)", 5], 0)} of fits; with fifty, in {percent(boundary["(i)", 50])}.
+    Where noise swamps the real differences, as in (v), fifty studies leave
+    {percent(boundary["(v)", 50], 0)} there (@fig:simulation).
+
+    {inflated} With five or ten studies, the joint $\\tau^2$ less the separate one averages
+    {number(excess.boundary, 3)} in the fits on the boundary, and {number(excess.inside, 3)} in the
+    others. A variance of 0 counts as the boundary here.
+
+    {unbiased} Across all scenarios the largest bias of a joint mean is
+    {number(biases.value.abs().max(), 3)}.
+""")
+
+# %% jupyter={"source_hidden": true}
+coverage = {
+    method: paper.tables.of_both_means(simulation, method, "coverage")
+    for method in ("joint", "separate")
+}
+worst = coverage["joint"].loc[coverage["joint"].value.idxmin()]
+covered = paper.tables.by_boundary(sparse, "joint", "mean", "coverage")
+is_short = worst.value + 2 * worst.mcse < level
+too_narrow = conclude(
+    [is_short, covered.boundary < min(covered.inside, level)],
+    "**But the intervals can be too narrow, above all on the boundary.**",
+)
+no_remedy = conclude(
+    coverage["separate"].value.min() < level - 0.03, "Separate analyses are no remedy."
+)
+page.say(f"""
+    {too_narrow} The joint fit's {confidence} intervals, formed from $t$ as in the paper, hold the
+    truth as seldom as {percent(worst.value)} of the time, in scenario {worst["name"]} with
+    {worst.studies} studies (@tab:means). With five or ten studies they hold it in
+    {percent(covered.boundary)} of the fits on the boundary, and in {percent(covered.inside)} of the
+    others. {no_remedy} The lowest coverage of the separate fits is
+    {percent(coverage["separate"].value.min())}.
+""")
+
 lacking = measured("joint", "rho", "boundary").missing
 mse_ratio = paper.tables.ratio(simulation, "mean_2", "mse")
+complete, incomplete = mse_ratio[~lacking].median(), mse_ratio[lacking].median()
+either_ratio = pd.concat([paper.tables.ratio(simulation, "mean_1", "mse"), mse_ratio])
+in_scenario_v = mse_ratio[measured("joint", "rho", "boundary").name == "(v)"]
+gains = conclude(
+    incomplete < complete < 1,
+    """**The joint fit usually gains a little, and more when outcomes are missing.** The first
+    outcome then tells the model about the studies that lack the second.""",
+)
+through_errors = conclude(
+    in_scenario_v < complete,
+    """Scenario (v) gains more than most with complete data. The correlated errors dominate there,
+    so a precise result on one outcome reveals the error in the other.""",
+)
+can_lose = conclude(either_ratio.max() > 1, "The joint fit can also lose.")
 page.say(f"""
-    **The boundary is common.** In scenario (i) the true correlation is 0, and with five studies it
-    is still estimated at ±1 in {percent(boundary["(i)", 5], 0)} of fits; with fifty, in
-    {percent(boundary["(i)", 50])}. Where noise swamps the real differences, as in (v), even
-    fifty studies leave {percent(boundary["(v)", 50], 0)} there (@fig:simulation).
-
-    **It inflates the variances, but does not bias the means.** Unable to push $\\rho$ further, the
-    fit enlarges $\\tau_1$ and $\\tau_2$ instead. Across all scenarios the largest bias of a joint
-    mean is {number(bias, 3)}.
-
-    **The joint fit gains a little, and more when outcomes are missing.** With complete data, its
-    MSE for the second mean is typically {number(mse_ratio[~lacking].median())} times the separate
-    fit's. With half of that outcome missing it is typically {number(mse_ratio[lacking].median())}
-    times, because the first outcome tells the model about the studies that lack the second.
-    Scenario (v) gains even with complete data: the correlated errors dominate there, so a precise
-    result on one outcome reveals the error in the other. @tab:interior repeats the comparison
-    without the boundary fits.
+    {gains} With complete data, the joint MSE for the second mean is typically {number(complete)}
+    times the separate one. With half of that outcome missing it is typically {number(incomplete)}
+    times. {through_errors} {can_lose} For either mean, the least favourable ratio is
+    {number(either_ratio.max())}. @tab:interior repeats the comparison without the boundary fits.
 """)
 
 # %% jupyter={"source_hidden": true}
@@ -843,8 +1099,9 @@ page.table(
     "means",
     "The pooled means in synthetic data: the paper's Table 4, for every scenario.",
     note=f"""{about_means} Its Monte Carlo standard error is at most {number(coverage_error, 1)}.
-    Scenario (viii′) has $\\tau^2$ = 0.25 and within-study variances a hundred times smaller than
-    (viii); it is what the paper's figures for (viii) appear to come from.""",
+    Scenario (viii′) has $\\tau^2$ = 0.25 and negligible within-study variances, which is what the
+    paper's figures for (viii) appear to come from. They do not say how small those were; we divide
+    ours by {1 / paper.scenarios.VIII_AS_PRINTED[0].variance_scale:.0f}.""",
     folded=True,
 )
 page.table(
@@ -860,6 +1117,58 @@ page.table(
     folded=True,
 )
 
+# %%
+if as_in_paper:
+    floored = run(paper.scenarios.FLOORED_SCENARIOS)
+    figures = paper.claims.with_and_without_floor(simulation, floored)
+
+# %% jupyter={"source_hidden": true}
+if as_in_paper:
+    averages = figures.groupby("figure", sort=False).mean()
+    gaps = averages[["ours", "floored"]].sub(averages.printed, axis=0).abs()
+    coverages = figures.loc["coverage"]
+    in_range = pd.concat(coverage.values()).value.between(0.93, 0.98).mean()
+    falls_short = conclude(
+        averages.ours["coverage"] < averages.printed["coverage"] - 2,
+        "Our intervals cover less often than the paper's.",
+    )
+    is_the_cause = conclude(
+        (gaps.floored < gaps.ours)[["coverage", "se_of_many"]],
+        """**Studies with almost no variance account for the shortfall.** When $\\hat\\tau^2$ is
+        near 0, one such study takes nearly all the weight, and the interval collapses around
+        it.""",
+    )
+    not_the_design = conclude(
+        (gaps.floored > gaps.ours)[["se_of_few", "zeros"]],
+        """But the floor takes us further from the paper's other figures for few studies, so it is
+        not the paper's design.""",
+    )
+    page.say(f"""
+        ### Why the coverage differs from the paper's
+
+        {falls_short} It puts coverage between 93% and 98% in most scenarios, and
+        {percent(in_range, 0)} of our figures lie there. For five or ten studies in scenarios (i),
+        (ii) and (ix) it prints {len(coverages)} coverages, of
+        {paper.tables.span(coverages.printed, 0)}%. Ours are
+        {paper.tables.span(coverages.ours, 0)}%,
+        and {(coverages.ours < coverages.printed).sum()} of them are below the printed one.
+
+        The within-study variances are squares of normal draws, so some are almost 0. The paper drew
+        them once, and does not print them. We tried a floor of
+        {paper.scenarios.FLOORED_SCENARIOS[0].floor:g} under ours, chosen to match its standard
+        errors with *fifty* studies. The same coverages are then
+        {paper.tables.span(coverages.floored, 0)}% (@tab:floor).
+
+        {is_the_cause} {not_the_design} The ledger therefore uses no floor. A figure that agrees
+        only once we allow for the unprinted draw is counted as too loose to tell.
+    """)
+    page.table(
+        paper.tables.floor_table(figures),
+        "floor",
+        """Averages of the paper's Table 4 over scenarios (i), (ii) and (ix), beside ours from
+        synthetic data with and without a floor under the within-study variances.""",
+    )
+
 # %% [markdown]
 # ## Counts: four models compared
 
@@ -873,18 +1182,28 @@ of_counts = of_accuracy.set_index(["studies", "method", "term", "statistic"]).va
 ours = round(replications * of_counts[small.studies, "binomial, joint", "fit", "converged"])
 inside = round(replications * of_counts[small.studies, "binomial, joint", "fit", "interior"])
 covers = of_counts[large.studies, :, "mean_1", "coverage"]
+biased = of_counts[large.studies, :, "mean_1", "bias"]
+on_boundary = conclude(
+    abs(inside / replications - 0.603) < 4 * np.sqrt(2 * 0.603 * 0.397 / 1000),
+    ", so the paper's failures were very likely the boundary fits",
+)
+matters_more = conclude(
+    abs(biased["normal, joint"] - biased["binomial, joint"])
+    > max(abs(biased[f"{m}, joint"] - biased[f"{m}, separate"]) for m in ("normal", "binomial")),
+    """In this setting, the choice between normal and binomial matters more than that between
+    separate and joint.""",
+)
 page.say(f"""
     The paper's last simulation draws counts: {small.size} people with the disease and {small.size}
     without in each study, both mean logits at {small.logit_mean}, both $\\tau^2$ at
     {small.tau2:g}, and $\\rho$ at {number(small.rho, 1)}. With {small.studies} studies, the paper's
     joint binomial model converged in 603 of 1,000 data sets. **Ours converges in {ours:,} of
-    {replications:,}.** In {inside:,} of them $\\rho$ lies strictly inside its range, so the paper's
-    failures were very likely the boundary fits.
+    {replications:,}.** In {inside:,} of them $\\rho$ lies strictly inside its range{on_boundary}.
 
-    The choice between normal and binomial matters more than that between separate and joint
-    (@tab:counts). With {large.studies} studies, the joint normal model's interval for the mean
+    {matters_more} With {large.studies} studies, the joint normal model's interval for the mean
     logit sensitivity holds the truth {percent(covers["normal, joint"], 0)} of the time, and the
-    joint binomial model's {percent(covers["binomial, joint"], 0)}.
+    joint binomial model's {percent(covers["binomial, joint"], 0)}. Separate binomial fits hold it
+    {percent(covers["binomial, separate"], 0)} of the time (@tab:counts).
 """)
 rows = four | {"binomial, joint, interior": "The same, ρ inside"}
 page.table(
@@ -894,13 +1213,18 @@ page.table(
     "paper's Table 5.",
     note=about_means,
 )
+spread_bias = of_counts[large.studies, :, "tau2_1", "bias"]
+adds_bias = conclude(
+    spread_bias["corrected binomial, joint"] < min(spread_bias["binomial, joint"], 0),
+    "We do not recommend it. It pulls $\\tau^2$ down, towards the paper's figures.",
+)
 rows |= {"corrected binomial, joint": "Binomial, joint, ½ added"}
 page.table(
     paper.tables.performance_table(of_accuracy, rows, paper.tables.SPREADS),
     "count-spreads",
     "The between-study variances and correlation in the same synthetic counts.",
-    note="""The last row of each group adds one half to the cells of studies with a zero before
-    fitting. We do not recommend it, but it accounts for the larger bias that the paper found.""",
+    note=f"""The last row of each group adds one half to the cells of studies with a zero before
+    fitting. {adds_bias}""",
 )
 
 # %% [markdown]
@@ -908,8 +1232,12 @@ page.table(
 
 # %%
 ledger = []
-if data is None and level == 0.95:
-    ledger = paper.claims.ledger(everything, of_accuracy, trials if cd4 else None)
+if as_in_paper:
+    ledger = paper.claims.ledger(everything, of_accuracy, trials)
+fits["Binomial, joint, small-sample"] = best
+if not cd4:
+    # The report does not use these, but programs that read its JSON may.
+    fits |= paper.scenarios.stand_in_fits(seed, level)
 
 # %% jupyter={"source_hidden": true}
 page.record(
@@ -925,11 +1253,11 @@ page.record(
 #
 # Binomial models are fitted by maximum likelihood with adaptive quadrature over both random
 # effects, and normal models by restricted maximum likelihood, each from several starting values.
-# Intervals are Wald intervals on the logit or log scale, except the profile interval of $\rho$.
-# The confidence region takes its radius from $\chi^2_2$. For $k$ studies, the prediction region
-# uses $F_{2,\,k-2}$ and prediction intervals use $t_{k-2}$. When $\rho$ is estimated at ±1, the
-# prediction region is narrower across the curve than the evidence warrants. HSROC parameters are
-# converted from the bivariate fit as Harbord and colleagues describe.
+# The intervals and regions for the test and for the CD4 trials are small-sample ones. Each is the
+# wider of the model's own and that from a jackknife over the studies, enlarged to allow for their
+# number. Rates are treated on the logit scale, and ratios on the log scale. The interval of $\rho$
+# is from its profile likelihood. HSROC parameters are converted from the bivariate fit as Harbord
+# and colleagues describe.
 #
 # - Harbord RM, Deeks JJ, Egger M, Whiting P, Sterne JAC. A unification of models for meta-analysis
 #   of diagnostic accuracy studies. *Biostatistics* 2007;8:239–51.
@@ -940,13 +1268,15 @@ page.say(f"""
       meta-analysis and the estimation of between-study correlation. *BMC Med Res Methodol*
       2007;7:3. The telomerase counts are from its Table 1, which credits Glas et al. (2003).
     - Daniels MJ, Hughes MD. Meta-analysis for the evaluation of potential surrogate markers.
-      *Stat Med* 1997;16:1965–82.
+      *Stat Med* 1997;16:1965–82. The CD4 estimates are as the R package metamisc 0.1.7 gives them.
+      Its later versions reverse the sign of trial 116b's log hazard ratio, and then do not give
+      Riley's results.
     - The trials of surgery for gum disease are those of Berkey et al. (1998), as the R package
       metadat gives them. They are not in Riley's paper.
 
     The paper drew one set of within-study variances for each size, and prints only its median. We
-    spread our data sets over {paper.scenarios.DRAWS} sets with that median, and the ledger allows
-    for the differences between them. The paper's joint binomial rows in Table 5 describe only the
+    spread our data sets over {paper.scenarios.DRAWS} sets with that median, and the ledger counts
+    apart what agrees only by the differences between them. The paper's joint binomial rows in Table 5 describe only the
     fits that converged, so we compare them with our fits that are off the boundary.
 """)
 
@@ -956,20 +1286,29 @@ page.say(f"""
     A *joint* meta-analysis pools two outcomes at once, such as a test's sensitivity and its
     specificity, and estimates how they are correlated across studies.
 
-    - **{subject}** has {pooled}, across {best.studies} studies.
+    - **{subject}** has {pooled}, across {best.studies} studies, with
+      small-sample intervals.
 """)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
+not_perfect = conclude(
+    boundary["(i)", 5] > 1 / 3, "**A correlation of ±1 is weak evidence of a perfect trade-off.**"
+)
+converges = conclude(ours >= 0.99 * replications, "**A fit to the counts need not fail at ±1.**")
+price = conclude(
+    [is_unbiased.all(), is_short],
+    "**The means stay unbiased, but their intervals can be too narrow.**",
+)
 page.say(f"""
-    - **A correlation of ±1 usually means too few studies,** not a perfect trade-off. With five
-      synthetic studies and no true correlation it appeared in {percent(boundary["(i)", 5], 0)} of
-      fits, and the pooled means stayed unbiased.
-    - **The joint model of the counts need not fail at ±1.** It converged in {ours:,} of
+    - {not_perfect} With five synthetic studies and no true correlation, the estimate was ±1 in
+      {percent(boundary["(i)", 5], 0)} of fits.
+    - {price} In the worst scenario, the paper's kind of {confidence} interval held the truth
+      {percent(worst.value)} of the time. Its design includes some extremely precise studies.
+    - {converges} The joint binomial model converged in {ours:,} of
       {replications:,} synthetic data sets, where the paper's did in 603 of 1,000.
-    - **Joint analysis typically cut the mean squared error** by
-      {percent(1 - mse_ratio[~lacking].median(), 0)} with complete data, and by
-      {percent(1 - mse_ratio[lacking].median(), 0)} when half of an outcome was missing.
+    - **The joint analysis's mean squared error** was typically {number(complete)} times that of
+      separate ones with complete data, and {number(incomplete)} times when half of an outcome was
+      missing. At worst it was {number(either_ratio.max())} times.
 """)
 if ledger:
-    stand_in = "" if cd4 else "The CD4 table is not available, so its section is synthetic."
-    page.say(f"{paper.tables.differences_sentence(ledger)} {stand_in}")
+    page.say(paper.tables.differences_sentence(ledger))

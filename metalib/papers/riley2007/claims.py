@@ -1,6 +1,7 @@
 """Riley et al. 2007: what we compute for each number that it prints."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from scipy import special
 
 from metalib.errors import FitError, InputError
 from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
-from metalib.models.outcomes.model import fit_outcomes, fit_separately
+from metalib.models.outcomes.model import OutcomesResult, fit_outcomes, fit_separately
 from metalib.models.shared.joint_result import JointResult
 from metalib.papers.ledger import (
     PAPER_REPLICATIONS,
@@ -26,10 +27,13 @@ from metalib.papers.ledger import (
     Simulated,
     SimulatedShare,
     compare,
+    printed_numbers,
 )
 from metalib.simulation.bivariate import DRAWS
 from metalib.tables import load, read
 
+# What the paper says of the CD4 trials' within-study correlations, which their table lacks.
+CD4_CORRELATIONS = {"lowest": -0.22, "mean": -0.08, "highest": 0.17}
 _ESTIMATES = [f"{name}, outcome {j}" for j in (1, 2) for name in ("mean", "SE of mean", "τ²")]
 # A printed column → our term and statistic, and for a share what it is out of.
 _COLUMNS: dict[str, tuple[str, str, str | None]] = {
@@ -56,12 +60,12 @@ _COLUMNS: dict[str, tuple[str, str, str | None]] = {
 
 def ledger(outcomes: pd.DataFrame, accuracy: pd.DataFrame, cd4: pd.DataFrame | None) -> list[Entry]:
     """Every printed number, against the two simulations, the telomerase data and, if given, CD4."""
-    claims = _telomerase() | _cd4(cd4) | table_4(outcomes) | table_5(accuracy)
+    claims = _telomerase() | _cd4(cd4) | _design() | table_4(outcomes) | table_5(accuracy)
     return compare("riley2007", claims)
 
 
 def read_cd4(path: Path) -> pd.DataFrame:
-    """The real CD4 table, with its two outcomes in the paper's order."""
+    """A table of the CD4 trials, with its two outcomes in the paper's order."""
     table = read(path, "outcomes")
     table = table.rename(columns=str.lower).rename(columns={"corr_cd4_aids": "corr_aids_cd4"})
     needed = ["study", "aids_estimate", "aids_se", "cd4_estimate", "cd4_se"]
@@ -73,11 +77,27 @@ def read_cd4(path: Path) -> pd.DataFrame:
     return table.filter([*needed, "corr_aids_cd4"])
 
 
+def cd4_across_correlations(
+    table: pd.DataFrame, level: float = 0.95
+) -> dict[float, OutcomesResult]:
+    """Joint fits across the paper's range of within-study correlations; none if all are known."""
+    if _has_correlations(table):
+        return {}
+    return {
+        r: fit_outcomes(table, correlation=r, level=level, rho_interval="wald")
+        for r in sorted([0, *CD4_CORRELATIONS.values()])
+    }
+
+
+def _has_correlations(table: pd.DataFrame) -> bool:
+    return "corr_aids_cd4" in table and bool(table.corr_aids_cd4.notna().all())
+
+
 def _estimates(fit: JointResult) -> dict[str, float]:
     values = np.column_stack(
         [fit.means, np.sqrt(np.diag(fit.mean_covariance)), np.diag(fit.between)]
     )
-    rho = next(found.estimate for term, found in fit.estimates.items() if term.startswith("rho"))
+    rho = next(value.estimate for term, value in fit.estimates.items() if term.startswith("rho"))
     return dict(zip(_ESTIMATES, values.ravel(), strict=True)) | {"ρ": rho}
 
 
@@ -98,15 +118,15 @@ def _telomerase() -> dict[Key, Computed | NoData]:
     }
     laplace = _estimates(fit(joint=False, nodes=1))
     claims: dict[Key, Computed | NoData] = {}
-    for name, found in fits.items():
-        for column, value in _estimates(found).items():
+    for name, fitted in fits.items():
+        for column, value in _estimates(fitted).items():
             claim = Computed(value)
             if name == "binomial, separate" and column in _MOVED_BY_LAPLACE:
                 claim = claim.or_else((Computed(laplace[column]), _LAPLACE.format(laplace[column])))
             claims["Table 3", f"telomerase, {name}", column] = claim
-        claims["Text", f"telomerase, {name}", "ρ"] = Computed(found["rho"].estimate)
+        claims["Text", f"telomerase, {name}", "ρ"] = Computed(fitted["rho"].estimate)
         for measure in MEASURES:
-            percent = Computed(100 * found[measure].estimate)
+            percent = Computed(100 * fitted[measure].estimate)
             claims["Text", f"telomerase, {name}", f"{measure} %"] = percent
     return claims | _table_1(fits["normal, joint"])
 
@@ -136,12 +156,20 @@ def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
         ("Text", "CD4", f"{s} within-study correlation") for s in ("mean", "lowest", "highest")
     ]
     reason = (
-        "The CD4 table cannot be shipped; give it as the parameter cd4."
+        "The CD4 table was not given."
         if table is None
         else "It needs the within-study correlations, which the CD4 table does not have."
     )
     claims: dict[Key, Computed | NoData] = dict.fromkeys(keys, NoData(reason))
     if table is not None:
+        across = pd.DataFrame(map(_estimates, cd4_across_correlations(table).values()))
+        for column in across.columns.intersection(_ESTIMATES):
+            lowest, highest = (
+                f"{end:.4g}".replace("-", "−") for end in across[column].agg(["min", "max"])
+            )
+            claims["Table 3", "CD4, joint", column] = NoData(
+                f"{reason} Across the paper's range of them we get {lowest} to {highest}."
+            )
         # Copies of the table disagree about the sign of one trial's log hazard ratio.
         signs = np.where(table.study == "116b", -1, 1)
         flipped = _cd4_numbers(table.assign(aids_estimate=signs * table.aids_estimate))
@@ -152,13 +180,12 @@ def _cd4(table: pd.DataFrame | None) -> dict[Key, Computed | NoData]:
 
 
 def _cd4_numbers(table: pd.DataFrame) -> dict[Key, float]:
-    known = table.filter(regex="^corr_")
     fits = {"separate": fit_separately(table)}
     variance = (table.aids_se**2).mean()
     numbers = {("Text", "CD4", "mean within-study variance, outcome 1"): variance}
-    if known.size and known.notna().all(axis=None):
+    if _has_correlations(table):
         fits["joint"] = fit_outcomes(table, rho_interval="wald")
-        rho = known.iloc[:, 0]
+        rho = table.corr_aids_cd4
         for name, value in {"mean": rho.mean(), "lowest": rho.min(), "highest": rho.max()}.items():
             numbers["Text", "CD4", f"{name} within-study correlation"] = value
         try:
@@ -171,14 +198,24 @@ def _cd4_numbers(table: pd.DataFrame) -> dict[Key, float]:
     return numbers
 
 
+def _design() -> dict[Key, Computed]:
+    """The median and interquartile range of the 100 within-study variances that the paper drew."""
+    variances = np.random.default_rng(0).normal(0.25, math.sqrt(0.5), (1000, 100)) ** 2
+    lower, median, upper = np.quantile(variances, [0.25, 0.5, 0.75], axis=1)
+    return {
+        ("Text", "within-study variances, 50 studies", column): Simulated(draws.mean(), draws.std())
+        for column, draws in {"median": median, "interquartile range": upper - lower}.items()
+    }
+
+
 def _simulated(
-    found: pd.DataFrame, paper_sets: int = PAPER_REPLICATIONS
+    of_method: pd.DataFrame, paper_sets: int = PAPER_REPLICATIONS
 ) -> Iterator[tuple[str, Computed]]:
     """One method's statistics under the paper's column names.
 
     The paper's figure comes from one draw of the design, so its error includes `group_sd`.
     """
-    rows = {(row.term, row.statistic): row for row in found.itertuples()}
+    rows = {(row.term, row.statistic): row for row in of_method.itertuples()}
     for column, (term, statistic, out_of) in _COLUMNS.items():
         if (row := rows.get((term, statistic))) is None:
             continue
@@ -216,20 +253,53 @@ def table_4(simulation: pd.DataFrame) -> dict[Key, Computed]:
     """Our figures for the normal outcomes, under the paper's names."""
     claims = {
         (f"{name}, {studies} studies, {method}", column): claim
-        for (name, studies, method), found in simulation.groupby(["name", "studies", "method"])
-        for column, claim in _simulated(found)
+        for (name, studies, method), of_method in simulation.groupby(["name", "studies", "method"])
+        for column, claim in _simulated(of_method)
     }
     rho = claims["(ii), 5 studies, joint", "bias of ρ"]
     claims["(ii), 5 studies, joint", "mean ρ"] = replace(rho, value=rho.value + 0.8)
+    claims["(ii), 5 studies, joint", "downward bias of ρ, %"] = _scaled(rho, -100 / 0.8)
+    for j in (1, 2):
+        tau2 = claims["(ii), 5 studies, joint", f"bias of τ², outcome {j}"]
+        claims["(ii), 5 studies, joint", f"bias of τ² %, outcome {j}"] = _scaled(tau2, 100 / 0.25)
     other_settings = (
         "The paper's Table 2 gives scenario (viii) τ² = 1.5. The printed value is what τ² = 0.25 "
-        "gives with within-study variances a hundred times smaller: our scenario (viii′)."
+        "gives with negligible within-study variances: our scenario (viii′)."
     )
     for (row, column), claim in claims.items():
         if row.startswith("(viii)"):
             other = claims[row.replace("(viii)", "(viii′)"), column]
             claims[row, column] = claim.or_else((other, other_settings))
     return {(table, *key): claim for key, claim in claims.items() for table in ("Table 4", "Text")}
+
+
+def _scaled(claim: Computed, factor: float) -> Simulated:
+    assert isinstance(claim, Simulated)
+    error, design_error = abs(factor) * claim.error, abs(factor) * claim.design_error
+    return Simulated(factor * claim.value, error, design_error=design_error)
+
+
+# Groups of Table 4's figures, by patterns for their row and their column.
+_FIGURES = {
+    "se_of_many": (", 50 studies", "mean SE"),
+    "coverage": (", (5|10) studies", "coverage"),
+    "plus_one": (", 50 studies", "% with ρ = 1"),
+    "se_of_few": (", (5|10) studies", "mean SE"),
+    "zeros": (", (5|10) studies, separate", "zeros"),
+}
+
+
+def with_and_without_floor(simulation: pd.DataFrame, floored: pd.DataFrame) -> pd.DataFrame:
+    """Groups of printed figures beside ours, with a floor under the within-study variances too."""
+    ours = table_4(simulation[simulation.name.isin(floored.name)])
+    with_floor = table_4(floored)
+    rows = [
+        (figure, float(text), ours[key].value, with_floor[key].value)
+        for figure, (row, column) in _FIGURES.items()
+        for key, text in printed_numbers("riley2007").items()
+        if key[0] == "Table 4" and key in ours and re.search(row, key[1]) and column in key[2]
+    ]
+    return pd.DataFrame(rows, columns=["figure", "printed", "ours", "floored"]).set_index("figure")
 
 
 _CORRECTED = (
@@ -241,6 +311,7 @@ _BOUNDARY = (
     "Our fits converge on the boundary too. The printed count agrees with the number of our fits "
     "that have ρ strictly between −1 and 1."
 )
+_FAILED = "Our fits converge on the boundary too. The printed count agrees with the number there."
 
 
 def table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
@@ -258,6 +329,15 @@ def table_5(simulation: pd.DataFrame) -> dict[Key, Computed]:
             if (row, column) == ("binomial, joint", "converged"):
                 reasons = [(rows["binomial, separate, subset", column], _BOUNDARY)]
             claims["Table 5", f"{studies} studies, {row}", column] = claim.or_else(*reasons)
+        converged, inside = (
+            rows[row, "converged"] for row in ("binomial, joint", "binomial, separate, subset")
+        )
+        failed, on_boundary = (
+            replace(claim, value=PAPER_REPLICATIONS - claim.value) for claim in (converged, inside)
+        )
+        claims["Text", f"{studies} studies, binomial, joint", "failed fits"] = failed.or_else(
+            (on_boundary, _FAILED)
+        )
     return claims
 
 

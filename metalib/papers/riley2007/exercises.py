@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,62 @@ from metalib.plots.style import (
     styled,
     unit_circle,
 )
+from metalib.teaching import Question
 from metalib.teaching.keys import FunctionKey, Key, exercise
+
+# The explorer's stops on the page, closest together where the ellipse collapses.
+NOISES = [0.1, 0.3, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 1, 1.25, 1.5, 2]
+
+QUESTIONS = [
+    Question(
+        r"A joint fit of eight studies gives $\hat\rho = -1$. What does that show?",
+        right="In one direction, the studies scatter no more than noise alone would make them",
+        because=r"It is the two-dimensional form of $\hat\tau^2 = 0$.",
+        wrong={
+            "The fit has failed": "It is a proper maximum, on the edge of the range.",
+            "The trade-off is perfect": "A moderate correlation often gives this estimate too. "
+            "Look at the profile interval.",
+        },
+    ),
+    Question(
+        r"What should your report of that fit say about $\rho$?",
+        right="That it is on the boundary, with its profile interval",
+        because="The interval shows which correlations the studies allow.",
+        wrong={
+            "Its estimate and standard error": "On the boundary there is no standard error.",
+            "Only that it is −1": "Readers would take that for a perfect trade-off.",
+        },
+    ),
+    Question(
+        "Why is the within-study correlation of sensitivity and specificity 0?",
+        right="They are measured in different people",
+        because="Luck among the diseased says nothing about luck among the healthy.",
+        wrong={
+            "There is no trade-off between them": r"A trade-off is $\rho$, between studies.",
+            "It is unknown, so we assume 0": "That may be so for two outcomes in the same "
+            "patients. Here the design settles it.",
+        },
+    ),
+    Question(
+        "Where should you look for the true accuracy of the test in a new study?",
+        right="In the prediction region",
+        because="It includes the real differences between studies.",
+        wrong={
+            "In the confidence region": "That is for the typical study, and shrinks as studies "
+            "are added.",
+            "At the pooled point": "Studies differ, so a new one is unlikely to lie just there.",
+        },
+    ),
+    Question(
+        r"Two outcomes come from the same patients, and no trial reports $r_i$. What do you do?",
+        right="Try a range of values, and report whether the conclusion holds",
+        because=r"The guess can move $\rho$ a long way, and the pooled values too.",
+        wrong={
+            "Let the model estimate it": r"This model estimates $\rho$. You supply $r_i$.",
+            "Use the correlation of the trials' estimates": r"That is a blend of $r_i$ and $\rho$.",
+        },
+    ),
+]
 
 
 @exercise
@@ -63,10 +119,14 @@ def _less_noise() -> Key:
         ].estimate
 
     mistakes = {
-        "Nothing has changed. Fit the table with the smaller standard errors.": rho(1, 1),
-        "Four times the people halves a standard error; you quartered it.": rho(0.25, 0.25),
-        "Change the specificity's standard errors too.": rho(0.5, 1),
-        "Change the sensitivity's standard errors too.": rho(1, 0.5),
+        "That is ρ with the original standard errors, or larger ones. Make them smaller.": rho(
+            1, 1
+        ),
+        "That is ρ with the standard errors quartered. Four times the people halves them.": rho(
+            0.25, 0.25
+        ),
+        "That is ρ with only the sensitivity's standard errors halved. Halve both.": rho(0.5, 1),
+        "That is ρ with only the specificity's standard errors halved. Halve both.": rho(1, 0.5),
     }
     return Key(rho(0.5, 0.5), mistakes, "Scale both columns of standard errors, once only.", 0.005)
 
@@ -74,14 +134,14 @@ def _less_noise() -> Key:
 @exercise
 def _how_sure_is_rho() -> Key:
     fit = partial(metalib.fit_accuracy, metalib.load("telomerase"))
-    found = fit()["rho"]
+    rho = fit()["rho"]
     mistakes = {
-        "That is the estimate and the lower limit. Look at the other end.": found.lower,
+        "That is the estimate and the lower limit. Look at the other end.": rho.lower,
         "That is the normal model's limit. Use the default model.": fit(model="normal")[
             "rho"
         ].upper,
     }
-    return Key(found.upper, mistakes, "Take `.upper` of the term `rho`.", 0.005)
+    return Key(rho.upper, mistakes, "Take `.upper` of the term `rho`.", 0.005)
 
 
 @exercise
@@ -89,6 +149,11 @@ def _after_a_positive_scan() -> Key:
     fit, before = metalib.fit_accuracy(metalib.load("pet"), rho_interval="wald"), 0.2
     positive, negative = (fit[f"lr_{result}"].estimate for result in ("positive", "negative"))
     odds = before / (1 - before)
+
+    def after(table: str, model: Literal["binomial", "normal"]) -> float:
+        other = metalib.fit_accuracy(metalib.load(table), model=model, rho_interval="wald")
+        return odds / (odds + 1 / other["lr_positive"].estimate)
+
     mistakes = {
         "That is the sensitivity, which starts from having the disease.": fit[
             "sensitivity"
@@ -96,6 +161,10 @@ def _after_a_positive_scan() -> Key:
         "Those are odds. Turn them back into a probability.": odds * positive,
         "A likelihood ratio multiplies the odds, not the probability.": before * positive,
         "Turn the 20% into odds first.": before * positive / (1 + before * positive),
+        "That is the chance after a positive telomerase test. Fit the PET studies.": after(
+            "telomerase", "binomial"
+        ),
+        "That is what the normal model gives. Use the default model.": after("pet", "normal"),
         "That is after a negative scan.": odds * negative / (1 + odds * negative),
     }
     right = odds * positive / (1 + odds * positive)
@@ -121,7 +190,19 @@ def _observed_correlation() -> FunctionKey:
     def added_sds(tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float) -> float:
         return shared(tau1, tau2, rho, se1, se2, r) / ((tau1 + se1) * (tau2 + se2))
 
+    def errors_share(covariance: Callable[[float, float, float], float]) -> Callable[..., float]:
+        def mistaken(
+            tau1: float, tau2: float, rho: float, se1: float, se2: float, r: float
+        ) -> float:
+            total = rho * tau1 * tau2 + covariance(se1, se2, r)
+            return total / spread(tau1, tau2, rho, se1, se2, r)
+
+        return mistaken
+
     mistakes: dict[str, Callable[..., float]] = {
+        "That takes `r` for the errors' covariance. Multiply it by both standard errors.": (
+            errors_share(lambda se1, se2, r: r)
+        ),
         "The errors have a covariance too. Add it.": lambda *given: right(*given[:5], 0),
         "Correlations do not add. Turn each into a covariance first.": added_correlations,
         "That is the covariance. Divide it by the two standard deviations.": shared,
@@ -131,7 +212,9 @@ def _observed_correlation() -> FunctionKey:
         ),
     }
     inputs = [(1, 1, -1, 1, 1, 0), (1, 1, 0, 1, 1, 0.8), (0.4, 1.8, -0.7, 0.5, 0.9, 0.3)]
-    return FunctionKey(right, inputs, mistakes, "Write out the three entries of S + Σ first.")
+    return FunctionKey(
+        right, inputs, mistakes, "Each `...` follows the pattern of the line above it."
+    )
 
 
 @styled

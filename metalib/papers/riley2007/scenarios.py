@@ -1,12 +1,13 @@
 """The simulated scenarios and synthetic tables for Riley et al. 2007."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from metalib.engines.arrays import Array, correlations
+from metalib.models.outcomes.model import OutcomesResult, fit_outcomes, fit_separately
 from metalib.simulation.bivariate import DRAWS as DRAWS
 from metalib.simulation.bivariate import MEANS as MEANS
 from metalib.simulation.bivariate import AccuracyScenario, OutcomesScenario, covariance_matrix
@@ -42,10 +43,28 @@ FURTHER_SCENARIOS = (
     *(replace(s, rho_within_range=0.5) for s in _both_sizes("unequal", 0.25, 0.25, 0.4, 0.8)),
 )
 
-# What the figures that Table 4 prints for scenario (viii) appear to come from.
+# What the figures that Table 4 prints for scenario (viii) appear to come from. They need negligible
+# within-study variances, and do not fix the factor.
 VIII_AS_PRINTED = tuple(
     replace(s, variance_scale=0.01)
     for s in _both_sizes("(viii′)", 0.25, 0.25, 0, 0.8, missing=True)
+)
+
+
+@dataclass(frozen=True)
+class FlooredScenario(OutcomesScenario):
+    """A scenario in which no within-study variance is below `floor`. Their median is unchanged."""
+
+    # Chosen so that the mean standard errors with 50 studies come near the printed ones.
+    floor: float = 0.1
+
+    def _variances(self, generator: np.random.Generator) -> Array:
+        return np.maximum(super()._variances(generator), self.floor)
+
+
+# Those of Table 4 in which the within-study variances matter.
+FLOORED_SCENARIOS = tuple(
+    FlooredScenario(**asdict(s)) for s in PAPER_SCENARIOS if s.name in ("(i)", "(ii)", "(ix)")
 )
 
 ACCURACY_SCENARIOS = (AccuracyScenario(10), AccuracyScenario(50))
@@ -78,6 +97,15 @@ def synthetic_cd4(seed: int) -> pd.DataFrame:
     )
     table.attrs["source"] = "the synthetic CD4 trials"
     return table
+
+
+def stand_in_fits(seed: int, level: float) -> dict[str, OutcomesResult]:
+    """The fits to the synthetic CD4 trials, under their released keys in the report's JSON."""
+    trials = synthetic_cd4(seed)
+    return {
+        "Synthetic CD4, separate": fit_separately(trials, level=level),
+        "Synthetic CD4, joint": fit_outcomes(trials, level=level),
+    }
 
 
 def implied_correlations(studies: int, rho: float, sets: int, seed: int) -> Array:

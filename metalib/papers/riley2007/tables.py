@@ -10,11 +10,12 @@ from metalib.formatting import (
     limits,
     number,
     p_value,
+    percent,
     with_se,
 )
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.outcomes.model import OutcomesResult
-from metalib.models.shared.result import Result
+from metalib.models.shared.result import Estimate, Result
 from metalib.notes import without
 from metalib.papers.ledger import Entry, count, open_entries
 from metalib.simulation.runner import statistic
@@ -45,11 +46,11 @@ def performance_table(
     values = (
         simulation.assign(title=titles).set_index(["title", "method", "term", "statistic"]).value
     )
-    found = values.to_dict()
+    by_key = values.to_dict()
     rows = {
         (title, label): {
-            (heading, column): number(factor * found[key], decimals)
-            if (key := (title, method, term, name)) in found
+            (heading, column): number(factor * by_key[key], decimals)
+            if (key := (title, method, term, name)) in by_key
             else UNDEFINED
             for heading, (term, columns) in layout.items()
             for column, (name, factor, decimals) in columns.items()
@@ -103,6 +104,69 @@ def ratio(simulation: pd.DataFrame, term: str, name: str, suffix: str = "") -> p
     return joint.value / separate.value
 
 
+def of_both_means(simulation: pd.DataFrame, method: str, name: str) -> pd.DataFrame:
+    """One statistic, with a row for each scenario and each of the two means."""
+    return _of_both(simulation, method, "mean", name)
+
+
+def by_boundary(simulation: pd.DataFrame, method: str, term: str, name: str) -> pd.Series:
+    """A statistic over all scenarios and both outcomes, by where the joint fit ended.
+
+    `inside` is its mean over the data sets with −1 < ρ < 1, and `boundary` over the others.
+    """
+    every, inside = (_of_both(simulation, m, term, name) for m in (method, f"{method}, interior"))
+    total, total_inside = ((rows.value * rows.sets).sum() for rows in (every, inside))
+    sets, sets_inside = every.sets.sum(), inside.sets.sum()
+    totals = pd.Series({"boundary": total - total_inside, "inside": total_inside})
+    return totals / [sets - sets_inside, sets_inside]
+
+
+def _of_both(simulation: pd.DataFrame, method: str, term: str, name: str) -> pd.DataFrame:
+    outcomes = [statistic(simulation, method, f"{term}_{j}", name) for j in (1, 2)]
+    return pd.concat(outcomes, ignore_index=True)
+
+
+def span(values: pd.Series, decimals: int) -> str:
+    """The range of some values, or one number if they all print alike.
+
+    >>> span(pd.Series([2.26, 1.63]), 1), span(pd.Series([1.0, 1.01]), 1)
+    ('1.6 to 2.3', '1.0')
+    """
+    return " to ".join(dict.fromkeys(number(v, decimals) for v in (values.min(), values.max())))
+
+
+def floor_table(figures: pd.DataFrame) -> pd.DataFrame:
+    """The averages of `claims.with_and_without_floor`."""
+    labels = {
+        "se_of_many": ("50 studies", "Mean SE, which set the floor", 3),
+        "plus_one": ("50 studies", "Fits with ρ = 1 (%)", 1),
+        "coverage": ("5 or 10 studies", "Coverage (%)", 1),
+        "se_of_few": ("5 or 10 studies", "Mean SE", 3),
+        "zeros": ("5 or 10 studies", "Separate fits with τ² = 0, of 1,000", 0),
+    }
+    headings = {"printed": "Printed", "ours": "Ours", "floored": "Ours, with the floor"}
+    rows = {
+        (size, label): {
+            heading: number(figures.loc[figure, column].mean(), decimals)
+            for column, heading in headings.items()
+        }
+        for figure, (size, label, decimals) in labels.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def slopes_table(slopes: Mapping[tuple[str, str], Estimate], level: float) -> pd.DataFrame:
+    """Regression slopes, by outcome and by model."""
+    rows = {
+        key: {
+            "Slope (SE)": with_se(*slope[:2], 4),
+            f"{percent(level, None)} CI": limits(slope, 3),
+        }
+        for key, slope in slopes.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
 def notes_of(main: Result, others: Mapping[str, Result], limits: bool = True) -> list[str]:
     """The main fit's notes, then any further ones of the others, with their names.
 
@@ -118,12 +182,14 @@ def notes_of(main: Result, others: Mapping[str, Result], limits: bool = True) ->
 
 
 def differences_sentence(ledger: list[Entry]) -> str:
-    """How many printed numbers differ, and how many of those have a known cause."""
+    """How many printed numbers differ, with and without a known cause, and how many are loose."""
     differing = count(ledger, verdict="differs")
     traced = sum(e["verdict"] == "differs" and bool(e["note"]) for e in ledger)
     return (
         f"Of the paper's printed numbers, {differing} differ from ours. The ledger traces "
-        f"{traced - len(open_entries(ledger))} of them to a cause."
+        f"{traced - len(open_entries(ledger))} of them to a cause. Another "
+        f"{count(ledger, verdict='loose')} are too loose to tell: they agree only once we allow "
+        "for the within-study variances that the paper drew and does not print."
     )
 
 
