@@ -700,14 +700,17 @@ guesses = pd.DataFrame(
 guesses.round(3)
 
 # %% [markdown]
-# The pooled differences barely move: surgery does better on depth and worse on attachment,
-# whatever we guess. But $\rho$ moves a long way. The estimates have only so much covariance, and
-# what is not put down to the errors is put down to the true values. When $r_i$ is unknown, try a
-# range, and report whether the conclusion holds throughout.
+# The pooled differences move by less than half a standard error: surgery does better on depth and
+# worse on attachment, whatever we guess. But $\rho$ moves a long way. The estimates have only so
+# much covariance, and what is not put down to the errors is put down to the true values. When $r_i$
+# is unknown, try a range, and report whether the conclusion holds throughout.
 
 # %% jupyter={"source_hidden": true}
 moved = guesses.max() - guesses.min()
-conclude.check(moved[["Depth", "Attachment"]] < 0.03, "The pooled differences barely move.")
+conclude.check(
+    moved.to_numpy()[:2] < np.sqrt(np.diag(metalib.fit_outcomes(gums).mean_covariance)) / 2,
+    "The pooled differences move by less than half a standard error.",
+)
 conclude.check(
     (guesses.Depth > 0) & (guesses.Attachment < 0),
     "Surgery does better on depth and worse on attachment, whatever we guess.",
@@ -863,7 +866,7 @@ of_joint = pd.DataFrame([fit.tidy().estimate for fit in joint_fits.values()])
 inflation = of_joint["tau2[aids]"] / apart["tau2[aids]"].estimate
 inflates = conclude(
     (of_joint["rho[aids,cd4]"] == -1) & (inflation > 1),
-    "**The joint fit puts $\\rho$ at −1 and inflates the variance,** as the paper found.",
+    "**The joint fit puts $\\rho$ at −1 and raises the variance,** as the paper found.",
 )
 page.say(f"""
     {inflates} Its $\\tau^2$ for AIDS or death is {paper.tables.span(inflation, 1)} times the
@@ -1020,10 +1023,11 @@ sparse = simulation[simulation.studies < simulation.studies.max()]
 excess = paper.tables.by_boundary(sparse, "joint", "tau2", "bias")
 excess -= paper.tables.by_boundary(sparse, "separate", "tau2", "bias")
 common = conclude(boundary["(i)", 5] > 1 / 3, "**The boundary is common.**")
-inflated = conclude(
-    excess.boundary > max(excess.inside, 0),
-    """**It inflates the variances.** Unable to push $\\rho$ further, the fit enlarges $\\tau_1$ and
-    $\\tau_2$ instead.""",
+inflated = conclude(excess > 0, "**With few studies, the joint fit's variances are the larger.**")
+not_only = conclude(
+    excess.inside > 0,
+    """The paper puts the excess down to the boundary, where the fit cannot push $\\rho$ further and
+    enlarges $\\tau_1$ and $\\tau_2$ instead. Our simulation finds it off the boundary too.""",
 )
 unbiased = conclude(is_unbiased, "**The means show no bias** beyond Monte Carlo error.")
 page.say(f"""
@@ -1034,7 +1038,7 @@ page.say(f"""
 
     {inflated} With five or ten studies, the joint $\\tau^2$ less the separate one averages
     {number(excess.boundary, 3)} in the fits on the boundary, and {number(excess.inside, 3)} in the
-    others. A variance of 0 counts as the boundary here.
+    others. (A variance of 0 counts as the boundary here.) {not_only}
 
     {unbiased} Across all scenarios the largest bias of a joint mean is
     {number(biases.value.abs().max(), 3)}.
@@ -1276,8 +1280,9 @@ page.say(f"""
 
     The paper drew one set of within-study variances for each size, and prints only its median. We
     spread our data sets over {paper.scenarios.DRAWS} sets with that median, and the ledger counts
-    apart what agrees only by the differences between them. The paper's joint binomial rows in Table 5 describe only the
-    fits that converged, so we compare them with our fits that are off the boundary.
+    apart what agrees only by the differences between them. The paper's joint binomial rows in
+    Table 5 describe only the fits that converged, so we compare them with our fits that are off the
+    boundary.
 """)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}

@@ -202,8 +202,8 @@ def test_blocks_stop_at_the_targets_or_the_cap_and_continue_the_same_chains(monk
     with monkeypatch.context() as patched:
         patched.setattr(posterior, "MAX_LIMIT_ERROR", 0.001)
         capped = sampled(draws=300, max_draws=330)
+        assert (capped.diverged.shape, capped.adequate) == ((4, 330), False)
     stopped = sampled(draws=300, max_draws=20_000)
-    assert (capped.diverged.shape, capped.adequate) == ((4, 330), False)
     length = stopped.diverged.shape[1]
     assert stopped.adequate
     assert stopped.diagnostics.limit_error.max() <= 0.05
