@@ -13,7 +13,7 @@
 # %% [markdown]
 # # Two outcomes at once, and the correlation that lands on −1
 #
-# Sensitivity and specificity, or a marker and the outcome it stands in for, are best pooled
+# Sensitivity and specificity, or a marker and the outcome it stands in for, can be pooled
 # together. The correlation between them is then often estimated at exactly ±1. This report shows
 # why that happens, what harm it does, and what to report.
 #
@@ -725,7 +725,7 @@ conclude.check(moved["ρ"] > 0.3, "But ρ moves a long way.")
 # the standard deviations `tau1` and `tau2` and the correlation `rho`. Every study's errors have
 # `se1`, `se2` and `r`.
 #
-# *Hint:* variances add, and so do covariances. Replace each `...` by copying the line above it.
+# *Hint:* variances add, and so do covariances. Each `...` is much like the line above it.
 
 
 # %% tags=["exercise"]
@@ -1138,8 +1138,8 @@ if as_in_paper:
     )
     is_the_cause = conclude(
         (gaps.floored < gaps.ours)[["coverage", "se_of_many"]],
-        """**Studies with almost no variance account for the shortfall.** When $\\hat\\tau^2$ is
-        near 0, one such study takes nearly all the weight, and the interval collapses around
+        """**Studies with almost no variance can account for the shortfall.** When $\\hat\\tau^2$
+        is near 0, one such study takes nearly all the weight, and the interval collapses around
         it.""",
     )
     not_the_design = conclude(
@@ -1153,15 +1153,15 @@ if as_in_paper:
         {falls_short} It puts coverage between 93% and 98% in most scenarios, and
         {percent(in_range, 0)} of our figures lie there. For five or ten studies in scenarios (i),
         (ii) and (ix) it prints {len(coverages)} coverages, of
-        {paper.tables.span(coverages.printed, 0)}%. Ours are
-        {paper.tables.span(coverages.ours, 0)}%,
+        {paper.tables.span(coverages.printed, 0, "%")}. Ours are
+        {paper.tables.span(coverages.ours, 0, "%")},
         and {(coverages.ours < coverages.printed).sum()} of them are below the printed one.
 
         The within-study variances are squares of normal draws, so some are almost 0. The paper drew
         them once, and does not print them. We tried a floor of
         {paper.scenarios.FLOORED_SCENARIOS[0].floor:g} under ours, chosen to match its standard
         errors with *fifty* studies. The same coverages are then
-        {paper.tables.span(coverages.floored, 0)}% (@tab:floor).
+        {paper.tables.span(coverages.floored, 0, "%")} (@tab:floor).
 
         {is_the_cause} {not_the_design} The ledger therefore uses no floor. A figure that agrees
         only once we allow for the unprinted draw is counted as too loose to tell.
@@ -1302,7 +1302,7 @@ not_perfect = conclude(
 converges = conclude(ours >= 0.99 * replications, "**A fit to the counts need not fail at ±1.**")
 price = conclude(
     [is_unbiased.all(), is_short],
-    "**The means stay unbiased, but their intervals can be too narrow.**",
+    "**With normal outcomes the means stay unbiased, but their intervals can be too narrow.**",
 )
 page.say(f"""
     - {not_perfect} With five synthetic studies and no true correlation, the estimate was ±1 in
@@ -1310,7 +1310,9 @@ page.say(f"""
     - {price} In the worst scenario, the paper's kind of {confidence} interval held the truth
       {percent(worst.value)} of the time. Its design includes some extremely precise studies.
     - {converges} The joint binomial model converged in {ours:,} of
-      {replications:,} synthetic data sets, where the paper's did in 603 of 1,000.
+      {replications:,} synthetic data sets, where the paper's did in 603 of 1,000. With
+      {large.studies} studies its intervals held the truth {percent(covers["binomial, joint"], 0)}
+      of the time, against {percent(covers["normal, joint"], 0)} for the normal approximation.
     - **The joint analysis's mean squared error** was typically {number(complete)} times that of
       separate ones with complete data, and {number(incomplete)} times when half of an outcome was
       missing. At worst it was {number(either_ratio.max())} times.

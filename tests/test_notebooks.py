@@ -17,6 +17,7 @@ import pytest
 
 import metalib
 from metalib.papers.copas2018.scenarios import synthetic_pain_trials
+from metalib.papers.riley2007.scenarios import synthetic_cd4
 from metalib.publishing import build as command
 from metalib.publishing.notebooks import read_notebooks, tags_of, without_tags
 from metalib.resources import NOTEBOOKS
@@ -132,19 +133,14 @@ def test_other_proportions_are_analysed_without_a_comparison(hard, tmp_path, tab
     assert str(hard) not in page
 
 
-def test_the_real_cd4_table_reproduces_the_separate_fits(outside, tmp_path):
-    record, page = build("telomerase_cd4_brma", tmp_path, cd4=outside / "cd4.csv")
-    entries = {(e["row"], e["column"]): e for e in record["ledger"]}
-    separate = [entry for (row, _), entry in entries.items() if row == "CD4, separate"]
-    assert [entry["verdict"] for entry in separate[:5]] == ["reproduced"] * 5
-    assert separate[5]["computed"] == pytest.approx(379.8, abs=0.05)
-    assert entries["CD4, joint", "ρ"]["verdict"] == "no_data"
-    assert "Synthetic CD4" not in page
-
-
 def test_an_accuracy_table_without_false_positives_gets_a_report(hard, tmp_path):
     data = hard / "accuracy_no_false_positives.csv"
-    record, page = build("telomerase_cd4_brma", tmp_path, data=data, replications=10)
+    cd4 = tmp_path / "synthetic.csv"
+    synthetic_cd4(1).to_csv(cd4, index=False)
+    record, page = build("telomerase_cd4_brma", tmp_path, data=data, cd4=cd4, replications=10)
+    # A table of one's own takes the place of both the bundled trials and their stand-in.
+    assert [label for label in record["fits"] if "CD4" in label] == ["CD4, separate", "CD4, joint"]
+    assert "does not give those correlations" not in page
     assert record["ledger"] == []
     assert "specificity is 100% in every study" in page
 

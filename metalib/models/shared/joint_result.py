@@ -200,7 +200,7 @@ def cautions(model: JointModel, random: Sequence[int]) -> list[Note]:
         notes.append(
             f"The between-study correlation is estimated at its boundary: {listed(extreme, 4)}. "
             "That is common with few or imprecise studies, and is weak evidence of a perfect "
-            "relation. The pooled values and their standard errors remain usable."
+            "relation. The pooled values remain usable, but Wald intervals can be too narrow."
         )
     if few := [model.names[at] for at in random if model.spare([at]) < 2]:
         notes.append(f"There are too few studies for a prediction interval of {listed(few, 12)}.")

@@ -126,13 +126,14 @@ def _of_both(simulation: pd.DataFrame, method: str, term: str, name: str) -> pd.
     return pd.concat(outcomes, ignore_index=True)
 
 
-def span(values: pd.Series, decimals: int) -> str:
+def span(values: pd.Series, decimals: int, unit: str = "") -> str:
     """The range of some values, or one number if they all print alike.
 
     >>> span(pd.Series([2.26, 1.63]), 1), span(pd.Series([1.0, 1.01]), 1)
     ('1.6 to 2.3', '1.0')
     """
-    return " to ".join(dict.fromkeys(number(v, decimals) for v in (values.min(), values.max())))
+    ends = (number(end, decimals) + unit for end in (values.min(), values.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def floor_table(figures: pd.DataFrame) -> pd.DataFrame:
