@@ -32,6 +32,14 @@ MOST_LABELS, MOST_BARS = 15, 30
 def borrowing_plots(results: Sequence[BorrowingResult], titles: Sequence[str]) -> Figure:
     """The borrowing-of-strength plot, with the band of 90% efficiency, for each result."""
     figure, grid = panel_grid(len(results), 3.6 if len(results) < 3 else 2.6)
+    draw_borrowing(grid, results, titles)
+    return figure
+
+
+def draw_borrowing(
+    grid: Sequence[Axes], results: Sequence[BorrowingResult], titles: Sequence[str]
+) -> None:
+    """Draw a borrowing-of-strength plot on each of these axes."""
     for axes, result, title in zip(grid, results, titles, strict=True):
         shares, band = result.contributions(), result.band(0.9)
         values = shares[["w", "w_hat"]].to_numpy()
@@ -48,7 +56,6 @@ def borrowing_plots(results: Sequence[BorrowingResult], titles: Sequence[str]) -
         longest = shares.nlargest(MOST_LABELS, "borrowed")[["w_hat", "w_hat", "w_hat", "w"]]
         lines = np.vstack([longest, np.repeat(axes.get_xlim(), 2)]).reshape(-1, 2, 2)
         label_lenders(axes, shares.w_hat, shares.w, shares.borrowed, most, lines)
-    return figure
 
 
 def label_lenders(

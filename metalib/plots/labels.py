@@ -92,7 +92,10 @@ def label_points(
     """
     axes.autoscale_view()
     # Labels are placed by distances on the page, which the layout and the aspect ratio change.
-    axes.figure.canvas.figure.draw_without_rendering()
+    figure = axes.figure.canvas.figure
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    axes.apply_aspect()
     to_points, places = 72 / axes.figure.dpi, np.column_stack([x, y])
     points = axes.transData.transform(places) * to_points
     frame = axes.bbox.get_points() * to_points

@@ -12,8 +12,8 @@ import metalib
 from metalib.engines.arrays import Array
 from metalib.papers.copas2018.scenarios import one_letter
 from metalib.papers.copas2018.tables import TRIAL_NAMES
-from metalib.plots.borrowing import borrowing_plots
-from metalib.plots.style import RED
+from metalib.plots.borrowing import draw_borrowing
+from metalib.plots.style import RED, WIDTH, styled
 from metalib.teaching.keys import FunctionKey, Key, exercise
 from metalib.teaching.questions import Question
 
@@ -186,6 +186,7 @@ QUESTIONS = [
 ]
 
 
+@styled
 def lending(trial: float, correlation: float) -> Figure:
     """The hypertension trials, with one trial's within-study correlation changed.
 
@@ -197,7 +198,10 @@ def lending(trial: float, correlation: float) -> Figure:
     table.loc[round(trial) - 1, "corr_cvd_stroke"] = correlation
     borrowing = metalib.borrowing_of_strength(table)
     results = [borrowing.with_primary(outcome) for outcome in borrowing.outcomes]
-    figure = borrowing_plots(results, ["CVD", "Stroke"])
+    # Fixed margins keep the axes still while a slider moves, and are quicker to draw.
+    figure = Figure(figsize=(WIDTH, 3.6))
+    margins = {"left": 0.09, "right": 0.99, "bottom": 0.13, "top": 0.92, "wspace": 0.25}
+    draw_borrowing(list(figure.subplots(1, 2, gridspec_kw=margins)), results, ["CVD", "Stroke"])
     for axes, result in zip(figure.axes, results, strict=True):
         moved = result.contributions().iloc[round(trial) - 1]
         axes.plot(moved.w_hat, moved.w, "o", color=RED, mfc="none", markersize=10, mew=1.5)
