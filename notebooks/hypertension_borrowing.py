@@ -330,7 +330,7 @@ explore(
     "The hypertension trials, with a hypothetical correlation for the ringed one.",
     alt="Two borrowing-of-strength plots, in which the changed trial has moved far from the rest.",
     trial=Slider("Trial", 1, 10, 1, 9, stops=[1, 4, 5, 7, 9]),
-    correlation=Slider("Within-study correlation", -0.9, 0.9, 0.02, 0.9, stops=[0, 0.3, 0.6, 0.9]),
+    correlation=Slider("Within-study correlation", -0.9, 0.9, 0.02, 0.9, stops=[0, 0.34, 0.6, 0.9]),
 )
 
 # %% [markdown]

@@ -44,7 +44,25 @@ from scipy.special import expit
 from statsmodels.stats.meta_analysis import combine_effects
 
 import metalib
-from metalib.notebook import DATA, check_answer, check_seed, plots, proportions_of, replications_for
+from metalib.notebook import (
+    DATA,
+    Conclusions,
+    Slider,
+    ask,
+    check_answer,
+    check_seed,
+    explore,
+    joined,
+    limits,
+    number,
+    page,
+    percent,
+    plots,
+    proportions_of,
+    replications_for,
+    review,
+    statistic,
+)
 from metalib.notebook import hamza2008 as paper
 
 plots.use_style()
@@ -52,14 +70,17 @@ check_seed(seed)
 replications = replications_for(replications, quick)
 source = Path(data).expanduser() if data else DATA / "pet.csv"
 studies = metalib.read(source, sheet=sheet, columns=columns, encoding=encoding)
-
-# %% jupyter={"source_hidden": true}
-from metalib.notebook import Slider, explore, joined, number, page, percent, review, statistic
-
 confidence = percent(level, None)
+conclude = Conclusions(strict=data is None and level == 0.95 and replications >= 1000)
 
 # %% [markdown]
 # ## The question
+#
+# > **After this lesson you will be able to**
+# >
+# > - explain why the usual way of pooling pulls a proportion towards 50%;
+# > - fit the binomial model, and say what its mean and its $\tau^2$ describe;
+# > - choose between a confidence and a prediction interval, and report the result.
 #
 # Several studies each report how many of their participants had some event. What is the
 # proportion in a typical study, and how much does it vary from one study to the next?
@@ -82,29 +103,43 @@ if data or level != 0.95:
     """)
 
 # %% [markdown]
-# We follow one proportion, the *sensitivity*: the share of patients whose scan is positive. Here is
-# the answer that the paper recommends. By the end of the lesson you will have computed it yourself.
+# We follow one proportion, the *sensitivity*: the share of patients whose scan is positive. Study
+# $i$ counts $x_i$ positive scans among $n_i$ patients.
+
+# %% tags=["lesson"] alt="The nine observed sensitivities run from about 60% to 100%. Two studies found every patient."
+x = pet.tp.to_numpy(int)
+n = (pet.tp + pet.fn).to_numpy(int)
+
+labels = [f"Study {study}: {a} of {b}" for study, a, b in zip(pet.study, x, n, strict=True)]
+axes = sns.scatterplot(x=100 * x / n, y=labels, size=n, sizes=(40, 250), legend=False)
+axes.set(
+    xlabel="Observed sensitivity (%)", xlim=(50, 102), title="Larger circles are larger studies"
+)
+plt.show()
+
+# %% [markdown]
+# Here is the way of pooling them that the paper recommends. By the end of the lesson you will have
+# computed it yourself.
 
 # %% tags=["lesson"]
 fit = metalib.fit_proportions(pet, measure="sensitivity")
-fit
+fit.tidy().loc[["proportion", "logit_mean", "tau2"]].round(2)
 
 # %% [markdown]
 # ## What the fit says
 #
-# Study $i$ counts $x_i$ events among $n_i$ people. Behind that count lies a true proportion $p_i$,
-# which differs from study to study with the patients, the scanner and the reader. A proportion is
-# trapped between 0 and 1, so we model its *logit*, the logarithm of the odds, which is free:
+# Behind each count lies a true proportion $\pi_i$, which differs from study to study with the
+# patients, the scanner and the reader. A proportion is trapped between 0 and 1, so we model its
+# *logit*, the logarithm of the odds, which is free. We take the true logits to be normal, with a
+# mean $\mu$ and a variance $\tau^2$:
 #
-# $$\theta_i = \log\frac{p_i}{1 - p_i} \sim N(\mu, \tau^2).$$
+# $$\theta_i = \log\frac{\pi_i}{1 - \pi_i} \sim N(\mu, \tau^2).$$
 #
 # In the fit, $\mu$ is `logit_mean` and $\tau^2$ is `tau2`. To see what they mean, draw many true
 # logits from this distribution, and turn them back into proportions with `expit`, the inverse of
 # the logit.
 
 # %% tags=["lesson"] alt="A histogram of true sensitivities, piled up near 95% with a long tail towards 50%. The nine observed sensitivities lie among them."
-x = pet.tp.to_numpy(int)
-n = (pet.tp + pet.fn).to_numpy(int)
 mean, tau2 = fit["logit_mean"].estimate, fit["tau2"].estimate
 
 rng = np.random.default_rng(seed)
@@ -149,7 +184,6 @@ print(f"A new study's true sensitivity may be from {lower:.1%} to {upper:.1%}.")
 
 # %% tags=["exercise"]
 marker = metalib.load("telomerase")
-mine = None  # your fit; the lesson still needs the name `fit`
 answer = None
 
 # %% tags=["solution"]
@@ -160,7 +194,7 @@ answer = mine["prediction"].lower
 check_answer("next-study", answer)
 
 # %% [markdown] tags=["solution"]
-# The confidence interval describes the typical study, and looks reassuring. The prediction interval
+# The confidence interval describes the median study, and looks reassuring. The prediction interval
 # adds the differences between studies, and says that the specificity in a new setting could be
 # almost anything.
 
@@ -168,55 +202,38 @@ check_answer("next-study", answer)
 # ## The usual way: pool the observed logits
 #
 # How do we get $\mu$ and $\tau^2$ from the counts? Usually by the **normal approximation**.
-# It replaces each study's counts by an observed logit $y_i$ and a variance $v_i$, and from then on
+# It replaces each study's counts by an observed logit $y_i$ and a variance $s_i^2$, and then
 # treats the study like any other estimate with a known standard error. One half is added to each
 # cell, which keeps both finite when a cell is empty:
 #
 # $$y_i = \log\frac{x_i + 0.5}{n_i - x_i + 0.5}, \qquad
-#   v_i = \frac{1}{x_i + 0.5} + \frac{1}{n_i - x_i + 0.5}.$$
+#   s_i^2 = \frac{1}{x_i + 0.5} + \frac{1}{n_i - x_i + 0.5}.$$
 
 # %% tags=["lesson"]
 y = np.log((x + 0.5) / (n - x + 0.5))
-v = 1 / (x + 0.5) + 1 / (n - x + 0.5)
+s2 = 1 / (x + 0.5) + 1 / (n - x + 0.5)
 
-logits = pd.DataFrame({"x": x, "n": n, "y": y, "v": v}, index=pet.study)
+logits = pd.DataFrame({"x": x, "n": n, "y": y, "s²": s2}, index=pet.study)
 logits.round(2)
 
 # %% [markdown]
-# DerSimonian and Laird's method estimates $\tau^2$ from how much more the $y_i$ scatter than their
-# variances can explain. Take the weights $u_i = 1 / v_i$ and the weighted mean $\bar y$. Without
-# real differences, the scatter $Q$ would be about $k - 1$. The excess, rescaled, is $\hat\tau^2$:
+# The pooled logit is a weighted average, in which both kinds of variance count. We let metalib
+# estimate $\tau^2$, by DerSimonian and Laird's method.
 #
-# $$Q = \sum u_i (y_i - \bar y)^2, \qquad
-#   \hat\tau^2 = \frac{Q - (k - 1)}{\sum u_i - \sum u_i^2 / \sum u_i}.$$
-#
-# statsmodels does the same in one call. Either way, a negative result is to be read as 0.
+# $$\hat\mu = \frac{\sum w_i y_i}{\sum w_i}, \qquad w_i = \frac{1}{s_i^2 + \hat\tau^2}.$$
 
 # %% tags=["lesson"]
-u = 1 / v
-q = (u * (y - np.average(y, weights=u)) ** 2).sum()
-tau2_dl = (q - (k - 1)) / (u.sum() - (u**2).sum() / u.sum())
-
-assert np.isclose(tau2_dl, combine_effects(y, v, method_re="dl").tau2)
-print(f"Q = {q:.1f} where {k - 1} is expected, so τ² = {tau2_dl:.2f}")
-
-# %% [markdown]
-# The pooled logit is then a weighted average, in which both kinds of variance count:
-#
-# $$\hat\mu = \frac{\sum w_i y_i}{\sum w_i}, \qquad w_i = \frac{1}{v_i + \hat\tau^2}.$$
-
-# %% tags=["lesson"]
-w = 1 / (v + tau2_dl)
-pooled = (w * y).sum() / w.sum()
-
 usual = metalib.fit_proportions(
     pet, measure="sensitivity", model="normal", method="DL", correct="all"
 )
+w = 1 / (s2 + usual["tau2"].estimate)
+pooled = (w * y).sum() / w.sum()
+
 assert np.isclose(pooled, usual["logit_mean"].estimate)
-print(f"Pooled sensitivity {expit(pooled):.1%}")
+print(f"Pooled sensitivity {expit(pooled):.1%}, where we began with {expit(mean):.1%}")
 
 # %% [markdown]
-# That is well below the fit that we began with. The weights show why.
+# Why the difference? Look at the weights.
 
 # %% tags=["lesson"] alt="The nine studies' weights against their observed sensitivities. The two studies with perfect scores have the least weight."
 share = 100 * w / w.sum()
@@ -225,9 +242,17 @@ axes.set(xlabel="Observed sensitivity (%)", ylabel="Share of the weight (%)")
 axes.set(ylim=(0, 20), title="Larger circles are larger studies")
 plt.show()
 
-# %% [markdown]
-# A weight should reflect a study's size. These mostly reflect its *result*: the better a study did,
-# the less it counts.
+# %% jupyter={"source_hidden": true}
+by_result, by_size = (stats.spearmanr(w, other).statistic for other in (x / n, n))
+follows = conclude(
+    -by_result > max(by_size, 0.8),
+    "These follow its *result* more closely: the better a study did, the less it tends to count.",
+)
+page.say(f"""
+    A weight should reflect a study's size. {follows} The two perfect studies have
+    {percent(n[x == n].sum() / n.sum(), 0)} of the patients, and
+    {percent(w[x == n].sum() / w.sum(), 0)} of the weight.
+""")
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: the lucky study
@@ -253,6 +278,27 @@ check_answer("lucky-study", answer)
 # Had the truth been 90%, the two would be equally far from it. Yet the one that fell short has much
 # more say. That happens in every such pair, so the pooled value is dragged towards 50%.
 
+# %% [markdown] tags=["optional"]
+# #### Optional: DerSimonian and Laird's estimate by hand
+#
+# Their method asks how much more the $y_i$ scatter than their variances can explain. Take the
+# weights $u_i = 1 / s_i^2$ and the weighted mean $\bar y$. Without
+# real differences, the scatter $Q$ would be about $k - 1$. The excess, rescaled, is $\hat\tau^2$:
+#
+# $$Q = \sum u_i (y_i - \bar y)^2, \qquad
+#   \hat\tau^2 = \frac{Q - (k - 1)}{\sum u_i - \sum u_i^2 / \sum u_i}.$$
+#
+# statsmodels does the same in one call. Either way, a negative result is to be read as 0.
+
+# %% tags=["lesson", "optional"]
+u = 1 / s2
+q = (u * (y - np.average(y, weights=u)) ** 2).sum()
+tau2_dl = (q - (k - 1)) / (u.sum() - (u**2).sum() / u.sum())
+
+assert np.isclose(tau2_dl, usual["tau2"].estimate)
+assert np.isclose(tau2_dl, combine_effects(y, s2, method_re="dl").tau2)
+print(f"Q = {q:.1f} where {k - 1} is expected, so τ² = {tau2_dl:.2f}")
+
 # %% [markdown]
 # ## Why the approximation is biased
 #
@@ -269,8 +315,8 @@ check_answer("lucky-study", answer)
 def pool_synthetic(k, size=25, truth=0.9):
     events = rng.binomial(size, truth, size=(2000, k))
     y = np.log((events + 0.5) / (size - events + 0.5))
-    v = 1 / (events + 0.5) + 1 / (size - events + 0.5)
-    return 100 * expit(np.average(y, weights=1 / v, axis=1))
+    s2 = 1 / (events + 0.5) + 1 / (size - events + 0.5)
+    return 100 * expit(np.average(y, weights=1 / s2, axis=1))
 
 
 results = pd.DataFrame({f"{k} studies": pool_synthetic(k) for k in (5, 20, 80)})
@@ -285,6 +331,9 @@ plt.show()
 
 # %% jupyter={"source_hidden": true}
 size, rate = 25, 0.9
+narrower = results.std().is_monotonic_decreasing
+conclude.check(narrower and results.mean().max() < 88, "More studies do not help.")
+endless = [expit(paper.figures.weighted_logit(people, rate)) for people in (size, 100, 500)]
 page.figure(
     paper.figures.why_biased(size, rate),
     "why",
@@ -298,13 +347,14 @@ page.figure(
 )
 page.say(f"""
     In @fig:why, studies of {size} people with a true proportion of {percent(rate, 0)} pool to
-    {percent(expit(paper.figures.weighted_logit(size, rate)))}. The bias fades as the studies grow.
-    Below 50% the picture is mirrored: rare events are overestimated.
+    {percent(endless[0])}. Studies of 100 people pool to {percent(endless[1])}, and those of 500 to
+    {percent(endless[2])}. Below 50% the picture is mirrored: rare events are overestimated.
 """)
 
 # %% [markdown] tags=["exercise"]
-# Now try the sliders. Which one removes the approximation's error: more studies, or larger
-# ones? What happens at 50%?
+# #### Try it: more studies, or larger ones?
+#
+# Which slider removes the approximation's error? And what happens at 50%?
 
 # %% tags=["exercise", "explorer"] jupyter={"source_hidden": true}
 explore(
@@ -312,23 +362,22 @@ explore(
     """Synthetic studies that share one true proportion (dotted). Their counts are spread exactly as
     chance would spread them in the long run. Circles grow with the number of studies.""",
     alt="Studies with high proportions get little weight, so the approximation pools too low.",
-    truth=Slider("True proportion (%)", 5, 95, 1, 90),
-    size=Slider("People in each study", 10, 200, 5, 20),
-    studies=Slider("Studies", 10, 200, 5, 40),
+    truth=Slider("True proportion (%)", 5, 95, 1, 90, stops=[10, 50, 90]),
+    size=Slider("People in each study", 10, 200, 5, 20, stops=[20, 60, 200]),
+    studies=Slider("Studies", 10, 200, 5, 40, stops=[40, 200]),
 )
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: ten times the evidence
 #
 # Pretend that each PET study had been run ten times with the same result. What pooled sensitivity
-# does the normal approximation give now, with its default options? Compare it, and its interval,
-# with the binomial model's.
+# does the normal approximation give now? Compare it, and its interval, with the binomial model's.
 #
-# *Hint:* `pd.concat([table] * 10)` repeats a table's rows, and `.assign(study=range(90))` gives
-# each a label of its own.
+# *Hint:* fit `repeated` as we fitted `usual`, or with just `measure` and `model="normal"`. The term
+# is `proportion`, and a term has an `.estimate`.
 
 # %% tags=["exercise"]
-scans = metalib.load("pet")
+repeated = pd.concat([metalib.load("pet")] * 10).assign(study=range(90))
 answer = None
 
 # %% tags=["solution"]
@@ -341,21 +390,52 @@ check_answer("more-studies", answer)
 
 # %% [markdown] tags=["solution"]
 # The estimate hardly moves, while its interval narrows until it excludes the binomial model's
-# value. The bias arises inside each study, so only larger studies reduce it.
+# value. The bias arises inside each study, so it takes larger studies to reduce it.
+
+# %% [markdown] tags=["optional"]
+# #### Optional: is the added half to blame?
+#
+# The half is an arbitrary choice, so it is tempting to choose another number.
+
+# %% [markdown] tags=["exercise", "optional"]
+# #### Exercise: a smaller correction
+#
+# A colleague blames the bias on the half that is added to empty cells, and proposes 0.01 instead.
+# Pool the PET sensitivities that way by the normal approximation, and give the proportion. Did it
+# help?
+#
+# *Hint:* the option is called `correction`. The term is `proportion`, and a term has an
+# `.estimate`.
+
+# %% tags=["exercise", "optional"]
+scans = metalib.load("pet")
+mine = metalib.fit_proportions(scans, measure="sensitivity", model="normal")
+answer = None
+
+# %% tags=["solution", "optional"]
+scans = metalib.load("pet")
+mine = metalib.fit_proportions(
+    scans,
+    measure="sensitivity",
+    model="normal",
+    correction=0.01,
+)
+answer = mine["proportion"].estimate
+
+# %% tags=["exercise", "optional"]
+check_answer("smaller-correction", answer)
+
+# %% [markdown] tags=["solution", "optional"]
+# It is further from the binomial model's estimate than before. A smaller constant gives a perfect
+# study a huge variance, which all but drops the best results from the analysis.
 
 # %% [markdown]
 # ## The binomial model: keep the counts
 #
-# The cure is to do without the estimated variances. If we knew a study's true logit
-# $\theta$, the chance of its count would be binomial. We do not know $\theta$, but we know how
-# likely each value is: it comes from $N(\mu, \tau^2)$. So we average the binomial chance over that
-# distribution. The result is the study's *likelihood*:
-#
-# $$L_i(\mu, \tau) = \int \operatorname{Bin}(x_i \mid n_i, \operatorname{expit}\theta)\,
-#   N(\theta \mid \mu, \tau^2)\, d\theta.$$
-#
-# Take a study that found all of its 19 patients. Its observed logit is infinite, which is why the
-# approximation had to add one half. Its likelihood is just the shaded area below.
+# The cure is to do without the estimated variances. Take the study that found all of its 19
+# patients. If we knew its true logit $\theta$, the chance of that count would be binomial: the
+# rising curve below. We do not know $\theta$, but the bell-shaped curve says how likely each value
+# is. Multiply the two, and the shaded area is the overall chance of 19 out of 19.
 
 # %% tags=["lesson"] alt="A rising S-shaped curve for the chance of 19 out of 19, a bell-shaped curve for the true logits, and their product, a small shaded bump between them."
 theta = np.linspace(-2, 8, 500)
@@ -371,25 +451,24 @@ axes.legend()
 plt.show()
 
 # %% [markdown]
-# A fine grid works, but there is a quicker way to average over a normal distribution.
-# *Gauss–Hermite quadrature* supplies a few points $z_j$, the *nodes*, and weights $a_j$ that add up
-# to 1. Together they stand in for the standard normal distribution, so the integral becomes a sum:
+# That area is the study's *likelihood*: its binomial chance, averaged over the true logits. It
+# needs no added half. To compute it, write $\theta = \mu + \tau z$, and average over a grid of
+# values $z_m$, with weights $a_m$ that follow the standard normal curve and add up to 1:
 #
-# $$L_i(\mu, \tau) \approx \sum_j a_j \operatorname{Bin}(x_i \mid n_i,
-#   \operatorname{expit}(\mu + \tau z_j)).$$
+# $$L_i(\mu, \tau) \approx \sum_m a_m \operatorname{Bin}(x_i \mid n_i,
+#   \operatorname{expit}(\mu + \tau z_m)).$$
 
 # %% tags=["lesson"]
-nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-weights = weights / weights.sum()
+z = np.linspace(-7, 7, 141)
+a = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
 
 
 def likelihood(x, n, mu, tau):
-    return (weights * stats.binom.pmf(x, n, expit(mu + tau * nodes))).sum()
+    return (a * stats.binom.pmf(x, n, expit(mu + tau * z))).sum()
 
 
-by_quadrature = likelihood(19, 19, mean, np.sqrt(tau2))
-assert np.isclose(by_quadrature, area)
-print(f"By quadrature {by_quadrature:.5f}, and on the grid {area:.5f}")
+assert np.isclose(likelihood(19, 19, mean, np.sqrt(tau2)), area)
+print(f"The chance of 19 out of 19 is {area:.3f}")
 
 # %% [markdown]
 # The studies are independent, so their likelihoods multiply and their logarithms add:
@@ -403,8 +482,7 @@ print(f"By quadrature {by_quadrature:.5f}, and on the grid {area:.5f}")
 
 # %% tags=["lesson"]
 def log_likelihood(mu, tau):
-    each = [likelihood(s.tp, s.tp + s.fn, mu, tau) for s in pet.itertuples()]
-    return np.log(each).sum()
+    return sum(np.log(likelihood(x[i], n[i], mu, tau)) for i in range(k))
 
 
 peak = optimize.minimize(lambda guess: -log_likelihood(*guess), x0=[1, 1])
@@ -413,81 +491,117 @@ mu, tau = peak.x
 assert np.allclose([mu, tau**2], [mean, tau2], atol=0.001)
 print(f"μ = {mu:.4f} and τ² = {tau**2:.4f}: a median sensitivity of {expit(mu):.1%}")
 
-# %% [markdown] tags=["exercise"]
+# %% [markdown] tags=["optional"]
+# #### Optional: quadrature, and shrinkage
+#
+# *Gauss–Hermite quadrature* is a cleverer grid. It chooses the points $z_m$, its *nodes*, and their
+# weights so that far fewer will do. The formula stays the same.
+
+# %% tags=["lesson", "optional"]
+nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+by_quadrature = np.average(stats.binom.pmf(19, 19, expit(mu + tau * nodes)), weights=weights)
+
+assert np.isclose(by_quadrature, area, atol=1e-4)
+print(f"On {len(nodes)} nodes {by_quadrature:.4f}, and on the grid of {len(z)} points {area:.4f}")
+
+# %% [markdown] tags=["exercise", "optional"]
 # #### Exercise: how good is a perfect study?
 #
 # A study finds 19 patients out of 19. Its true sensitivity is surely not 100%, but what is it? Each
-# node stands for a true proportion `p`. Write a function that averages these, weighting each by the
-# node's weight *times* the chance of the study's count at that node.
+# node stands for one possible true rate. Complete the function, which averages those rates. It
+# weights each by the node's weight *times* the chance of the study's count at that rate.
 #
-# *Hint:* you need `stats.binom.pmf(x, n, p)` and `np.average(p, weights=...)`.
+# *Hint:* both missing steps are in `likelihood` above.
 
-
-# %% tags=["exercise"]
+# %% tags=["exercise", "optional"]
 nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-weights = weights / weights.sum()
 
 
 def true_rate(x, n, mu, tau):
-    return None
+    rates = ...  # the true proportion at each of the nodes
+    chances = ...  # the binomial chance of x out of n at each of those rates
+    return np.average(rates, weights=weights * chances)
 
 
-# %% tags=["solution"]
+answer = true_rate
+
+# %% tags=["solution", "optional"]
+nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+
+
 def true_rate(x, n, mu, tau):
-    p = expit(mu + tau * nodes)
-    return np.average(p, weights=weights * stats.binom.pmf(x, n, p))
+    rates = expit(mu + tau * nodes)
+    chances = stats.binom.pmf(x, n, rates)
+    return np.average(rates, weights=weights * chances)
 
 
-# %% tags=["exercise"]
-check_answer("true-rate", true_rate)
+answer = true_rate
 
-# %% [markdown] tags=["solution"]
+# %% tags=["exercise", "optional"]
+check_answer("true-rate", answer)
+
+# %% [markdown] tags=["solution", "optional"]
 # Try `true_rate(19, 19, mu, tau)`, and then 3 out of 3. Each result lies between the study's own
-# rate and the pooled one, and the smaller study is pulled further. This is called *shrinkage*. A
-# small study with a perfect score is more likely to have been lucky than to be perfect.
+# rate and the pooled one, and the smaller study is pulled further. This is called *shrinkage*.
 
 # %% [markdown]
 # ## An interval from the profile likelihood
 #
-# How sure are we of $\mu$? A *Wald* interval is the estimate plus and minus a multiple of its
-# standard error. It assumes that the log-likelihood is a parabola, and with few studies it is not.
-# A *profile* interval uses the curve itself. Hold $\mu$ at a trial value, refit $\tau$, and see how
-# far the log-likelihood has fallen from its peak:
+# How sure are we of $\mu$? Try a value, refit $\tau$, and see how far the log-likelihood has fallen
+# from its peak. Twice that fall is called $D$. The *profile* interval holds every value at which
+# $D$ stays below 3.84, the 95% point of the $\chi^2_1$ distribution.
 #
 # $$D(\mu) = 2\left[\ell(\hat\mu, \hat\tau) - \max_{\tau} \ell(\mu, \tau)\right].$$
 #
-# The interval holds every value at which $D$ stays below a limit from the $\chi^2_1$ distribution,
-# 3.84 for 95%. We search on each side of the estimate for the point where $D$ reaches it.
+# The familiar *Wald* interval, the estimate plus and minus 1.96 standard errors, takes $D$ to be a
+# parabola.
+
+# %% tags=["lesson"] alt="The profile curve and the Wald parabola share their lowest point. The profile rises more slowly on the right, so its interval reaches further up."
+tried = np.linspace(1, 3.8, 29)
+_, se, *ends = fit["logit_mean"]
+
+axes = sns.lineplot(x=tried, y=fit.profile("logit_mean", tried).to_numpy(), label="Profile")
+sns.lineplot(x=tried, y=((tried - mean) / se) ** 2, linestyle="--", label="Wald's parabola")
+axes.hlines(3.84, *ends, color="black", linestyle=":", label="Profile interval")
+axes.set(xlabel="Mean logit sensitivity μ", ylabel="D(μ)", ylim=(0, 8))
+axes.legend()
+plt.show()
+
+# %% jupyter={"source_hidden": true}
+lopsided = conclude(
+    ends[1] - mean > 1.2 * (mean - ends[0]),
+    "The curve is lopsided: the studies rule out a low mean logit more firmly than a high one.",
+)
+careful = fit.with_interval("small_sample")["proportion"]
+page.say(f"""
+    {lopsided} Turned back into sensitivities, the profile interval runs from
+    {percent(expit(ends[0]))} to {percent(expit(ends[1]))}. With so few studies even that tends to
+    be a little too narrow, as part two will show. With `interval="small_sample"` it runs from
+    {percent(careful.lower)} to {percent(careful.upper)}, and that is the one to report here. The
+    same option widens the prediction interval.
+""")
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the profile interval by hand
+#
+# We search on each side of the estimate for the point where $D$ reaches its limit. Swap the roles
+# of $\mu$ and $\tau$, and the same recipe gives an interval for $\tau^2$, even when that is
+# estimated at 0.
 
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 def fall(mu):
     refit = optimize.minimize_scalar(lambda t: -log_likelihood(mu, t), bounds=(0, 5))
     return 2 * (refit.fun - peak.fun)  # each .fun is minus a log-likelihood
 
 
 limit = stats.chi2.ppf(0.95, df=1)
-ends = [optimize.brentq(lambda m: fall(m) - limit, mu, far) for far in (mu - 5, mu + 5)]
+by_hand = [optimize.brentq(lambda m: fall(m) - limit, mu, far) for far in (mu - 3, mu + 3)]
 
-assert np.allclose(ends, [fit["logit_mean"].lower, fit["logit_mean"].upper], atol=0.01)
-print(f"The median sensitivity is from {expit(ends[0]):.1%} to {expit(ends[1]):.1%}.")
-
-# %% tags=["lesson"] alt="The profile curve and the Wald parabola share their lowest point. The profile rises more slowly on the right, so its interval reaches further up."
-trials = np.linspace(1, 3.8, 29)
-parabola = ((trials - mu) / fit["logit_mean"].se) ** 2
-
-axes = sns.lineplot(x=trials, y=[fall(m) for m in trials], label="Profile")
-sns.lineplot(x=trials, y=parabola, linestyle="--", label="Wald's parabola")
-axes.hlines(limit, *ends, color="black", linestyle=":", label="Profile interval")
-axes.set(xlabel="Mean logit sensitivity μ", ylabel="D(μ)", ylim=(0, 8))
-axes.legend()
-plt.show()
+assert np.allclose(by_hand, ends, atol=0.01)
+print(f"The median sensitivity is from {expit(by_hand[0]):.1%} to {expit(by_hand[1]):.1%}.")
 
 # %% [markdown]
-# The curve is lopsided: the studies rule out a low sensitivity more firmly than a high one. Swap
-# the roles of $\mu$ and $\tau$, and the same recipe gives an interval for $\tau^2$, even when that
-# is estimated at 0.
-#
 # ## The two models side by side
 #
 # From here on metalib does the fitting. We fit both models to each proportion in the table, which
@@ -507,27 +621,62 @@ sides = proportions_of(studies)  # a table of events and totals for each proport
 wald = {name: both_models(table, "REML", "wald") for name, table in sides.items()}
 profile = {name: both_models(table, "ML", "profile") for name, table in sides.items()}
 
+exact = {name: models["binomial"] for name, models in profile.items()}
+modelled = [name for name in exact if exact[name].modelled]
+reported = {name: paper.tables.to_report(exact[name]) for name in exact}  # wider if studies are few
+
 # %% jupyter={"source_hidden": true}
-exact = {measure: models["binomial"] for measure, models in profile.items()}
-modelled = [measure for measure in exact if exact[measure].modelled]
-pooled_sentences = {name: review.proportions.pooled_sentence(exact[name], name) for name in exact}
+pooled_sentences = {
+    name: review.proportions.pooled_sentence(reported[name], name) for name in exact
+}
 page.say(" ".join(review.proportions.studies_sentence(exact[name], name) for name in exact))
 review.sections.reading(studies, paper.tables.notes_of(profile, wald), own=bool(data))
 for measure, binomial in exact.items():
     key = """Squares grow with the study's weight, and open circles are the binomial model's
-        shrunken estimates, which pull each study towards the others. Diamonds are pooled estimates
-        (profile interval for the binomial model, Wald interval for the approximation); the pale
-        bar is the prediction interval."""
+        shrunken estimates, which pull each study towards the others. Diamonds are pooled estimates,
+        with the interval reported below for the binomial model and Wald's for the approximation.
+        The pale bar is the prediction interval."""
     if not binomial.modelled:
         key = "The first diamond takes all participants as one sample, and its interval is exact."
     page.figure(
         plots.proportions_forest(
-            {"binomial": binomial, "normal": wald[measure]["normal"]}, measure
+            {"binomial": reported[measure], "normal": wald[measure]["normal"]}, measure
         ),
         f"forest-{measure}",
         f"{measure.capitalize()} in each study, with exact {confidence} intervals. {key}",
         alt=f"Forest plot of the {measure}. {pooled_sentences[measure]}",
     )
+page.say(" ".join(paper.tables.contrast_sentence(wald[measure], measure) for measure in modelled))
+sentences = " ".join(pooled_sentences.values())
+page.say(f"> **How to report it.** {review.proportions.methods_sentence(reported)} {sentences}")
+
+# %% tags=["review"] jupyter={"source_hidden": true}
+first = next(iter(sides))
+review.covariates_section(sides[first], wald[first]["binomial"], covariate, formula)
+
+# %% [markdown]
+# ## Recap
+#
+# - The true logits vary between studies. Their mean $\mu$ gives the median study's proportion, and
+#   $\tau^2$ their spread.
+# - The normal approximation takes a study's weight from the same count as its result, which pulls
+#   the pooled proportion towards 50%. Larger studies reduce that bias, and more studies do not.
+# - The binomial model works with the counts themselves, and needs no added half.
+# - A confidence interval is about the median study, and a prediction interval about a new one.
+# - Report a profile interval, and widen it when the studies are few.
+
+# %% tags=["exercise", "questions"] jupyter={"source_hidden": true}
+ask(paper.exercises.QUESTIONS)
+
+# %% [markdown]
+# ## Part two: checking the paper
+#
+# The lesson ends here, and you can stop. The rest repeats the paper's example and its simulation,
+# and sets the results that it prints, in its tables and its text, beside ours. The paper writes
+# $\eta$ for our $\mu$, $N$ for $k$, $m_i$ for $n_i$ and $\hat\sigma_i^2$ for $s_i^2$. It calls the
+# binomial model the *exact* method.
+#
+# ### The example in full
 
 # %% jupyter={"source_hidden": true}
 as_in_paper = "" if data else ", as in the paper's Table 3"
@@ -540,7 +689,6 @@ page.table(
     likelihood (ML). Wald intervals for $\\tau^2$ are taken on the log scale, and its standard
     error is from the observed information.""",
 )
-page.say(" ".join(paper.tables.contrast_sentence(wald[measure], measure) for measure in modelled))
 
 # %% jupyter={"source_hidden": true}
 if modelled:
@@ -584,61 +732,16 @@ page.table(
     note="DL: DerSimonian and Laird's moment estimator.",
 )
 
-# %% [markdown] tags=["exercise"]
-# #### Exercise: a smaller correction
-#
-# A colleague blames the bias on the half that is added to empty cells, and proposes 0.01 instead.
-# Pool the PET sensitivities that way by the normal approximation, and give the proportion. Did it
-# help?
-#
-# *Hint:* the option is called `correction`. The term is `proportion`, and a term has an
-# `.estimate`.
-
-# %% tags=["exercise"]
-scans = metalib.load("pet")
-mine = metalib.fit_proportions(scans, measure="sensitivity", model="normal")
-answer = None
-
-# %% tags=["solution"]
-scans = metalib.load("pet")
-mine = metalib.fit_proportions(
-    scans,
-    measure="sensitivity",
-    model="normal",
-    correction=0.01,
-)
-answer = mine["proportion"].estimate
-
-# %% tags=["exercise"]
-check_answer("smaller-correction", answer)
-
-# %% [markdown] tags=["solution"]
-# It is further from the binomial model's estimate than before. A smaller constant gives a perfect
-# study a huge variance, which all but drops the best results from the analysis.
-
-# %% jupyter={"source_hidden": true}
-sentences = " ".join(pooled_sentences.values())
-page.say(f"> **How to report it.** {review.proportions.methods_sentence(exact)} {sentences}")
-
-# %% tags=["review"] jupyter={"source_hidden": true}
-first = next(iter(sides))
-review.covariates_section(sides[first], wald[first]["binomial"], covariate, formula)
-
 # %% [markdown]
-# ## Part two: checking the paper
-#
-# The lesson ends here, and you can stop. The rest repeats the paper's own checks and its
-# simulation, and sets every number that it prints beside ours.
-#
 # ### How many quadrature nodes are enough?
 #
-# The lesson used the same 60 nodes for every study. metalib moves them to where each study's
-# likelihood is concentrated, so that far fewer will do, and adds nodes until the estimates stop
-# moving. A single such node is the Laplace approximation, the default of much software.
+# The lesson used the same grid for every study. metalib moves its points, the *nodes*, to where
+# each study's likelihood is concentrated, so that far fewer will do. It adds nodes until the
+# estimates stop moving. A single such node is the Laplace approximation.
 
 # %%
 by_nodes = {
-    name: {nodes: fit_variant(table, nodes=nodes) for nodes in range(1, 21)}
+    name: {count: fit_variant(table, nodes=count) for count in range(1, 21)}
     for name, table in sides.items()
     if wald[name]["binomial"].modelled
 }
@@ -653,6 +756,47 @@ if modelled:
         "of quadrature nodes, each approaching its final value.",
     )
     page.say(" ".join(paper.tables.nodes_sentence(by_nodes[m], exact[m], m) for m in modelled))
+
+# %% [markdown]
+# ### Covariates
+#
+# The paper remarks that the same model can adjust for covariates. Each study's mean logit then
+# depends on its covariate $c_i$, and $\tau^2$ is the variance that is left:
+#
+# $$\theta_i \sim N(\mu + \beta c_i, \tau^2).$$
+#
+# The PET table has just one candidate, the number of patients. Do the smaller studies report better
+# sensitivities? We count size in doublings from 25 patients, and give each study its own mean in
+# the lesson's `likelihood`.
+
+# %% tags=["lesson"]
+doublings = np.log2(n / 25)
+
+
+def with_covariate(mu, beta, tau):
+    return sum(np.log(likelihood(x[i], n[i], mu + beta * doublings[i], tau)) for i in range(k))
+
+
+sloped = optimize.minimize(lambda guess: -with_covariate(*guess), x0=[1, 0, 1])
+by_size = metalib.fit_proportions(
+    pet.assign(doublings=doublings), measure="sensitivity", formula="doublings"
+).with_interval("small_sample")
+
+terms = by_size.tidy().loc[["coefficient[Intercept]", "coefficient[doublings]", "tau2"]]
+assert np.allclose(terms.estimate, [*sloped.x[:2], sloped.x[2] ** 2], atol=0.001)
+terms.round(2)
+
+# %% jupyter={"source_hidden": true}
+beta = by_size["coefficient[doublings]"]
+at_25, at_50 = expit(sloped.x[0] + sloped.x[1] * np.array([0, 1]))
+open_question = conclude(
+    beta.lower < 0 < beta.upper, f"So these {k} studies neither show such a trend nor rule it out."
+)
+page.say(f"""
+    The fitted sensitivity is {percent(at_25, 0)} in a study of 25 patients, and {percent(at_50, 0)}
+    in one of 50. But the 95% small-sample interval of the slope $\\beta$ is {limits(beta)} logits
+    for each doubling. {open_question}
+""")
 
 # %% [markdown]
 # ## Which model finds the truth? A simulation
@@ -696,13 +840,34 @@ page.figure(
     alt="The binomial model's bias is near zero in every scenario. The approximation's is "
     "negative, largest for small studies and high proportions, however many studies there are.",
 )
-worst = measured("normal", "logit_mean", "bias").nsmallest(1, "value").iloc[0]
-exact_bias = measured("binomial", "logit_mean", "bias").value.abs().max()
+rough_bias, exact_bias = (measured(model, "logit_mean", "bias") for model in ("normal", "binomial"))
+worst, mildest = rough_bias.loc[rough_bias.value.idxmin()], rough_bias.query("logit_mean < 0.5")
+by_people = rough_bias.groupby("size").value.mean()
+by_studies = rough_bias.groupby("studies").value.mean()
+conclude.check(rough_bias.value < 4 * rough_bias.mcse, "The approximation is biased towards 50%.")
+pattern = conclude(
+    abs(by_people.iloc[-1]) < abs(by_people.iloc[0]) / 2
+    and by_studies.max() < 0.8 * by_studies.min(),
+    "Larger studies reduce the bias, and more studies do not.",
+)
 page.say(f"""
-    The binomial model's bias never exceeds {number(exact_bias)} on the logit scale (@fig:mean).
-    The approximation's reaches {number(worst.value)}, which turns a true
-    {percent(expit(worst.logit_mean))} into {percent(expit(worst.logit_mean + worst.value))}. Larger
-    studies reduce the bias. More studies do not, which is why its scaled error climbs.
+    The binomial model's bias never exceeds {number(exact_bias.value.abs().max())} on the logit
+    scale (@fig:mean). The approximation's reaches {number(worst.value)}, which turns a true
+    {percent(expit(worst.logit_mean))} into {percent(expit(worst.logit_mean + worst.value))}.
+    {pattern} Where the truth is {percent(expit(mildest.logit_mean.max()), 0)}, it is never more
+    than {number(mildest.value.abs().max())}.
+""")
+hardest = paper.claims.hardest_scenarios(simulation)
+in_logits, relative = -hardest.value, -hardest.value / hardest.logit_mean
+as_logits = conclude(
+    abs(in_logits.min() - 0.35) < 0.025 + 4 * hardest.mcse.max(),
+    "So the paper's figure fits a bias of 0.35 *logits*, and not one of 35%.",
+)
+page.say(f"""
+    The paper's text says that with small studies and a truth of 93%, the mean logit is too low "by
+    about 35% or more". In those scenarios we find it too low by {percent(relative.min(), 0)} to
+    {percent(relative.max(), 0)} of its true value, which is {number(in_logits.min())} to
+    {number(in_logits.max())} on the logit scale. {as_logits}
 """)
 
 # %% [markdown]
@@ -721,15 +886,32 @@ share_lost = {
     for method in ("normal", "binomial")
 }
 fewest, most = design["studies"][0], design["studies"][-1]
-lost = {method: found.groupby("studies").lost.max() for method, found in share_lost.items()}
+lost = {method: each.groupby("studies").lost.max() for method, each in share_lost.items()}
+both_low = conclude(
+    all(each.lost.mean() > 0 for each in share_lost.values()),
+    "Both models tend to underestimate $\\tau^2$, for different reasons",
+    otherwise="The two models estimate $\\tau^2$ differently",
+)
+large_and_few = {
+    method: each.query("studies == @fewest and size > 100").lost.mean()
+    for method, each in share_lost.items()
+}
+not_always = conclude(
+    abs(large_and_few["normal"]) < large_and_few["binomial"],
+    "The paper says that the binomial model always has the smaller bias, but we do not find that.",
+)
+squared = {method: measured(method, "tau2", "mse").value for method in share_lost}
 page.say(f"""
-    Both models tend to underestimate $\\tau^2$, for different reasons (@fig:variance). Maximum
-    likelihood runs low when studies are few: the binomial model misses up to
-    {percent(lost["binomial"][fewest], 0)} of $\\tau^2$ with {fewest} studies, but at most
-    {percent(lost["binomial"][most], 0)} with {most}. The approximation mistakes real differences
-    between small studies for noise, and still misses up to {percent(lost["normal"][most], 0)}
-    with {most}. Its estimates can nonetheless have the smaller MSE, since estimates squeezed
-    towards zero vary less.
+    {both_low} (@fig:variance). Maximum likelihood runs low when studies are few: the binomial model
+    misses up to {percent(lost["binomial"][fewest], 0)} of $\\tau^2$ with {fewest} studies, and at
+    most {percent(lost["binomial"][most], 0)} with {most}. The approximation mistakes real
+    differences between small studies for noise, and still misses up to
+    {percent(lost["normal"][most], 0)} with {most}.
+
+    {not_always} With {fewest} large studies it misses {percent(large_and_few["binomial"], 0)} of
+    $\\tau^2$ on average, and the approximation, which is fitted by REML,
+    {percent(large_and_few["normal"], 0)}. The approximation also has the smaller MSE in
+    {(squared["normal"] < squared["binomial"]).sum()} of the {len(scenarios)} scenarios.
 """)
 
 # %% [markdown]
@@ -752,15 +934,21 @@ covers = {
     for interval in ("wald", "profile")
 }
 exact_cover, rough_cover = covers["binomial", "profile"].value, covers["normal", "profile"].value
-with_few = {key: found.groupby("studies").value.mean()[fewest] for key, found in covers.items()}
+with_few = {key: each.groupby("studies").value.mean()[fewest] for key, each in covers.items()}
+lowest = covers["normal", "profile"].loc[rough_cover.idxmin()]
+still_short = conclude(
+    with_few["binomial", "wald"] < with_few["binomial", "profile"] < level - 0.01,
+    f"The profile is the better of the two, and still falls short of {confidence}.",
+)
 page.say(f"""
     The binomial model's profile interval holds the true mean in {percent(exact_cover.min())} to
     {percent(exact_cover.max())} of data sets, depending on the scenario. The approximation's
-    falls to {percent(rough_cover.min())}, and does worst where there is most evidence
-    (@fig:coverage). The kind of interval matters when studies are few: with {fewest}, the
-    binomial model's Wald interval covers {percent(with_few["binomial", "wald"])} of the time on
-    average and its profile interval {percent(with_few["binomial", "profile"])}. @tab:coverage
-    has every figure.
+    runs from {percent(rough_cover.max())} down to {percent(rough_cover.min())}, with
+    {lowest.studies} studies of about {lowest["size"]} people and a truth of
+    {percent(expit(lowest.logit_mean), 0)} (@fig:coverage). With {fewest} studies, the binomial
+    model's Wald interval covers {percent(with_few["binomial", "wald"])} of the time on average and
+    its profile interval {percent(with_few["binomial", "profile"])}. {still_short} @tab:coverage has
+    every figure.
 """)
 errors = simulation.query("statistic in ('wald', 'profile')").mcse
 page.table(
@@ -794,13 +982,14 @@ page.table(
     Analyses that failed to converge: {paper.tables.failed_fits(skewed)[0] or "none"}.""",
 )
 page.say(f"""
-    Skew gives the binomial model a bias of up to
+    With skew, the binomial model has a bias of up to
     {number(with_skew("binomial", "logit_mean", "bias").value.abs().max())}, and its
     coverage stays at or above
     {percent(with_skew("binomial", "logit_mean", "profile").value.min())} (@tab:skew). The
     approximation's bias reaches
     {number(with_skew("normal", "logit_mean", "bias").value.min())} and its coverage falls
-    to {percent(with_skew("normal", "logit_mean", "profile").value.min())}.
+    to {percent(with_skew("normal", "logit_mean", "profile").value.min())}. These scenarios all have
+    a high proportion, where the approximation is at its worst.
 """)
 
 # %% [markdown]
@@ -868,7 +1057,7 @@ page.record(
 # %% tags=["summary"] jupyter={"source_hidden": true}
 subject = page.text(source.name) if data else "PET scans as a test for Alzheimer's disease"
 findings = [
-    f"- **{name.capitalize()}:** {paper.tables.headline(exact[name], wald[name]['normal'])}"
+    f"- **{name.capitalize()}:** {paper.tables.headline(reported[name], wald[name]['normal'])}"
     for name in exact
 ]
 page.say(f"""
@@ -878,13 +1067,22 @@ page.say(f"""
 page.say("\n".join(findings))
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
+advice = conclude(
+    exact_cover.mean() > rough_cover.mean() and exact_cover.min() > level - 0.07,
+    """- **What to do.** Fit the binomial model. Report a profile-likelihood interval, widened if
+    the studies are few, and a prediction interval.""",
+)
 page.say(f"""
-    - **In {len(scenarios) * replications:,} synthetic meta-analyses** the binomial model was
-      nearly unbiased, and its {confidence} intervals held the true mean at least
-      {percent(exact_cover.min())} of the time. The approximation's coverage fell to
-      {percent(rough_cover.min())} when studies were small and the proportion high.
-    - **What to do.** Fit the binomial model, and report profile-likelihood and prediction
-      intervals.
+    - **In {len(scenarios) * replications:,} synthetic meta-analyses** the binomial model's bias was
+      at most {number(exact_bias.value.abs().max())} logits, and its {confidence} profile intervals
+      held the true mean at least {percent(exact_cover.min())} of the time. The approximation's bias
+      reached {number(worst.value)}, and its coverage fell to {percent(rough_cover.min())}, with
+      {lowest.studies} studies of about {lowest["size"]} people and a true
+      {percent(expit(lowest.logit_mean), 0)}.
+    {advice}
 """)
 if ledger:
-    page.say(paper.tables.agreement_sentence(ledger))
+    page.say(f"""
+        {paper.tables.agreement_sentence(ledger)} Where its text gives the approximation a bias of
+        "about 35% or more", we find {percent(relative.min(), 0)} to {percent(relative.max(), 0)}.
+    """)

@@ -204,5 +204,5 @@ def lending(trial: float, correlation: float) -> Figure:
     draw_borrowing(list(figure.subplots(1, 2, gridspec_kw=margins)), results, ["CVD", "Stroke"])
     for axes, result in zip(figure.axes, results, strict=True):
         moved = result.contributions().iloc[round(trial) - 1]
-        axes.plot(moved.w_hat, moved.w, "o", color=RED, mfc="none", markersize=10, mew=1.5)
+        axes.plot(moved.w_hat, moved.w, "o", color=RED, mfc="none", markersize=7, mew=1.3)
     return figure

@@ -11,20 +11,30 @@ from metalib.models.proportions.model import fit_proportions
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.result import Estimate
 from metalib.papers.ledger import (
+    PAPER_REPLICATIONS,
     Computed,
     Entry,
     Key,
     NoData,
     Printed,
+    Simulated,
     SimulatedShare,
     compare,
     printed_numbers,
 )
+from metalib.simulation.runner import statistic
 from metalib.tables import load, proportions_of
 
 SCENARIO = ["studies", "logit_mean", "tau2", "size"]
 _INTERVALS = ("Wald", "profile")
 _ZERO_RULES = ["Tested", "Left out", "Misses", "Hits"]
+
+
+class _About(Simulated):
+    """A simulated figure that the text gives as "about" a multiple of five."""
+
+    def allowance(self, printed: Printed) -> float:
+        return super().allowance(printed._replace(unit=5))
 
 
 def ledger(simulation: pd.DataFrame) -> list[Entry]:
@@ -37,7 +47,45 @@ def ledger(simulation: pd.DataFrame) -> list[Entry]:
     sides = proportions_of(load("pet"))
     for measure, table in sides.items():
         claims |= _example(measure, table)
-    return compare("hamza2008", claims | _appendix(sides["sensitivity"]) | coverages(simulation))
+        claims["Text", f"nodes after which the {measure} stops changing", "nodes"] = NoData(
+            "The paper says neither which numbers of nodes it tried, nor to how many digits."
+        )
+    claims |= _appendix(sides["sensitivity"]) | coverages(simulation) | _text(simulation)
+    return compare("hamza2008", claims)
+
+
+def hardest_scenarios(simulation: pd.DataFrame) -> pd.DataFrame:
+    """The approximation's bias with small studies and the highest proportion."""
+    bias = statistic(simulation, "normal", "logit_mean", "bias")
+    return bias.query("size == 40 and logit_mean == 2.57")
+
+
+def _text(simulation: pd.DataFrame) -> dict[Key, Computed]:
+    """The results of section 4 that are in no table."""
+
+    def in_percent(rows: pd.DataFrame, whole: float) -> Simulated:
+        """The mean downward bias of some scenarios, with our Monte Carlo error and the paper's."""
+        variance = (rows.mcse**2 * (1 + rows.sets / PAPER_REPLICATIONS)).sum() / len(rows) ** 2
+        return _About(-100 * rows.value.mean() / whole, 100 * math.sqrt(variance) / whole)
+
+    # "Or more" makes the printed figure the least of these biases, which is at the smaller τ².
+    least = hardest_scenarios(simulation).query("tau2 == 0.3")
+    logits = in_percent(least, 1)
+    cause = (
+        f"The bias is {logits.value / 100:.2f} on the logit scale. The paper seems to have written "
+        "that as a percentage, without dividing by the true logit of 2.57."
+    )
+    few = statistic(simulation, "binomial", "tau2", "bias").query("studies == 10 and tau2 == 1")
+    coverage = statistic(simulation, "normal", "logit_mean", "wald").nsmallest(1, "value").iloc[0]
+    return {
+        ("Text", "normal, mean logit, size 40, median 0.93", "least downward bias, about %"): (
+            in_percent(least, 2.57).or_else((logits, cause))
+        ),
+        ("Text", "binomial, τ² of 1, few studies", "downward bias, about %"): in_percent(few, 1),
+        ("Text", "normal, mean logit", "lowest coverage, %"): SimulatedShare(
+            100 * coverage.value, int(coverage.sets), whole=100
+        ),
+    }
 
 
 def zero_rule_table(simulation: pd.DataFrame, entries: list[Entry]) -> pd.DataFrame:
@@ -47,9 +95,9 @@ def zero_rule_table(simulation: pd.DataFrame, entries: list[Entry]) -> pd.DataFr
     }
     rows = {
         (f"{method.capitalize()} model, {interval} interval", row): {"published": differing[key]}
-        | {rule: share.value for rule, share in _under_zero_rules(found, interval).items()}
+        | {rule: share.value for rule, share in _under_zero_rules(measures, interval).items()}
         for interval in _INTERVALS
-        for (row, method), found in _by_scenario(simulation).items()
+        for (row, method), measures in _by_scenario(simulation).items()
         if (key := (row, f"τ², {method}, {interval}")) in differing
     }
     return pd.DataFrame(list(rows.values()), list(rows), ["published", *_ZERO_RULES])
@@ -66,8 +114,8 @@ def missed_by_zero_rule(simulation: pd.DataFrame) -> pd.DataFrame:
             )
         }
         for interval in _INTERVALS
-        for (row, method), found in _by_scenario(simulation).items()
-        for rule, share in _under_zero_rules(found, interval).items()
+        for (row, method), measures in _by_scenario(simulation).items()
+        for rule, share in _under_zero_rules(measures, interval).items()
     )
     return misses.pivot_table("missed", "interval", "rule", "sum", sort=False)[_ZERO_RULES]
 
@@ -82,12 +130,12 @@ def _example(measure: str, table: pd.DataFrame) -> dict[Key, Computed]:
     claims = {}
     for (model, (wald, profile)), (term, name) in product(fits.items(), names.items()):
         row = f"{model}, {name.format(measure)}"
-        found = wald[term]
-        claims["Table 3", row, "estimate"] = Computed(found.estimate)
-        claims["Table 3", row, "SE"] = Computed(found.se)
-        claims["Table 3", row, "Wald lower"] = Computed(found.lower)
-        reasons = [_with_t_quantile(found)] if term == "tau2" else []
-        claims["Table 3", row, "Wald upper"] = Computed(found.upper).or_else(*reasons)
+        value = wald[term]
+        claims["Table 3", row, "estimate"] = Computed(value.estimate)
+        claims["Table 3", row, "SE"] = Computed(value.se)
+        claims["Table 3", row, "Wald lower"] = Computed(value.lower)
+        reasons = [_with_t_quantile(value)] if term == "tau2" else []
+        claims["Table 3", row, "Wald upper"] = Computed(value.upper).or_else(*reasons)
         claims["Table 3", row, "profile lower"] = Computed(profile[term].lower)
         claims["Table 3", row, "profile upper"] = Computed(profile[term].upper)
     percent = {model: 100 * wald["proportion"].estimate for model, (wald, _) in fits.items()}
@@ -118,29 +166,31 @@ def _appendix(table: pd.DataFrame) -> dict[Key, Computed]:
 def _by_scenario(simulation: pd.DataFrame) -> dict[tuple[str, str], pd.DataFrame]:
     return {
         (f"{studies} studies, mean {mean:.2f}, τ² {tau2:.2f}, size {size}", method): (
-            found.set_index(["term", "statistic"])
+            measures.set_index(["term", "statistic"])
         )
-        for (studies, mean, tau2, size, method), found in simulation.groupby([*SCENARIO, "method"])
+        for (studies, mean, tau2, size, method), measures in simulation.groupby(
+            [*SCENARIO, "method"]
+        )
     }
 
 
 def coverages(simulation: pd.DataFrame) -> dict[Key, Computed]:
     """Our figures for Table 2, under the paper's names."""
     claims: dict[Key, Computed] = {}
-    for (row, method), found in _by_scenario(simulation).items():
+    for (row, method), measures in _by_scenario(simulation).items():
         for (term, name), interval in product(
             {"logit_mean": "mean", "tau2": "τ²"}.items(), _INTERVALS
         ):
-            value, sets = found.loc[(term, interval.lower()), ["value", "sets"]]
+            value, sets = measures.loc[(term, interval.lower()), ["value", "sets"]]
             key = ("Table 2", row, f"{name}, {method}, {interval}")
             claims[key] = SimulatedShare(value, int(sets))
     return claims
 
 
-def _under_zero_rules(found: pd.DataFrame, interval: str) -> dict[str, SimulatedShare]:
+def _under_zero_rules(measures: pd.DataFrame, interval: str) -> dict[str, SimulatedShare]:
     """The coverage of τ² under each treatment of the fits that estimate it at 0."""
-    name, sets = interval.lower(), int(found.sets["tau2", "zero"])
-    misses, hits = (found.value["tau2", f"{name}_zero_{rule}"] for rule in ("misses", "covers"))
+    name, sets = interval.lower(), int(measures.sets["tau2", "zero"])
+    misses, hits = (measures.value["tau2", f"{name}_zero_{rule}"] for rule in ("misses", "covers"))
     positive = 1 - (hits - misses)
     rules = {
         "Left out": SimulatedShare(
@@ -150,5 +200,5 @@ def _under_zero_rules(found: pd.DataFrame, interval: str) -> dict[str, Simulated
         "Hits": SimulatedShare(hits, sets),
     }
     if interval == "profile":
-        rules["Tested"] = SimulatedShare(found.value["tau2", name], sets)
+        rules["Tested"] = SimulatedShare(measures.value["tau2", name], sets)
     return rules

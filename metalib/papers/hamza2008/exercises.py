@@ -20,6 +20,14 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.teaching.keys import FunctionKey, Key, exercise
+from metalib.teaching.questions import Question
+
+# How the lesson itself calls the normal approximation, and the halves of that call.
+_LESSON_OPTIONS: list[dict[str, Any]] = [
+    {"method": "DL", "correct": "all"},
+    {"method": "DL"},
+    {"correct": "all"},
+]
 
 
 def _pooled(
@@ -51,12 +59,20 @@ def _smaller_correction() -> Key:
     pet = metalib.load("pet")
     normal = partial(_pooled, pet, model="normal")
     mistakes = {
-        "That is still the default correction. Set `correction`.": normal(),
+        "That is what the default correction of one half gives. Set `correction`.": normal(),
+        "That is the lesson's own fit, with one half. Set `correction`.": normal(
+            **_LESSON_OPTIONS[0]
+        ),
         "That is the binomial model, which needs no correction.": _pooled(pet),
         "That is the specificity.": normal("specificity", correction=0.01),
         "That is a logit. Use the term `proportion`.": logit(normal(correction=0.01)),
     }
-    return Key(normal(correction=0.01), mistakes, "Change only `correction`, and keep the rest.")
+    return Key(
+        normal(correction=0.01),
+        mistakes,
+        "Add `correction=0.01` to the call, and take the estimate of `proportion`.",
+        also_right=[normal(correction=0.01, **options) for options in _LESSON_OPTIONS],
+    )
 
 
 @exercise
@@ -64,32 +80,43 @@ def _more_studies() -> Key:
     pet = metalib.load("pet")
     larger = pet.assign(tp=10 * pet.tp, fn=10 * pet.fn)
     copies = pd.concat([pet] * 10).assign(study=range(10 * len(pet)))
+    normal = partial(_pooled, model="normal")
     mistakes = {
-        "That is for the table as it was.": _pooled(pet, model="normal"),
-        "That is the binomial model. Keep `model` as it is.": _pooled(copies),
-        "You made the studies larger. Repeat the rows instead.": _pooled(larger, model="normal"),
+        "That is for the table as it was. Fit `repeated`.": normal(pet),
+        "That is the lesson's fit of nine studies. Fit `repeated`.": normal(
+            pet, **_LESSON_OPTIONS[0]
+        ),
+        'That is the binomial model, which is the default. Add `model="normal"`.': _pooled(copies),
+        "That is for larger studies, and not for more of them.": normal(larger),
+        "That is a logit. Use the term `proportion`.": logit(normal(copies)),
     }
     return Key(
-        _pooled(copies, model="normal"),
+        normal(copies),
         mistakes,
-        "The table should have ten times the rows.",
+        'Fit `repeated` with `measure="sensitivity"` and `model="normal"`, and give `proportion`.',
         0.0005,
+        also_right=[normal(copies, **options) for options in _LESSON_OPTIONS],
     )
 
 
 @exercise
 def _next_study() -> Key:
     fit = partial(metalib.fit_proportions, metalib.load("telomerase"))
-    found = fit(measure="specificity")
+    pooled = fit(measure="specificity")
     mistakes = {
-        "That limit is for the typical study. Use `prediction`.": found["proportion"].lower,
-        "That is the upper limit.": found["prediction"].upper,
+        "That limit is for the median study. Use `prediction`.": pooled["proportion"].lower,
+        "That is the upper limit.": pooled["prediction"].upper,
         "That is for the sensitivity.": fit(measure="sensitivity")["prediction"].lower,
         "That is the normal approximation. Use the default model.": fit(
             measure="specificity", model="normal"
         )["prediction"].lower,
     }
-    return Key(found["prediction"].lower, mistakes, "The term is called `prediction`.")
+    return Key(
+        pooled["prediction"].lower,
+        mistakes,
+        "Take the lower limit of the term `prediction`, for the specificity.",
+        also_right=[pooled.with_interval("small_sample")["prediction"].lower],
+    )
 
 
 @exercise
@@ -122,6 +149,66 @@ def _true_rate() -> FunctionKey:
     return FunctionKey(
         average, inputs, mistakes, "The rates at the nodes are `expit(mu + tau * nodes)`."
     )
+
+
+QUESTIONS = [
+    Question(
+        "Why does the normal approximation pull a high sensitivity towards 50%?",
+        right="Studies that did well by luck get large variances, and so small weights",
+        because="A study's estimate and its weight come from the same count.",
+        wrong={
+            "Only because one half is added to empty cells": (
+                "The half adds to it, but estimate and weight are linked even if no cell is empty."
+            ),
+            "Because studies with poor results are more often published": (
+                "The bias appears in synthetic studies too, of which none is left out."
+            ),
+        },
+    ),
+    Question(
+        "What reduces that bias?",
+        right="Larger studies",
+        because="It arises inside each study, and fades as the counts grow.",
+        wrong={
+            "More studies of the same size": "They narrow the interval around the wrong value.",
+            "A wider kind of interval": "That may hide the bias, but leaves the estimate as it is.",
+        },
+    ),
+    Question(
+        "A hospital asks what sensitivity to expect from its own scanner. What do you give it?",
+        right="The prediction interval",
+        because="It adds the spread between studies to the uncertainty of the mean.",
+        wrong={
+            "The confidence interval": "That locates the median study, and no particular one.",
+            "The range of the observed sensitivities": (
+                "Those include each study's luck, and their range grows with the number of studies."
+            ),
+        },
+    ),
+    Question(
+        "A study found 12 patients out of 12. What does the binomial model do with it?",
+        right="It uses the chance of 12 out of 12, averaged over the possible true sensitivities",
+        because="That is the study's likelihood, and it is finite for any count.",
+        wrong={
+            "It adds one half to each cell": "Only the normal approximation needs that.",
+            "It leaves the study out": "That would drop the best results, and bias the rest.",
+            "It takes the study's true sensitivity to be 100%": (
+                "Twelve out of 12 is quite likely at 90% too, and the model allows for that."
+            ),
+        },
+    ),
+    Question(
+        r"Six small studies give $\hat\tau^2 = 0$. What can you conclude?",
+        right=r"Little, until you have seen the upper limit of $\tau^2$",
+        because="A few small studies often give 0 when the truth is well above it.",
+        wrong={
+            "They share one true proportion": (
+                "They scatter no more than chance allows, but real differences can hide in that."
+            ),
+            "The fit has failed": "A variance cannot be negative, so 0 is a proper estimate.",
+        },
+    ),
+]
 
 
 @styled

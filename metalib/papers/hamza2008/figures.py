@@ -84,19 +84,21 @@ _MARKERS = ("o", "s", "^")
 
 def bias_and_error(simulation: pd.DataFrame, term: str) -> Figure:
     """Bias, and mean squared error times studies / 100, of "logit_mean" or "tau2"."""
-    found = simulation[simulation.term == term]
-    errors = found[found.statistic == "mse"].copy()
+    measures = simulation[simulation.term == term]
+    errors = measures[measures.statistic == "mse"].copy()
     errors[["value", "mcse"]] = errors[["value", "mcse"]].mul(errors.studies / 100, axis=0)
-    bias = found[found.statistic == "bias"]
+    bias = measures[measures.statistic == "bias"]
     return _grid([("Bias", bias, 0), ("MSE × studies / 100", errors, None)])
 
 
 def coverage(simulation: pd.DataFrame, level: float) -> Figure:
     """How often the profile intervals hold the true mean and the true τ²."""
-    found = simulation[simulation.statistic == "profile"].copy()
-    found[["value", "mcse"]] *= 100
+    measures = simulation[simulation.statistic == "profile"].copy()
+    measures[["value", "mcse"]] *= 100
     names = {"logit_mean": "Coverage of the mean (%)", "tau2": "Coverage of τ² (%)"}
-    return _grid([(name, found[found.term == term], 100 * level) for term, name in names.items()])
+    return _grid(
+        [(name, measures[measures.term == term], 100 * level) for term, name in names.items()]
+    )
 
 
 @styled
@@ -106,8 +108,8 @@ def _grid(rows: Sequence[tuple[str, pd.DataFrame, float | None]]) -> Figure:
     means, studies = sorted(set(first.logit_mean)), sorted(set(first.studies))
     columns = first.groupby(["size", "tau2"]).ngroups
     figure, grid = panels(len(rows), columns, 5.2, sharex=True, sharey="row")
-    for (label, found, target), row in zip(rows, grid, strict=True):
-        for axes, ((size, tau2), cell) in zip(row, found.groupby(["size", "tau2"]), strict=True):
+    for (label, measures, target), row in zip(rows, grid, strict=True):
+        for axes, ((size, tau2), cell) in zip(row, measures.groupby(["size", "tau2"]), strict=True):
             reference_line(axes, y=target)
             for (method, mean), line in cell.groupby(["method", "logit_mean"]):
                 style = MODEL_STYLE[method]
@@ -119,7 +121,7 @@ def _grid(rows: Sequence[tuple[str, pd.DataFrame, float | None]]) -> Figure:
                 face = style["color"] if method == "binomial" else "white"
                 marker = _MARKERS[means.index(mean)]
                 axes.plot(places, line.value, marker=marker, ms=3.8, mfc=face, lw=1, **style)
-            if found is first:
+            if measures is first:
                 axes.set_title(f"Size {size}, τ² = {tau2:g}", loc="center", size=9)
         row[0].set_ylabel(label)
         if target is None:

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from metalib.formatting import limits, number, percent, rate_unit, with_se
 from metalib.models.proportions.model import ProportionsResult
-from metalib.notes import without
+from metalib.notes import of_kind, without
 from metalib.papers.ledger import Entry, count
 from metalib.review.sentences import named_notes
 from metalib.simulation.runner import statistic
@@ -59,27 +59,27 @@ def skew_table(simulation: pd.DataFrame) -> pd.DataFrame:
         ("Coverage (%)", "profile", 100, 1),
     ):
         for method in _METHODS:
-            found = statistic(ordered, method, "logit_mean", name)
+            measures = statistic(ordered, method, "logit_mean", name)
             columns[title, method.capitalize()] = [
                 with_se(factor * row.value, factor * row.mcse, decimals)
-                for row in found.itertuples()
+                for row in measures.itertuples()
             ]
     labels = [
         (f"{s.studies} studies of size {s.size}", "No skew" if s.skew == 1 else f"γ = {s.skew:g}")
-        for s in found.itertuples()
+        for s in measures.itertuples()
     ]
     return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(labels))
 
 
-def zero_rules(found: pd.DataFrame, missed: pd.DataFrame | None = None) -> pd.DataFrame:
+def zero_rules(shares: pd.DataFrame, missed: pd.DataFrame | None = None) -> pd.DataFrame:
     """Coverages of τ² in percent under each treatment of an estimate of 0, then `missed` counts."""
-    table = found.map(lambda share: number(100 * share, 1))
-    table["published"] = found.published.map(lambda share: number(100 * share, 0))
+    table = shares.map(lambda share: number(100 * share, 1))
+    table["published"] = shares.published.map(lambda share: number(100 * share, 0))
     if missed is not None:
         counts = missed.map(lambda entries: number(entries, 0)).assign(published="")
         labels = [("Entries that differ, in all scenarios", f"{i} intervals") for i in missed.index]
         table = pd.concat([table, counts.set_axis(pd.Index(labels, tupleize_cols=False))])
-    rules = [("Fits at 0 are", rule) for rule in found.columns[1:]]
+    rules = [("Fits at 0 are", rule) for rule in shares.columns[1:]]
     table.columns = pd.MultiIndex.from_tuples([("", "Printed"), *rules])
     table.index = pd.MultiIndex.from_tuples(table.index)
     return table.loc[table.index.unique(0)]
@@ -117,13 +117,13 @@ def estimates_table(wald: FitsByMeasure, profile: FitsByMeasure) -> pd.DataFrame
         }
         for model, fit in models.items():
             for term, (name, factor, decimals) in terms.items():
-                found, profiled = (
+                by_wald, profiled = (
                     fit[term].times(factor),
                     profile[measure][model][term].times(factor),
                 )
                 rows[f"{measure.capitalize()}: {MODEL_NAME[model].lower()}", name] = {
-                    "Estimate (SE)": with_se(found.estimate, found.se, decimals),
-                    "Wald interval": limits(found, decimals),
+                    "Estimate (SE)": with_se(by_wald.estimate, by_wald.se, decimals),
+                    "Wald interval": limits(by_wald, decimals),
                     "Profile interval": limits(profiled, decimals),
                 }
     return pd.DataFrame.from_dict(rows, orient="index")
@@ -145,14 +145,20 @@ def methods_table(fits: FitsByMeasure) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def to_report(fit: ProportionsResult) -> ProportionsResult:
+    """The fit, with the small-sample interval if it warns that its own is too narrow."""
+    return fit.with_interval("small_sample") if of_kind(fit.notes, "small_sample") else fit
+
+
 def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
     """The binomial model's answer beside the approximation's."""
     unit = rate_unit(exact)
-    found = unit.sentence(exact["proportion"], exact.level)
+    pooled = unit.sentence(exact["proportion"], exact.level)
     if not exact.modelled:
-        return f"{found}, by an exact interval: these studies do not support a model."
+        return f"{pooled}, by an exact interval: these studies do not support a model."
+    widened = ", with an interval widened for so few" if exact.interval == "small_sample" else ""
     return (
-        f"{found} across {exact.studies} studies by the binomial model. The usual normal "
+        f"{pooled} by the binomial model, from {exact.studies} studies{widened}. The usual normal "
         f"approximation gives {unit(rough['proportion'].estimate)}."
     )
 
