@@ -19,7 +19,7 @@ from metalib.simulation import bivariate, proportions, simulate
 REPORTS = NOTEBOOKS.parent / "reports"
 # The sections, and the ledger's "table, row", that depend on replications or draws.
 RANDOM = {
-    "pet_proportions": ("which-model", "Table 2"),
+    "pet_proportions": ("which-model", "Table 2|Text"),
     "telomerase_cd4_brma": ("does-the-boundary|counts-four", "Table [45]|Text"),
     "hypertension_borrowing": ("random-effects", "Table 2"),
     "fnac_cage_mrem": ("does-the-mrem", "$^"),
