@@ -107,7 +107,8 @@ def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name, plain):
     nbformat.write(notebook, "lesson.ipynb")
     plain("papermill", "lesson.ipynb", "executed.ipynb")
     shown = shown_by(nbformat.read("executed.ipynb", 4))
-    assert sum(text.startswith("**Not yet.") for text in shown) >= 3
+    exercises = sum("exercise" in cell.metadata for cell in kept)
+    assert sum(text.startswith("**Not yet.") for text in shown) == exercises >= 2
 
 
 def test_a_notebook_runs_through_plain_jupytext_and_papermill(plain):

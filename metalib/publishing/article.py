@@ -95,14 +95,14 @@ def _append(blocks: list[Block], cell: NotebookNode) -> None:
 
 
 def _append_exercise(blocks: list[Block], cell: NotebookNode) -> None:
-    """A reader needs a function's skeleton, the box for an answer and the solution's verdict."""
+    """A reader needs any starting code, the box for an answer and the solution's verdict."""
     if blocks and blocks[-1]["kind"] == "solution":
         for block in output_blocks(cell.outputs):
             if block["kind"] == "answer":
                 blocks.insert(-1, block)
             else:
                 blocks[-1]["parts"].append(block)
-    elif re.search(r"^def .*\.\.\.", cell.source, re.MULTILINE | re.DOTALL):
+    elif not re.fullmatch(r"answer = None|check_answer\(.*\)", cell.source.strip()):
         blocks.append({"kind": "listing", "source": cell.source})
 
 

@@ -35,7 +35,7 @@ def report_html(
     # A review's code is in the notebook beside it.
     hidden = () if companions is None else ("code", "listing", "record")
     summary, body = (
-        [typeset(block, prose) for block in blocks if block["kind"] not in hidden]
+        [(block["kind"], typeset(block, prose)) for block in blocks if block["kind"] not in hidden]
         for blocks in (article.summary, article.body)
     )
     glossary = prose.block(glossary_markdown(level=2)) if article.is_lesson else None
