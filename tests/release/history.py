@@ -6,14 +6,14 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-RELEASE = "cdc249b"
+RELEASES = ("cdc249b", "8ea5886")
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def check_out(folder):
-    """Unpack the release into a folder, and return the environment variables that import it."""
+def check_out(folder, release=RELEASES[-1]):
+    """Unpack a release into a folder, and return the environment variables that import it."""
     wanted = ["metalib", "notebooks", "data", "docs", "README.md"]
-    archive = subprocess.check_output(["git", "archive", RELEASE, *wanted], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", release, *wanted], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return os.environ | {"PYTHONPATH": str(folder)}

@@ -1,4 +1,4 @@
-"""Write names.txt: what the released notebooks and manual use of the released library.
+"""Write names.txt: what each release's notebooks and manual use of its library.
 
 Run it from the project's folder as `python -m tests.release.list_names`.
 """
@@ -39,13 +39,13 @@ def code_in(page):
 
 
 def resolved(names):
-    found = {}
+    things = {}
     for name in names:
         parent = name.rpartition(".")[0] or name
         with suppress(ValueError, AttributeError, ImportError):
             if inspect.ismodule(pkgutil.resolve_name(parent)):
-                found[name] = pkgutil.resolve_name(name)
-    return found
+                things[name] = pkgutil.resolve_name(name)
+    return things
 
 
 def is_ours(thing):
@@ -80,18 +80,18 @@ def library_lines(notebooks, pages):
     names = set(re.findall(r"(?<![\w.])metalib(?:\.\w+)+", manual))
     names |= {name for code in [*notebooks, *map(code_in, pages)] for name in dotted_names(code)}
     names |= {f"metalib.{name}" for name in metalib.__all__}
-    found = resolved(names)
+    things = resolved(names)
     quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
-    for name, module in list(found.items()):
+    for name, module in list(things.items()):
         for member, thing in vars(module).items() if inspect.ismodule(module) else ():
             own = getattr(thing, "__module__", None) == name or hasattr(module, "__path__")
             if member in quoted and is_ours(thing) and own:
-                found[f"{name}.{member}"] = thing
-    lines = {with_arguments(name, thing) for name, thing in found.items()}
+                things[f"{name}.{member}"] = thing
+    lines = {with_arguments(name, thing) for name, thing in things.items()}
 
     used = quoted | set(re.findall(r"\.(\w+)", "\n".join([*notebooks, manual])))
-    classes = {thing: name for name, thing in sorted(found.items()) if inspect.isclass(thing)}
-    for function in filter(inspect.isfunction, found.values()):
+    classes = {thing: name for name, thing in sorted(things.items()) if inspect.isclass(thing)}
+    for function in filter(inspect.isfunction, things.values()):
         with suppress(NameError):
             if inspect.isclass(result := get_type_hints(function).get("return")):
                 classes.setdefault(result, f"{result.__module__}.{result.__name__}")
@@ -111,7 +111,10 @@ def command_lines():
 
 
 def released_lines(folder):
-    notebooks = {p.stem: p.read_text("utf-8") for p in sorted(folder.glob("notebooks/*.py"))}
+    notebooks = {
+        path.relative_to(folder / "notebooks").with_suffix("").as_posix(): path.read_text("utf-8")
+        for path in sorted((folder / "notebooks").rglob("*.py"))
+    }
     pages = [folder / "README.md", *folder.glob("docs/*.md")]
     pages = [page.read_text("utf-8") for page in pages if page.name not in INTERNAL_PAGES]
     yield from library_lines(list(notebooks.values()), pages)
@@ -125,9 +128,15 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         print(*released_lines(Path(sys.argv[1])), sep="\n")
     else:
-        from tests.release.history import check_out
+        from tests.release.history import RELEASES, check_out
 
-        with tempfile.TemporaryDirectory() as scratch:
-            command = [sys.executable, "-P", __file__, scratch]
-            text = subprocess.check_output(command, env=check_out(scratch))
-        Path(__file__).with_name("names.txt").write_bytes(text)
+        lines = set()
+        for release in RELEASES:
+            with tempfile.TemporaryDirectory() as scratch:
+                command = [sys.executable, "-P", __file__, scratch]
+                lines |= {
+                    *subprocess.check_output(command, env=check_out(scratch, release)).splitlines()
+                }
+        Path(__file__).with_name("names.txt").write_bytes(
+            b"".join(line + b"\n" for line in sorted(lines))
+        )

@@ -1,4 +1,4 @@
-"""What was written against the release, or by it, works with today's code.
+"""What was written against a release, or by it, works with today's code.
 
 These take minutes and need git history, so only `make test-release` collects them.
 """
@@ -9,6 +9,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -17,7 +18,8 @@ import pytest
 from metalib.cli import main
 from metalib.publishing.build import build
 from metalib.publishing.execute import Run
-from tests.release.history import check_out
+from metalib.teaching import workshop
+from tests.release.history import RELEASES, check_out
 
 KINDS = ["paired", "thresholds", "accuracy", "outcomes", "proportions"]
 NOTEBOOKS = [
@@ -30,21 +32,29 @@ NOTEBOOKS = [
 PAGES = [
     "README.md",
     *(f"docs/{name}.md" for name in ("api", "models", "r-and-stata", "simulations", "tables")),
-    "docs/workshop.md",
+    *(f"docs/{name}.md" for name in ("cutoffs", "workshop")),
 ]
 # The released command, which builds only the quickest of the teacher's reports.
 WORKSHOP = """
 from functools import partial
-from metalib.publishing import workshop
+from importlib import import_module
+workshop = import_module(import_module("metalib.publishing.workshop").workshop.__module__)
 workshop.build = partial(workshop.build, ["hypertension_borrowing"])
 workshop.settings_for = lambda *_: {"quick": True}
 workshop.workshop("course")
 """
+FIT_EACH = """
+import sys
+from metalib.cli import main
+for table in sys.argv[1:]:
+    main(["fit", table, "--json"])
+    print("----")
+"""
 
 
 class Release:
-    def __init__(self, folder):
-        self.folder, self._environment = folder, check_out(folder)
+    def __init__(self, folder, commit):
+        self.commit, self.folder, self._environment = commit, folder, check_out(folder, commit)
         assert str(folder) in self.python("-c", "import metalib; print(metalib.__file__)")
 
     def python(self, *arguments):
@@ -58,8 +68,13 @@ class Release:
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    return Release(tmp_path_factory.mktemp("release"))
+def releases(tmp_path_factory):
+    return [Release(tmp_path_factory.mktemp(commit), commit) for commit in RELEASES]
+
+
+@pytest.fixture(params=RELEASES)
+def release(request, releases):
+    return releases[RELEASES.index(request.param)]
 
 
 @pytest.fixture(autouse=True)
@@ -78,8 +93,10 @@ def assert_same_fit(then, now):
             assert now["estimates"][term][field] == expected, (term, field)
 
 
-def test_a_workshop_folder_is_renewed_around_a_participants_work(release, capsys):
+def test_a_workshop_folder_is_renewed_around_a_participants_work(release, capsys, monkeypatch):
     release.python("-c", WORKSHOP)
+    monkeypatch.setattr(workshop, "build", partial(workshop.build, ["hypertension_borrowing"]))
+    monkeypatch.setattr(workshop, "settings_for", lambda *_: {"quick": True})
     edited = Path("course/participants/1_pet_proportions.ipynb")
     edited.write_bytes(work := edited.read_bytes() + b"\n")
     earlier = {*Path("course").rglob("*.ipynb"), *Path("course").rglob("*.html")} - {edited}
@@ -92,38 +109,47 @@ def test_a_workshop_folder_is_renewed_around_a_participants_work(release, capsys
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_a_notebook_builds(release, name):
+def test_a_notebook_builds(releases, name):
+    """One test takes the releases in turn, so that the later finds its simulations in the cache."""
     light = {} if name.startswith("trisomy") else {"replications": 20}
-    (page,) = build([name], parameters=light, quick=True, notebooks=release.folder / "notebooks")
-    assert 'class="stderr"' not in page.read_text("utf-8")
-    assert json.loads(page.with_suffix(".json").read_bytes())["ledger"]
+    for release in releases:
+        folder = release.folder / "notebooks"
+        (page,) = build([name], parameters=light, quick=True, notebooks=folder)
+        assert 'class="stderr"' not in page.read_text("utf-8"), release.commit
+        assert json.loads(page.with_suffix(".json").read_bytes())["ledger"], release.commit
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_reviews_notebook_runs_and_its_folder_is_renewed(release, kind):
+@pytest.mark.parametrize("kind", [*KINDS, "groups"])
+def test_a_reviews_notebook_runs_and_its_folder_is_renewed(releases, kind):
     options = ["-p", "covariate", "setting"] if kind in ("proportions", "accuracy") else []
-    command = ["analyze", release.template(kind), *options]
-    release.python("-m", "metalib", *command)
-    notebook, record = Path(f"{kind}.ipynb"), Path(f"{kind}.json")
-    then = json.loads(record.read_bytes())
-    Run(kind, nbformat.read(notebook, 4)).finish()
+    if kind == "groups":
+        kind, options, releases = "proportions", ["-p", "by", "setting"], releases[1:]
+    now = None
+    for release in releases:
+        command = ["analyze", release.template(kind), "--out", release.commit, *options]
+        release.python("-m", "metalib", *command)
+        notebook, record = (Path(release.commit, kind + end) for end in (".ipynb", ".json"))
+        then = json.loads(record.read_bytes())
+        Run(kind, nbformat.read(notebook, 4)).finish()
 
-    os.utime(notebook, (0, 0))
-    assert main(command) == 0
-    assert notebook.stat().st_mtime > 0
-    now = json.loads(record.read_bytes())
-    assert set(then) <= set(now)
-    assert set(then["parameters"]) <= set(now["parameters"])
-    for label, fit in then["fits"].items():
-        assert_same_fit(fit, now["fits"][label])
+        # Today's report is the same for both, so only the quickest is made twice.
+        if now is None or kind == "proportions":
+            os.utime(notebook, (0, 0))
+            assert main(command) == 0
+            assert notebook.stat().st_mtime > 0
+            now = json.loads(record.read_bytes())
+        assert set(then) <= set(now)
+        assert set(then["parameters"]) <= set(now["parameters"])
+        for label, fit in then["fits"].items():
+            assert_same_fit(fit, now["fits"][label])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_templates_estimates_are_unchanged(release, kind, capsys):
-    command = ["fit", release.template(kind), "--json"]
-    then = json.loads(release.python("-m", "metalib", *command))
-    assert main(command) == 0
-    assert_same_fit(then, json.loads(capsys.readouterr().out))
+def test_the_templates_estimates_are_unchanged(release, capsys):
+    tables = [release.template(kind) for kind in KINDS]
+    printed = release.python("-c", FIT_EACH, *tables).split("----")[:-1]
+    for table, then in zip(tables, printed, strict=True):
+        assert main(["fit", table, "--json"]) == 0
+        assert_same_fit(json.loads(then), json.loads(capsys.readouterr().out))
 
 
 class SameNumbers(doctest.OutputChecker):
@@ -136,10 +162,20 @@ class SameNumbers(doctest.OutputChecker):
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_the_manuals_examples_run_and_print_the_same_numbers(release, page):
-    text = (release.folder / page).read_text("utf-8")
-    blocks = re.findall(r"(?ms)^```(python|pycon)\n(.*?)^```", text)
-    assert blocks
+def test_the_manuals_examples_run_and_print_the_same_numbers(releases, page, monkeypatch):
+    files = [release.folder / page for release in releases]
+    texts = [file.read_text("utf-8") for file in files if file.exists()]
+    # Examples that did not change between the releases are run once.
+    examples = {tuple(re.findall(r"(?ms)^```(python|pycon)\n(.*?)^```", text)) for text in texts}
+    assert any(examples)
+    for at, blocks in enumerate(sorted(examples)):
+        Path(f"run-{at}").mkdir()
+        with monkeypatch.context() as patch:
+            patch.chdir(f"run-{at}")
+            run_examples(page, blocks)
+
+
+def run_examples(page, blocks):
     names, runner = {"__name__": "__main__"}, doctest.DocTestRunner(SameNumbers(), verbose=False)
     for language, block in blocks:
         if language == "python":

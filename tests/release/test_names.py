@@ -1,6 +1,6 @@
 """Every released name still exists and takes the released arguments.
 
-list_names.py wrote names.txt from the release. `make test-release` runs the released programs.
+list_names.py wrote names.txt from the releases. `make test-release` runs the released programs.
 """
 
 import inspect

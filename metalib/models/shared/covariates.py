@@ -1,5 +1,6 @@
 """A covariate formula → a design matrix. A formula names columns and runs no code."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,8 @@ from metalib.words import counted, listed
 _CATEGORICAL = re.compile(r"C\((?:`([^`]+)`|(\w+))\)")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
 MAX_COEFFICIENTS = 50
+_TOO_LARGE = f"The formula has more than {MAX_COEFFICIENTS} coefficients. Use fewer."
+_MOST_PRODUCTS = 5_000
 
 
 @dataclass(frozen=True)
@@ -202,8 +205,13 @@ def covariates_of(
         np.prod([float(sizes.get(factors.get(f.expr, ""), 1)) for f in term.factors])
         for term in parsed
     )
-    if width > MAX_COEFFICIENTS:
-        raise InputError(f"The formula has more than {MAX_COEFFICIENTS} coefficients. Use fewer.")
+    # An interaction of groupings has a coefficient for each cell, with or without its margins.
+    cells = max(
+        np.prod([sizes.get(factors.get(f.expr, ""), 0) + 1.0 for f in term.factors])
+        for term in parsed
+    )
+    if max(width, cells) > MAX_COEFFICIENTS:
+        raise InputError(_TOO_LARGE)
     design = parsed.get_model_matrix(_coded(frame, factors, levels))
     average = Note(
         "covariate_values",
@@ -278,16 +286,21 @@ def _parse(formula: str, table: StudyTable) -> tuple[Any, dict[str, str]]:
     """The formula, and the column behind each of its factors."""
     from formulaic import Formula, SimpleFormula  # slow to import
     from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
 
     advice = (
         "Join column names with +, : or *, as in 'year + C(setting)', and put a name with spaces "
         f"in backticks. Covariates in {table.source}: {listed(table.covariates, 30) or 'none'}."
     )
     bare = formula.strip().removeprefix("~").strip()
+    text = f"`{bare}`" if bare in table.covariates else bare
     try:
-        parsed = Formula(f"`{bare}`" if bare in table.covariates else bare)
-    except (FormulaicError, SyntaxError, ValueError) as error:
+        is_vast = _products(DefaultFormulaParser().get_ast(text)) > _MOST_PRODUCTS
+        parsed = None if is_vast else Formula(text)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         raise InputError(f"The formula {formula!r} cannot be read. {advice}") from error
+    if is_vast:
+        raise InputError(_TOO_LARGE)
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"The formula {formula!r} should have a right-hand side only. {advice}")
     factors: dict[str, str] = {}
@@ -299,6 +312,18 @@ def _parse(formula: str, table: StudyTable) -> tuple[Any, dict[str, str]]:
     if not factors:
         raise InputError(f"The formula {formula!r} names no covariate. {advice}")
     return parsed, factors
+
+
+def _products(node: Any) -> int:
+    """How many terms it takes to multiply a formula out. Twenty crossed factors take a million."""
+    if not hasattr(node, "args"):
+        return 1
+    counts, symbol = [_products(each) for each in node.args], node.operator.symbol
+    if symbol in ("**", "^") and (power := str(node.args[1])).isdecimal():
+        return max(counts[0], 2) ** min(int(power), 20)
+    if symbol == ":":
+        return math.prod(counts)
+    return sum(counts) + (math.prod(counts) if symbol == "*" else 0)
 
 
 def _column_of(factor: Any) -> str:

@@ -10,7 +10,7 @@ def recommended(table: StudyTable, given: Mapping[str, Any]) -> dict[str, Any]:
     """Options for a table's fit that go with those that are `given`, which win over them.
 
     >>> import metalib
-    >>> recommended(metalib.tables.check(metalib.load("pet")), {"level": 0.9})
+    >>> recommended(metalib.tables.check(metalib.load("pet"), "accuracy"), {"level": 0.9})
     {'interval': 'small_sample'}
     """
     if "interval" in given or given.get("method", "").lower() == "bayes":
