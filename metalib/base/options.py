@@ -110,6 +110,7 @@ _DECLARED = (
     _fitting("nodes", "a fixed number of quadrature nodes", int),
     _fitting("thresholds", 'the cut-offs to use, as in "10,20,30"'),
     _fitting("random_slope", "whether the MREM's slope varies: true or correlated", bool, str),
+    _fitting("negative_covariance", "whether two thresholds may be negatively correlated", bool),
     _fitting("correlated", "whether a study's thresholds are related to its intercept", bool),
     _fitting("slope_formula", "covariates of the MREM's slope"),
     _fitting("threshold_formula", "covariates that shift all thresholds alike"),

@@ -39,6 +39,8 @@ def integrate_bounded(
         curvature[:, a, b] = curvature[:, b, a] = -entry[0]
 
     mean_gaps, spread = at_mode @ gaps.T, gaps @ factor @ root
+    # For a gap that hardly varies, transforming the nodes would only magnify rounding error.
+    spread *= np.linalg.norm(spread, axis=-1, keepdims=True) > 1e-6 * mean_gaps[..., None]
     variances = (spread**2).sum(-1) + 1e-30
     # K is the mode's response to the predictors, under a penalty on moving any gap near zero.
     penalty = 1e6 * np.exp(-(mean_gaps**2) / variances / 2) / variances

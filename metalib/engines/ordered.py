@@ -57,10 +57,12 @@ class TwoMultinomials:
     """Counts are (sets, k, 2, T + 1), the diseased first. Crossed thresholds have density 0.
 
     With a `barrier`, the density is multiplied by that power of each gap and its Hessian is kept
-    negative definite. That version is used only to place the quadrature nodes.
+    negative definite. That version is used only to place the quadrature nodes. A `slope_barrier`
+    does the same for a random β, since the thresholds of the diseased cross where it is negative.
     """
 
     barrier: float = 0
+    slope_barrier: float = 0
 
     def prepare(self, counts: Array) -> Prepared:
         data = np.moveaxis(counts, (2, 3), (0, 1)).astype(float)
@@ -101,7 +103,13 @@ class TwoMultinomials:
             }
             if j:
                 hessian[at - 1, at] = -gap_curvature[j - 1]
-        return Density(diseased.value + healthy.value, score, hessian)
+        value = diseased.value + healthy.value
+        if self.slope_barrier:
+            positive = np.maximum(slope, 1e-50)
+            value += self.slope_barrier * np.log(positive)
+            score[1] += self.slope_barrier / positive
+            hessian[1, 1] -= self.slope_barrier / positive**2
+        return Density(value, score, hessian)
 
     def approximate(self, counts: Array) -> tuple[Array, Array]:
         """Starting values of the predictors, with a nominal variance.

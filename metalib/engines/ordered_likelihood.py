@@ -1,7 +1,7 @@
 """The quadrature engine for studies that each report some of a set of ordered thresholds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -18,6 +18,8 @@ from metalib.engines.threshold_structures import ThresholdStructure
 
 # Beyond this many quadrature points, a looser tolerance of the log-likelihood applies.
 _CHEAP_POINTS = 3000
+# Twice the log-likelihood that the search under the first rule may have left to gain.
+_COARSE_LOSS = 2e-3
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,18 @@ class OrderedLikelihood(MixedLikelihood):
 
     def _rules(self) -> Iterator[Rule]:
         return finer_bounded_rules(max(len(varying) for _, _, varying in self._patterns))
+
+    def _refine(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
+        """Start a vanishing variance at exactly 0, where it needs no dimension of the integral.
+
+        Just beside 0, the error of the quadrature would keep the search from settling. If 0 is not
+        a maximum, the search leaves it again.
+        """
+        size = np.abs(before.parameters)
+        vanishing = (size**2 * np.abs(diagonals(before.hessian)) < _COARSE_LOSS) & (size < 0.03)
+        vanishing[:, : self.design.shape[-1]] = False
+        start = np.where(vanishing & (units > 0), 0, before.parameters)
+        return super()._refine(replace(before, parameters=start), rows, units, rule)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
         is_costly = len(rule.points) > _CHEAP_POINTS
@@ -84,38 +98,35 @@ class OrderedLikelihood(MixedLikelihood):
         self, counts: Array, means: Array, factor: Array, used: Array, varying: Array, rule: Rule
     ) -> Integrals:
         sets, studies = counts.shape[:2]
-        # Write L = L' Qᵀ with L' square. The likelihood depends on z only through Qᵀ z, so the
-        # integral has one dimension for each predictor that varies.
-        axes, triangle = np.linalg.qr(factor[:, varying].mT)
-        axes = axes * np.where(diagonals(triangle) < 0, -1, 1)[:, None]
-        loadings = np.empty((len(used), 1 + len(varying), sets, studies))
+        axes = _axes_that_matter(factor[:, varying])
+        effects = axes.shape[-1]
+        loadings = np.empty((len(used), 1 + effects, sets, studies))
         loadings[:, 0], loadings[:, 1:] = (
             means,
             np.moveaxis(factor[:, used] @ axes, 0, -1)[..., None],
         )
-        prepared = self.family.prepare(counts)
+        prepared, predictors = self.family.prepare(counts), np.eye(len(used))
+        gaps = np.diff(predictors[2:], axis=0)
+        slope_can_cross = bool(self.structure.random_slope) and len(gaps) > 0
         integrals = integrate_bounded(
             self.family,
-            TwoMultinomials(BARRIER),
+            TwoMultinomials(BARRIER, BARRIER if slope_can_cross else 0),
             prepared.data.reshape(-1, sets * studies),
             loadings.reshape(*loadings.shape[:2], -1),
-            np.diff(np.eye(len(used))[2:], axis=0),
-            rule_like(rule, len(varying)),
+            np.vstack([gaps, predictors[1]]) if slope_can_cross else gaps,
+            rule_like(rule, effects),
         )
         value, gradient, hessian = (p.reshape(*p.shape[:-1], sets, studies) for p in integrals)
 
         # Derivatives in L' become those in L. Along the effects that Q leaves out the gradient is
         # zero, and the curvature is that of adding variance to the mean.
-        back = np.zeros((sets, 1 + factor.shape[-1], 1 + len(varying)))
+        back = np.zeros((sets, 1 + factor.shape[-1], 1 + effects))
         back[:, 0, 0], back[:, 1:, 1:] = 1, axes
         unused = np.eye(back.shape[1]) - back @ back.mT
         by_mean = hessian[:, 0, :, 0] + gradient[:, 0, None] * gradient[:, 0]
-        hessian = np.einsum("bju,aucvbk->ajcvbk", back, hessian)
-        hessian = np.einsum("blv,ajcvbk->ajclbk", back, hessian)
+        hessian = _along_axis(back, _along_axis(back, hessian, 1), 3)
         hessian += np.einsum("bjl,acbk->ajclbk", unused, by_mean)
-        return Integrals(
-            value + prepared.constant, np.einsum("bju,aubk->ajbk", back, gradient), hessian
-        )
+        return Integrals(value + prepared.constant, _along_axis(back, gradient, 1), hessian)
 
     @cached_property
     def _patterns(self) -> list[tuple[Array, Array, Array]]:
@@ -128,3 +139,24 @@ class OrderedLikelihood(MixedLikelihood):
             varying = used if self.structure.random_slope else np.delete(used, 1)
             groups.append((np.flatnonzero(which == at), used, varying))
         return groups
+
+
+def _axes_that_matter(factor: Array) -> Array:
+    """Q (sets, q, r) with orthonormal columns, such that L = L' Qᵀ.
+
+    The likelihood depends on z only through Qᵀ z. So the integral needs no more dimensions than
+    there are predictors that vary, or effects whose variance is not 0.
+    """
+    moving = (np.abs(factor) > 1e-12).any((0, 1))
+    moving[0] |= not moving.any()
+    part, triangle = np.linalg.qr(factor[..., moving].mT)
+    axes = np.zeros((len(factor), len(moving), part.shape[-1]))
+    axes[:, moving] = part * np.where(diagonals(triangle) < 0, -1, 1)[:, None]
+    return axes
+
+
+def _along_axis(matrices: Array, array: Array, axis: int) -> Array:
+    """Multiply one axis of an array (..., sets, k) by each data set's matrix."""
+    moved = np.moveaxis(array, (-2, axis), (0, 1))
+    product = matrices @ moved.reshape(*moved.shape[:2], -1)
+    return np.moveaxis(product.reshape(*product.shape[:2], *moved.shape[2:]), (0, 1), (-2, axis))

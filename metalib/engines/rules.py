@@ -81,7 +81,7 @@ def sobol_rule(points: int, dimension: int) -> Rule:
 def finer_bounded_rules(dimension: int) -> Iterator[Rule]:
     """Rules with ever more nodes, for an integral over a bounded region."""
     if dimension > 6:
-        return (sobol_rule(4**power // 2, dimension) for power in range(5, 10))
+        return (sobol_rule(4**power // 2, dimension) for power in range(4, 10))
     nodes = {4: (3, 5, 8, 12, 17, 23), 5: (3, 4, 6, 8, 10, 12), 6: (3, 4, 5, 6, 7, 8)}
     return (hermite_rule(n, dimension) for n in nodes.get(dimension, (4, 7, 11, 17, 27, 41, 61)))
 

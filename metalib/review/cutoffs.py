@@ -96,20 +96,26 @@ def check_table(fit: ContinuousResult, alone: Mapping[float, AccuracyResult]) ->
 
 
 def misfit(fit: ContinuousResult, alone: Mapping[float, AccuracyResult]) -> str:
-    """Where the model is outside the interval from pooling a cut-off on its own, if anywhere."""
+    """Where pooling a cut-off on its own contradicts the model, if anywhere.
+
+    That is where its small-sample interval misses the model. One or two studies cannot measure the
+    spread between studies, so their interval has to miss the model's range for a new study.
+    """
     outside: dict[str, list[str]] = {}
     for cutoff, own in alone.items():
+        name, pooled = cutoff_name(cutoff), own.estimates_with("small_sample")
         for measure in MEASURES:
-            modelled = fit[f"{measure}_at[{cutoff_name(cutoff)}]"].estimate
-            if modelled < own[measure].lower or modelled > own[measure].upper:
-                outside.setdefault(measure, []).append(cutoff_name(cutoff))
+            new_study = fit[f"prediction_{measure}_at[{name}]"]
+            lowest, highest = new_study[2:] if own.studies < 3 else [new_study.estimate] * 2
+            if highest < pooled[measure].lower or lowest > pooled[measure].upper:
+                outside.setdefault(measure, []).append(name)
     if not outside:
         return ""
     where = "; and ".join(f"{measure} at {joined(names)}" for measure, names in outside.items())
     return (
-        f"The model lies outside the interval from pooling a cut-off on its own for {where}. "
-        "Either the logistic shape fits poorly there, or the studies that report such a cut-off "
-        "differ from the rest."
+        f"For {where}, pooling the cut-off on its own differs from the model by more than chance "
+        "and the spread between studies explain. Either the logistic shape fits poorly there, or "
+        "the studies that report such a cut-off differ from the rest."
     )
 
 
@@ -248,7 +254,10 @@ def section(
         else "",
     )
     if alone:
-        inside = "At each of these cut-offs, both of the model's rates lie inside those intervals."
+        inside = (
+            "Chance and the spread between studies can explain every difference. Where few studies "
+            "report a cut-off, only a gross misfit would show."
+        )
         page.say(f"""
             ## Does the model fit?
 

@@ -39,8 +39,10 @@ _PARAMETERS = {
     "auc": "Area under the curve",
     "var_alpha": "Variance of α",
     "var_beta": "Variance of β",
+    "cov_alpha_beta": "Covariance of α and β",
     "var_delta": "Variance of Δ",
     "cov_alpha_delta": "Covariance of α and Δ",
+    "cov_beta_delta": "Covariance of β and Δ",
     "var_residual": "Variance of δ",
 }
 

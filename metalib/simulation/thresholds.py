@@ -25,7 +25,11 @@ SPECIFICITY = 0.95
 
 @dataclass(frozen=True)
 class ThresholdsScenario:
-    """The MREM with compound symmetry. Group sizes are log-normal about the medians given."""
+    """The MREM with compound symmetry. Group sizes are log-normal about the medians given.
+
+    `var_delta` is the covariance of two thresholds, and may be as low as −var_residual / their
+    number. If it is negative, the fits allow that too.
+    """
 
     studies: int
     alpha: float
@@ -41,9 +45,7 @@ class ThresholdsScenario:
     def __post_init__(self) -> None:
         check_ranges(self, studies=(3, MOST_STUDIES), diseased=SIZES, healthy=SIZES)
         check_ranges(self, alpha=LOGITS, beta=(0.01, 20.0))
-        check_ranges(self, var_alpha=VARIANCES, var_delta=VARIANCES, var_residual=VARIANCES)
-        most = float(np.sqrt(self.var_alpha * self.var_delta))
-        check_ranges(self, cov_alpha_delta=(-most, most))
+        check_ranges(self, var_alpha=VARIANCES, var_residual=VARIANCES)
         xi = np.ravel(self.xi)
         if not (xi.dtype.kind in "if" and 2 <= len(xi) <= 9 and (np.diff(xi) > 0).all()):
             raise InputError(
@@ -51,6 +53,17 @@ class ThresholdsScenario:
                 "false-positive rate."
             )
         object.__setattr__(self, "xi", tuple(xi.tolist()))
+        check_ranges(self, var_delta=(-self.var_residual / len(xi), VARIANCES[1]))
+        most = float(np.sqrt(self.var_alpha * self._var_shift))
+        check_ranges(self, cov_alpha_delta=(-most, most))
+
+    @property
+    def _var_shift(self) -> float:
+        """The variance of the shift that is drawn for all of a study's thresholds together.
+
+        For a negative covariance the residuals are centred, and the shift takes over their mean.
+        """
+        return self.var_delta + (self.var_residual / len(self.xi) if self.var_delta < 0 else 0)
 
     @property
     def cost(self) -> float:
@@ -64,12 +77,14 @@ class ThresholdsScenario:
 
         A study whose thresholds cross is drawn again.
         """
-        shared = [[self.var_alpha, self.cov_alpha_delta], [self.cov_alpha_delta, self.var_delta]]
+        shared = [[self.var_alpha, self.cov_alpha_delta], [self.cov_alpha_delta, self._var_shift]]
         alpha, xi = np.empty((sets, self.studies)), np.zeros((sets, self.studies, len(self.xi)))
         redraw = np.ones(alpha.shape, dtype=bool)
         while count := int(redraw.sum()):
             alpha[redraw], delta = generator.multivariate_normal([self.alpha, 0], shared, count).T
             noise = generator.normal(0, np.sqrt(self.var_residual), (count, len(self.xi)))
+            if self.var_delta < 0:
+                noise -= noise.mean(-1, keepdims=True)
             xi[redraw] = np.array(self.xi) + delta[:, None] + noise
             redraw[:] = (np.diff(xi) <= 0).any(-1)
         cumulative = expit(np.stack([(alpha + shift)[..., None] + self.beta * xi, xi], axis=2))
@@ -83,7 +98,9 @@ class ThresholdsScenario:
     def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures:
         """The MREM, and the five lines of a bivariate fit at the last threshold."""
         counts, dimension = self.draw(generator, sets), 2 + len(self.xi)
-        structure = ThresholdStructure(dimension, (len(self.xi),))
+        structure = ThresholdStructure(
+            dimension, (len(self.xi),), negative_covariance=self.var_delta < 0
+        )
         fit = OrderedLikelihood(
             TwoMultinomials(), counts, design(self.studies, dimension), structure
         ).fit()

@@ -34,7 +34,7 @@ def multinomial(counts, logits):
     )
 
 
-def brute_force(counts, between, slope_sd=0.0, means=MEANS):
+def brute_force(counts, between, means=MEANS):
     """Gauss-Legendre over a box in (α, ξ₁, gap), whose wall is the edge itself."""
     points, weights = roots_legendre(44)
     boxes = [(-3, 7), (-5, 2), (0, 4)]
@@ -42,7 +42,11 @@ def brute_force(counts, between, slope_sd=0.0, means=MEANS):
     log_weights = np.log(np.prod(np.meshgrid(*((hi - lo) * weights / 2 for lo, hi in boxes)), 0))
     xi, varying = np.stack([first, first + gap], -1), [0, 2, 3]
     prior = stats.multivariate_normal(means[varying], between[np.ix_(varying, varying)])
-    base = log_weights + prior.logpdf(np.concatenate([alpha[..., None], xi], -1))
+    effects = np.concatenate([alpha[..., None], xi], -1)
+    base = log_weights + prior.logpdf(effects)
+    regression = np.linalg.solve(prior.cov, between[1, varying])
+    slope = means[1] + (effects - prior.mean) @ regression[:, None]
+    slope_sd = np.sqrt(between[1, 1] - between[1, varying] @ regression)
     nodes, masses = roots_hermitenorm(9 if slope_sd else 1)
     return sum(
         logsumexp(
@@ -50,7 +54,7 @@ def brute_force(counts, between, slope_sd=0.0, means=MEANS):
                 base
                 + multinomial(well, xi)
                 + np.log(mass / masses.sum())
-                + multinomial(ill, alpha[..., None] + (means[1] + slope_sd * z) * xi)
+                + multinomial(ill, alpha[..., None] + (slope + slope_sd * z) * xi)
                 for z, mass in zip(nodes, masses, strict=True)
             ]
         )
@@ -59,12 +63,18 @@ def brute_force(counts, between, slope_sd=0.0, means=MEANS):
 
 
 @pytest.mark.parametrize("counts", [FULL, EMPTY_MIDDLE], ids=["full", "empty middle"])
-@pytest.mark.parametrize("slope_sd", [0.0, 0.15])
-def test_the_likelihood_against_brute_force(counts, slope_sd):
-    model = model_of(counts, random_slope=bool(slope_sd))
-    parameters = np.array([0.9, *[slope_sd] * bool(slope_sd), -0.3, 0.3, 0.4])
-    expected = brute_force(counts, model.structure.covariance(parameters), slope_sd)
-    rule = hermite_rule(17, 4 if slope_sd else 3)
+@pytest.mark.parametrize(
+    ("random_slope", "parameters"),
+    [
+        (False, [0.9, -0.3, 0.3, 0.4]),
+        (True, [0.9, 0.15, -0.3, 0.3, 0.4]),
+        ("correlated", [0.9, 0.1, 0.03, -0.3, 0.02, 0.3, 0.4]),
+    ],
+)
+def test_the_likelihood_against_brute_force(counts, random_slope, parameters):
+    model = model_of(counts, random_slope=random_slope)
+    expected = brute_force(counts, model.structure.covariance(np.array(parameters)))
+    rule = hermite_rule(17, 4 if random_slope else 3)
     assert evaluate(model, MEANS, parameters, rule)[0] == pytest.approx(expected, abs=5e-4)
 
 
@@ -74,7 +84,7 @@ def test_the_density_is_the_papers_chain_of_conditional_binomials():
         np.array([1.5, 0.8, -2, -1, 0.5]),
     )
     prepared = TwoMultinomials().prepare(counts[None, None])
-    found = (
+    density = (
         TwoMultinomials().density(predictors[:, None, None], prepared.data[:, 0]).value
         + prepared.constant
     )
@@ -83,7 +93,7 @@ def test_the_density_is_the_papers_chain_of_conditional_binomials():
         chances = np.diff(expit(logits), prepend=0)
         for j, chance in enumerate(chances):
             chain += stats.binom.logpmf(cells[j], cells[j:].sum(), chance / (1 - chances[:j].sum()))
-    assert found.item() == pytest.approx(chain)
+    assert density.item() == pytest.approx(chain)
 
 
 @pytest.mark.parametrize(
@@ -110,8 +120,15 @@ def test_the_score_and_hessian_against_numerical_derivatives(counts, form):
 def test_a_lumped_category_is_the_smaller_model():
     lumped = np.insert(FULL, 1, np.nan, axis=-1)
     parameters, rule = np.array([0.9, -0.3, 0.3, 0.4]), hermite_rule(11, 3)
-    found = evaluate(model_of(lumped), np.insert(MEANS, 3, -1.1), parameters, rule)[0]
-    assert found == pytest.approx(evaluate(model_of(FULL), MEANS, parameters, rule)[0])
+    value = evaluate(model_of(lumped), np.insert(MEANS, 3, -1.1), parameters, rule)[0]
+    assert value == pytest.approx(evaluate(model_of(FULL), MEANS, parameters, rule)[0])
+
+
+@pytest.mark.parametrize("tiny", 10.0 ** np.arange(-17, -7, 2))
+def test_a_variance_within_rounding_of_zero_acts_as_zero(tiny):
+    model, rule = model_of(FULL, random_slope=True), hermite_rule(7, 4)
+    near, at = (evaluate(model, MEANS, [0.9, sd, -0.3, 0.3, sd], rule)[0] for sd in (tiny, 0))
+    assert near == pytest.approx(at, abs=1e-5)
 
 
 def test_the_sparse_rule_agrees_with_the_product_rule():
@@ -129,12 +146,15 @@ def test_the_sparse_rule_agrees_with_the_product_rule():
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form != "unstructured"])
-def test_structures_have_their_named_form(form):
-    structure = ThresholdStructure(7, (5,), form)
+@pytest.mark.parametrize("random_slope", [False, "correlated"])
+def test_structures_have_their_named_form(form, random_slope):
+    structure = ThresholdStructure(7, (5,), form, random_slope)
     between = structure.covariance(np.random.default_rng(1).uniform(0.3, 1.2, structure.size))
     block = between[2:, 2:]
     assert block == pytest.approx(toeplitz(block[0]))
     assert between[0, 2:] == pytest.approx(between[0, 2])
+    assert between[1, 2:] == pytest.approx(between[1, 2])
+    assert between[1, :3].all() == bool(random_slope)
     lags = block[0] / block[0, 0]
     assert np.allclose(lags[1:], lags[1]) == (form == "compound")
     assert np.allclose(lags, lags[1] ** np.arange(5)) == (form == "autoregressive")

@@ -191,6 +191,13 @@ def test_a_total_that_slips_by_two_is_noted():
         (changed("tp", 0), {"thresholds": "3"}, "no threshold 3"),
         (changed("tp", 0), {"thresholds": "high"}, "such as 10,20,30"),
         (WELLS, {"thresholds": "1"}, "no study reports two thresholds"),
+        (WELLS.assign(diseased_2=0, healthy_2=0), {}, "no study has anybody in category 2"),
+        (
+            as_long(WELLS.assign(diseased_2=0, healthy_2=0), (2, 1)),
+            {},
+            "anybody between the cut-offs 2 and 1",
+        ),
+        (WELLS, {"random_slope": "varying"}, "false, true, correlated"),
         (WELLS.iloc[:2], {"formula": "1"}, "at least 3 studies"),
         (
             WELLS.assign(healthy_2=WELLS.healthy_2.mask(WELLS.index == 3)),

@@ -137,9 +137,8 @@ def test_given_study_tables_every_printed_estimate_is_compared():
     tables = {"FNAC": synthetic_fnac(1), "CAGE": synthetic_cage(1)}
     analyses = {name: hamza2009.analyse(name, table) for name, table in tables.items()}
     entries = hamza2009.ledger(analyses)
-    # This FNAC fit is on the boundary, where it cannot match the paper's negative variance.
-    assert {entry["row"] for entry in entries if entry["computed"] is None} == {"FNAC, MREM"}
-    entries = [entry for entry in entries if entry["computed"] is not None]
+    assert not [entry for entry in entries if entry["computed"] is None]
+    assert analyses["FNAC"].mrem.options["negative_covariance"]
     # Stand-ins are not the paper's data, so they must not pass; but they must be near it.
     assert any(entry["verdict"] == "differs" and not entry["note"] for entry in entries)
     rates = [e for e in entries if e["column"].startswith(("sensitivity", "specificity"))]

@@ -25,6 +25,20 @@ def test_the_check_of_fit_sees_a_shape_that_is_not_logistic(bent):
     assert "specificity at 7" in misfit if bent else not misfit
 
 
+@pytest.mark.parametrize("interval", ["wald", "small_sample"])
+def test_a_cutoff_of_one_study_is_judged_against_the_spread_between_studies(interval):
+    fit = fit_thresholds(
+        marker_table(1, 3, 300, (4,)), model="continuous", interval=interval, **QUICK
+    )
+    alone = fit.pooled_alone()
+    missed = [
+        not own["sensitivity"].lower < fit.rates([c]).estimate.iloc[0] < own["sensitivity"].upper
+        for c, own in alone.items()
+    ]
+    assert any(missed)
+    assert not cutoffs.misfit(fit, alone)
+
+
 def test_a_refit_keeps_the_model_when_few_cutoffs_are_left():
     fit = fit_thresholds(TABLE, weight=0.6, **QUICK)
     part = review.of(TABLE, fit).attempt(TABLE.threshold.isin([5.5, 6, 6.5]))

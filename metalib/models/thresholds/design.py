@@ -1,6 +1,7 @@
 """A thresholds table and its options → the counts and design that the engine takes."""
 
 from dataclasses import dataclass, replace
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from metalib.models.shared.covariates import (
 )
 from metalib.notes import Note, of_kind
 from metalib.tables.cutoffs import Cutoffs
-from metalib.words import listed
+from metalib.words import joined, listed
 
 PARTS = ("alpha", "beta", "xi")
 MAX_GROUPS, MIN_STUDIES = 4, 3
@@ -121,9 +122,9 @@ def design_of(
             )
     kept = np.ones(len(table.frame), dtype=bool)
     for formula in [*formulas.values(), groups and f"C(`{groups}`)"]:
-        found = covariates_of(table, formula, "independent")
-        kept &= table.frame.study.isin(found.frame.study).to_numpy()
-        notes += of_kind(found.notes, "omission")
+        complete = covariates_of(table, formula, "independent")
+        kept &= table.frame.study.isin(complete.frame.study).to_numpy()
+        notes += of_kind(complete.notes, "omission")
     left_out = "".join([table.left_out, *(f" {note}" for note in of_kind(notes, "omission"))])
     table = replace(table, frame=table.frame[kept].reset_index(drop=True))
     cutoffs = replace(
@@ -143,7 +144,7 @@ def design_of(
         raise InputError(
             f"{groups} has {len(members)} values, and at most {MAX_GROUPS} groups fit."
         )
-    found_groups = []
+    modelled = []
     for value, own in members.items():
         name = f"{value:g}" if isinstance(value, float) else str(value)
         thresholds, dropped = _separating(cutoffs.positives[own], cutoffs.totals[own])
@@ -161,9 +162,9 @@ def design_of(
                 "empty in every study."
             )
             notes.append(Note("omission", text, thresholds=dropped))
-        found_groups.append(Group(name, np.asarray(own), thresholds))
+        modelled.append(Group(name, np.asarray(own), thresholds))
     design = ThresholdDesign(
-        cutoffs, tuple(found_groups), covariates, tuple(dict.fromkeys(notes)), groups
+        cutoffs, tuple(modelled), covariates, tuple(dict.fromkeys(notes)), groups
     )
     _check_identified(design)
     return design
@@ -185,9 +186,29 @@ def _separating(positives: Array, totals: Array) -> tuple[tuple[int, ...], list[
     return tuple(kept), dropped
 
 
+def _empty_categories(cutoffs: Cutoffs) -> list[str]:
+    """Where every study that could have counted somebody has nobody, as "in category 2"."""
+    running = np.concatenate([cutoffs.positives, cutoffs.totals[..., None]], axis=-1).sum(1)
+    people = np.diff(running, prepend=0)
+    empty = (people == 0).any(0) & ~(people > 0).any(0)
+    if cutoffs.values is None:
+        places = [f"in category {number}" for number in range(1, len(empty) + 1)]
+    else:
+        names = [f"{value:g}" for value in cutoffs.values]
+        between = [f"between the cut-offs {a} and {b}" for a, b in pairwise(names)]
+        places = [f"positive at {names[0]}", *between, f"negative at {names[-1]}"]
+    return list(compress(places, empty))
+
+
 def _check_identified(design: ThresholdDesign) -> None:
     source, reported = design.cutoffs.studies.source, design.reported()
     if not (reported[:, 2:].sum(1) > 1).any():
+        if empty := _empty_categories(design.cutoffs):
+            raise InputError(
+                f"{source}: no study has anybody {joined(empty)}. That leaves the test with two "
+                "results, which give one point and no curve. Check the counts. If they are right, "
+                "merge what is empty with a neighbour, and analyse tp, fn, fp and tn as accuracy."
+            )
         raise InputError(
             f"{source}: no study reports two thresholds, so the slope of the curve cannot be "
             "estimated. Choose other thresholds, or analyse one of them as accuracy."

@@ -3,14 +3,16 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from itertools import combinations
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from metalib.engines.arrays import correlations
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
-from metalib.engines.threshold_structures import ThresholdStructure
+from metalib.engines.threshold_structures import RandomSlope, ThresholdStructure
 from metalib.errors import FitError, InputError, MetalibError
 from metalib.models.accuracy.model import fit_accuracy
 from metalib.models.shared.covariates import covariates_of
@@ -27,7 +29,7 @@ from metalib.notes import Note, prefixed
 from metalib.tables import StudyTable, check
 from metalib.tables.cutoffs import Cutoffs, TooManyCutoffs, cutoffs_of
 from metalib.tables.limits import MAX_CUTOFFS
-from metalib.words import counted, listed
+from metalib.words import counted, joined, listed
 
 __all__ = ["ThresholdsResult", "fit_thresholds"]
 
@@ -36,6 +38,14 @@ _OFFER = "The continuous model uses every cut-off: choose it with -p model conti
 _PLAINEST = (
     "the simpler model with compound symmetry, one slope, and thresholds unrelated to the intercept"
 )
+# The search stops this near a singular matrix of correlations, as measured by its determinant.
+_SINGULAR = 1e-6
+_RANDOM_SLOPES: dict[str, RandomSlope] = {"false": False, "true": True, "correlated": "correlated"}
+_SLOPE_NAMES = {
+    False: "",
+    True: " with a random slope",
+    "correlated": " with a correlated random slope",
+}
 Model = Literal["mrem", "continuous"]
 Covariance = Literal["compound", "unstructured", "toeplitz", "autoregressive"]
 
@@ -47,8 +57,9 @@ def fit_thresholds(
     model: Model | None = None,
     thresholds: str | None = None,
     covariance: Covariance = "compound",
-    random_slope: bool = False,
+    random_slope: RandomSlope = False,
     correlated: bool = True,
+    negative_covariance: bool = False,
     formula: str | None = None,
     slope_formula: str | None = None,
     threshold_formula: str | None = None,
@@ -77,8 +88,11 @@ def fit_thresholds(
         thresholds: the cut-offs to use, as "10,20,30" or a list; for a wide table, their numbers.
         covariance: of a study's thresholds: "compound", "unstructured", "toeplitz" or
             "autoregressive".
-        random_slope: whether β varies between studies, independently of the rest.
+        random_slope: True lets β vary between studies, independently of the rest. With
+            "correlated" it may also be correlated with α and with the thresholds.
         correlated: False makes a study's thresholds unrelated to its intercept (σαΔ = 0).
+        negative_covariance: whether, under compound symmetry, two thresholds may be negatively
+            correlated (σ²Δ < 0), as far as the whole covariance matrix stays valid.
         formula: covariates of the intercept α, or of the continuous model's two locations.
         slope_formula: covariates of the slope β.
         threshold_formula: covariates that shift all thresholds alike.
@@ -98,16 +112,16 @@ def fit_thresholds(
     """
     form = choose("covariance", covariance, get_args(Covariance))
     interval = choose("interval", interval, INTERVALS)
-    random_slope, correlated = (
-        yes_or_no("random_slope", random_slope),
-        yes_or_no("correlated", correlated),
-    )
+    random_slope = _RANDOM_SLOPES[choose("random_slope", random_slope, _RANDOM_SLOPES)]
+    correlated = yes_or_no("correlated", correlated)
+    negative_covariance = yes_or_no("negative_covariance", negative_covariance)
     check_level(level)
     random_scale, weight = yes_or_no("random_scale", random_scale), checked_weight(weight)
     own_options = {
         "mrem": {
             "covariance": form != "compound",
-            "random_slope": random_slope,
+            "random_slope": bool(random_slope),
+            "negative_covariance": negative_covariance,
             "correlated": not correlated,
             "slope_formula": slope_formula is not None,
             "threshold_formula": threshold_formula is not None,
@@ -142,8 +156,9 @@ def fit_thresholds(
         reason = f"A curve needs at least {MIN_STUDIES} studies"
         return _one_at_a_time(data, reason, level, interval, rows)
     design = design_of(data, formulas, groups, rows)
-    dimension = 2 + sum(design.sizes)
-    structure = ThresholdStructure(dimension, design.sizes, form, random_slope, correlated)
+    structure = ThresholdStructure(
+        2 + sum(design.sizes), design.sizes, form, random_slope, correlated, negative_covariance
+    )
     try:
         return _fit_curve(design, structure, level, interval)
     except FitError as error:
@@ -263,9 +278,7 @@ def _fit_curve(
 ) -> ThresholdsResult:
     cutoffs, covariates = design.cutoffs, design.covariates["alpha"]
     asked = OrderedLikelihood(TwoMultinomials(), design.counts()[None], design.matrix(), structure)
-    plainest = replace(structure, form="compound", random_slope=False, correlated=False)
-    steps = [Step(structure.form, "", asked), Step("", _PLAINEST, asked.with_structure(plainest))]
-    step, fit, simplified = step_down(steps[:1] if structure == plainest else steps)
+    step, fit, simplified = step_down(_steps(asked))
     assert isinstance(step.likelihood, OrderedLikelihood)
     structure = step.likelihood.structure
     varying = [row for row in range(structure.dimension) if row != 1 or structure.random_slope]
@@ -281,6 +294,11 @@ def _fit_curve(
         given={},
     )
     spread, variances = fitted.spread()
+    boundaries = [
+        note
+        for g in design.groups
+        for note in _at_the_boundary(fitted.shared_covariance(g), g.name)
+    ]
     estimates = fitted.pooled() | spread | fitted.coefficients()
     _check_order(design, estimates)
     if not fitted.is_determined():
@@ -293,7 +311,7 @@ def _fit_curve(
             Note("covariate_values", "Pooled values are for a study with average covariates.")
         )
     form = "" if structure.form == "compound" else f" ({structure.form})"
-    slope = " with a random slope" if structure.random_slope else ""
+    slope = _SLOPE_NAMES[structure.random_slope]
     return ThresholdsResult(
         kind="thresholds",
         model=f"MREM{form}{slope}",
@@ -308,19 +326,35 @@ def _fit_curve(
         rows=len(cutoffs.totals),
         estimates=estimates,
         log_likelihood=float(fit.log_likelihood[0]),
-        convergence=convergence,
+        convergence=replace(convergence, boundary=convergence.boundary or bool(boundaries)),
         definitions=(
             "The summary curve is logit sensitivity = alpha + beta xi, where xi is logit(1 − "
             "specificity); auc is the area under it. Threshold 1 is the strictest.",
             f"{interval_definition(interval, covariates.clustered)}, on the logit scale for rates "
             "and areas and the log scale for odds ratios (dor) and variances.",
         ),
-        notes=(*notes, *_cautions(fitted, estimates, variances)),
+        notes=(*notes, *boundaries, *_cautions(fitted, estimates, variances)),
         coefficient_terms=design.coefficient_terms(),
         thresholds={group.name: group.thresholds for group in design.groups},
         _cutoffs=cutoffs,
         _fitted=fitted,
     ).with_findings()
+
+
+def _steps(asked: OrderedLikelihood) -> list[Step]:
+    """The model that was asked for, and then those to try if it does not converge."""
+    structure = asked.structure
+    steps = [Step(structure.form, "", asked)]
+    if structure.random_slope == "correlated":
+        independent = asked.with_structure(replace(structure, random_slope=True))
+        steps = [
+            Step("correlated random slope", "", asked),
+            Step("random slope", "the model with an independent random slope", independent),
+        ]
+    plainest = ThresholdStructure(structure.dimension, structure.sizes, correlated=False)
+    if structure != plainest:
+        steps.append(Step("", _PLAINEST, asked.with_structure(plainest)))
+    return steps
 
 
 def _check_order(design: ThresholdDesign, estimates: dict[str, Estimate]) -> None:
@@ -339,20 +373,9 @@ def _check_order(design: ThresholdDesign, estimates: dict[str, Estimate]) -> Non
 def _cautions(
     fitted: FittedCurve, estimates: dict[str, Estimate], variances: list[str]
 ) -> list[Note]:
-    notes = []
+    notes: list[str] = []
     if zero := [term for term in variances if estimates[term].estimate == 0]:
         notes.append(f"Estimated at the boundary, 0: {listed(zero, 12)}.")
-    for group in fitted.design.groups:
-        both = [
-            estimates.get(t, Estimate()).estimate for t in ("var_alpha", group.term("var_delta"))
-        ]
-        tie = estimates.get(group.term("cov_alpha_delta"), Estimate()).estimate
-        if all(both) and math.isclose(tie**2, math.prod(both)):
-            where = f" in {group.name}" if group.name else ""
-            notes.append(
-                f"The correlation of intercept and thresholds{where} is estimated at its boundary, "
-                f"{'1' if tie > 0 else '−1'}, as is common with few studies."
-            )
     if unobserved := [term for term, _ in fitted.unobserved()]:
         notes.append(
             f"Every study observed 0% or 100% for {listed(unobserved)}, so the model only "
@@ -368,5 +391,24 @@ def _cautions(
         notes.append(
             "The area is below one half. Check that category 1 is the one most suggestive of "
             "disease, and that the two groups are not swapped."
+        )
+    return [Note("caution", text) for text in notes]
+
+
+def _at_the_boundary(between: pd.DataFrame, group: str) -> list[Note]:
+    """Where one random effect is a function of the others. Variances of 0 are noted elsewhere."""
+    varying = between.index[np.diag(between) > 1e-12]
+    correlation = correlations(between.loc[varying, varying].to_numpy())
+    where = f" in {group}" if group else ""
+    notes = [
+        f"The correlation of {varying[a]} and {varying[b]}{where} is estimated at its boundary, "
+        f"{'1' if correlation[a, b] > 0 else '−1'}, as is common with few studies."
+        for a, b in combinations(range(len(varying)), 2)
+        if 1 - correlation[a, b] ** 2 < _SINGULAR
+    ]
+    if not notes and np.linalg.det(correlation) < _SINGULAR:
+        notes.append(
+            f"The correlations of {joined(varying)}{where} are estimated at their boundary, where "
+            "any two determine the third, as is common with few studies."
         )
     return [Note("caution", text) for text in notes]

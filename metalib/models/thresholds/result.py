@@ -79,7 +79,7 @@ class FittedCurve(FittedModel):
                 ("sensitivity", eta, as_rate),
                 ("specificity", -xi, as_rate),
                 ("dor", eta - xi, as_ratio),
-                ("xi", xi, lambda found: found),
+                ("xi", xi, lambda logits: logits),
             ):
                 for number, row, column in zip(group.thresholds, rows, values.T, strict=True):
                     terms[group.term(name, number)] = transform(self.term(column, [row]))
@@ -94,7 +94,7 @@ class FittedCurve(FittedModel):
 
     def unobserved(self) -> list[tuple[str, str]]:
         """The rates that are 0% or 100% in every study, each with its odds ratio's term."""
-        cutoffs, found = self.design.cutoffs, []
+        cutoffs, terms = self.design.cutoffs, []
         for group in self.design.groups:
             for number, (at, rate) in product(group.thresholds, enumerate(MEASURES)):
                 positive = cutoffs.positives[group.members, at, number - 1]
@@ -102,8 +102,8 @@ class FittedCurve(FittedModel):
                     np.nansum(positive),
                     np.nansum(cutoffs.totals[group.members, at] - positive),
                 ):
-                    found.append((group.term(rate, number), group.term("dor", number)))
-        return found
+                    terms.append((group.term(rate, number), group.term("dor", number)))
+        return terms
 
     def spread(self) -> tuple[dict[str, Estimate], list[str]]:
         """The variances, covariances and correlations between studies, and which are variances."""
@@ -117,26 +117,52 @@ class FittedCurve(FittedModel):
         add_variance("var_alpha", between[:, 0, 0])
         if structure.random_slope:
             add_variance("var_beta", between[:, 1, 1])
+        # The parts of the line with which the thresholds are correlated.
+        related = {"alpha": between[:, 0]} if structure.correlated else {}
+        if structure.random_slope == "correlated":
+            terms["cov_alpha_beta"] = self.covariance_term(between[:, 0, 1])
+            related["beta"] = between[:, 1]
         for group, rows in zip(self.design.groups, structure.threshold_rows, strict=True):
-            block, ties = between[:, rows[:, None], rows], between[:, 0, rows]
+            block = between[:, rows[:, None], rows]
             if structure.form == "compound":
-                add_variance(group.term("var_delta"), shared := block[:, 0, -1])
+                shared = block[:, 0, -1]
+                if structure.negative_covariance and len(rows) > 1:
+                    terms[group.term("var_delta")] = self.covariance_term(shared)
+                else:
+                    add_variance(group.term("var_delta"), shared)
                 if len(rows) > 1:
                     add_variance(group.term("var_residual"), block[:, 0, 0] - shared)
-                if structure.correlated:
-                    terms[group.term("cov_alpha_delta")] = self.covariance_term(ties[:, 0])
+                for part, values in related.items():
+                    term = group.term(f"cov_{part}_delta")
+                    terms[term] = self.covariance_term(values[:, rows[0]])
                 continue
             each = structure.form == "unstructured"
             for at, number in enumerate(group.thresholds if each else group.thresholds[:1]):
                 index = (number,) if each else ()
                 add_variance(group.term("var_xi", *index), block[:, at, at])
-                if structure.correlated:
-                    terms[group.term("cov_alpha_xi", *index)] = self.covariance_term(ties[:, at])
+                for part, values in related.items():
+                    term = group.term(f"cov_{part}_xi", *index)
+                    terms[term] = self.covariance_term(values[:, rows[at]])
             for (a, first), (b, second) in combinations(enumerate(group.thresholds), 2):
                 if each or a == 0:
-                    found = Delta.scalar(correlations(block)[:, a, b])
-                    terms[group.term("corr_xi", first, second)] = Estimate(*found)
+                    correlation = Delta.scalar(correlations(block)[:, a, b])
+                    terms[group.term("corr_xi", first, second)] = Estimate(*correlation)
         return terms, variances
+
+    def shared_covariance(self, group: Group) -> pd.DataFrame:
+        """The covariance of α, β and what moves all of a group's thresholds together.
+
+        That is Δ under compound symmetry. Where there is no such effect, it is their mean.
+        """
+        structure, between = self.likelihood.structure, self.fit.between[0]
+        rows = structure.threshold_rows[self.design.groups.index(group)]
+        weights = np.eye(3, structure.dimension)
+        weights[2] = np.isin(np.arange(structure.dimension), rows) / len(rows)
+        shared = weights @ between @ weights.T
+        if structure.form == "compound" and not structure.negative_covariance:
+            shared[2, 2] = between[rows[0], rows[-1]]
+        names = ["intercept", "slope", "thresholds"]
+        return pd.DataFrame(shared, names, names)
 
     def coefficients(self) -> dict[str, Estimate]:
         values = dict(zip(self.design.names, self.delta.coefficients.T, strict=True))
@@ -232,13 +258,14 @@ class ThresholdsResult(Result):
         """
         specificities = expit(np.linspace(8, -8, 161)) if specificities is None else specificities
         specificities = rates_of("specificities", specificities)
-        groups = {found.name: found for found in self._model.design.groups}
+        groups = {each.name: each for each in self._model.design.groups}
         chosen = None if group is None else groups[choose("group", group, groups)]
         xi, means = -logit(specificities), self._model.means(chosen)
         model, nearby = self._model, means[:, :1] + means[:, 1:2] * xi
         eta, se = Delta.summary(nearby)
         margin, between = model.margin(nearby, _CURVE)[1], model.fit.between[0]
-        variance = model.new_study_variance(between[0, 0] + between[1, 1] * xi**2, se**2, _CURVE)
+        of_line = between[0, 0] + 2 * between[0, 1] * xi + between[1, 1] * xi**2
+        variance = model.new_study_variance(np.maximum(of_line, 0), se**2, _CURVE)
         wider = critical_value(self.level, model.spare(_CURVE) - 1) * np.sqrt(variance)
         values = expit([eta, eta - margin, eta + margin, eta - wider, eta + wider]).T
         names = ["sensitivity", "lower", "upper", "prediction_lower", "prediction_upper"]
@@ -263,25 +290,27 @@ class ThresholdsResult(Result):
     def likelihood_ratio_tests(self) -> pd.DataFrame:
         """Tests that the thresholds are unrelated to α (σαΔ = 0), and that the slope is not random.
 
-        A variance of 0 is on the boundary, so the slope's p is from an equal mixture of χ²₀ and
-        χ²₁ (Self and Liang 1987, JASA 82:605). NaN marks a test whose other fit failed.
+        A fit with a correlated random slope also tests that slope's correlations. A variance of 0
+        is on the boundary, so the p of `random_slope` is from an equal mixture of χ² on df − 1 and
+        df (Stram and Lee 1994, Biometrics 50:1171). NaN marks a test whose other fit failed.
         """
-        likelihood, rows = self._model.likelihood, {}
-        for name, option in (("cov_alpha_delta", "correlated"), ("random_slope", "random_slope")):
-            own = likelihood.structure
-            other = replace(own, **{option: not getattr(own, option)})  # type: ignore[arg-type]
-            fit = likelihood.with_structure(other).fit()
-            gain = (fit.log_likelihood[0] - self.log_likelihood) * np.sign(other.size - own.size)
-            statistic, df = (
-                max(2 * gain, 0) if fit.converged[0] else math.nan,
-                abs(other.size - own.size),
-            )
-            statistic /= self._model.covariates.inflation
+        model, own, rows = self._model, self._model.likelihood.structure, {}
+        others = {
+            "cov_alpha_delta": replace(own, correlated=not own.correlated),
+            "random_slope": replace(own, random_slope=not own.random_slope),
+        }
+        if own.random_slope == "correlated":
+            others["slope_correlations"] = replace(own, random_slope=True)
+        for name, other in others.items():
+            fit, df = model.likelihood.with_structure(other).fit(), abs(other.size - own.size)
+            larger, smaller = (fit, model.fit) if other.size > own.size else (model.fit, fit)
+            gain = max(larger.log_likelihood[0] - smaller.log_likelihood[0], 0)
+            statistic = 2 * gain / model.covariates.inflation if fit.converged[0] else math.nan
             p = chi_squared_p(statistic, df)
             if name == "random_slope":
-                larger = fit if other.random_slope else self._model.fit
                 statistic *= larger.between[0, 1, 1] > 0
-                p = 1.0 if statistic == 0 else p / 2
+                with_one_fewer = chi_squared_p(statistic, df - 1) if df > 1 else 0
+                p = 1.0 if statistic == 0 else (p + with_one_fewer) / 2
             rows[name] = {"statistic": statistic, "df": df, "p": p}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
 
@@ -304,6 +333,6 @@ def terms_at_each(fits: Mapping[int, Mapping[str, Estimate]]) -> dict[str, Estim
     return {f"{term}[{number}]": terms[term] for term in _AT_EACH for number, terms in fits.items()}
 
 
-def _unless_fixed(found: Estimate) -> Estimate:
+def _unless_fixed(term: Estimate) -> Estimate:
     """A term with no first-order error, as a covariance beside a variance of 0, has no interval."""
-    return found if found.se > 1e-9 else Estimate(found.estimate)
+    return term if term.se > 1e-9 else Estimate(term.estimate)

@@ -61,12 +61,15 @@ class Analysis:
 
 
 def analyse(name: str, table: pd.DataFrame, level: float = 0.95) -> Analysis:
-    """FNAC counts suspect results as positive; CAGE a score of 2 or more, with its covariate."""
+    """FNAC counts suspect results as positive; CAGE a score of 2 or more, with its covariate.
+
+    As in the paper, the covariance between thresholds may be negative.
+    """
     threshold, count, formula = {"FNAC": (2, 2, None), "CAGE": (3, 4, "primary_care")}[name]
     source = table.attrs.get("source", name)
     if formula and (formula not in table or not table[formula].isin([0, 1]).all()):
         raise InputError(f"{source} needs a column primary_care, with 1 or 0 for every study.")
-    mrem = fit_thresholds(table, formula=formula, level=level)
+    mrem = fit_thresholds(table, formula=formula, negative_covariance=True, level=level)
     if mrem.thresholds != {"": tuple(range(1, count + 1))}:
         raise InputError(f"{source} is not the {name} table, which has {count + 1} categories.")
     studies = at_threshold(table, threshold)
@@ -101,24 +104,11 @@ def ledger(real: dict[str, Analysis]) -> list[Entry]:
     claims |= from_rounded_inputs(_from_printed, values, units / 2)
     for name, analysis in real.items():
         claims |= {key: Computed(value) for key, value in _from_fits(name, analysis).items()}
-    on_boundary = "FNAC" in real and _on_boundary(real["FNAC"].mrem)
-    for key, text in printed.items():
+    for key in printed:
         claim = claims[key]
-        if isinstance(claim, NoData):
-            continue
-        claims[key] = claim.or_else(*_alternatives(key, claim, printed))
-        if on_boundary and key[1] == "FNAC, MREM" and not claim.agrees(Printed.of(text)):
-            claims[key] = NoData(
-                "The paper's fit has a negative variance, and ours stops at the boundary, so the "
-                f"two cannot be compared. Ours gives {claim.value:.3f}."
-            )
+        if not isinstance(claim, NoData):
+            claims[key] = claim.or_else(*_alternatives(key, claim, printed))
     return compare(PAPER, claims)
-
-
-def _on_boundary(fit: ThresholdsResult) -> bool:
-    """Whether α or Δ has no variance, or their correlation is ±1."""
-    terms = fit.tidy().estimate
-    return bool(np.isclose(terms.var_alpha * terms.var_delta, terms.cov_alpha_delta**2, atol=1e-10))
 
 
 def printed_lines(name: str) -> pd.DataFrame:
@@ -159,7 +149,7 @@ def _from_printed(inputs: Array) -> dict[Key, Array]:
     given = {
         (row, column): values for (_, row, column), values in zip(_INPUTS, inputs.T, strict=True)
     }
-    found: dict[Key, Array] = {}
+    derived: dict[Key, Array] = {}
     a0, a1, b0, b1 = (given["CAGE, bivariate", name] for name in ("a0", "a1", "b0", "b1"))
     centres = {
         "FNAC": (
@@ -170,35 +160,36 @@ def _from_printed(inputs: Array) -> dict[Key, Array]:
     }
     for name, (xi, eta) in centres.items():
         moments = [given[f"{name}, bivariate", moment] for moment in _MOMENTS]
-        found["Discussion", name, "correlation"] = moments[1] / np.sqrt(moments[0] * moments[2])
+        derived["Discussion", name, "correlation"] = moments[1] / np.sqrt(moments[0] * moments[2])
+        derived["Discussion", name, "ratio of the variances"] = moments[0] / moments[2]
         for line, slope in line_slopes(*moments).items():
             row, alpha = f"{name}, {LINES[line]}", eta - slope * xi
             shift = b1 - slope * a1 if name == "CAGE" else None
             values = {"α": alpha, "β": slope} | _areas(alpha, slope, shift)
-            found |= {(_TABLE[name], row, column): value for column, value in values.items()}
-            found["Text", row, "assumed correlation"] = assumed_correlation(slope, *moments)
+            derived |= {(_TABLE[name], row, column): value for column, value in values.items()}
+            derived["Text", row, "assumed correlation"] = assumed_correlation(slope, *moments)
 
         row = f"{name}, MREM"
         alpha, slope, shift = given[row, "α"], given[row, "β"], given.get((row, "γ"))
         areas = _areas(alpha, slope, shift)
-        found |= {(_TABLE[name], row, column): v for column, v in areas.items() if column != "γ"}
-        found["Text", row, "p of σαΔ"] = stats.chi2.sf(given[row, "χ² of σαΔ"], 1)
+        derived |= {(_TABLE[name], row, column): v for column, v in areas.items() if column != "γ"}
+        derived["Text", row, "p of σαΔ"] = stats.chi2.sf(given[row, "χ² of σαΔ"], 1)
         shifts = {"": 0} if shift is None else {f", {SETTINGS[0]}": 0, f", {SETTINGS[1]}": shift}
         for j in range(1, 3 if name == "FNAC" else 5):
             for setting, by in shifts.items():
                 eta = alpha + by - slope * logit(given[row, f"specificity {j}"])
-                found["Text", row, f"sensitivity {j}{setting}"] = expit(eta)
+                derived["Text", row, f"sensitivity {j}{setting}"] = expit(eta)
     ratio = given["CAGE, MREM", "γ"] / given["CAGE, MREM", "SE of γ"]
-    found["Text", "CAGE, MREM", "p of γ"] = 2 * stats.norm.sf(np.abs(ratio))
+    derived["Text", "CAGE, MREM", "p of γ"] = 2 * stats.norm.sf(np.abs(ratio))
     for rate, first, change, name in (
         ("specificity", -a0, -a1, "a0"),
         ("sensitivity", b0, b1, "b0"),
     ):
         for setting, value in zip(SETTINGS, (first, first + change), strict=True):
-            found["Text", "CAGE, bivariate", f"{rate}, {setting}"] = expit(value)
+            derived["Text", "CAGE, bivariate", f"{rate}, {setting}"] = expit(value)
         error = expit(first) * expit(-first) * given["CAGE, bivariate", f"SE of {name}"]
-        found["Text", "CAGE, bivariate", f"SE of {rate}, {SETTINGS[0]}"] = error
-    return found
+        derived["Text", "CAGE, bivariate", f"SE of {rate}, {SETTINGS[0]}"] = error
+    return derived
 
 
 def _areas(alpha: Array, slope: Array, shift: Array | None) -> dict[str, Array]:
@@ -217,7 +208,7 @@ def _from_fits(name: str, analysis: Analysis) -> dict[Key, float]:
         else {"": {}}
     )
     baseline = mrem.at({"primary_care": 0}) if is_cage else mrem
-    found: dict[Key, Estimate] = {}
+    terms: dict[Key, Estimate] = {}
     for line, label in _ROWS.items():
         row = f"{name}, {label}"
         if line == "mrem":
@@ -232,32 +223,34 @@ def _from_fits(name: str, analysis: Analysis) -> dict[Key, float]:
                 lines[f"beta[{line}]"],
                 lines.estimates.get(f"gamma[{line},primary_care]"),
             ]
-            found["Text", row, "assumed correlation"] = lines[f"assumed_correlation[{line}]"]
-        found |= {
+            terms["Text", row, "assumed correlation"] = lines[f"assumed_correlation[{line}]"]
+        terms |= {
             (table, row, column): part for column, part in zip("αβγ", parts, strict=True) if part
         }
         alpha, slope, shift = (np.array(part.estimate) if part else None for part in parts)
         for column, value in _areas(alpha, slope, shift).items():  # type: ignore[arg-type]
-            found.setdefault((table, row, column), Estimate(float(value)))
+            terms.setdefault((table, row, column), Estimate(float(value)))
 
     row = f"{name}, bivariate"
     between = bivariate._model.nearby[1]
     for column, values in zip(_MOMENTS, roc_moments(between), strict=True):
-        found["Text", row, column] = Estimate(*Delta.scalar(values))
-    found["Discussion", name, "correlation"] = Estimate(-bivariate["rho"].estimate)
+        terms["Text", row, column] = Estimate(*Delta.scalar(values))
+    terms["Discussion", name, "correlation"] = Estimate(-bivariate["rho"].estimate)
+    var_xi, _, var_eta = roc_moments(between)
+    terms["Discussion", name, "ratio of the variances"] = Estimate(float(var_xi[0] / var_eta[0]))
     for index, column in enumerate(("Intercept", "primary_care") if is_cage else ()):
         specificity = bivariate[f"coefficient[specificity,{column}]"]
-        found["Text", row, f"a{index}"] = Estimate(-specificity.estimate, specificity.se)
-        found["Text", row, f"b{index}"] = bivariate[f"coefficient[sensitivity,{column}]"]
+        terms["Text", row, f"a{index}"] = Estimate(-specificity.estimate, specificity.se)
+        terms["Text", row, f"b{index}"] = bivariate[f"coefficient[sensitivity,{column}]"]
     for setting, place in settings.items():
         there, curve = (fit.at(place) if place else fit for fit in (bivariate, mrem))
-        found |= {
+        terms |= {
             ("Text", row, f"{rate}{setting}"): there[rate]
             for rate in ("sensitivity", "specificity")
         }
         for j in mrem.thresholds[""]:
-            found["Text", f"{name}, MREM", f"sensitivity {j}{setting}"] = curve[f"sensitivity[{j}]"]
-            found["Text", f"{name}, MREM", f"specificity {j}"] = curve[f"specificity[{j}]"]
+            terms["Text", f"{name}, MREM", f"sensitivity {j}{setting}"] = curve[f"sensitivity[{j}]"]
+            terms["Text", f"{name}, MREM", f"specificity {j}"] = curve[f"specificity[{j}]"]
 
     row, tests = f"{name}, MREM", analysis.tests
     spread = {
@@ -266,10 +259,10 @@ def _from_fits(name: str, analysis: Analysis) -> dict[Key, float]:
         "σ²Δ": "var_delta",
         "σ²δ": "var_residual",
     }
-    found |= {("Text", row, column): mrem[term] for column, term in spread.items()}
-    numbers = {key: part.estimate for key, part in found.items()}
+    terms |= {("Text", row, column): mrem[term] for column, term in spread.items()}
+    numbers = {key: part.estimate for key, part in terms.items()}
     numbers |= {
-        (place, at, f"SE of {column}"): part.se for (place, at, column), part in found.items()
+        (place, at, f"SE of {column}"): part.se for (place, at, column), part in terms.items()
     }
     numbers["Text", row, "χ² of σαΔ"] = tests.statistic["cov_alpha_delta"]
     numbers["Text", row, "p of σαΔ"] = tests.p["cov_alpha_delta"]

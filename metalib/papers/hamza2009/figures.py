@@ -94,7 +94,7 @@ def intercepts_and_slopes(
     lines: SummaryLines, fit: ThresholdsResult
 ) -> dict[str, tuple[float, float]]:
     """Each line's α and β, by the keys of METHODS."""
-    found = {
+    bivariate = {
         line: (lines[f"alpha[{line}]"].estimate, lines[f"beta[{line}]"].estimate) for line in LINES
     }
-    return found | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}
+    return bivariate | {"mrem": (fit["alpha"].estimate, fit["beta"].estimate)}

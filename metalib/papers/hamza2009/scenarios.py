@@ -13,10 +13,9 @@ from metalib.simulation.thresholds import ThresholdsScenario
 _BASE = ThresholdsScenario(20, 2.4, 0.8, (-3.0, -1.5), 0.4, 0.0, 0.5, 0.04, 100, 200)
 SCENARIOS = (_BASE, replace(_BASE, cov_alpha_delta=-0.25))
 
-# The MREM estimates of Hamza et al. 2009. The paper gives no study sizes; these are ours. Its
-# variance of Δ for FNAC is negative, so that and the covariance are taken as 0.
-_FNAC = ThresholdsScenario(
-    29, 2.368, 0.224, tuple(-logit([0.999, 0.928])), 0.363, 0, 0, 1.841, 200, 300
+# The MREM estimates of Hamza et al. 2009. The paper gives no study sizes; these are ours.
+FNAC = ThresholdsScenario(
+    29, 2.368, 0.224, tuple(-logit([0.999, 0.928])), 0.363, -0.045, -0.042, 1.841, 200, 300
 )
 _CAGE = ThresholdsScenario(
     10,
@@ -34,7 +33,7 @@ _CAGE = ThresholdsScenario(
 
 def synthetic_fnac(seed: int) -> pd.DataFrame:
     """A synthetic stand-in for the 29 studies of fine-needle aspiration, in three categories."""
-    return as_table(_FNAC.draw(np.random.default_rng([seed, 29]), 1)[0], "FNAC")
+    return as_table(FNAC.draw(np.random.default_rng([seed, 29]), 1)[0], "FNAC")
 
 
 def synthetic_cage(seed: int) -> pd.DataFrame:

@@ -80,8 +80,8 @@ def notes_of(lines: SummaryLines, fit: ThresholdsResult) -> list[str]:
 def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
     """Each method's error in one sensitivity and in the area, by scenario."""
     rows: dict[tuple[str, str], dict[tuple[str, str], str]] = {}
-    for tie, found in simulation.groupby("cov_alpha_delta", sort=False):
-        values = found.set_index(["method", "term", "statistic"])
+    for tie, measures in simulation.groupby("cov_alpha_delta", sort=False):
+        values = measures.set_index(["method", "term", "statistic"])
         for method, label in METHODS.items():
             row = rows[f"Covariance of α and Δ: {number(tie)}", label] = {}
             for heading, term, factor, decimals in (
