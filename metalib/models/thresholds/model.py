@@ -1,6 +1,5 @@
 """`fit_thresholds`, and the multivariate random-effects model (MREM) of a few thresholds."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
