@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jupytext
 import nbformat
+import papermill
 import pytest
 
 import metalib
@@ -88,8 +89,9 @@ def test_a_report_is_one_light_file_whose_sliders_work(name, quick_report):
     assert len(set(map(tuple, frames))) >= max(10, 0.8 * len(frames))
 
 
+@pytest.mark.usefixtures("plain")
 @pytest.mark.parametrize("name", NAMES)
-def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name, plain):
+def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name):
     """In plain papermill, each answer wipes out every variable that has been set before it."""
     text = handout(name, read_notebooks([name], NOTEBOOKS)[name], solutions=False)
     notebook, kept, names = nbformat.reads(text, 4), [], set()
@@ -105,8 +107,7 @@ def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name, plain):
         kept.append(cell)
     notebook.cells = kept
     nbformat.write(notebook, "lesson.ipynb")
-    plain("papermill", "lesson.ipynb", "executed.ipynb")
-    shown = shown_by(nbformat.read("executed.ipynb", 4))
+    shown = shown_by(papermill.execute_notebook("lesson.ipynb", None, progress_bar=False))
     exercises = sum("exercise" in cell.metadata for cell in kept)
     assert sum(text.startswith("**Not yet.") for text in shown) == exercises >= 2
 

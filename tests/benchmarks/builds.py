@@ -24,7 +24,12 @@ from metalib import cache, resources
 
 KINDS = ("proportions", "accuracy", "outcomes", "thresholds", "paired")
 ANALYZE_RUNS = 3
-BUILD = "from metalib.publishing.build import build; build(notebooks='notebooks')"
+# The command, on a copy of the notebooks that can be edited.
+BUILD = (
+    "import pathlib, sys; from metalib import resources; "
+    "resources.NOTEBOOKS = pathlib.Path('notebooks').absolute(); "
+    "from metalib.cli import main; sys.exit(main(['build', *sys.argv[1:]]))"
+)
 SIMULATE = (
     "import metalib; from metalib.simulation.proportions import PAPER_SCENARIOS; "
     "metalib.simulate(PAPER_SCENARIOS[:1], replications={}, seed=1, jobs=1)"
@@ -72,7 +77,7 @@ def cases(place):
     yield "build after editing every notebook's prose", ["-c", BUILD]
     yield "quick build", [*metalib, "build", "--quick", "--force", "--out", "quick"]
     shutil.rmtree(place / "cache", ignore_errors=True)
-    yield "second cold build", ["-c", BUILD.replace("build(", "build(out='again', ")]
+    yield "second cold build", ["-c", BUILD, "--out", "again"]
     if (place / "again").exists() and contents(place / "again") != contents(place / "reports"):
         sys.exit("Two cold builds differ.")
     for path in sorted(resources.NOTEBOOKS.glob("*.py")):
@@ -94,13 +99,13 @@ def against_release(words, place):
     released = place / "released"
     environments = {"then": history["check_out"](released), "now": os.environ}
     compileall.compile_dir(released, quiet=2)
+    shutil.copytree(released / "notebooks", place / "then" / "notebooks")
+    shutil.copytree(resources.NOTEBOOKS, place / "now" / "notebooks")
 
-    def compare(name, arguments, runs):
+    def compare(name, command, runs):
         times = {version: [] for version in environments}
         for _ in range(runs):
             for version, environment in environments.items():
-                (place / version).mkdir(exist_ok=True)
-                command = ["-m", "metalib", *arguments]
                 times[version].append(measure(command, place / version, environment)[:2])
         then, now = (list(map(statistics.median, zip(*t, strict=True))) for t in times.values())
         cells = (f"{a:.1f} | {b:.1f} | {b / a:.0%}" for a, b in zip(then, now, strict=True))
@@ -109,11 +114,14 @@ def against_release(words, place):
     columns = "Released, s | Now, s | Share | Released, processor s | Now, processor s | Share"
     print(f"\n| Command | {columns} |\n{'|---' * 7}|")
     if all(word in "cold build" for word in words):
-        compare("cold build", ["build"], runs=1)
+        compare("cold build", ["-c", BUILD], runs=1)
+        for version in environments:
+            edit_prose(place / version)
+        compare("build after editing every notebook's prose", ["-c", BUILD], runs=1)
     for kind in KINDS:
         if all(word in f"analyze {kind}" for word in words):
             table = released / "data" / "templates" / f"{kind}.csv"
-            compare(f"analyze {kind}", ["analyze", table], ANALYZE_RUNS)
+            compare(f"analyze {kind}", ["-m", "metalib", "analyze", table], ANALYZE_RUNS)
 
 
 def alone(words, place):

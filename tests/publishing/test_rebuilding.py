@@ -120,6 +120,10 @@ def test_after_an_edit_to_markdown_alone_nothing_runs(project):
     assert b"A new cell." in reused["rates.html"]
     assert runs(opening=revised, force=True) == 2
     assert project.files() == reused
+    # By its path, a notebook may depend on anything in its folder.
+    for _ in range(2):
+        project.build(project.notebooks / "rates.py")
+    assert (project.notebooks / "runs-1").read_text() == "xx"
 
 
 @pytest.mark.parametrize("change", ["code", "parameter", "data", "read", "library", "order"])
