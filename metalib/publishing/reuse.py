@@ -14,7 +14,6 @@ from metalib import cache
 from metalib.cores import JOBS_VARIABLE
 from metalib.publishing import freshness
 from metalib.publishing.launcher import FOLDER_VARIABLE
-from metalib.publishing.launcher import FOLDER_VARIABLE
 
 _QUOTED = re.compile(r"""(["'])(.*?)\1""")
 
@@ -29,10 +28,8 @@ def with_outputs(
     `values` are each one's parameters, and `settings` the environment variables of the kernels.
     """
     around, changed = freshness.surroundings(), {}
-    # A notebook that runs in a folder of its own may read any file or module there.
-    must_run = settings[cache.REFRESH_VARIABLE] or FOLDER_VARIABLE in settings
     # There is no telling what a notebook in a folder of its own reads or imports.
-    may_reuse = not must_run and FOLDER_VARIABLE not in settings
+    may_reuse = not settings[cache.REFRESH_VARIABLE] and FOLDER_VARIABLE not in settings
     for name, notebook in notebooks.items():
         last = _LastRun.of(name, notebook, values[name], around)
         if may_reuse and last.restore(notebook):

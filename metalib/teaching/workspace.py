@@ -42,7 +42,7 @@ class Workspace:
         """The lesson's variables, for as long as the participant's copies stand in for them."""
         self._left_behind: dict[str, Any] = {}
         self._exercise: str | None = None
-        self._in_handout = False
+        self._in_handout = self._is_answering = False
         self._before_added_cell: dict[str, Any] = {}
         shell.user_ns.setdefault(ANSWER, None)
         shell.events.register("pre_run_cell", self._before)
@@ -61,18 +61,18 @@ class Workspace:
         handed_out = bool(_HANDED_OUT.fullmatch(metadata.get("cellId", "")))
         self._in_handout |= handed_out
         is_added = self._in_handout and not (handed_out or tags)
-        if "check_answer" in read and not written:
-            return
+        self._is_answering = ANSWER in written
         if is_added:
             self._open()
             self._before_added_cell = self._variables()
-        elif ANSWER in written or tags & {"exercise", "solution"}:
-            if self._exercise not in (None, metadata.get("exercise")):
+        elif read & {ANSWER, "check_answer"} and not self._is_answering:
+            # Checking an answer, or looking at it, is still part of its exercise.
+            return
+        elif self._is_answering or tags & {"exercise", "solution"}:
+            if self._exercise not in (None, metadata.get("exercise")) and ANSWER not in read:
                 self._close()
             self._open()
             self._exercise = metadata.get("exercise")
-            # If the cell stops half-way, its last answer must not be judged instead.
-            self._shell.user_ns[ANSWER] = None
         else:
             self._close()
 
@@ -85,6 +85,9 @@ class Workspace:
                 f"*The lesson's own cells will still see their own {joined(changed)}. "
                 "To change the lesson, edit its cells.*"
             )
+        if self._is_answering and result and not result.success:
+            # The answer before it must not be judged in its place.
+            now[ANSWER] = None
         error = result.error_in_exec if result else None
         if self._lesson is None and isinstance(error, AssertionError):
             page.say(_FAILED_CHECK)
@@ -153,5 +156,5 @@ def _names(source: str) -> tuple[set[str], set[str]]:
         # It will not run, but a mistyped answer must still withdraw the one before it.
         return set(), {ANSWER} & set(re.findall(r"\w+", source))
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    written = {name.id for name in names if isinstance(name.ctx, ast.Store)}
-    return {name.id for name in names} - written, written
+    read = {name.id for name in names if isinstance(name.ctx, ast.Load)}
+    return read, {name.id for name in names if isinstance(name.ctx, ast.Store)}

@@ -74,6 +74,14 @@ def test_a_check_does_not_judge_an_earlier_answer(run, between):
     assert "No answer yet" in run(ERROR)
 
 
+def test_an_answer_can_be_looked_at_and_corrected(run):
+    run("answer = 3.6")
+    assert "percentage" in run(ERROR)
+    run("seen = answer")
+    run("answer = answer / 100")
+    assert (run.names["seen"], "Right" in run(ERROR)) == (3.6, True)
+
+
 def test_a_cell_added_to_a_handout_works_on_copies_and_says_so(run):
     run("k = 9", cellId="cell-4")
     assert "own `tau2`" in run("tau2 = 50", cellId="3f2a")
