@@ -77,6 +77,11 @@ class Binomial:
         logits, variances = empirical_logits(events, totals, 0.5)
         return np.where(totals > 0, logits, np.nan), variances
 
+    def draw(self, generator: np.random.Generator, counts: Array, predictors: Array) -> Array:
+        """New counts for groups of the same sizes, at predictors (sets, k, d)."""
+        totals = counts[..., 1]
+        return np.stack([generator.binomial(totals.astype(int), expit(predictors)), totals], -1)
+
 
 class Poisson:
     """Events in person-time, with a log link. Counts are (sets, k, d, 2): events and times."""
@@ -97,6 +102,10 @@ class Poisson:
     def approximate(self, counts: Array) -> tuple[Array, Array]:
         events = counts[..., 0] + 0.5
         return np.log(events / counts[..., 1]), 1 / events
+
+    def draw(self, generator: np.random.Generator, counts: Array, predictors: Array) -> Array:
+        times = counts[..., 1]
+        return np.stack([generator.poisson(times * np.exp(predictors)), times], axis=-1)
 
 
 def _plain_density(shift: Array, events: Array, totals: Array, rate: Array) -> Density:

@@ -53,6 +53,16 @@ class Hypergeometric:
         estimates = np.where(informs_ratio("OR", counts), estimates, np.nan)
         return estimates[..., None], variances[..., None]
 
+    def draw(self, generator: np.random.Generator, counts: Array, predictors: Array) -> Array:
+        """New trials with the same margins, at log odds ratios (sets, k, 1)."""
+        table, log_ratios = np.stack(cells(counts)).astype(float), predictors[..., 0]
+        window = _window(table, _mode(table, log_ratios), _WIDTH)
+        steps = window[0] + np.multiply.outer(np.arange(_WIDTH), window[1])
+        chosen = (window[4:] + steps * log_ratios + generator.gumbel(size=steps.shape)).argmax(0)
+        drawn = counts.astype(float)
+        drawn[..., 0] += np.multiply.outer(window[0] + chosen * window[1], [1, -1])
+        return drawn
+
 
 def _support(table: Array) -> tuple[Array, Array]:
     treated, treated_total, control, control_total = table

@@ -4,29 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, stdtrit
 
 from metalib.engines.arrays import Array, diagonals, outer
+from metalib.engines.families import Binomial, Poisson
+from metalib.engines.hypergeometric import Hypergeometric
 from metalib.engines.jackknife import study_covariances
-from metalib.engines.likelihood import Likelihood
+from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.mixed import MixedLikelihood
+from metalib.engines.multilevel import MultilevelLikelihood, rows_by_size
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_mean
+from metalib.engines.robust import Sandwich, residual_squares
 from metalib.engines.structures import Unconstrained, Unstructured
 from metalib.models.shared.inference import critical_value, exact_limits, small_sample_margin
+from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import FEW_STUDIES, Result
 
 _REVIEWS = {"proportions": 500, "accuracy": 200, "outcomes": 500}
 _MOST_OUTCOMES = 4
+_MOST_ROWS = 300
 
 
 def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
     """Simulate reviews with this one's study sizes, taking its estimates as the truth.
 
     By pooled term, `conventional` and `small_sample` are the shares of `reviews` in which that
-    interval held the truth. The result is None from 20 studies on, where no check is needed, and
-    unless the fit is a binomial one of proportions or accuracy, or one of up to four outcomes by
-    REML or ML, with no covariates and no shared studies.
+    interval held the truth. A fit with another kind of interval has a column of that name too, and
+    one of three levels has `robust` for `small_sample`. The result is None from 20 studies on,
+    where no check is needed. It is also None unless the fit is an exact one of proportions, rates,
+    accuracy or two arms, or a normal one of up to four outcomes, by REML or ML, with no covariates,
+    and with no shared studies but those of a three-level model of up to 300 rows.
 
     >>> import metalib
     >>> check = self_check(metalib.fit_outcomes(metalib.load("periodontal")))
@@ -38,33 +46,83 @@ def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
         model is None
         or fit.kind not in _REVIEWS
         or fit.method not in ("ML", "REML")
-        or fit.family != ("normal" if fit.kind == "outcomes" else "binomial")
+        or (fit.family == "normal" and fit.kind != "outcomes")
         or fit.coefficients
-        or model.covariates.clustered
-        or model.studies() >= FEW_STUDIES
+        or model.clustered
+        or not 1 < model.studies() < FEW_STUDIES
+        or (model.covariates.clustered and fit.rows > _MOST_ROWS)
         or model.reported.shape[1] > _MOST_OUTCOMES
+        or (model.adjusted is not None and model.reported.shape[1] > 1)
         or isinstance(model.likelihood.structure, Unconstrained)
     ):
         return None
-    generator, truth = np.random.default_rng(seed), model.fit.coefficients[0]
-    shape, studies = (_REVIEWS[fit.kind], fit.rows), model.reported.sum(0)
-    likelihood = model.likelihood.take(np.zeros(shape[0], dtype=int))
-    if isinstance(likelihood, NormalLikelihood):
-        within = np.where(outer(model.reported), likelihood.covariances[0], np.eye(len(truth)))
-        drawn = truth + _normal_draws(generator, model.fit.between[0] + within, shape)
-        likelihood = replace(likelihood, estimates=np.where(model.reported, drawn, np.nan))
-        held = _held(likelihood, truth, studies, fit.level, profiled=False)
-    else:
-        assert isinstance(likelihood, MixedLikelihood)
-        rates = expit(truth + _normal_draws(generator, model.fit.between[0], shape))
-        totals = likelihood.counts[..., 1]
-        counts = np.stack([generator.binomial(totals.astype(int), rates), totals], axis=-1)
-        likelihood = replace(likelihood, counts=counts)
-        held = _held_by_counts(likelihood, truth, studies, fit.level, fit.kind == "proportions")
-    conventional, small_sample = np.nanmean(held, axis=1)
-    columns = {"conventional": conventional, "small_sample": small_sample}
+    rules = ["profile" if fit.kind == "proportions" else "wald"]
+    rules.append("robust" if model.covariates.clustered else "small_sample")
+    rules += [] if fit.interval in (*rules, "wald") else [fit.interval]
+    truth, studies = (
+        model.fit.coefficients[0],
+        np.array([model.studies([at]) for at in range(len(fit._headline()))]),
+    )
+    drawn = redrawn(model.likelihood, model.fit, _REVIEWS[fit.kind], np.random.default_rng(seed))
+    is_binomial = fit.family == "binomial" and fit.kind != "outcomes"
+    held = (_held_by_counts if is_binomial else _held)(drawn, truth, studies, fit.level, rules)
+    columns = dict(zip(["conventional", *rules[1:]], np.nanmean(held, axis=1), strict=True))
     reviews = np.isfinite(held[0]).sum(0)
     return pd.DataFrame(columns | {"reviews": reviews}, pd.Index(fit._headline(), name="term"))
+
+
+def redrawn(
+    likelihood: Likelihood, fit: Fit, sets: int, generator: np.random.Generator
+) -> Likelihood:
+    """A batch of data sets like a single one without covariates, with its `fit` as the truth."""
+    batch, truth = likelihood.take(np.zeros(sets, dtype=int)), fit.coefficients[0]
+    shape = (sets, len(likelihood.design))
+    if isinstance(batch, MultilevelLikelihood):
+        noise = generator.standard_normal(shape)
+        for rows in rows_by_size(batch.studies):
+            noise[:, rows] = (
+                np.linalg.cholesky(batch.covariances(fit, rows)) @ noise[:, rows, None]
+            )[..., 0]
+        return replace(batch, estimates=truth + noise)
+    if isinstance(batch, NormalLikelihood):
+        reported = ~np.isnan(batch.estimates[0])
+        within = np.where(outer(reported), batch.covariances[0], np.eye(len(truth)))
+        drawn = truth + _normal_draws(generator, fit.between[0] + within, shape)
+        return replace(batch, estimates=np.where(reported, drawn, np.nan))
+    assert isinstance(batch, MixedLikelihood)
+    assert isinstance(batch.family, Binomial | Hypergeometric | Poisson)
+    predictors = truth + _normal_draws(generator, fit.between[0], shape)
+    predictors += 0 if batch.offset is None else batch.offset
+    return replace(batch, counts=batch.family.draw(generator, batch.counts, predictors))
+
+
+def covers(
+    rule: str, likelihood: Likelihood, fit: Fit, truth: Array, studies: Array, level: float
+) -> Array:
+    """Whether each interval (sets, d) holds the true mean, in fits without covariates.
+
+    `studies` counts those that inform each mean.
+    """
+    if rule == "profile":
+        return profile_of_mean(likelihood, fit, np.ones(1)).accepts(truth[0], level)[:, None] == 1
+    se, share, rows = fit.coefficient_se, (1 + level) / 2, np.arange(len(likelihood.design))
+    margin = se * (critical_value(level) if rule != "t" else stdtrit(studies - 1, share))
+    if rule == "small_sample":
+        if isinstance(likelihood, NormalLikelihood):
+            fit = replace(fit, covariance=fit.coefficient_covariance)
+        variances = diagonals(study_covariances(likelihood, fit, rows)[1])[:, : len(truth)]
+        margin = small_sample_margin(margin, stdtrit(studies - 1, share) * variances**0.5, studies)
+    elif rule in HARTUNG_KNAPP:
+        assert isinstance(likelihood, NormalLikelihood)
+        factor = residual_squares(likelihood, fit) / (studies - 1)
+        factor = np.maximum(factor, rule == "modified_hartung_knapp")
+        margin = stdtrit(studies - 1, share) * se * np.sqrt(factor)
+    elif rule == "robust":
+        assert isinstance(likelihood, NormalLikelihood | MultilevelLikelihood)
+        sandwich = Sandwich.of(likelihood, fit, getattr(likelihood, "studies", rows))
+        df = sandwich.degrees_of_freedom(np.ones((1, 1)))[:, None]
+        margin = stdtrit(df, share) * np.sqrt(diagonals(sandwich.covariance))
+    return np.abs(fit.coefficients - truth) <= margin
 
 
 def _normal_draws(
@@ -78,43 +136,35 @@ def _normal_draws(
 
 
 def _held(
-    likelihood: Likelihood, truth: Array, studies: Array, level: float, profiled: bool
+    likelihood: Likelihood, truth: Array, studies: Array, level: float, rules: list[str]
 ) -> Array:
-    """(2, sets, d): 1 where each kind of interval holds the truth, and NaN where the fit failed."""
+    """(rules, sets, d): 1 where the interval holds the truth, and NaN where the fit failed."""
     fit = likelihood.fit()
-    held, rows = np.full((2, *fit.coefficients.shape), np.nan), np.flatnonzero(fit.converged)
-    if not rows.size:
-        return held
-    likelihood, fit, size = likelihood.take(rows), fit.take(rows), len(truth)
-    if isinstance(likelihood, NormalLikelihood):
-        fit = replace(fit, covariance=fit.coefficient_covariance)
-    jackknife = study_covariances(likelihood, fit, np.arange(len(likelihood.design)))[1]
-    errors, wald = np.abs(fit.coefficients - truth), critical_value(level) * fit.coefficient_se
-    t = np.array([critical_value(level, count - 1) for count in studies])
-    wider = small_sample_margin(wald, t * np.sqrt(diagonals(jackknife)[:, :size]), studies)
-    conventional = errors <= wald
-    if profiled:
-        conventional = (
-            profile_of_mean(likelihood, fit, np.ones(1)).accepts(truth[0], level)[:, None] == 1
-        )
-    held[:, rows] = conventional, conventional | (errors <= wider)
+    held = np.full((len(rules), *fit.coefficients.shape), np.nan)
+    if (rows := np.flatnonzero(fit.converged)).size:
+        arguments = likelihood.take(rows), fit.take(rows), truth, studies, level
+        held[:, rows] = [covers(rule, *arguments) for rule in rules]
+    # A small-sample interval takes in the profile one.
+    if rules[0] == "profile":
+        held[1] = np.maximum(held[0], held[1])
     return held
 
 
 def _held_by_counts(
-    likelihood: MixedLikelihood, truth: Array, studies: Array, level: float, profiled: bool
+    likelihood: Likelihood, truth: Array, studies: Array, level: float, rules: list[str]
 ) -> Array:
     """The same, stepping down as the fits do: to each rate alone, and then to exact intervals."""
+    assert isinstance(likelihood, MixedLikelihood)
     events, totals = np.moveaxis(likelihood.counts, -1, 0)
     modelled = ((events > 0) & (events < totals)).any(1)
-    held = np.full((2, *modelled.shape), np.nan)
+    held = np.full((len(rules), *modelled.shape), np.nan)
     if (rows := np.flatnonzero(modelled.all(1))).size:
-        held[:, rows] = _held(likelihood.take(rows), truth, studies, level, profiled)
+        held[:, rows] = _held(likelihood.take(rows), truth, studies, level, rules)
     for at in np.arange(len(truth))[:, None] if len(truth) > 1 else ():
         if (rows := np.flatnonzero(np.isnan(held[0, :, at[0]]) & modelled[:, at[0]])).size:
             counts, design = likelihood.counts[rows][:, :, at], likelihood.design[:, :1, :1]
             alone = replace(likelihood, counts=counts, design=design, structure=Unstructured(1))
-            held[:, rows[:, None], at] = _held(alone, truth[at], studies[at], level, profiled)
+            held[:, rows[:, None], at] = _held(alone, truth[at], studies[at], level, rules)
     if np.isnan(held).any():
         lower, upper = exact_limits(events.sum(1), totals.sum(1), level)
         held = np.where(np.isnan(held), (lower <= expit(truth)) & (expit(truth) <= upper), held)
