@@ -18,6 +18,7 @@ _WIDTH = 81
 # therefore errs by at most exp(−2 s²), and wider strides of as many SDs by less.
 _SDS_PER_STRIDE, _FEWEST_SDS_PER_STRIDE = 2.2, 1.7
 _NEGLIGIBLE = 1e-11
+_LOG_GAMMA = gammaln(np.arange(2**16))
 
 
 class Hypergeometric:
@@ -105,15 +106,16 @@ def _window(table: Array, centre: Array, width: int) -> Array:
         np.minimum(centre - width // 2 * stride, highest - (width - 1) * stride), lowest
     )
     counts = first + np.multiply.outer(np.arange(width), stride)
-    # Past the end of the support a cell is negative, and gammaln makes the term vanish.
-    terms = sum(
-        gammaln(observed + 1) - gammaln(np.maximum(cell + 1, 0))
-        for observed, cell in zip(
-            _four_cells(table, table[0]), _four_cells(table, counts), strict=True
-        )
-    )
+    terms = sum(map(_log_factorial, _four_cells(table, table[0])))
+    terms = terms - sum(map(_log_factorial, _four_cells(table, counts)))
     layout = [first - table[0], stride, first > lowest, counts[-1] < highest]
     return np.concatenate([layout, terms + np.log(stride)])
+
+
+def _log_factorial(counts: Array) -> Array:
+    """It is infinite for a negative count, which makes a term past the support vanish."""
+    counts = np.maximum(counts + 1, 0)
+    return _LOG_GAMMA[counts.astype(int)] if counts.max() < len(_LOG_GAMMA) else gammaln(counts)
 
 
 def _sums(log_ratios: Array, window: Array) -> tuple[Array, Array, Array, Array]:

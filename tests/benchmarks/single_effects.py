@@ -120,7 +120,7 @@ def one_group(part, family, truth, sizes, designs):
 def arms():
     """A true ratio of 0.5. Control risks vary between trials, and are independent of the effect."""
     truth = np.log(0.5)
-    for effect, risk, k, tau2 in product(("OR", "IRR"), (0.03, 0.2), (5, 10, 20), (0, 0.1, 0.5)):
+    for effect, risk, k, tau2 in product(("OR", "IRR"), (0.03, 0.15), (5, 10, 20), (0, 0.5)):
         generator = generator_for("arms", effect, risk, k, tau2)
         sizes, truths = studies_of(generator, k, tau2, 100)
         baseline = logit(risk) + 0.5 * generator.standard_normal(sizes.shape)

@@ -155,12 +155,13 @@ class FittedModel:
 
     def robust_doubt(self, contrasts: Array) -> str:
         """Why a robust interval or test of these contrasts cannot be trusted; empty if it can."""
+        doubts = []
         if not (df := self.robust_df(contrasts)) >= FEWEST_ROBUST_DF - 1e-9:
             count = f"only {df:.1f}" if df > 0 else "no"
-            return f"it has {count} degrees of freedom, and needs {FEWEST_ROBUST_DF} or more"
+            doubts.append(f"it has {count} degrees of freedom, where {FEWEST_ROBUST_DF} are needed")
         if self._share_in_residuals(contrasts) < 0.99:
-            return "part of it rests on a single study, whose error the residuals cannot show"
-        return ""
+            doubts.append("it rests in part on a single study, whose error no residual can show")
+        return ", and ".join(doubts)
 
     def estimate(
         self,

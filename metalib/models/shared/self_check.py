@@ -21,7 +21,7 @@ from metalib.models.shared.inference import critical_value, exact_limits, small_
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import FEW_STUDIES, Result
 
-_REVIEWS = {"proportions": 500, "accuracy": 200, "outcomes": 500}
+_REVIEWS, _SLOW_REVIEWS = 500, 200
 _MOST_OUTCOMES = 4
 _MOST_ROWS = 300
 
@@ -44,7 +44,7 @@ def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
     model = fit._fitted
     if (
         model is None
-        or fit.kind not in _REVIEWS
+        or fit.kind not in ("proportions", "accuracy", "outcomes")
         or fit.method not in ("ML", "REML")
         or (fit.family == "normal" and fit.kind != "outcomes")
         or fit.coefficients
@@ -63,7 +63,8 @@ def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
         model.fit.coefficients[0],
         np.array([model.studies([at]) for at in range(len(fit._headline()))]),
     )
-    drawn = redrawn(model.likelihood, model.fit, _REVIEWS[fit.kind], np.random.default_rng(seed))
+    sets = _SLOW_REVIEWS if fit.kind == "accuracy" or fit.family == "hypergeometric" else _REVIEWS
+    drawn = redrawn(model.likelihood, model.fit, sets, np.random.default_rng(seed))
     is_binomial = fit.family == "binomial" and fit.kind != "outcomes"
     held = (_held_by_counts if is_binomial else _held)(drawn, truth, studies, fit.level, rules)
     columns = dict(zip(["conventional", *rules[1:]], np.nanmean(held, axis=1), strict=True))
