@@ -10,18 +10,22 @@ import pandas as pd
 
 from metalib import __version__
 from metalib.analysis import Analysis
-from metalib.formatting import UNDEFINED, percent
+from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
-from metalib.models.shared.self_check import self_check
 from metalib.publishing import page
 from metalib.review.figures import quadas_bars
+from metalib.review.intervals import both_intervals as both_intervals
+from metalib.review.intervals import conventional
+from metalib.review.intervals import intervals as intervals
 from metalib.review.quadas import judgements
 from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
 from metalib.review.sensitivity import planned_sensitivities as planned_sensitivities
-from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, lowered, model_phrase
+from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, model_phrase
 from metalib.words import capitalised, joined
+
+_SMALL_SAMPLE_RULES = ("small_sample", "robust", *HARTUNG_KNAPP)
 
 
 def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
@@ -67,53 +71,10 @@ def model_used(fits: Mapping[str, Result]) -> None:
     _bullets(_model_lines(fits))
 
 
-def intervals(review: Review) -> None:
-    """The two kinds of interval, and how often each held the truth in simulated reviews."""
-    main = review.main
-    if not main.modelled:
-        return
-    page.say("## How far can the intervals be trusted?")
-    if main.rows > main.studies:
-        page.say(f"""
-            The analysis has {main.extent}. Rows from one study are not independent, so every
-            interval allows for that by a jackknife over whole studies. To count each row as a
-            study, add `-p rows independent`.
-        """)
-        return
-    page.say(f"""
-        Conventional ({INTERVAL_NAME[_conventional(main)]}) intervals are too narrow when studies
-        are few, because the variation between studies is then poorly known.
-        Small-sample intervals allow for that. This report uses
-        {INTERVAL_NAME.get(main.interval, main.interval)} intervals, and @tab:intervals sets the two
-        kinds side by side.
-    """)
-    both_intervals(review, "intervals", "The main results")
-    if check := _self_check(review):
-        page.say(check)
-
-
-def both_intervals(review: Review, name: str, subject: str) -> None:
-    """A table of the results with small-sample intervals and with conventional ones."""
-    main, rows = review.main, {}
-    rules = {"Small-sample": "small_sample"}
-    if main.modelled and main.rows == main.studies:
-        rules["Conventional"] = _conventional(main)
-    sources = [(part.main, part.quantities) for part in review.parts.values()]
-    sources.append((main, [*(() if review.parts else review.quantities), *review.details]))
-    for fit, quantities in sources:
-        fits = {heading: under(fit, rule) for heading, rule in rules.items()}
-        for quantity in quantities:
-            cells = {heading: quantity.cell(each) for heading, each in fits.items()}
-            if set(cells.values()) != {UNDEFINED}:
-                rows[quantity.label] = cells if len(cells) > 1 else {"Estimate": quantity.cell(fit)}
-    caption = f"{subject}, with {percent(main.level, None)} intervals."
-    page.table(pd.DataFrame.from_dict(rows, orient="index"), name, caption)
-
-
 def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
     """Two paragraphs to adapt, with what `covariates` and `influence` returned."""
     if explained:
-        methods += " We explored heterogeneity by meta-regression, with likelihood-ratio tests."
+        methods += " We explored heterogeneity by meta-regression."
     if robust:
         methods += " We checked influence by leaving out one study at a time."
     page.say(f"""
@@ -136,13 +97,15 @@ def record(fits: Mapping[str, Result], data: Analysis | str, **others: Any) -> N
         page.attach_plan(partial(data.plan_text, {k: fits[k] for k in names if k in fits}))
         others["used"] = {**data.plan.analysis, **others.get("used", {})}
         data = str(data.plan.file)
-    conventional, chosen = {}, {}
+    plain, chosen = dict(fits), {}
     for label, fit in fits.items():
-        conventional[label] = fit
-        if fit.interval == "small_sample":
-            conventional[label] = under(fit, _conventional(fit))
-            chosen[f"{label}, small-sample intervals"] = fit
-    records = {label: fit.to_dict() for label, fit in (conventional | chosen).items()}
+        if fit.interval not in _SMALL_SAMPLE_RULES:
+            continue
+        plain[label] = under(fit, conventional(fit))
+        # Programs may look for the small-sample intervals, whichever a review leads with.
+        for rule in dict.fromkeys([fit.interval, *(() if fit.multilevel else ["small_sample"])]):
+            chosen[f"{label}, {INTERVAL_NAME[rule]} intervals"] = under(fit, rule)
+    records = {label: fit.to_dict() for label, fit in (plain | chosen).items()}
     page.record(records, data={"studies": Path(data).expanduser()}, **others)
 
 
@@ -170,34 +133,3 @@ def _model_lines(fits: Mapping[str, Result]) -> dict[str, str]:
     lines["Assumed"] = " ".join(disclosed(fits.values(), ["assumption"]))
     lines["Left out"] = " ".join(disclosed(fits.values(), ["omission"]))
     return {page.text(heading): page.text(text) for heading, text in lines.items()}
-
-
-def _conventional(fit: Result) -> str:
-    return "profile" if (fit.kind, fit.family) == ("proportions", "binomial") else "wald"
-
-
-def _self_check(review: Review) -> str:
-    if (check := self_check(review.main)) is None:
-        return ""
-    names = {quantity.term: page.text(lowered(quantity.name)) for quantity in review.quantities}
-    held = {
-        rule: joined(
-            f"{percent(share, 0)} for the {names[term]}" if len(check) > 1 else percent(share, 0)
-            for term, share in check[rule].items()
-        )
-        for rule in ("small_sample", "conventional")
-    }
-    count, level = check.reviews.min(), review.main.level
-    text = (
-        f"As a check, we simulated {count:,} reviews with studies of the same sizes as these, "
-        "taking the estimates as the truth. The share of small-sample intervals that held the "
-        f"truth was {held['small_sample']}. For conventional intervals it was "
-        f"{held['conventional']}. Chance alone can move such a share by about "
-        f"{200 * math.sqrt(level * (1 - level) / count):.0f} points from {percent(level, None)}."
-    )
-    if review.main.convergence.boundary:
-        text += (
-            " A variance or a correlation is estimated at its boundary here, and taking that as "
-            "the truth can flatter the conventional interval."
-        )
-    return text

@@ -1,6 +1,5 @@
 """The sections that refit a review: by subgroup, with covariates, and without each study."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,18 +8,16 @@ import pandas as pd
 
 from metalib.analysis import Analysis
 from metalib.errors import FitError, InputError
-from metalib.formatting import decimals_for, limits, number, p_value, percent, with_se
+from metalib.formatting import decimals_for, limits, percent, with_se
 from metalib.models.shared.result import Estimate, Result
 from metalib.notes import DISCLOSED, of_kind, without
 from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
+from metalib.review import regression
 from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
 from metalib.review.refits import Quantity, Review, covariates_in, of, refit_interval, under
 from metalib.review.sentences import interval_name, lowered
-from metalib.words import METHOD_NAME, capitalised, counted, joined
-
-# Fewer studies than this for each coefficient make a meta-regression fragile.
-_STUDIES_PER_COEFFICIENT = 10
+from metalib.words import METHOD_NAME, capitalised, joined
 
 
 def influence(review: Review, name: str = "influence") -> str:
@@ -194,34 +191,22 @@ def _regression(
 ) -> tuple[str, Result | None]:
     """Its test and coefficients. With `strict`, a formula that cannot be used is refused."""
     try:
-        fit = review.refit(review.table, formula=formula)
+        fit = review.refit(review.table, formula=formula, **_with_tau2_limits(review.main))
     except (FitError, InputError) as error:
         if strict and isinstance(error, InputError):
             raise
         page.notes(f"No meta-regression was fitted. {error}")
         return "", None
-    tests = fit.covariate_tests()
-    results = {term: _test_phrase(fit, test) for term, test in tests.iterrows()}
-    overall = results.pop("all", "") or "no test, since the studies are too few or too uniform"
-    sentence = f"A meta-regression on {named} gave {overall}."
-    if len(results) > 1:
-        each = (f"{page.text(term)} gave {found or 'no test'}" for term, found in results.items())
-        sentence += f" Given the other terms, {joined(each)}."
-    caveats = "It compares studies, not people, and so cannot show a cause."
-    if len(tests) and fit.studies < _STUDIES_PER_COEFFICIENT * tests.df.iloc[-1]:
-        caveats += " With so few studies, treat it as exploratory."
-    if len(tests) and fit.interval == "small_sample" and fit.rows == fit.studies:
-        conventional = _test_phrase(under(fit, "wald"), tests.iloc[-1])
-        caveats += (
-            f" The conventional test, which rejects too often when studies are few, gives "
-            f"{conventional or 'no result'}."
-        )
-    page.say(f"{sentence} {caveats}")
-    _overall_and_adjusted(review, fit, formula, f"{name}-adjusted")
+    sentence = regression.results_sentence(fit, named)
+    page.say(f"{sentence} {regression.caveats(fit)}")
     notes = without(fit.notes, "covariate_values", "test", "small_sample")
     page.notes(note for note in notes if note not in review.main.notes)
     if fit.coefficients:
-        scale = " Coefficients are on the logit scale." if fit.family != "normal" else ""
+        scale = ""
+        if fit.family != "normal":
+            scale = f" Coefficients are on the {'log' if fit.scale == 'log' else 'logit'} scale."
+        if getattr(fit, "correlations", ()):
+            scale = " Coefficients are on Fisher's z scale."
         if any(quantity.log for quantity in review.quantities):
             scale = " For a ratio, coefficients are on the log scale."
         by_method = f", by {METHOD_NAME[fit.method]}" if fit.method in METHOD_NAME else ""
@@ -248,14 +233,9 @@ def _overall_and_adjusted(review: Review, fit: Result, formula: str, name: str) 
     )
 
 
-def _test_phrase(fit: Result, test: pd.Series) -> str:
-    """A likelihood-ratio test, in the form that matches the fit's intervals; or empty."""
-    df, p = int(test.df), test.p
-    result = f"χ² = {number(test.statistic)} on {counted(df, 'degree', 'degrees')}"
-    if fit.interval == "small_sample" or fit.rows > fit.studies:
-        result = f"F = {number(test.statistic / df)} on {df} and {test.residual_df:.0f} degrees"
-        p = test.p_small_sample
-    return "" if math.isnan(p) else f"{result} of freedom ({p_value(p)})"
+def _with_tau2_limits(fit: Result) -> dict[str, Any]:
+    """Refits are spared the limits of τ², but a meta-regression shows them."""
+    return {"tau2_interval": asked} if (asked := fit.options.get("tau2_interval")) else {}
 
 
 def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str:
@@ -284,7 +264,9 @@ def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str
 def _with_intervals(review: Review, fits: Mapping[str, Result | str]) -> str:
     main = under(review.main, refit_interval(review.main))
     results = [fit for fit in (main, *fits.values()) if isinstance(fit, Result)]
-    exact = any(fit.simplified and fit.family != "normal" for fit in results)
+    exact = any(
+        fit.simplified and fit.family != "normal" and fit.kind != "outcomes" for fit in results
+    )
     otherwise = ", or exact ones where a rate could not be modelled" if exact else ""
     return f"with {interval_name(main)} intervals{otherwise}"
 

@@ -10,7 +10,21 @@ from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
 from metalib.words import METHOD_NAME, capitalised
 from metalib.words import lowered as lowered
 
-INTERVAL_NAME = {"small_sample": "small-sample", "wald": "Wald", "profile": "profile-likelihood"}
+INTERVAL_NAME = {
+    "small_sample": "small-sample",
+    "wald": "Wald",
+    "profile": "profile-likelihood",
+    "hartung_knapp": "Hartung-Knapp",
+    "modified_hartung_knapp": "modified Hartung-Knapp",
+    "robust": "cluster-robust",
+}
+_INTERVAL_DETAILS = {
+    "t": ", with the studies less the coefficients as degrees of freedom",
+    "hartung_knapp": " (Knapp and Hartung 2003)",
+    "modified_hartung_knapp": ", whose standard error is never below the model's (Knapp and "
+    "Hartung 2003)",
+    "robust": ", from the CR2 variance with Satterthwaite's degrees of freedom (Tipton 2015)",
+}
 
 
 class Names(NamedTuple):
@@ -73,7 +87,7 @@ def model_phrase(fit: Result) -> str:
 
 def interval_name(fit: Result) -> str:
     """Such as "95% Wald"."""
-    rule = "small_sample" if fit.rows > fit.studies else fit.interval
+    rule = fit.interval_rule
     return f"{percent(fit.level, None)} {INTERVAL_NAME.get(rule, rule)}"
 
 
@@ -82,16 +96,14 @@ def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ())
 
     `aim` starts it, as in "We pooled the proportions", and `how` follows the model's name.
     """
-    intervals = f"We give {interval_name(fit)} intervals."
-    if fit.method == "exact":
-        intervals = f"We give exact {percent(fit.level, None)} intervals for the summed counts."
-    elif fit.interval == "small_sample" or fit.rows > fit.studies:
-        intervals += (
-            " Each is the wider of the model's own interval and a t interval from a jackknife over "
-            "the studies, enlarged to allow for their number."
-        )
-    parts = [f"{aim} with {model_phrase(fit)}.", how, intervals, *disclosed([fit, *others])]
+    parts = [f"{aim} with {model_phrase(fit)}.", how, _intervals(fit), *disclosed([fit, *others])]
     return " ".join(filter(None, parts))
+
+
+def robust_doubts(fit: Result) -> str:
+    """Why the robust interval of a pooled value cannot be trusted; empty if it can."""
+    doubts = [n.values["doubt"] for n in of_kind(fit.notes, "caution") if "robust" in n.values]
+    return f"The robust interval cannot be trusted: {doubts[0]}." if doubts else ""
 
 
 def disclosed(fits: Iterable[Result], kinds: Iterable[Kind] = DISCLOSED) -> list[str]:
@@ -122,6 +134,27 @@ def asymmetry_sentence(test: FunnelTest, name: str, result: str) -> str:
         direction = "higher" if test.slope > 0 else "lower"
         verdict = f"suggested that {result} is {direction} in smaller studies"
     return f"{name} {verdict} ({p_value(test.p)})."
+
+
+def _intervals(fit: Result) -> str:
+    """The kind of interval, with its source or, if it is our own, in full."""
+    if fit.method == "exact":
+        return f"We give exact {percent(fit.level, None)} intervals for the summed counts."
+    text = f"We give {interval_name(fit)} intervals"
+    if fit.interval_rule != "small_sample":
+        return f"{text}{_INTERVAL_DETAILS.get(fit.interval, '')}."
+    text += (
+        ", by a rule that is metalib's own and has not been published. With k studies, the distance "
+        "from an estimate to each limit is √(k/(k − 1)) times the larger of two margins: z times "
+        "the model's standard error, and t on k − 1 degrees of freedom times the standard error "
+        "from a one-step jackknife over the studies. Each covariate takes one more degree of "
+        "freedom."
+    )
+    if fit.kind == "proportions" and fit.method == "ML":
+        text += " The interval is widened where needed to include the profile-likelihood one."
+    if any(term.startswith("prediction") for term in fit.estimates):
+        text += " A prediction interval has the variance τ² + (1 + √k) SE², with t on k − 2."
+    return text
 
 
 def _for_readers(note: Note) -> str:

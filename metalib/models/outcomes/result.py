@@ -46,6 +46,11 @@ class OutcomesResult(JointResult):
     _se: str
     _correlation: float | None
 
+    @property
+    def is_common_effect(self) -> bool:
+        """Whether the model has no variation between studies."""
+        return not self._model.likelihood.structure.size
+
     def terms_of(self, outcome: str) -> tuple[str, str]:
         """The terms of an outcome's pooled value and prediction, on the scale that is reported."""
         if outcome in self.ratios:

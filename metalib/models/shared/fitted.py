@@ -206,6 +206,7 @@ class FittedModel:
         """The test of each term of the formula that is not part of an interaction."""
         return {term: self.test(kept) for term, kept in self.restrictions().items() if term}
 
+    @cached_property
     def tests_with_all(self) -> dict[str, Test]:
         """Those tests and, as "all", that of all the terms together."""
         if not (tests := self.covariate_tests):

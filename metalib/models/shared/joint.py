@@ -78,7 +78,10 @@ class JointModel(FittedModel):
         contrasts |= zip(terms, np.eye(len(terms)), strict=True)
         return [
             Note(
-                "caution", f"The robust interval of {term} cannot be trusted: {doubt}.", robust=term
+                "caution",
+                f"The robust interval of {term} cannot be trusted: {doubt}.",
+                robust=term,
+                doubt=doubt,
             )
             for term, row in contrasts.items()
             if (doubt := self.robust_doubt(row[None]))

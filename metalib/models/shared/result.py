@@ -12,6 +12,7 @@ import pandas as pd
 
 from metalib.engines.likelihood import largest_shifts
 from metalib.errors import InputError, MetalibError
+from metalib.models.shared.covariate_tests import Test
 from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.options import HARTUNG_KNAPP, INTERVALS, Interval, choose
@@ -107,6 +108,22 @@ class Result:
     def modelled(self) -> bool:
         """False where the studies allow no model of them all, but only exact or separate ones."""
         return self._fitted is not None
+
+    @property
+    def multilevel(self) -> bool:
+        """Whether the model has a variance between a study's rows, beside that between studies."""
+        return self.rows > self.studies and self._fitted is not None and not self._fitted.clustered
+
+    @property
+    def interval_rule(self) -> str:
+        """`interval`, unless rows that share a study put the small-sample rule in its place."""
+        is_replaced = self.rows > self.studies and self.interval != "robust" and not self.multilevel
+        return "small_sample" if is_replaced else self.interval
+
+    @property
+    def tests(self) -> dict[str, Test]:
+        """`covariate_tests()`, with each test's F statistic, its method and any doubt about it."""
+        return dict(self._fitted.tests_with_all) if self._fitted else {}
 
     @property
     def extent(self) -> str:
@@ -227,7 +244,7 @@ class Result:
         robust intervals, or three levels, they are Wald's. `p` is from χ². `p_small_sample` is from
         the test's small-sample form: an F on `df` and `residual_df` degrees of freedom.
         """
-        tests = self._fitted.tests_with_all() if self._fitted else {}
+        tests = self.tests
         columns = ["statistic", "df", "p", "residual_df", "p_small_sample"]
         rows = [test[: len(columns)] for test in tests.values()]
         return pd.DataFrame(rows, pd.Index(list(tests), name="term"), columns)

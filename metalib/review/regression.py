@@ -1,0 +1,122 @@
+"""Sentences on a meta-regression: its tests, and how much of the heterogeneity it explains."""
+
+import math
+
+from metalib.formatting import decimals_for, limits, number, p_value, percent
+from metalib.models.shared.covariate_tests import Test
+from metalib.models.shared.result import Result
+from metalib.publishing import page
+from metalib.review.sentences import lowered
+from metalib.words import counted, joined
+
+# Fewer studies than this for each coefficient make a meta-regression fragile.
+_STUDIES_PER_COEFFICIENT = 10
+# With fewer residual degrees of freedom, a small-sample test all but never rejects.
+_FEWEST_TELLING_DF = 4
+_METHODS = {
+    "hartung_knapp": "Hartung-Knapp F tests (Knapp and Hartung 2003)",
+    "robust": "cluster-robust F tests (Tipton and Pustejovsky 2015)",
+}
+
+
+def results_sentence(fit: Result, named: str) -> str:
+    """What the tests found, what they could not have found, and the heterogeneity that is left."""
+    tests = fit.tests
+    if not (overall := tests.pop("all", None)) or not _phrase(fit, overall):
+        return (
+            f"A meta-regression on {named} gave no test, since the studies are too few or too "
+            "uniform."
+        )
+    parts = [f"A meta-regression on {named} gave {_phrase(fit, overall)}."]
+    if len(tests) > 1:
+        each = (
+            f"{page.text(t)} gave {_phrase(fit, test) or 'no test'}" for t, test in tests.items()
+        )
+        parts.append(f"Given the other terms, {joined(each)}.")
+    if _is_conventional(fit):
+        return " ".join([*parts, _explained_sentence(fit)]).strip()
+    if overall.doubt:
+        parts.append(f"This robust test cannot be trusted: {overall.doubt}.")
+    elif overall.residual_df < _FEWEST_TELLING_DF and overall.p_small_sample >= 1 - fit.level:
+        parts.append(
+            f"With only {fit.studies} studies the test can hardly reject, whatever the truth, so "
+            "it says nothing about whether there is a difference."
+        )
+    parts += [
+        f"The test of {page.text(term)} cannot be trusted: {test.doubt}."
+        for term, test in tests.items()
+        if test.doubt and not overall.doubt
+    ]
+    return " ".join([*parts, _explained_sentence(fit)]).strip()
+
+
+def caveats(fit: Result) -> str:
+    """What a reader must bear in mind, and what the conventional test would have said."""
+    text = "It compares studies, not people, and so cannot show a cause."
+    if not (overall := fit.tests.get("all")):
+        return text
+    if fit.studies < _STUDIES_PER_COEFFICIENT * overall.df:
+        text += " With so few studies, treat it as exploratory."
+    if not _is_conventional(fit) and (fit.rows == fit.studies or overall.method == "robust"):
+        text += (
+            " The conventional test, which rejects too often when studies are few, gives "
+            f"{_by_chi_squared(overall) or 'no result'}."
+        )
+    return text
+
+
+def methods_phrase(fit: Result) -> str:
+    """The kind of test that a meta-regression has, for the methods."""
+    if not (overall := fit.tests.get("all")):
+        return ""
+    if _is_conventional(fit):
+        return "likelihood-ratio tests" if overall.method == "likelihood_ratio" else "Wald tests"
+    if overall.method == "likelihood_ratio":
+        return (
+            "likelihood-ratio tests, whose statistic was divided by its degrees of freedom and "
+            "referred to F, with the studies less the coefficients as its denominator"
+        )
+    return _METHODS[overall.method]
+
+
+def _is_conventional(fit: Result) -> bool:
+    return fit.interval_rule in ("wald", "profile", "exact")
+
+
+def _phrase(fit: Result, test: Test) -> str:
+    """A test in the form that matches the fit's intervals; or empty."""
+    if _is_conventional(fit):
+        return _by_chi_squared(test)
+    if math.isnan(test.p_small_sample):
+        return ""
+    return (
+        f"F = {number(test.f)} on {test.df} and {test.denominator} degrees of freedom "
+        f"({p_value(test.p_small_sample)})"
+    )
+
+
+def _by_chi_squared(test: Test) -> str:
+    if math.isnan(test.p):
+        return ""
+    degrees = counted(test.df, "degree", "degrees")
+    return f"χ² = {number(test.statistic)} on {degrees} of freedom ({p_value(test.p)})"
+
+
+def _explained_sentence(fit: Result) -> str:
+    """The residual τ² and R², for the kinds whose every outcome has a τ² of its own."""
+    if fit.kind not in ("proportions", "outcomes", "accuracy"):
+        return ""
+    table, parts = fit.explained_variance(), []
+    for outcome, (without, residual, r2) in table.dropna(subset="r2").iterrows():
+        decimals = max(decimals_for(without), 2)
+        tau2 = fit.estimates.get(f"tau2[{outcome}]" if outcome else "tau2")
+        span = ""
+        if tau2 and getattr(fit, "tau2_interval", "wald") != "wald" and not fit.multilevel:
+            span = f"{percent(fit.level, None)} CI {limits(tau2, decimals)}; "
+        which = f" for {page.text(lowered(str(outcome)))}" if len(table) > 1 else ""
+        parts.append(
+            f"{number(residual, decimals)}{which} ({span}{number(without, decimals)} without "
+            f"covariates; R² = {percent(r2, 0)})"
+        )
+    name = "variance, at both levels together," if fit.multilevel else "τ²"
+    return f"The residual {name} was {joined(parts)}." if parts else ""
