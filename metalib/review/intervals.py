@@ -92,8 +92,10 @@ def _why_they_differ(fit: Result) -> str:
     remedy = "Small-sample intervals, which are metalib's own, allow for that."
     if fit.multilevel:
         remedy = "Robust intervals allow for that."
+    elif fit.interval == "t":
+        remedy = "Those from a t distribution allow for that, as do metalib's small-sample ones."
     elif fit.interval in HARTUNG_KNAPP:
-        remedy = "Hartung and Knapp's intervals allow for that, and so do metalib's own small-sample ones."
+        remedy = "Hartung and Knapp's intervals allow for that, as do metalib's small-sample ones."
     return (
         f"Conventional ({INTERVAL_NAME[conventional(fit)]}) intervals are too narrow when studies "
         f"are few, because the variation between studies is then poorly known. {remedy}"
@@ -107,10 +109,10 @@ def _cautions(fit: Result) -> str:
     if fit.rows == fit.studies and is_dominated(fit.reported(fit.outcomes[0]).se.to_numpy()):
         cautions.append(
             f"One study is over {DOMINANCE} times as precise as the median one. Every kind of "
-            "interval then tends to be too narrow, and Hartung and Knapp's much more so than the "
+            "interval then tends to be too narrow, and the published ones more so than the "
             "small-sample one."
         )
-    if fit.interval in HARTUNG_KNAPP and fit.studies > 2:
+    if fit.interval in ("t", *HARTUNG_KNAPP) and fit.studies > 2:
         cautions.append(
             "The usual prediction interval takes τ² as known, and is too narrow when that is "
             "underestimated. The small-sample one is the safer guide to a new study."

@@ -28,6 +28,7 @@ from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.borrowing import display_names
+from metalib.review.other_methods import other_methods as other_methods
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names
 from metalib.tables import check
@@ -37,21 +38,31 @@ from metalib.words import capitalised, joined
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"
 _FEWEST_IN_FUNNEL = 3
+_HOW = {
+    "exact": "It conditions on each study's total of events, and so needs no continuity correction "
+    "(Stijnen et al. 2010).",
+    "mantel_haenszel": "It needs no continuity correction (Mantel and Haenszel 1959).",
+    "peto": "It needs no continuity correction (Yusuf et al. 1985).",
+}
 
 
 def pooled_table(fits: Mapping[str, OutcomesResult], names: Mapping[str, str]) -> pd.DataFrame:
     """Each outcome's pooled value and spread under several fits, with ratios as ratios."""
-    rows = {}
+    rows, transformed = (
+        {},
+        {name for fit in fits.values() for name in (*fit.ratios, *fit.correlations)},
+    )
     for (outcome, name), (label, fit) in product(names.items(), fits.items()):
         mean, (pooled, new_study) = fit[f"mean[{outcome}]"], _quantities(fit, outcome, name)
         decimals = decimals_for(min(each[f"mean[{outcome}]"].se for each in fits.values()))
-        shown = pooled.decimals if pooled.log else decimals
+        shown = decimals if outcome not in transformed else pooled.decimals
         row = {"Mean (SE)": with_se(mean.estimate, mean.se, decimals)}
-        if fit.ratios:
+        if transformed:
             row = {"Estimate": number(pooled.of(fit).estimate, shown)}
-        rows[capitalised(pooled.name if fit.ratios else name), label] = row | {
+        rows[capitalised(pooled.name if transformed else name), label] = row | {
             f"{percent(fit.level, None)} CI": limits(pooled.of(fit), shown),
             "τ": number(fit[f"tau2[{outcome}]"].estimate ** 0.5, decimals),
+            **_within_cell(fit, outcome, decimals),
             "Prediction interval": limits(new_study.of(fit), shown),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
@@ -85,8 +96,19 @@ def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str], extent: str
 def methods_paragraph(fit: OutcomesResult) -> str:
     """The method, as it could stand in a manuscript."""
     aim = f"We pooled the {'outcomes jointly' if len(fit.outcomes) > 1 else 'estimates'}"
-    how = "Ratios were pooled on the log scale." if fit.ratios else ""
-    return page.text(sentences.methods(fit, aim, how))
+    how = [_HOW.get(fit.arms_model, "")]
+    if fit.multilevel:
+        how.append(
+            "It has one variance between studies and another between a study's estimates "
+            "(Konstantopoulos 2011)."
+        )
+    if fit.ratios and fit.arms_model == "normal":
+        how.append("Ratios were pooled on the log scale.")
+    if fit.correlations:
+        how.append("Correlations were pooled as Fisher's z, with the variance 1/(n − 3).")
+    if not fit.is_common_effect and fit.interval_rule != "small_sample":
+        how.append("Prediction intervals use a t distribution (Higgins et al. 2009).")
+    return page.text(sentences.methods(fit, aim, " ".join(filter(None, how))))
 
 
 def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
@@ -104,17 +126,43 @@ def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
 
 
 def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str:
-    """I² and Cochran's Q for each outcome that has two studies or more."""
-    parts = []
+    """I², Cochran's Q and, if it has an interval, τ², for each outcome of two studies or more."""
+    shares, variances, level = [], [], percent(fit.level, None)
     for outcome, row in fit.heterogeneity().query("df > 0").iterrows():
-        which = f" for {page.text(names[str(outcome)])}" if len(names) > 1 else ""
-        test = (
-            ""
-            if math.isnan(row.p)
-            else f" (Q = {number(row.q)} on {row.df:.0f} df, {p_value(row.p)})"
+        which, details = f" for {page.text(names[str(outcome)])}" if len(names) > 1 else "", []
+        if i2 := fit.estimates.get(f"i2[{outcome}]"):
+            details.append(f"{level} CI {percent(i2.lower, 0)} to {percent(i2.upper, 0)}")
+            variances.append(f"{_variance_phrase(fit, f'tau2[{outcome}]')}{which}")
+        if not math.isnan(row.p):
+            details.append(f"Q = {number(row.q)} on {row.df:.0f} df, {p_value(row.p)}")
+        shares.append(
+            f"{percent(row.i2, 0)}{which}" + (f" ({'; '.join(details)})" if details else "")
         )
-        parts.append(f"{percent(row.i2, 0)}{which}{test}")
-    return f"I² was {joined(parts)}." if parts else ""
+    if fit.multilevel:
+        between, within = (
+            _variance_phrase(fit, f"{term}[{outcome}]") for term in ("tau2", "tau2_within")
+        )
+        across = f"{between} between studies and " if fit.studies > 1 else ""
+        return (
+            f"The variance was {across}{within} within them. I² for both together was {shares[0]}."
+        )
+    if not shares:
+        return ""
+    return f"I² was {joined(shares)}" + (f", and τ² was {joined(variances)}." if variances else ".")
+
+
+def _variance_phrase(fit: OutcomesResult, term: str) -> str:
+    variance, text = fit[term], sentences.variance_text
+    if math.isnan(variance.upper):
+        return text(variance.estimate)
+    span = f"{text(variance.lower)} to {text(variance.upper)}"
+    return f"{text(variance.estimate)} ({percent(fit.level, None)} CI {span})"
+
+
+def _within_cell(fit: OutcomesResult, outcome: str, decimals: int) -> dict[str, str]:
+    if not fit.multilevel:
+        return {}
+    return {"SD within studies": number(fit[f"tau2_within[{outcome}]"].estimate ** 0.5, decimals)}
 
 
 def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> str:
@@ -149,7 +197,7 @@ def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> str:
 
 def measure_name(fit: OutcomesResult, outcome: str, name: str) -> str:
     """What an outcome's pooled value is, such as "odds ratio" or "value of pain"."""
-    measure = fit.ratios.get(outcome)
+    measure = "correlation" if outcome in fit.correlations else fit.ratios.get(outcome)
     if outcome == LONE_OUTCOME:
         return measure or name
     return f"{measure} for {name}" if measure else f"value of {name}"
@@ -165,13 +213,12 @@ def _quantities(fit: OutcomesResult, outcome: str, name: str) -> tuple[Quantity,
     """An outcome's pooled value, and its range in a new study."""
     observed = fit.reported(outcome).estimate
     pooled = Quantity.plain(measure_name(fit, outcome, name), f"mean[{outcome}]", fit, observed)
-    pooled, new_study = replace(pooled, null=0), f"prediction[{outcome}]"
+    pooled, (term, new_study) = replace(pooled, null=0), fit.terms_of(outcome)
+    decimals = max(decimals_for(2 * fit[pooled.term].se), 2)
     if outcome in fit.ratios:
-        decimals = max(decimals_for(2 * fit[pooled.term].se), 2)
-        pooled = Quantity(
-            pooled.name, f"ratio[{outcome}]", 1, decimals, np.exp(observed), "", (0,), 1, log=True
-        )
-        new_study = f"prediction_ratio[{outcome}]"
+        pooled = Quantity(pooled.name, term, 1, decimals, np.exp(observed), "", (0,), 1, log=True)
+    elif outcome in fit.correlations:
+        pooled = Quantity(pooled.name, term, 1, decimals, np.tanh(observed), "", (-1, 1), 0)
     return pooled, replace(pooled, name=f"{pooled.name} in a new study", term=new_study)
 
 
@@ -185,7 +232,10 @@ def names_in(table: pd.DataFrame) -> dict[str, str]:
 
 def separately(fit: OutcomesResult) -> OutcomesResult:
     """Each of a fit's outcomes pooled on its own, by the same method."""
-    shared = {name: fit.options[name] for name in ("method", "level", "interval", "rows")}
+    shared = {
+        name: fit.options[name]
+        for name in ("method", "level", "interval", "rows", "correction", "correct")
+    }
     return fit_separately(fit.table, **shared)
 
 
@@ -213,7 +263,7 @@ def review_of(table: pd.DataFrame, fit: OutcomesResult, _: Names) -> Review:
         most_refits=40 if len(names) < 5 else 10,
         details=new_study,
         findings={
-            "Result": " ".join([*results, *compared]),
+            "Result": " ".join(filter(None, [*results, sentences.robust_doubts(fit), *compared])),
             "Evidence": page.text(evidence_sentence(table, names, fit.extent)),
             "Heterogeneity": heterogeneity_sentence(fit, names),
         },

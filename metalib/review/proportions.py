@@ -18,37 +18,44 @@ from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names, by_row
 from metalib.words import counted
 
+_SOURCE = {"binomial": " (Hamza et al. 2008)", "poisson": " (Stijnen et al. 2010)"}
+
 
 def studies_sentence(fit: ProportionsResult, measure: str) -> str:
     """How much evidence there is, and how many studies have an empty cell."""
     studies = fit.study_estimates()
-    extreme = int(studies.proportion.isin([0, 1]).sum())
-    sentence = (
-        f"The {measure} rests on {studies.total.sum():,} people in "
-        f"{fit.extent} (@fig:forest-{measure})"
-    )
-    return sentence + (f", {extreme} of which observed 0% or 100%." if extreme else ".")
+    if fit.is_rate:
+        extreme, observed = int((studies.events == 0).sum()), "no event"
+        size = f"{studies.time.sum():,.0f} units of person-time"
+    else:
+        extreme, observed = int(studies.proportion.isin([0, 1]).sum()), "0% or 100%"
+        size = f"{studies.total.sum():,} people"
+    sentence = f"The {measure} rests on {size} in {fit.extent} (@fig:forest-{measure})"
+    return sentence + (f", {extreme} of which observed {observed}." if extreme else ".")
 
 
 def evidence_sentence(fit: ProportionsResult) -> str:
     """How many studies, events and participants there are."""
-    events, people = fit.study_estimates()[["events", "total"]].sum()
-    return (
-        f"In all, {fit.extent} reported "
-        f"{counted(events, 'event', 'events')} among {people:,} participants{by_row(fit)}."
+    sums = fit.study_estimates().sum()
+    size = (
+        f"in {sums.time:,.0f} units of person-time"
+        if fit.is_rate
+        else f"among {sums.total:,.0f} participants"
     )
+    events = counted(int(sums.events), "event", "events")
+    return f"In all, {fit.extent} reported {events} {size}{by_row(fit)}."
 
 
 def summary_table(fit: ProportionsResult) -> pd.DataFrame:
     """The pooled proportion and the measures of heterogeneity."""
     unit = rate_unit(fit)
     rows = {
-        f"Pooled proportion ({unit.name})": (fit["proportion"].times(unit.factor), unit.decimals),
+        f"Pooled {fit.term} ({unit.name})": (fit[fit.term].times(unit.factor), unit.decimals),
         f"Prediction for a new study ({unit.name})": (
             fit["prediction"].times(unit.factor),
             unit.decimals,
         ),
-        "τ², on the logit scale": (fit["tau2"], 2),
+        f"τ², on the {_link(fit)} scale": (fit["tau2"], 2),
         "I² (%)": (fit["i2"].times(100), 0),
     }
     return interval_table(rows, fit.level)
@@ -57,9 +64,13 @@ def summary_table(fit: ProportionsResult) -> pd.DataFrame:
 def studies_table(fit: ProportionsResult) -> pd.DataFrame:
     """Each study's counts, with its observed and shrunken proportions."""
     unit, studies = rate_unit(fit), fit.study_estimates()
-    columns = {name.capitalize(): studies[name].map("{:,}".format) for name in ("events", "total")}
+    size = ("Person-time", "time") if fit.is_rate else ("Total", "total")
+    columns = {
+        heading: studies[name].map("{:,.10g}".format)
+        for heading, name in (("Events", "events"), size)
+    }
     for heading, names in {
-        "Observed": ["proportion", "lower", "upper"],
+        "Observed": [fit.term, "lower", "upper"],
         "Shrunken": ["shrunken", "shrunken_lower", "shrunken_upper"],
     }.items():
         columns[f"{heading} ({unit.name})"] = [unit.cell(*row) for row in studies[names].to_numpy()]
@@ -69,19 +80,23 @@ def studies_table(fit: ProportionsResult) -> pd.DataFrame:
 def methods_sentence(fits: dict[str, ProportionsResult]) -> str:
     """The method, as it could stand in a manuscript."""
     fit, *others = sorted(fits.values(), key=lambda each: not each.modelled)
-    how = "The random effects are normal on the logit scale." if fit.modelled else ""
-    return page.text(sentences.methods(fit, "We pooled the proportions", how, others))
+    how = f"The random effects are normal on the {_link(fit)} scale{_SOURCE.get(fit.family, '')}."
+    return page.text(
+        sentences.methods(fit, f"We pooled the {fit.term}s", how if fit.modelled else "", others)
+    )
 
 
 def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
     """The result, as it could stand in a manuscript."""
     unit = rate_unit(fit)
-    pooled = f"The pooled {measure} was {unit.sentence(fit['proportion'], fit.level)}"
+    pooled = f"The pooled {measure} was {unit.sentence(fit[fit.term], fit.level)}"
     if not fit.modelled:
-        return f"{pooled}, by an exact interval for all participants together."
+        whole = "studies" if fit.is_rate else "participants"
+        return f"{pooled}, by an exact interval for all {whole} together."
     sentence = (
         f"{pooled}, with a between-study variance of {number(fit['tau2'].estimate)} "
-        f"({limits(fit['tau2'])}) on the logit scale and I² = {percent(fit['i2'].estimate, 0)}."
+        f"({limits(fit['tau2'])}) on the {_link(fit)} scale and I² = "
+        f"{percent(fit['i2'].estimate, 0)} ({limits(fit['i2'].times(100), 0)}%)."
     )
     if math.isnan(fit["prediction"].lower):
         return sentence
@@ -93,22 +108,25 @@ def approximation_sentence(fit: ProportionsResult, normal: ProportionsResult) ->
     """What most other software would give."""
     if not normal.modelled:
         return ""
-    found = rate_unit(fit).sentence(normal["proportion"], normal.level)
-    return (
-        f"The normal approximation, which much other software fits, gives {found}. It is "
-        "biased towards 50%."
-    )
+    value = rate_unit(fit).sentence(normal[fit.term], normal.level)
+    bias = "upwards when events are few" if fit.is_rate else "towards 50%"
+    text = f"The normal approximation, which much other software fits, gives {value}."
+    return f"{text} It is biased {bias}."
 
 
 def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Review:
     """A review that follows the pooled proportion."""
-    rate = Quantity.rate("Proportion", "proportion", fit, fit.study_estimates().proportion)
-    measure = f"proportion with {names.condition}" if names.condition else "proportion"
+    term, unit = fit.term, rate_unit(fit)
+    observed, ends = fit.study_estimates()[term], (0, unit.factor * unit.highest)
+    rate = Quantity(term.capitalize(), term, unit.factor, unit.decimals, observed, unit.name, ends)
+    measure = (
+        f"{term} {'of' if fit.is_rate else 'with'} {names.condition}" if names.condition else term
+    )
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         fits = {fit.family: fit}
-        forest = plots.proportions_forest(fits, "proportion", order=order, subgroups=subgroups)
-        return {"A forest plot of the proportions": forest}
+        forest = plots.proportions_forest(fits, term, order=order, subgroups=subgroups)
+        return {f"A forest plot of the {term}s": forest}
 
     return Review(
         table,
@@ -121,3 +139,7 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
         methods=methods_sentence({measure: fit}),
         figures=figures,
     )
+
+
+def _link(fit: ProportionsResult) -> str:
+    return "log" if fit.is_rate else "logit"

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from metalib.formatting import number, p_value, percent
+from metalib.formatting import decimals_for, number, p_value, percent
 from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
 from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
@@ -19,11 +19,15 @@ INTERVAL_NAME = {
     "robust": "cluster-robust",
 }
 _INTERVAL_DETAILS = {
-    "t": ", with the studies less the coefficients as degrees of freedom",
+    "t": ", on k − 1 degrees of freedom for k studies (Follmann and Proschan 1999)",
     "hartung_knapp": " (Knapp and Hartung 2003)",
     "modified_hartung_knapp": ", whose standard error is never below the model's (Knapp and "
     "Hartung 2003)",
     "robust": ", from the CR2 variance with Satterthwaite's degrees of freedom (Tipton 2015)",
+}
+_TAU2_INTERVAL_SOURCE = {
+    "q_profile": "the Q-profile method (Viechtbauer 2007)",
+    "profile": "the profile likelihood (Hardy and Thompson 1996)",
 }
 
 
@@ -96,8 +100,21 @@ def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ())
 
     `aim` starts it, as in "We pooled the proportions", and `how` follows the model's name.
     """
-    parts = [f"{aim} with {model_phrase(fit)}.", how, _intervals(fit), *disclosed([fit, *others])]
+    parts = [f"{aim} with {model_phrase(fit)}.", how, _intervals(fit)]
+    parts += [heterogeneity_methods(fit), *disclosed([fit, *others])]
     return " ".join(filter(None, parts))
+
+
+def variance_text(variance: float) -> str:
+    """A variance to two significant digits or more, whatever its scale."""
+    return number(variance, max(decimals_for(variance), 2)) if variance else "0"
+
+
+def heterogeneity_methods(fit: Result) -> str:
+    """How τ² and I² got their intervals, if it was not by Wald's method."""
+    source = _TAU2_INTERVAL_SOURCE.get(getattr(fit, "tau2_interval", ""))
+    variances = "The variances' intervals" if fit.multilevel else "The intervals of τ² and I²"
+    return f"{variances} are from {source}." if source and fit.modelled else ""
 
 
 def robust_doubts(fit: Result) -> str:
@@ -111,6 +128,10 @@ def disclosed(fits: Iterable[Result], kinds: Iterable[Kind] = DISCLOSED) -> list
     notes = of_kind((note for fit in fits for note in fit.notes), *kinds)
     assumed = sorted({note.values["correlation"] for note in notes if assumes_correlation(note)})
     sentences = [_for_readers(note) for note in notes if not assumes_correlation(note)]
+    if of_rows := [note for note in notes if note.values.get("rows") == "multilevel"]:
+        value = of_rows[0].values["correlation"]
+        how = f"have a correlation of {number(value)}" if value else "be independent"
+        return [*sentences, f"The sampling errors of a study's estimates were assumed to {how}."]
     if assumed:
         ends = dict.fromkeys(number(value) if value else "0" for value in (assumed[0], assumed[-1]))
         sentences.append(
@@ -144,16 +165,16 @@ def _intervals(fit: Result) -> str:
     if fit.interval_rule != "small_sample":
         return f"{text}{_INTERVAL_DETAILS.get(fit.interval, '')}."
     text += (
-        ", by a rule that is metalib's own and has not been published. With k studies, the distance "
-        "from an estimate to each limit is √(k/(k − 1)) times the larger of two margins: z times "
-        "the model's standard error, and t on k − 1 degrees of freedom times the standard error "
-        "from a one-step jackknife over the studies. Each covariate takes one more degree of "
-        "freedom."
+        ", by a rule that is metalib's own and has not been published. With k studies, the "
+        "distance from an estimate to each limit is √(k/(k − 1)) times the larger of two margins: "
+        "z times the model's standard error, and t on k − 1 degrees of freedom times the standard "
+        "error from a one-step jackknife over the studies. Each further coefficient of a "
+        "meta-regression takes one degree of freedom."
     )
     if fit.kind == "proportions" and fit.method == "ML":
         text += " The interval is widened where needed to include the profile-likelihood one."
     if any(term.startswith("prediction") for term in fit.estimates):
-        text += " A prediction interval has the variance τ² + (1 + √k) SE², with t on k − 2."
+        text += " A prediction interval has the variance τ² + (1 + √k) SE², and t on k − 2."
     return text
 
 

@@ -156,6 +156,7 @@ def fit_outcomes(
         level=level,
         interval=interval,
         tau2_interval=tau2_interval,
+        arms_model=choice.model,
         studies=covariates.studies,
         rows=len(within.labels),
         estimates=pooled_terms(fitted, tuple(checked.ratios), z_scaled)

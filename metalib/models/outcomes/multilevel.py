@@ -111,4 +111,4 @@ def _assumption(correlation: float | None) -> Note:
     )
     if correlation:
         text = f"A correlation of {correlation:g} was assumed between a study's sampling errors."
-    return Note("assumption", text, correlation=correlation or 0.0)
+    return Note("assumption", text, correlation=correlation or 0.0, rows="multilevel")

@@ -39,6 +39,8 @@ class OutcomesResult(JointResult):
     correlations: tuple[str, ...] = ()
     """The outcomes that are correlations, on Fisher's z scale."""
     tau2_interval: str = "wald"
+    arms_model: str = "normal"
+    """The value of the option `model` that was fitted in the end."""
     _within: WithinStudy
     _weights: Array | None
     _offered: tuple[str, ...]

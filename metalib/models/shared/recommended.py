@@ -53,8 +53,12 @@ def _for_outcomes(table: StudyTable, asked: Mapping[str, str]) -> dict[str, str]
     shares_studies = most_rows > 1 and asked.get("rows") != "independent"
     if model in ("mantel_haenszel", "peto") or method == "common":
         return options | {"interval": "wald"}
+    errors = table.frame[f"{table.outcomes[0]}_se"].dropna().to_numpy()
+    has_published = is_lone and not shares_studies and len(errors) > 1 and not is_dominated(errors)
     if model == "exact":
-        return options | {"tau2_interval": "profile"}
+        # With no degrees of freedom, t would leave the only trial with events without an interval.
+        has_published &= (arms := Arms.of(table)) is not None and arms.informative.sum() > 1
+        return options | {"tau2_interval": "profile"} | ({"interval": "t"} if has_published else {})
     suits_levels = (
         is_lone
         and shares_studies
@@ -68,8 +72,7 @@ def _for_outcomes(table: StudyTable, asked: Mapping[str, str]) -> dict[str, str]
     if shares_studies or asked.get("covariance") in ("compound", "unconstrained"):
         return options
     options["tau2_interval"] = "q_profile"
-    errors = table.frame[f"{table.outcomes[0]}_se"].dropna().to_numpy()
-    if is_lone and len(errors) > 1 and "se" not in asked and not is_dominated(errors):
+    if has_published and "se" not in asked:
         options["interval"] = "modified_hartung_knapp"
     return options
 
