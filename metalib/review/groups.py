@@ -12,6 +12,7 @@ from metalib.publishing import page
 from metalib.review import sections
 from metalib.review.cutoffs import with_curve
 from metalib.review.figures import MOST_PANELS, fits_forest
+from metalib.review.other_methods import other_methods
 from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import covariates, fits_table, study_figures
 from metalib.review.sentences import disclosed, interval_name
@@ -88,6 +89,7 @@ def each(
             sections.both_intervals(
                 review, f"intervals-{at}", f"The main results for {page.text(name)}"
             )
+            compared = other_methods(review, f"methods-{at}")
             if covariate or formula:
                 try:
                     covariates(review, covariate, formula, f"covariates-{at}")
@@ -95,7 +97,7 @@ def each(
                     page.notes(f"No subgroups or meta-regression could be fitted. {error}")
             if planned:
                 sections.planned_sensitivities(review, planned, name, f"sensitivity-{at}")
-            page.say(f"> **Methods.** {review.methods}")
+            page.say(f"> **Methods.** {review.methods} {compared.methods}")
 
 
 def all_fits(reviews: Reviews) -> dict[str, Result]:

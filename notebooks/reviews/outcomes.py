@@ -22,13 +22,13 @@ columns: str | None = None  # other names for columns, as in "tp=Hits,fn=Missed"
 encoding: str | None = None  # of a text file, if the guess is wrong
 where: str | None = None  # the rows to keep, as in "year>=2010"
 incomplete: str = "refuse"  # or "drop" a group of which only some numbers are given
-rows: str | None = None  # "independent", if rows with one label are different studies
+rows: str | None = None  # "multilevel", "clustered", or "independent" if each is its own study
 covariate: str | None = None  # a column for subgroups or a meta-regression
 formula: str | None = None  # several covariates at once, as in "year + setting"
 interval: str | None = None  # such as "wald", as other software gives; None to recommend one
 level: float = 0.95
 order: str | None = None  # of the studies in forest plots: "label", "year" or a column
-effect: str | None = None  # for two arms: "OR", "RR", "RD", "MD" or "SMD"
+effect: str | None = None  # for two arms: "OR", "RR", "RD", "IRR", "MD" or "SMD"
 reference: str | None = None  # the arm to compare with
 method: str | None = None  # "common", "DL", "REML" or "ML"; None for REML
 correlation: float | None = None  # for within-study correlations that the table lacks
@@ -98,11 +98,12 @@ for at, (outcome, forest) in enumerate(forests.items()):
     )
 
 # %% jupyter={"source_hidden": true}
-methods, results, explained, robust, gain = "", evidence, "", "", ""
+methods, results, explained, robust, gain, compared = "", evidence, "", "", "", ""
 if fit:
     page.say(f"## The pooled estimates\n\n{analysis.findings['Heterogeneity']}")
     several = " A joint fit uses all outcomes, and a separate fit one." if len(names) > 1 else ""
     scale = ", on the log scale for a ratio" if fit.ratios else ""
+    scale += ", on Fisher's z scale for a correlation" if fit.correlations else ""
     page.table(
         report.pooled_table(fits, names),
         "pooled",
@@ -125,16 +126,19 @@ if fit:
 
 # %% jupyter={"source_hidden": true}
 if fit:
+    compared = report.other_methods(analysis)
     review.sections.intervals(analysis)
     page.say("## Subgroups and meta-regression")
     explained = review.sections.covariates(analysis, covariate, formula)
     page.say("## Does one study drive the result?")
     robust = review.sections.influence(analysis)
     review.sections.planned_sensitivities(analysis, planned)
-    methods, asymmetry = analysis.methods, report.small_studies(fit, names)
+    methods = f"{analysis.methods} {compared.methods}".strip()
+    asymmetry = report.small_studies(fit, names)
     if asymmetry:
         methods += " We used Egger's test for funnel-plot asymmetry."
-    results += f" {analysis.findings['Result']} {analysis.findings['Heterogeneity']} {asymmetry}"
+    results += f" {analysis.findings['Result']} {analysis.findings['Heterogeneity']}"
+    results += f" {compared} {asymmetry}"
 else:
     review.covariates_section(studies, None, covariate, formula)
 
@@ -212,7 +216,9 @@ review.sections.record(recorded | (analysis.further if fit else {}), planned)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 if fit:
-    review.sections.summary(analysis, covariates=explained, borrowing_of_strength=gain)
+    review.sections.summary(
+        analysis, other_methods=compared, covariates=explained, borrowing_of_strength=gain
+    )
 else:
     page.say(f"- **Borrowing of strength.** {gain}\n- **Evidence.** {evidence}")
     review.sections.model_used({"outcomes": borrowing})

@@ -11,9 +11,9 @@
 # ---
 
 # %% [markdown]
-# # Meta-analysis of a proportion
+# # Meta-analysis of a proportion or rate
 #
-# The pooled proportion, how much it varies between studies, and how firm the result is.
+# The pooled value, how much it varies between studies, and how firm the result is.
 
 # %% tags=["parameters"]
 data: str = "studies.csv"  # your table, from this notebook's folder
@@ -53,38 +53,38 @@ fit
 
 # %%
 analysis = review.of(studies, fit, order=order, condition=condition)
-forest = plots.proportions_forest({fit.family: fit}, "proportion", order=analysis.order)
+forest = plots.proportions_forest({fit.family: fit}, fit.term, order=analysis.order)
 
 # %% jupyter={"source_hidden": true}
 report, confidence = review.proportions, percent(fit.level, None)
-page.say(report.studies_sentence(fit, "proportion"))
+page.say(report.studies_sentence(fit, fit.term))
 review.sections.reading(studies, fit.notes, own=True)
 key = """Squares grow with the study's weight, and open circles are the model's estimates for each
     study. The diamond is the pooled estimate, and the pale bar the prediction interval."""
 if not fit.modelled:
-    key = "The diamond takes all participants as one sample, and its interval is exact."
+    key = "The diamond takes all the studies as one sample, and its interval is exact."
 page.figure(
     forest,
-    "forest-proportion",
-    f"The proportion in each study, with exact {confidence} intervals. {key}",
-    alt=f"Forest plot. {report.pooled_sentence(fit, 'proportion')}",
+    f"forest-{fit.term}",
+    f"The {fit.term} in each study, with exact {confidence} intervals. {key}",
+    alt=f"Forest plot. {report.pooled_sentence(fit, fit.term)}",
 )
 
 # %% [markdown]
 # ## How much do the studies differ?
 #
 # The confidence interval is for the typical study. The prediction interval is for the true
-# proportion in a new one, and is the better guide to heterogeneity.
+# value in a new one, and is the better guide to heterogeneity.
 
 # %%
 others = {}
 if fit.family != "normal":
     others["Normal approximation"] = fit.refit(
-        model="normal", correct="all", interval="wald", method=None, nodes=None
+        model="normal", correct="all", interval="wald", method=None, nodes=None, tau2_interval=None
     )
 
 # %% jupyter={"source_hidden": true}
-page.table(report.summary_table(fit), "estimates", "The pooled proportion and its heterogeneity.")
+page.table(report.summary_table(fit), "estimates", f"The pooled {fit.term} and its heterogeneity.")
 for normal in others.values():
     page.say(report.approximation_sentence(fit, normal))
 page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
@@ -108,19 +108,19 @@ review.sections.planned_sensitivities(analysis, planned)
 # %% [markdown]
 # ## Are small studies different?
 #
-# The standard error of a proportion depends on the proportion itself, so the usual funnel plot and
+# The standard error of a proportion or a rate depends on its value, so the usual funnel plot and
 # its tests show asymmetry where there is no bias. The figure uses the size of each study instead.
 # A trend in it can come from differences between the populations as well as from publication bias.
 
 # %%
-sizes = plots.size_plot(fit, "proportion")
+sizes = plots.size_plot(fit, fit.term)
 
 # %% jupyter={"source_hidden": true}
 page.figure(
     sizes,
     "sizes",
-    "Each study's proportion against its size. The line marks the pooled proportion.",
-    alt="A scatter plot of the studies' sizes against their proportions.",
+    f"Each study's {fit.term} against its size. The line marks the pooled {fit.term}.",
+    alt=f"A scatter plot of the studies' sizes against their {fit.term}s.",
 )
 results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
 review.sections.manuscript(analysis.methods, results, explained, robust)
@@ -129,10 +129,10 @@ review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 # %% [markdown]
 # ## Methods and sources
 #
-# A binomial model is fitted by maximum likelihood with adaptive Gauss–Hermite quadrature.
-# Intervals for single studies are Clopper and Pearson's. $I^2$ is $\tau^2 / (\tau^2 + v)$, where
-# $v$ is Higgins and Thompson's typical variance of the observed logits, with one half added where
-# a cell is empty. It describes the precision of these studies as much as their differences.
+# A binomial or Poisson model is fitted by maximum likelihood with adaptive Gauss–Hermite
+# quadrature. Intervals for single studies are exact. $I^2$ is $\tau^2 / (\tau^2 + v)$, where $v$ is
+# Higgins and Thompson's typical variance of the observed logits or log rates, with one half added
+# where a cell is empty. It describes the precision of these studies as much as their differences.
 #
 # - Hamza TH, van Houwelingen HC, Stijnen T. The binomial distribution of meta-analysis was
 #   preferred to model within-study variability. *J Clin Epidemiol* 2008;61:41–51.

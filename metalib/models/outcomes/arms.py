@@ -69,7 +69,7 @@ class Arms:
     @classmethod
     def of(cls, table: StudyTable, frame: pd.DataFrame | None = None) -> Self | None:
         """The arms of a table, or of some of its rows; None unless it has arms of counts."""
-        if getattr(table, "effect", "") not in EFFECTS_OF["normal"]:
+        if table.effect not in EFFECTS_OF["normal"]:
             return None
         frame = table.frame if frame is None else frame
         parts = ("events", "time" if table.effect == "IRR" else "total")
@@ -313,7 +313,7 @@ def _normal(
         raise InputError(f"correction cannot be {correction!r}. Give 0 to 10; 0.5 is usual.")
     rule = choose("correct", correct or "zeros", get_args(Correct))
     estimates, variances = arms.effects(correction, rule)
-    usable = np.isfinite(estimates + variances) & (variances > 0)
+    usable = np.isfinite(estimates) & np.isfinite(variances) & (variances > 0)
     corrected = usable & (arms.has_empty_cell | (rule == "all"))
     if correction and corrected.any():
         text = f"{correction:g} was added to all four cells"

@@ -42,7 +42,7 @@ from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.within_study import WithinStudy
 from metalib.notes import Note
-from metalib.tables import StudyTable, check
+from metalib.tables import FISHER_Z, StudyTable, check
 from metalib.words import joined, listed
 
 _Method = Literal["REML", "ML", "DL", "common"]
@@ -55,6 +55,8 @@ _TRIAL_CORRELATIONS = np.array([-0.8, -0.4, 0, 0.4, 0.8])
 def fit_outcomes(
     table: pd.DataFrame,
     *,
+    effect: Literal["OR", "RR", "RD", "IRR", "MD", "SMD"] | None = None,
+    reference: str | None = None,
     model: arms.Model | None = None,
     method: _Method | None = None,
     covariance: normal.Covariance | None = None,
@@ -78,6 +80,8 @@ def fit_outcomes(
     Args:
         table: columns `study`, `A_estimate`, `A_se`, `B_estimate`, `B_se`, `corr_A_B`, and so on;
             or the results of two arms; or correlations with their sample sizes.
+        effect: what compares two arms, if not what the table was read with.
+        reference: the arm to compare with, in a table that has not been read yet.
         model: for two arms of counts, "normal", "exact", "mantel_haenszel" or "peto". The default
             is "normal" or, for an odds ratio or a rate ratio with an empty cell, "exact".
         method: "REML" (the default), "ML", "DL" (DerSimonian-Laird), or "common" for no
@@ -118,7 +122,7 @@ def fit_outcomes(
 
     needs_normal = interval in _FROM_RESIDUALS or tau2_interval == "q_profile"
     needs_normal |= rows == "multilevel" or covariance is not None
-    checked = check(table, "outcomes")
+    checked = check(table, "outcomes", effect=effect, reference=reference, rows=rows)
     choice = arms.choose_model(checked, model, method, correction, correct, needs_normal)
     covariates, within = _studies(choice.table, formula, rows)
     in_levels = rows == "multilevel" and covariates.clustered
@@ -142,9 +146,7 @@ def fit_outcomes(
     default = "profile" if has_profile and len(random) == 2 else "wald"
     rho_interval = choose("rho_interval", rho_interval or default, ("profile", "wald"))
     spread = _spread(fitted, pooling, within, rho_interval, tau2_interval)
-    z_scaled = tuple(
-        name for name in within.outcomes if getattr(checked, "scales", {}).get(name) == "Fisher's z"
-    )
+    z_scaled = tuple(name for name in within.outcomes if checked.scales.get(name) == FISHER_Z)
     result = OutcomesResult(
         kind="outcomes",
         model=pooling.model,

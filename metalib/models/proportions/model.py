@@ -89,7 +89,7 @@ def fit_proportions(
     """
     check_level(level)
     checked = _proportions_table(table, measure)
-    scale = RATE if "total" not in checked.frame else PROPORTION
+    scale = RATE if checked.is_rate else PROPORTION
     model = choose_or_first("model", model, (scale.model, "normal"))
     methods = ("REML", "ML", "DL") if model == "normal" else ("ML",)
     method = choose_or_first(f"The {model} model's method", method, methods)

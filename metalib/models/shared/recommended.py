@@ -24,7 +24,7 @@ def recommended(table: StudyTable, given: Mapping[str, Any]) -> dict[str, Any]:
     """Options for a table's fit that go with those that are `given`, which win over them.
 
     >>> import metalib
-    >>> recommended(metalib.tables.check(metalib.load("pet"), None), {"level": 0.9})
+    >>> recommended(metalib.tables.check(metalib.load("pet"), "accuracy"), {"level": 0.9})
     {'interval': 'small_sample'}
     """
     asked = {name: str(value).lower() for name, value in given.items() if value is not None}
