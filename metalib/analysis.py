@@ -10,7 +10,7 @@ from importlib import import_module
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, get_args, get_type_hints
 
 import pandas as pd
 
@@ -19,7 +19,7 @@ from metalib.errors import FitError, InputError, MetalibError
 from metalib.models.shared.recommended import recommended
 from metalib.models.shared.result import Refits, Result
 from metalib.notes import Note
-from metalib.tables import Groups, check, read_groups
+from metalib.tables import Groups, check, propose, read_plan
 from metalib.tables.plan import Plan, Sensitivity, is_plan, mistakes_in
 from metalib.words import joined
 
@@ -62,8 +62,13 @@ def fit(source: Source, **options: Any) -> Result | Refits:
 
 
 def proposed(source: Source, **options: Any) -> Plan:
-    """What `metalib plan` prints."""
-    return Analysis.of(source, **options).plan
+    """What `metalib plan` prints. A plan that names its columns is final, and is not proposed."""
+    written = _written_plan(source)
+    if written.columns:
+        return written.with_options(**options)
+    stated = {"kind": written.kind, **written.options("reading"), **written.analysis}
+    table = source if written.file is None else written.file
+    return replace(propose(table, **stated | options), sensitivities=written.sensitivities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +92,14 @@ class Analysis:
         frame = source if isinstance(source, pd.DataFrame) else None
         written = _written_plan(source)
         # On a bare table, `columns` names some of the columns and leaves the rest to be guessed.
-        hints = {} if written.columns else {"columns": options.pop("columns", None)}
+        hints = None if written.columns else options.pop("columns", None)
         plan = written.with_options(**options)
         if plan.kind == "proportions" and "measure" in plan.analysis:
             plan = replace(plan, kind="accuracy")
-        groups = _read(plan, frame, **hints)
-        plan = replace(plan, **{"columns": hints.get("columns") or plan.columns})
-        plan = plan.with_options(by=groups.by, kind=plan.kind or _only_kind(groups))
+        groups = read_plan(plan, frame, columns=hints)
+        plan = _without_arms_as_covariate(groups)
         given = [name for name, value in options.items() if value is not None and name != "kind"]
-        analysis = cls(_without_arms_as_covariate(plan, groups), groups, frame, for_review, given)
+        analysis = cls(plan, groups, frame, for_review, given)
         analysis._check_options()
         return analysis._reconciled(set(written.analysis) - set(options))
 
@@ -174,7 +178,8 @@ class Analysis:
         """
         chosen = _shared(_chosen(each, self.plan.analysis) for each in fits.values())
         planned = {} if self.groups.by else dict.fromkeys(self.options)
-        text = self.plan.with_options(**planned | chosen).to_toml(folder)
+        implied = _shared(map(_implied, fits.values()))
+        text = self.plan.with_options(**planned | implied | chosen).to_toml(folder)
         if self.groups.by or all(each.table.equals(self.table) for each in fits.values()):
             return f"{_PLAN_HEADING}{text}"
         return f"{_TABLE_WAS_CHANGED}{text}"
@@ -282,7 +287,7 @@ class Analysis:
         if not of_stage(sensitivity.changes, "reading"):
             return main.table
         if sensitivity.name not in self._varied:
-            self._varied[sensitivity.name] = _read(self.plan.varied(sensitivity), self.frame)
+            self._varied[sensitivity.name] = read_plan(self.plan.varied(sensitivity), self.frame)
         absent = InputError("None of this group's rows is left.")
         return self._varied[sensitivity.name].tables.get(group, absent)
 
@@ -329,21 +334,9 @@ def _written_plan(source: Source) -> Plan:
     return Plan.load(source) if is_plan(source) else Plan(Path(os.path.expanduser(source)))
 
 
-def _read(plan: Plan, frame: pd.DataFrame | None, columns: object = None) -> Groups:
-    options = plan.options("reading") | ({"columns": columns} if columns else {})
-    formula = plan.analysis.get("formula") or plan.analysis.get("covariate")
-    source = plan.file if frame is None else frame
-    rows = plan.analysis.get("rows")
-    return read_groups(source, kind=plan.kind, formula=formula, rows=rows, **options)
-
-
-def _only_kind(groups: Groups) -> str | None:
-    return None if groups.by else groups.tables[""].attrs["kind"]
-
-
-def _without_arms_as_covariate(plan: Plan, groups: Groups) -> Plan:
+def _without_arms_as_covariate(groups: Groups) -> Plan:
     """A covariate that became the arms being compared has nothing left to explain."""
-    arms = (groups.compared or "").casefold()
+    plan, arms = groups.plan, (groups.compared or "").casefold()
     named = {key: plan.analysis.get(key, "").strip(" `") for key in ("covariate", "formula")}
     return plan.with_options(**{k: None for k, v in named.items() if v and v.casefold() == arms})
 
@@ -373,6 +366,15 @@ def _chosen(result: Result, planned: Collection[str]) -> dict[str, Any]:
         if value is not None
         and (name in _ALWAYS_SPELT_OUT or name in planned or value != defaults.get(name))
     }
+
+
+def _implied(result: Result) -> dict[str, str]:
+    """The model and method of a fit that left them to their defaults, as options."""
+    hints = get_type_hints(_fit_function(result.kind))["model"]
+    models = {name for member in (hints, *get_args(hints)) for name in get_args(member)}
+    if not result.modelled or result.family not in models or result.options.get("model"):
+        return {}
+    return {"model": result.family} | ({"method": "REML"} if result.method == "REML" else {})
 
 
 def _accepted(
