@@ -13,9 +13,9 @@
 # %% [markdown]
 # # Two tests in the same people
 #
-# When studies give two tests to the same people, the tests' errors are linked. Pooling them
-# together changes each test's accuracy little, but it sharpens the answer to the question that
-# matters: which test is better, and by how much?
+# When studies give two tests to the same people, the tests' errors are linked. In this example,
+# pooling them together changes each test's accuracy little, but it sharpens the answer to the
+# question that matters: which test is better, and by how much?
 #
 # - **Paper:** Trikalinos and colleagues (2013), *Agency for Healthcare Research and Quality*
 # - **Example:** Two ultrasound signs as screening tests for trisomy 21 (Down syndrome)
@@ -41,17 +41,41 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from scipy import linalg, optimize, stats
-from scipy.special import expit, logit
+from scipy.special import expit, gammaln, logit
 
 import metalib
-from metalib.notebook import DATA, Slider, check_answer, check_seed, explore, page, plots, review
+from metalib.notebook import (
+    DATA,
+    Conclusions,
+    Slider,
+    ask,
+    check_answer,
+    check_seed,
+    explore,
+    joined,
+    number,
+    page,
+    percent,
+    plots,
+    review,
+    with_interval,
+    without,
+)
 from metalib.notebook import trikalinos2013 as paper
 
 plots.use_style()
 check_seed(seed)
+conclude = Conclusions(strict=data is None and level == 0.95 and not quick)
+report, confidence = review.paired, percent(level, None)
 
 # %% [markdown]
 # ## The question
+#
+# By the end of this lesson you will be able to:
+#
+# - compare two tests that were given to the same people, with an interval for their difference;
+# - explain why that interval is narrower than separate analyses make it;
+# - say which counts such an analysis needs, and what to do when a study does not give them all.
 #
 # A fetus with trisomy 21 (Down syndrome) tends to have short limbs. An ultrasound scan in the
 # second trimester can measure the upper arm bone, the *humerus*, and the thigh bone, the *femur*.
@@ -61,8 +85,8 @@ check_seed(seed)
 # The usual way to compare two tests is to pool each on its own and subtract. That treats the two
 # results as if they came from different people in different studies. They seldom do: here one scan
 # measures both bones. What the tests share cancels out of their difference, but only if the model
-# knows about it. We will see that in one study first, and then build two models that carry it into
-# a meta-analysis.
+# knows about it. We will see that in one study first, then pool one difference, and last pool
+# everything at once.
 #
 # > **Not for clinical decisions.** Trikalinos and colleagues chose these studies to illustrate a
 # > method, and warn against acting on the results. Prenatal screening does not rest on one isolated
@@ -91,8 +115,8 @@ if data:
 
 # %% [markdown]
 # One call fits the joint model. These are its first results: each test's pooled sensitivity and
-# specificity, and the differences, humerus minus femur. By the end of the lesson you will have
-# computed this model's likelihood, and the interval of a difference, yourself.
+# specificity, and the differences, humerus minus femur. The rest of the lesson explains where they
+# come from.
 
 # %% tags=["lesson"]
 trisomy_fit = metalib.fit_paired(trisomy, level=level)
@@ -119,11 +143,22 @@ plt.show()
 
 # %% [markdown]
 # Each point is a study, and the dotted line marks equal rates. The femur raises more false alarms
-# in most of them. The points are noisy, above all for the affected, who are few. But a study with a
-# high rate for the humerus tends to have a high rate for the femur, perhaps because it drew the
-# line for "short" more generously. That is a link *between* studies. There is a second link,
+# in most of them. A study with a high rate for the humerus tends to have a high rate for the femur,
+# perhaps because it drew the line for "short" more generously. The trend is clearer for the healthy
+# than for the affected, who are few. That is a link *between* studies. There is a second link,
 # *within* each study, which this picture cannot show.
-#
+
+# %% jupyter={"source_hidden": true}
+trend = rates.corr(method="spearman")
+conclude.check(
+    [
+        (rates["FPR, femur"] > rates["FPR, humerus"]).mean() > 0.5,
+        trend.loc["FPR, femur", "FPR, humerus"] > trend.loc["TPR, femur", "TPR, humerus"] > 0,
+    ],
+    "The femur mostly raises more false alarms, and the tests' rates rise together.",
+)
+
+# %% [markdown]
 # ## Two tests in one study
 #
 # Take the affected pregnancies of the first study. Each falls into one of four cells: positive on
@@ -150,41 +185,41 @@ pd.DataFrame(
 # %% [markdown]
 # The signs mostly agree. Suppose that, by chance, this study recruited a few more fetuses with
 # short limbs than usual. *Both* sensitivities would come out too high, and their difference would
-# hardly move. Write $p_A$ and $p_B$ for the two rates, and $p_{++}$ for the share positive on both.
-# Among $n$ people,
-#
-# $$\operatorname{var}(\hat p_A - \hat p_B) = \frac{p_A (1 - p_A)}{n} + \frac{p_B (1 - p_B)}{n}
-#   - 2\,\frac{p_{++} - p_A\,p_B}{n}.$$
-#
-# The first two terms are the usual binomial variances. The last fraction is the *covariance* of the
-# two rates. It is zero for independent tests, where $p_{++} = p_A\,p_B$, and positive for tests
-# that agree more often than that.
-
-# %% tags=["lesson"]
-p_a, p_b, p_both = a / n, b / n, both / n
-variances = p_a * (1 - p_a) / n + p_b * (1 - p_b) / n
-covariance = (p_both - p_a * p_b) / n
-
-se_apart, se_paired = np.sqrt(variances), np.sqrt(variances - 2 * covariance)
-print(f"Difference in sensitivity:   {p_a - p_b:.3f}")
-print(f"SE without the covariance:   {se_apart:.3f}")
-print(f"SE with the covariance:      {se_paired:.3f}")
-
-# %% [markdown]
-# We can check this by running the study many times: once with both tests in the same people, and
-# once with a separate group for each test. The rates are the same in both designs.
+# hardly move. To see this, run the study many times: once with both tests in the same people, and
+# once with a separate group for each test. The true rates are the same in both designs.
 
 # %% tags=["lesson"] alt="Two histograms of simulated differences with the same centre. The one for the same people is much narrower than the one for separate groups."
+pi_a, pi_b, pi_both = a / n, b / n, both / n
 rng, repeats = np.random.default_rng(seed), 20_000
-tables = rng.multinomial(n, four_cells(p_a, p_b, p_both, 1), repeats)
+tables = rng.multinomial(n, four_cells(pi_a, pi_b, pi_both, 1), repeats)
 same = (tables[:, 1] - tables[:, 2]) / n  # those on whom the tests agree drop out
-apart = (rng.binomial(n, p_a, repeats) - rng.binomial(n, p_b, repeats)) / n
-assert np.allclose([same.std(), apart.std()], [se_paired, se_apart], rtol=0.03)
+apart = (rng.binomial(n, pi_a, repeats) - rng.binomial(n, pi_b, repeats)) / n
 
 simulated = {"The same people": same, "Separate groups": apart}
 axes = sns.histplot(simulated, bins=np.arange(-10.5, 15) / n, element="step")
 axes.set(xlabel="Simulated difference in sensitivity", ylabel="Repeats")
 plt.show()
+
+# %% [markdown]
+# A formula gives the spread of each histogram. Write $\pi_A$ and $\pi_B$ for the two rates, and
+# $\pi_{++}$ for the share positive on both. Among $n$ people,
+#
+# $$\operatorname{var}(\hat \pi_A - \hat \pi_B) = \frac{\pi_A (1 - \pi_A)}{n}
+#   + \frac{\pi_B (1 - \pi_B)}{n} - 2\,\frac{\pi_{++} - \pi_A\,\pi_B}{n}.$$
+#
+# The first two terms are the usual binomial variances. The last fraction is the *covariance* of the
+# two rates. It is zero for independent tests, where $\pi_{++} = \pi_A\,\pi_B$, and positive for
+# tests that agree more often than that.
+
+# %% tags=["lesson"]
+variances = pi_a * (1 - pi_a) / n + pi_b * (1 - pi_b) / n
+covariance = (pi_both - pi_a * pi_b) / n
+
+se_apart, se_paired = np.sqrt(variances), np.sqrt(variances - 2 * covariance)
+assert np.allclose([same.std(), apart.std()], [se_paired, se_apart], rtol=0.03)
+print(f"Difference in sensitivity:   {pi_a - pi_b:.3f}")
+print(f"SE without the covariance:   {se_apart:.3f}")
+print(f"SE with the covariance:      {se_paired:.3f}")
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: why pairing narrows a difference
@@ -211,205 +246,73 @@ check_answer("paired-error", answer)
 # whom the tests agree adds noise to each rate, but none to their difference.
 
 # %% [markdown]
-# ## Pooling logits: the normal model
+# ## Pooling one difference
 #
-# ### What each study contributes
-#
-# The first way to pool such studies is the one that we know from a single test: turn each rate into
-# a logit, and treat the logits as normal with a known covariance. Near $p$, the logit has the slope
-# $1 / \{p\,(1 - p)\}$. Multiplying the covariance above by the two slopes (the delta method) gives
-#
-# $$\operatorname{cov}(\operatorname{logit} \hat p_A, \operatorname{logit} \hat p_B) \approx
-#   \frac{p_{++} - p_A\,p_B}{n\;p_A (1 - p_A)\;p_B (1 - p_B)}.$$
-#
-# This holds for any two overlapping sets of people, with $p_{++}$ the share who are in both. A set
-# overlaps itself completely, which gives the familiar variance $1 / \{n\,p\,(1 - p)\}$. The paper
-# pools three logits in each group: the two tests', and that of the *joint rate* $p_{++}$ itself.
+# Every study that gives its joint count has such a difference $y_i$, with such a variance $s_i^2$.
+# Here they are as a forest plot. The grey bars are the intervals that we would draw if we ignored
+# the pairing.
 
+# %% tags=["lesson"] alt="A forest plot of the difference in sensitivity in each study with a joint count. Each interval that allows for the pairing lies inside the one that ignores it."
+counted = paired.dropna(subset="both_tp")
+size = counted.humerus_tp + counted.humerus_fn
+humerus, femur, overlap = (counted[f"{name}_tp"] / size for name in ("humerus", "femur", "both"))
+gap = humerus - femur
+s2_apart = (humerus * (1 - humerus) + femur * (1 - femur)) / size
+s2 = s2_apart - 2 * (overlap - humerus * femur) / size
+
+figure, axes = plt.subplots(figsize=(6.5, 3.2), layout="constrained")
+grey = {"fmt": "none", "color": "lightgrey", "linewidth": 7}
+axes.errorbar(gap, counted.index, xerr=1.96 * s2_apart**0.5, label="Pairing ignored", **grey)
+axes.errorbar(gap, counted.index, xerr=1.96 * s2**0.5, fmt="o", label="Pairing allowed for")
+axes.axvline(0, color="grey", linestyle=":")  # no difference
+axes.set_xlabel("Sensitivity of the humerus minus that of the femur")
+axes.invert_yaxis()
+figure.legend(loc="outside lower center", ncols=2)
+plt.show()
+
+# %% [markdown]
+# These can be pooled like any other estimates. With $\tau^2$ for the variance of the true
+# differences between studies, each study has the weight $w_i = 1 / (s_i^2 + \tau^2)$, and
+#
+# $$\hat\mu = \frac{\sum_i w_i\,y_i}{\sum_i w_i}, \qquad
+#   \operatorname{SE}(\hat\mu) = \frac{1}{\sqrt{\sum_i w_i}}.$$
+#
+# We let the library estimate $\tau^2$. The `assert` stops the notebook unless it finds our mean.
 
 # %% tags=["lesson"]
-def observed_logits(a, b, both, n):
-    """The logits of the first test, the second and both, and their covariance."""
-    overlap = np.array([[a, both, both], [both, b, both], [both, both, both]]) / n
-    p = np.diag(overlap)
-    slope = 1 / (p * (1 - p))
-    return logit(p), (overlap - np.outer(p, p)) / n * np.outer(slope, slope)
+gaps = pd.DataFrame({"gap_estimate": gap, "gap_se": s2**0.5}).reset_index()
+one_difference = metalib.fit_outcomes(gaps)
 
-
-logits, within = observed_logits(*first_study)
-names = ["Humerus", "Femur", "Both"]
-pd.DataFrame(within, index=names, columns=names).round(3)
+w = 1 / (s2 + one_difference["tau2[gap]"].estimate)
+mean, se = (w * gap).sum() / w.sum(), w.sum() ** -0.5
+assert np.allclose([mean, se], one_difference["mean[gap]"][:2], atol=1e-4)
+print(f"Pooled difference in {len(gap)} of the {len(trisomy)} studies: {mean:.3f} (SE {se:.3f})")
 
 # %% [markdown]
-# That is the *within-study covariance* of the first study's affected pregnancies. The covariances
-# are nearly as large as the variances on the diagonal. Separate analyses set them all to zero.
-
-# %% [markdown] tags=["exercise"]
-# #### Exercise: a difference of two logits
+# That is a paired meta-analysis, but it leaves out most of our studies. It also says nothing of
+# either test's own accuracy, and takes a difference of a few small counts as normal. The joint
+# model mends all three faults.
 #
-# Write a function that takes one group's counts and returns the standard error of
-# $\operatorname{logit} \hat p_A - \operatorname{logit} \hat p_B$. Of `n` people, `a` are positive
-# on the first test, `b` on the second, and `both` on both. The check tries it on several studies.
+# ## Pooling everything at once
 #
-# *Hint:* a difference has the two variances, less twice the covariance. The formula above gives all
-# three.
-
-
-# %% tags=["exercise"]
-def logit_difference_se(a, b, both, n):
-    return None
-
-
-# %% tags=["solution"]
-def logit_difference_se(a, b, both, n):
-    p_a, p_b, p_both = a / n, b / n, both / n
-    slope_a, slope_b = 1 / (p_a * (1 - p_a)), 1 / (p_b * (1 - p_b))
-    variances = slope_a / n + slope_b / n
-    covariance = (p_both - p_a * p_b) / n * slope_a * slope_b
-    return (variances - 2 * covariance) ** 0.5
-
-
-# %% tags=["exercise"]
-check_answer("logit-difference", logit_difference_se)
-
-# %% [markdown] tags=["solution"]
-# Try `logit_difference_se(10, 10, 10, 20)`, where the tests never disagree. The answer is 0: the
-# approximation believes that 20 people have settled the difference exactly. Empty cells are this
-# model's weak point.
-
-# %% [markdown]
-# ### From studies to pooled values
+# The joint model gives each study four true logits: a sensitivity and a specificity for each test.
+# They vary between studies, and may do so together, which is the link between studies. Within a
+# study, it describes the four cells of each group's table, which is the link within.
 #
-# A study has six logits $y_i$, three for the affected and three for the healthy. Those are
-# different people, so its covariance $S_i$ has two blocks and zeros elsewhere.
-#
-# To rebuild the paper's analysis we need two things from its authors. They filled in the joint
-# counts that the studies left out, so we use their *completed* table. And an empty cell makes $S_i$
-# singular: some combination of the logits seems to have no error at all. So they added 0.5, a
-# *ridge*, to the variances of two such studies. Part two looks at both choices.
-
-# %% tags=["lesson"]
-completed = metalib.read(DATA / "trisomy_completed.csv").dropna(subset="humerus_tp")
-ridged = ["Biagiotti 1994", "Lockwood 1993"]
-
-y, S = [], []
-for s in completed.itertuples():
-    affected, healthy = s.femur_tp + s.femur_fn, s.femur_fp + s.femur_tn
-    y1, S1 = observed_logits(s.humerus_tp, s.femur_tp, s.both_tp, affected)
-    y0, S0 = observed_logits(s.humerus_fp, s.femur_fp, s.both_fp, healthy)
-    if s.study in ridged:
-        S1 += 0.5 * np.eye(3)
-    y.append(np.concatenate([y1, y0]))
-    S.append(linalg.block_diag(S1, S0))
-y, S = np.array(y), np.array(S)
-print("Logits:", y.shape, " Covariances:", S.shape)
-
-# %% [markdown]
-# The studies' true logits vary around their mean $\mu$ with a *between-study covariance* $\Sigma$,
-# which holds the link that we saw in the scatter plots. So the model has both links:
-#
-# $$y_i \sim N(\mu,\; S_i + \Sigma).$$
-#
-# Given $\Sigma$, the estimate of $\mu$ is a weighted mean, as in any meta-analysis, but with
-# matrices for weights. Its covariance is $C$:
-#
-# $$W_i = (S_i + \Sigma)^{-1}, \qquad C = \Big(\sum_i W_i\Big)^{-1}, \qquad
-#   \hat\mu = C \sum_i W_i\,y_i.$$
-#
-# We choose the $\Sigma$ that maximises the restricted log-likelihood (REML),
-#
-# $$\ell = \tfrac12 \Big\{ \log|C| + \sum_i \log|W_i|
-#   - \sum_i (y_i - \hat\mu)^\top W_i\,(y_i - \hat\mu) \Big\}.$$
-#
-# Searching over a triangular $L$, with $\Sigma = L L^\top$, keeps $\Sigma$ a valid covariance. We
-# keep to the paired studies here. One of the femur alone would bring two logits, and the matching
-# block of $\Sigma$.
-
-
-# %% tags=["lesson"]
-def weighted_mean(y, S, between):
-    """The pooled logits, their covariance C and the restricted log-likelihood."""
-    each = range(len(y))
-    W = np.linalg.inv(S + between)  # a matrix of weights for each study
-    C = np.linalg.inv(W.sum(axis=0))
-    mu = C @ sum(W[i] @ y[i] for i in each)
-    squares = sum((y[i] - mu) @ W[i] @ (y[i] - mu) for i in each)
-    log_determinants = np.log(np.linalg.det(C)) + np.log(np.linalg.det(W)).sum()
-    return mu, C, (log_determinants - squares) / 2
-
-
-def pool(y, S):
-    """The pooled logits and their covariance, at the REML estimate of Σ."""
-    size = y.shape[1]
-    triangle = np.tril_indices(size)
-
-    def between(entries):
-        L = np.zeros((size, size))
-        L[triangle] = entries
-        return L @ L.T
-
-    start = 0.5 * np.eye(size)[triangle]
-    best = optimize.minimize(lambda x: -weighted_mean(y, S, between(x))[2], start)
-    return weighted_mean(y, S, between(best.x))[:2]
-
-
-# %% [markdown]
-# That is the whole model. Here are its pooled rates in percent, which are row c of the paper's
-# Table 8. The `assert` stops the notebook unless the library finds the same.
-
-# %% tags=["lesson"]
-mu, C = pool(y, S)
-
-ridge = {"ridge": 0.5, "ridge_studies": "; ".join(ridged)}
-normal = metalib.fit_paired(completed, model="normal", **ridge)
-assert np.isclose(expit(mu[0]), normal["sensitivity[humerus]"].estimate, atol=1e-3)
-assert np.isclose(expit(mu[4]), 1 - normal["specificity[femur]"].estimate, atol=1e-3)
-
-pd.DataFrame(100 * expit(mu).reshape(2, 3), index=["TPR", "FPR"], columns=names).round(1)
-
-# %% [markdown]
-# ### What each link buys
-#
-# The two pooled logit sensitivities come first in $\hat\mu$. Their difference follows the same rule
-# as in a single study:
-#
-# $$\operatorname{var}(\hat\mu_1 - \hat\mu_2) = C_{11} + C_{22} - 2\,C_{12}.$$
-#
-# Let us cut the links one at a time. Keeping only the diagonal of each $S_i$ cuts the link within
-# studies. Pooling each test's own two logits cuts the link between them too, and makes $C_{12}$
-# zero.
-
-# %% tags=["lesson"]
-unpaired = S * np.eye(6)  # keeps the diagonals
-mu_between, C_between = pool(y, unpaired)
-
-mu_separate, C_separate = np.zeros(6), np.zeros((6, 6))
-for own in ([0, 3], [1, 4]):  # the humerus's TPR and FPR, then the femur's
-    block = np.ix_(own, own)
-    mu_separate[own], C_separate[block] = pool(y[:, own], unpaired[:, *block])
-
-links = {"No link": C_separate, "Between studies": C_between, "Between and within": C}
-parts = pd.DataFrame(columns=["C11", "C22", "C12"], dtype=float)
-for name, c in links.items():
-    parts.loc[name] = c[0, 0], c[1, 1], c[0, 1]
-parts["SE of the difference"] = np.sqrt(parts.C11 + parts.C22 - 2 * parts.C12)
-
-in_library = normal["logit_sensitivity_difference[humerus,femur]"]
-assert np.isclose(parts["SE of the difference"].iloc[-1], in_library.se, atol=1e-3)
-parts.round(3)
-
-# %% [markdown]
-# The two variances fall only a little from row to row: we learn little that is new about either
-# test. Most of the gain is in the covariance. To see it, draw plausible pairs of pooled logits from
-# each analysis.
+# The fit returns pooled logits, and their covariance matrix $C$. To see what $C$ says, draw
+# plausible pairs of pooled logit sensitivities: first from an analysis of each test on its own, and
+# then from the joint one.
 
 # %% tags=["lesson"] alt="Two clouds of points with about the same width and height. The cloud from separate analyses is round; the one from the joint analysis is drawn out along the line of equal sensitivities."
-analyses = {"Separate analyses": (mu_separate, C_separate), "Joint analysis": (mu, C)}
+each_alone = metalib.fit_paired(trisomy, covariance="separate", level=level)
+two = ["sensitivity[humerus]", "sensitivity[femur]"]
+
+analyses = {"Separate analyses": each_alone, "Joint analysis": trisomy_fit}
 figure, panels = plt.subplots(1, 2, figsize=(7, 3.8), sharex=True, sharey=True)
-for panel, (title, (centre, spread)) in zip(panels, analyses.items(), strict=True):
-    humerus, femur = rng.multivariate_normal(centre[:2], spread[:2, :2], 600).T
-    sns.scatterplot(x=humerus, y=femur, s=9, alpha=0.5, linewidth=0, ax=panel)
-    panel.axline((-0.5, -0.5), slope=1, color="grey", linestyle=":")  # no difference
+for panel, (title, fit) in zip(panels, analyses.items(), strict=True):
+    cloud = rng.multivariate_normal(fit.means[two], fit.mean_covariance.loc[two, two], 600)
+    sns.scatterplot(x=cloud[:, 0], y=cloud[:, 1], s=9, alpha=0.5, linewidth=0, ax=panel)
+    panel.axline((-0.6, -0.6), slope=1, color="grey", linestyle=":")  # no difference
     panel.set(title=title, xlabel="Logit TPR, humerus", ylabel="Logit TPR, femur")
     panel.set_aspect("equal")
 plt.show()
@@ -417,14 +320,56 @@ plt.show()
 # %% [markdown]
 # Each test's interval is the shadow of a cloud on its own axis, and the two clouds cast much the
 # same shadows. The difference is the distance from the dotted line, and in that direction the joint
-# cloud is far thinner.
+# cloud is thinner. The rule is the same as in a single study: two variances, less twice a
+# covariance.
+#
+# $$\operatorname{var}(\hat\mu_1 - \hat\mu_2) = C_{11} + C_{22} - 2\,C_{12}.$$
+#
+# ### What each link buys
+#
+# Let us add the links one at a time. `pairing=False` keeps the link between studies, but takes the
+# tests as independent within each.
+
+# %% tags=["lesson"]
+between_only = metalib.fit_paired(trisomy, pairing=False, level=level)
+links = {"No link": each_alone, "Between studies": between_only, "Between and within": trisomy_fit}
+
+parts = pd.DataFrame(columns=["C11", "C22", "C12", "SE of the difference"], dtype=float)
+for name, fit in links.items():
+    C = fit.mean_covariance.loc[two, two].to_numpy()
+    se = np.sqrt(C[0, 0] + C[1, 1] - 2 * C[0, 1])
+    assert np.isclose(se, fit["logit_sensitivity_difference[humerus,femur]"].se, atol=1e-3)
+    parts.loc[name] = C[0, 0], C[1, 1], C[0, 1], se
+parts.round(3)
+
+# %% [markdown]
+# The two variances change little from row to row: we learn little that is new about either test.
+# Most of the gain is in the covariance, which separate analyses take to be zero.
+#
+# Here all of the gain comes with the first link, and the second even gives a little back. A model
+# without the link within studies still sees the two rates move together, and puts it all down to a
+# correlation $\rho$ between studies. The joint counts tell it how much of that is chance. They make
+# the model more faithful, which need not make its interval narrower.
+
+# %% jupyter={"source_hidden": true}
+errors, own_variances = parts["SE of the difference"], parts.C11 + parts.C22
+rho = "rho[sensitivity[humerus],sensitivity[femur]]"
+conclude.check(
+    [
+        own_variances.max() < 1.25 * own_variances.min(),
+        2 * parts.C12.iloc[2] > own_variances.iloc[0] - own_variances.iloc[2],
+        errors.iloc[1] < errors.iloc[2] < errors.iloc[0],
+        between_only[rho].estimate > trisomy_fit[rho].estimate,
+    ],
+    "The gain is mostly in the covariance, and comes with the link between studies.",
+)
 
 # %% [markdown] tags=["exercise"]
 # ### Try it: how much the tests agree
 #
-# The figure below forgets the joint counts, and assumes one within-study correlation for all the
-# studies. Raise it, and watch which intervals respond. Even at 0 the joint analysis gains. Which
-# link between the tests is left?
+# The figure below forgets the joint counts, and assumes one within-study correlation $r$ for all
+# the studies. Raise it, and watch which intervals respond. Even at 0 the joint analysis gains.
+# Which link between the tests is left?
 
 # %% tags=["exercise", "explorer"] jupyter={"source_hidden": true}
 explore(
@@ -432,7 +377,9 @@ explore(
     """The normal model of the trisomy studies that report both signs, with their joint counts
     replaced by one hypothetical correlation.""",
     alt="The intervals of the differences are narrower in the joint analysis; the others are not.",
-    correlation=Slider("Correlation within a study", 0, 0.95, 0.05, 0.6),
+    correlation=Slider(
+        "Correlation within a study", 0, 0.95, 0.05, 0.6, stops=[0, 0.2, 0.4, 0.6, 0.8, 0.95]
+    ),
 )
 
 # %% [markdown] tags=["exercise"]
@@ -464,63 +411,244 @@ check_answer("ignore-the-pairing", answer)
 # For CT's own sensitivity the ratio is close to 1. Pairing tells us little that is new about
 # either test. It tells us that their errors move together, and so cancel in a comparison.
 
+# %% [markdown] tags=["optional"]
+# #### Optional: the paper's normal model, by hand
+#
+# The paper first pools such studies in the way that we know from a single test: turn each rate into
+# a logit, and treat the logits as normal with a known covariance. Near $\pi$, the logit has the
+# slope $1 / \{\pi\,(1 - \pi)\}$. Multiplying the covariance of two rates by their slopes gives
+#
+# $$\operatorname{cov}(\operatorname{logit} \hat \pi_A, \operatorname{logit} \hat \pi_B) \approx
+#   \frac{\pi_{++} - \pi_A\,\pi_B}{n\;\pi_A (1 - \pi_A)\;\pi_B (1 - \pi_B)}.$$
+#
+# This holds for any two overlapping sets of people, with $\pi_{++}$ the share who are in both. A
+# set overlaps itself completely, which gives the familiar variance $1 / \{n\,\pi\,(1 - \pi)\}$. The
+# paper pools three logits in each group: the two tests', and that of the *joint rate* $\pi_{++}$
+# itself.
+
+
+# %% tags=["lesson", "optional"]
+def observed_logits(a, b, both, n):
+    """The logits of the first test, the second and both, and their covariance."""
+    overlap = np.array([[a, both, both], [both, b, both], [both, both, both]]) / n
+    p = np.diag(overlap)
+    slope = 1 / (p * (1 - p))
+    return logit(p), (overlap - np.outer(p, p)) / n * np.outer(slope, slope)
+
+
+logits, within = observed_logits(*first_study)
+names = ["Humerus", "Femur", "Both"]
+pd.DataFrame(within, index=names, columns=names).round(3)
+
+# %% [markdown] tags=["optional"]
+# That is the *within-study covariance* of the first study's affected pregnancies. Separate
+# analyses keep only the variances on its diagonal, and set the rest to zero.
+
+# %% [markdown] tags=["exercise", "optional"]
+# #### Exercise: a difference of two logits
+#
+# Complete this function, which takes one group's counts and returns the standard error of
+# $\operatorname{logit} \hat \pi_A - \operatorname{logit} \hat \pi_B$. Of `n` people, `a` are
+# positive on the first test, `b` on the second, and `both` on both. The check tries it on several
+# studies.
+#
+# *Hint:* a difference has the two variances, less twice the covariance. Only the covariance is left
+# for you to write.
+
+
+# %% tags=["exercise", "optional"]
+def logit_difference_se(a, b, both, n):
+    pi_a, pi_b = a / n, b / n
+    slope_a, slope_b = 1 / (pi_a * (1 - pi_a)), 1 / (pi_b * (1 - pi_b))
+    variances = slope_a / n + slope_b / n
+    covariance = ...  # of the two logits; the share positive on both is both / n
+    return (variances - 2 * covariance) ** 0.5
+
+
+answer = logit_difference_se
+
+
+# %% tags=["solution", "optional"]
+def logit_difference_se(a, b, both, n):
+    pi_a, pi_b, pi_both = a / n, b / n, both / n
+    slope_a, slope_b = 1 / (pi_a * (1 - pi_a)), 1 / (pi_b * (1 - pi_b))
+    variances = slope_a / n + slope_b / n
+    covariance = (pi_both - pi_a * pi_b) / n * slope_a * slope_b
+    return (variances - 2 * covariance) ** 0.5
+
+
+answer = logit_difference_se
+
+
+# %% tags=["exercise", "optional"]
+check_answer("logit-difference", answer)
+
+# %% [markdown] tags=["solution", "optional"]
+# Try `logit_difference_se(10, 10, 10, 20)`, where the tests never disagree. The answer is 0: the
+# approximation believes that 20 people have settled the difference exactly. Empty cells are this
+# model's weak point.
+
+# %% [markdown] tags=["optional"]
+# A study has six logits $y_i$, three for the affected and three for the healthy. Those are
+# different people, so its covariance $S_i$ has two blocks and zeros elsewhere.
+#
+# To rebuild the paper's analysis we need two things from its authors. They filled in the joint
+# counts that the studies left out, so we use their *completed* table. And an empty cell makes $S_i$
+# singular: some combination of the logits seems to have no error at all. So they added 0.5, a
+# *ridge*, to the variances of two such studies. Part two looks at both choices.
+
+# %% tags=["lesson", "optional"]
+filled_in = metalib.read(DATA / "trisomy_completed.csv").dropna(subset="humerus_tp")
+ridged = ["Biagiotti 1994", "Lockwood 1993"]
+
+y, S = [], []
+for s in filled_in.itertuples():
+    affected, healthy = s.femur_tp + s.femur_fn, s.femur_fp + s.femur_tn
+    y1, S1 = observed_logits(s.humerus_tp, s.femur_tp, s.both_tp, affected)
+    y0, S0 = observed_logits(s.humerus_fp, s.femur_fp, s.both_fp, healthy)
+    if s.study in ridged:
+        S1 += 0.5 * np.eye(3)
+    y.append(np.concatenate([y1, y0]))
+    S.append(linalg.block_diag(S1, S0))
+y, S = np.array(y), np.array(S)
+print("Logits:", y.shape, " Covariances:", S.shape)
+
+# %% [markdown] tags=["optional"]
+# The studies' true logits vary around their mean $\mu$ with a *between-study covariance* $T$,
+# which holds the link that we saw in the scatter plots. So the model has both links:
+#
+# $$y_i \sim N(\mu,\; S_i + T).$$
+#
+# Given $T$, the estimate of $\mu$ is a weighted mean, as in any meta-analysis, but with
+# matrices for weights. Its covariance is $C$:
+#
+# $$W_i = (S_i + T)^{-1}, \qquad C = \Big(\sum_i W_i\Big)^{-1}, \qquad
+#   \hat\mu = C \sum_i W_i\,y_i.$$
+#
+# We choose the $T$ that maximises the restricted log-likelihood (REML),
+#
+# $$\ell = \tfrac12 \Big\{ \log|C| + \sum_i \log|W_i|
+#   - \sum_i (y_i - \hat\mu)^\top W_i\,(y_i - \hat\mu) \Big\}.$$
+#
+# Searching over a triangular $L$, with $T = L L^\top$, keeps $T$ a valid covariance. We
+# keep to the paired studies here. One of the femur alone would bring two logits, and the matching
+# block of $T$.
+
+
+# %% tags=["lesson", "optional"]
+def weighted_mean(y, S, between):
+    """The pooled logits, their covariance C and the restricted log-likelihood."""
+    each = range(len(y))
+    W = np.linalg.inv(S + between)  # a matrix of weights for each study
+    C = np.linalg.inv(W.sum(axis=0))
+    mu = C @ sum(W[i] @ y[i] for i in each)
+    squares = sum((y[i] - mu) @ W[i] @ (y[i] - mu) for i in each)
+    log_determinants = np.log(np.linalg.det(C)) + np.log(np.linalg.det(W)).sum()
+    return mu, C, (log_determinants - squares) / 2
+
+
+def pool(y, S):
+    """The pooled logits and their covariance, at the REML estimate of T."""
+    size = y.shape[1]
+    triangle = np.tril_indices(size)
+
+    def between(entries):
+        L = np.zeros((size, size))
+        L[triangle] = entries
+        return L @ L.T
+
+    start = 0.5 * np.eye(size)[triangle]
+    best = optimize.minimize(lambda x: -weighted_mean(y, S, between(x))[2], start)
+    return weighted_mean(y, S, between(best.x))[:2]
+
+
+# %% [markdown] tags=["optional"]
+# That is the whole model. Here are its pooled rates in percent, which are row c of the paper's
+# Table 8.
+
+# %% tags=["lesson", "optional"]
+mu, C = pool(y, S)
+
+ridge = {"ridge": 0.5, "ridge_studies": "; ".join(ridged)}
+normal = metalib.fit_paired(filled_in, model="normal", **ridge)
+assert np.isclose(expit(mu[0]), normal["sensitivity[humerus]"].estimate, atol=1e-3)
+assert np.isclose(expit(mu[4]), 1 - normal["specificity[femur]"].estimate, atol=1e-3)
+
+pd.DataFrame(100 * expit(mu).reshape(2, 3), index=["TPR", "FPR"], columns=names).round(1)
+
+# %% [markdown] tags=["optional"]
+# Now cut the links one at a time, as we did above. Keeping only the diagonal of each $S_i$ cuts the
+# link within studies. Pooling each test's own two logits cuts the link between them too.
+
+# %% tags=["lesson", "optional"]
+unpaired = S * np.eye(6)  # keeps the diagonals
+mu_between, C_between = pool(y, unpaired)
+
+mu_separate, C_separate = np.zeros(6), np.zeros((6, 6))
+for own in ([0, 3], [1, 4]):  # the humerus's TPR and FPR, then the femur's
+    block = np.ix_(own, own)
+    mu_separate[own], C_separate[block] = pool(y[:, own], unpaired[:, *block])
+
+by_link = {"No link": C_separate, "Between studies": C_between, "Between and within": C}
+normal_parts = pd.DataFrame(columns=["C11", "C22", "C12"], dtype=float)
+for name, c in by_link.items():
+    normal_parts.loc[name] = c[0, 0], c[1, 1], c[0, 1]
+normal_parts["SE of the difference"] = np.sqrt(
+    normal_parts.C11 + normal_parts.C22 - 2 * normal_parts.C12
+)
+
+in_library = normal["logit_sensitivity_difference[humerus,femur]"]
+assert np.isclose(normal_parts["SE of the difference"].iloc[-1], in_library.se, atol=1e-3)
+normal_parts.round(3)
+
+# %% jupyter={"source_hidden": true} tags=["optional"]
+logit_gap = "logit_sensitivity_difference[humerus,femur]"
+with_ridge, without_ridge = (
+    metalib.fit_paired(filled_in, model="normal", covariance="separate", **options)[logit_gap].se
+    for options in (ridge, {"se": "observed"})
+)
+no_link, one_link, two_links = normal_parts["SE of the difference"]
+assert np.isclose(no_link, with_ridge, atol=1e-3)
+both_gain = """In this model each link narrows the interval. Unlike ours, it takes the filled-in
+    joint counts as observed."""
+page.say(f"""
+    {conclude(no_link > one_link > two_links, both_gain)} The last two standard errors are those of
+    the paper's rows d and c. The first, {number(no_link, 3)}, is not the {number(without_ridge, 3)}
+    of its separate analyses in row a, because we kept the ridge so that only the links would
+    change. Row a has no ridge, and needs none, since it ignores the cells that are empty.
+""")
+
 # %% [markdown]
-# ## Pooling counts: the multinomial model
+# ## When a study gives only the margins
 #
-# The paper's normal model needed filled-in counts and a ridge. A model of the counts themselves
-# needs neither, and it is the one that `fit_paired` used at the start. We build it in three steps:
-# the probabilities of the four cells, the probability of what a study reports, and the likelihood
-# of all the studies.
-#
-# ### Four cells from two rates and an odds ratio
-#
-# The rates $p_A$ and $p_B$ fix the margins, and one more number must fix the inside. The paper uses
-# $p_{++}$, but many values of it would make some cell negative. We use the odds ratio between the
-# two tests' results, which is 1 if they are independent and large if they agree. With $p_{+-}$ for
-# positive on the first test only, and so on, it is
-#
-# $$\psi = \frac{p_{++}\,p_{--}}{p_{+-}\,p_{-+}}.$$
-#
-# Write each cell in terms of $p_A$, $p_B$ and $p_{++}$, and this becomes a quadratic equation in
-# $p_{++}$. One of its roots gives four valid probabilities for any rates and any $\psi$ (Plackett
-# 1965):
-#
-# $$p_{++} = \frac{2\,\psi\,p_A\,p_B}{s + \sqrt{s^2 - 4\,\psi\,(\psi - 1)\,p_A\,p_B}},
-#   \qquad s = 1 + (\psi - 1)(p_A + p_B).$$
-#
-# As a check, the first study's own rates and odds ratio must give back its table.
+# Many studies say how many were positive on each test, but not how many on both. Rodis 1991 had 11
+# affected fetuses, of whom 7 had a short humerus and 2 a short femur. Three tables fit that report.
 
 
 # %% tags=["lesson"]
-def cell_probabilities(p_a, p_b, psi):
-    s = 1 + (psi - 1) * (p_a + p_b)
-    p_both = 2 * psi * p_a * p_b / (s + np.sqrt(s**2 - 4 * psi * (psi - 1) * p_a * p_b))
-    return four_cells(p_a, p_b, p_both, 1)
+def possible_tables(a, b, both, n):
+    joint = np.arange(max(a + b - n, 0), min(a, b) + 1) if np.isnan(both) else [both]
+    return np.array([four_cells(a, b, j, n) for j in joint], dtype=int)
 
 
-a, b, both, n = first_study
-counts = four_cells(a, b, both, n)
-psi = counts[0] * counts[3] / (counts[1] * counts[2])
-expected = n * cell_probabilities(a / n, b / n, psi)
-assert np.allclose(expected, counts)
-print(f"Odds ratio: {psi:.0f}.  Expected counts: {expected.round(1)}")
-
-# %% [markdown]
-# Now hold that study's two rates where they are, and turn $\psi$.
-
-# %% tags=["lesson"] alt="As the odds ratio rises, the probabilities of both and of neither rise, and those of one test only fall. All level off at either end."
 cell_names = ["Both", "Humerus only", "Femur only", "Neither"]
-ratios = np.geomspace(0.001, 1000, 100)
-cells = cell_probabilities(a / n, b / n, ratios)
-axes = sns.lineplot(pd.DataFrame(cells.T, index=ratios, columns=cell_names))
-axes.set(xscale="log", xlabel="Odds ratio ψ", ylabel="Cell probability")
-axes.xaxis.set_major_formatter("{x:g}")
-plt.show()
+tables = possible_tables(7, 2, np.nan, 11)
+rodis = pd.DataFrame(tables, index=["First", "Second", "Third"], columns=cell_names)
+rodis
 
 # %% [markdown]
-# Probability moves from the cells where the tests disagree to those where they agree, until one
-# cell runs empty. The margins therefore put limits on the joint count, but leave it open in
-# between.
+# The joint model does not pick one. It adds up the probabilities of all three, and learns from the
+# other studies which of them is the likely one. What it learns is an *odds ratio* $\psi$ between
+# the two tests' results, which is 1 if they are independent and large if they agree. So leave an
+# unreported joint count blank, and never fill in a guess.
+
+# %% tags=["lesson"]
+associations = trisomy_fit.tidy().loc[["association_diseased", "association_healthy"]]
+associations.round(1)
+
+# %% jupyter={"source_hidden": true}
+agreeing = "Both intervals lie well above 1: the two signs agree far more often than by chance."
+page.say(conclude(associations.lower > 3, agreeing, "The table has the odds ratio of each group."))
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: what the margins leave open
@@ -544,38 +672,84 @@ check_answer("smallest-overlap", answer)
 # The largest is 70, and the margins cannot choose within that range. So ask a study's authors for
 # the joint count, and report it in your own studies.
 
-# %% [markdown]
-# ### A study that gives only the margins
+# %% [markdown] tags=["optional"]
+# #### Optional: the likelihood of the counts, by hand
 #
+# We build the model that `fit_paired` uses in three steps: the probabilities of the four cells, the
+# probability of what a study reports, and the likelihood of all the studies.
+#
+# **Four cells from two rates and an odds ratio.**
+# The rates $\pi_A$ and $\pi_B$ fix the margins, and one more number must fix the inside. The paper
+# uses $\pi_{++}$, but many values of it would make some cell negative. We use the odds ratio
+# between the two tests' results, which is 1 if they are independent and large if they agree. With
+# $\pi_{+-}$ for positive on the first test only, and so on, it is
+#
+# $$\psi = \frac{\pi_{++}\,\pi_{--}}{\pi_{+-}\,\pi_{-+}}.$$
+#
+# Write each cell in terms of $\pi_A$, $\pi_B$ and $\pi_{++}$, and this becomes a quadratic equation
+# in $\pi_{++}$. One of its roots gives four valid probabilities for any rates and any $\psi$
+# (Plackett 1965):
+#
+# $$\pi_{++} = \frac{2\,\psi\,\pi_A\,\pi_B}{s + \sqrt{s^2 - 4\,\psi\,(\psi - 1)\,\pi_A\,\pi_B}},
+#   \qquad s = 1 + (\psi - 1)(\pi_A + \pi_B).$$
+#
+# As a check, the first study's own rates and odds ratio must give back its table.
+
+
+# %% tags=["lesson", "optional"]
+def cell_probabilities(pi_a, pi_b, psi):
+    s = 1 + (psi - 1) * (pi_a + pi_b)
+    pi_both = 2 * psi * pi_a * pi_b / (s + np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b))
+    return four_cells(pi_a, pi_b, pi_both, 1)
+
+
+a, b, both, n = first_study
+seen = four_cells(a, b, both, n)
+psi = seen[0] * seen[3] / (seen[1] * seen[2])
+expected = n * cell_probabilities(a / n, b / n, psi)
+assert np.allclose(expected, seen)
+print(f"Odds ratio: {psi:.0f}.  Expected counts: {expected.round(1)}")
+
+# %% [markdown] tags=["optional"]
+# Now hold that study's two rates where they are, and turn $\psi$.
+
+# %% tags=["lesson", "optional"] alt="As the odds ratio rises, the probabilities of both and of neither rise, and those of one test only fall. All level off at either end."
+ratios = np.geomspace(0.001, 1000, 100)
+cells = cell_probabilities(a / n, b / n, ratios)
+axes = sns.lineplot(pd.DataFrame(cells.T, index=ratios, columns=cell_names))
+axes.set(xscale="log", xlabel="Odds ratio ψ", ylabel="Cell probability")
+axes.xaxis.set_major_formatter("{x:g}")
+plt.show()
+
+# %% [markdown] tags=["optional"]
+# Probability moves from the cells where the tests disagree to those where they agree, until one
+# cell runs empty. The margins therefore put limits on the joint count, but leave it open in
+# between.
+
+# %% [markdown] tags=["optional"]
+# **What a study reports.**
 # The four counts of a full table have a multinomial distribution. If a study tells us only that $a$
 # were positive on one test and $b$ on the other, it had one of several tables. The probability of
-# its report is the sum over every joint count $j$ that it could have had:
+# its report is the sum over every joint count $c$ that it could have had:
 #
-# $$P(a, b) = \sum_j \frac{n!}{j!\,(a - j)!\,(b - j)!\,(n - a - b + j)!}\;
-#   p_{++}^{\,j}\;p_{+-}^{\,a - j}\;p_{-+}^{\,b - j}\;p_{--}^{\,n - a - b + j}.$$
+# $$P(a, b) = \sum_c \frac{n!}{c!\,(a - c)!\,(b - c)!\,(n - a - b + c)!}\;
+#   \pi_{++}^{\,c}\;\pi_{+-}^{\,a - c}\;\pi_{-+}^{\,b - c}\;\pi_{--}^{\,n - a - b + c}.$$
 #
 # Nothing is filled in. A study that does report its joint count has just one term in the sum.
 
 
-# %% tags=["lesson"]
-def possible_tables(a, b, both, n):
-    joint = np.arange(max(a + b - n, 0), min(a, b) + 1) if np.isnan(both) else [both]
-    return np.array([four_cells(a, b, j, n) for j in joint], dtype=int)
-
-
-# Rodis 1991: of 11 affected, 7 had a short humerus and 2 a short femur.
-tables = possible_tables(7, 2, np.nan, 11)
-rodis = pd.DataFrame(tables, index=["First", "Second", "Third"], columns=cell_names)
+# %% tags=["lesson", "optional"]
+weighed = rodis.copy()
 for psi in (1, 33):
     cells = cell_probabilities(7 / 11, 2 / 11, psi)
-    rodis[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(tables, 11, cells)
+    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis, 11, cells)
 
 # For independent tests, the sum must be the product of two binomial probabilities.
 independent = stats.binom.pmf(7, 11, 7 / 11) * stats.binom.pmf(2, 11, 2 / 11)
-assert np.isclose(rodis["Probability if ψ = 1"].sum(), independent)
-rodis.round(4)
+assert np.isclose(weighed["Probability if ψ = 1"].sum(), independent)
+weighed.round(4)
 
-# %% [markdown]
+# %% [markdown] tags=["optional"]
 # If the tests agree as strongly as they do in the first study, the third table is by far the most
 # likely. The sum gives it most of the weight, without pretending that anyone saw it.
 #
@@ -585,35 +759,34 @@ rodis.round(4)
 # independent.
 
 
-# %% tags=["lesson"]
-def chance_of_counts(a, not_a, b, not_b, both, p_a, p_b, psi):
+# %% tags=["lesson", "optional"]
+def chance_of_counts(a, not_a, b, not_b, both, pi_a, pi_b, psi):
     """The probability of one group's counts, at each of many pairs of true rates."""
     n_a, n_b = a + not_a, b + not_b
     if np.isnan(n_a):  # the femur alone
-        return stats.binom.pmf(b, n_b, p_b)
+        return stats.binom.pmf(b, n_b, pi_b)
     if n_a != n_b:
-        return stats.binom.pmf(a, n_a, p_a) * stats.binom.pmf(b, n_b, p_b)
-    cells = cell_probabilities(p_a, p_b, psi).T
+        return stats.binom.pmf(a, n_a, pi_a) * stats.binom.pmf(b, n_b, pi_b)
+    cells = cell_probabilities(pi_a, pi_b, psi).T
     tables = possible_tables(a, b, both, n_a)
     return sum(stats.multinomial.pmf(table, n_a, cells) for table in tables)
 
 
-# %% [markdown]
-# ### The likelihood of all the studies
-#
+# %% [markdown] tags=["optional"]
+# **The likelihood of all the studies.**
 # Study $i$ has four true logits $\theta_i$, a sensitivity and a specificity for each test. As
-# before, they vary between studies as $N(\mu, \Sigma)$. There is one odds ratio for the affected
+# before, they vary between studies as $N(\mu, T)$. There is one odds ratio for the affected
 # and one for the healthy, the same in every study. We never see $\theta_i$, so a study's likelihood
 # averages over it:
 #
 # $$L_i = \int P(\text{affected counts} \mid \theta, \psi_1)\;
-#   P(\text{healthy counts} \mid \theta, \psi_0)\; N(\theta;\, \mu, \Sigma)\; d\theta.$$
+#   P(\text{healthy counts} \mid \theta, \psi_0)\; N(\theta;\, \mu, T)\; d\theta.$$
 #
 # The plainest way to compute an average is to draw many values of $\theta$ and take the mean.
 # Evenly spread (quasi-random) draws make that accurate enough.
 
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 def log_likelihood(mu, between, psi_1, psi_0):
     theta = stats.qmc.MultivariateNormalQMC(mu, between, seed=0).random(2**14).T
     tpr, fpr = expit(theta[:2]), 1 - expit(theta[2:])  # each: humerus, femur
@@ -629,13 +802,13 @@ def log_likelihood(mu, between, psi_1, psi_0):
     return total
 
 
-# %% [markdown]
-# Fitting the model means maximising this function over the four means, the ten entries of $\Sigma$
+# %% [markdown] tags=["optional"]
+# Fitting the model means maximising this function over the four means, the ten entries of $T$
 # and the two odds ratios. That search is slow with so plain an integral, so we leave it to the
 # library, which places its points where each study needs them. At its estimates, our function must
 # give its log-likelihood.
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 psi_1 = trisomy_fit["association_diseased"].estimate
 psi_0 = trisomy_fit["association_healthy"].estimate
 by_hand = log_likelihood(trisomy_fit.means, trisomy_fit.between, psi_1, psi_0)
@@ -647,19 +820,19 @@ print(f"Log-likelihood by hand:        {by_hand:.1f}")
 print(f"Log-likelihood in the library: {trisomy_fit.log_likelihood:.1f}")
 print(f"With both odds ratios at 1:    {if_independent:.1f}")
 
-# %% [markdown]
-# Independent tests would explain the counts far worse. The pairing is real, and strong.
+# %% [markdown] tags=["optional"]
+# The last line shows what the counts would lose, at these same rates, if the tests were
+# independent.
 #
-# ### From logits to percentage points
-#
+# **From logits to percentage points.**
 # Readers want a difference in percentage points, not in logits. The fit gives the mean logits and
-# their covariance $C$. The pooled rates are $p_1 = \operatorname{expit} \hat\mu_1$ and
-# $p_2 = \operatorname{expit} \hat\mu_2$, and the delta method takes us back with the slopes
-# $g = p\,(1 - p)$:
+# their covariance $C$. The pooled rates are $\pi_1 = \operatorname{expit} \hat\mu_1$ and
+# $\pi_2 = \operatorname{expit} \hat\mu_2$, and the delta method takes us back with the slopes
+# $g = \pi\,(1 - \pi)$:
 #
-# $$\operatorname{var}(p_1 - p_2) \approx g_1^2\,C_{11} + g_2^2\,C_{22} - 2\,g_1\,g_2\,C_{12}.$$
+# $$\operatorname{var}(\pi_1 - \pi_2) \approx g_1^2\,C_{11} + g_2^2\,C_{22} - 2\,g_1\,g_2\,C_{12}.$$
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 differences = {}
 for measure in ("sensitivity", "specificity"):
     terms = [f"{measure}[humerus]", f"{measure}[femur]"]
@@ -674,43 +847,34 @@ for measure in ("sensitivity", "specificity"):
 headings = ["Humerus − femur (points)", "SE", "SE without the covariance"]
 (100 * pd.DataFrame(differences, index=headings).T).round(1)
 
+# %% [markdown] tags=["optional"]
+# These are the differences and standard errors of the fit at the start.
+
 # %% [markdown]
-# These are the differences and standard errors of the fit at the start. A 95% interval is the
-# estimate give or take 1.96 standard errors.
-#
 # ## Which test is better?
 #
-# With the model understood, we can read its answer as a review would present it. Then we set it
-# beside separate analyses, and beside other choices that a reviewer might have made.
+# We can now read the model's answer as a review would present it. The usual *Wald* interval, the
+# estimate give or take 1.96 standard errors, tends to be too narrow when studies are few. So we
+# report the wider *small-sample* intervals, which also ask how far the result moves when each study
+# is left out.
 
 # %%
 # The trisomy studies again, unless the parameter `data` names a table of your own.
 source = Path(data).expanduser() if data else DATA / "trisomy.csv"
 studies = metalib.read(source, "paired", sheet=sheet, columns=columns, encoding=encoding)
 joint = metalib.fit_paired(studies, level=level) if data else trisomy_fit
-separate = metalib.fit_paired(studies, level=level, covariance="separate")
+separate = joint.refit(covariance="separate") if data else each_alone
+reported, reported_apart = (fit.with_interval("small_sample") for fit in (joint, separate))
 
-bayes = data is None if bayes is None else bayes
-mcmc = paper.described.sampling_options(seed, quick) if bayes else None
-
-# The other choices. A table of your own may not support them all.
-others = {"Structured covariance": {"covariance": "structured"}, "t intervals": {"interval": "t"}}
-if len(joint.tests) == 2:
-    others["Normal approximation"] = {"model": "normal"}
-    if data and mcmc:
-        others["Bayesian"] = {"method": "Bayes", **mcmc}
-fits, refusals = {"Joint": joint, "Separate": separate}, []
-for name, options in others.items():
-    try:
-        fits[name] = metalib.fit_paired(studies, level=level, **options)
-    except metalib.MetalibError as error:
-        refusals.append(f"{name}: not fitted. {error}")
+first, second = map(page.text, joint.tests[:2])
+findings = [report.comparison_sentence(reported, m) for m in ("sensitivity", "specificity")]
+findings = [page.text(sentence) for sentence in findings if sentence]
+gain = report.widths_sentence(reported, reported_apart)
+if not data:
+    others_only = reported.refit(trisomy[trisomy.study != "Nyberg 1998"])
+    without_one = others_only["specificity_difference[humerus,femur]"]
 
 # %% jupyter={"source_hidden": true}
-from metalib.notebook import joined, number, percent, with_interval, without
-
-report, confidence = review.paired, percent(level, None)
-first, second = map(page.text, joint.tests[:2])
 if data:
     page.say(f"This section analyses the table that was given. {report.studies_sentence(joint)}")
     page.table(
@@ -726,106 +890,64 @@ page.say("""
     scales. @fig:roc shows the studies behind it.
 """)
 page.table(
-    report.summary_table(joint),
+    report.summary_table(reported),
     "summary",
-    f"The joint analysis, with {confidence} intervals.",
+    f"The joint analysis, with {confidence} small-sample intervals.",
     note=f"The model is the {joint.model} one, by {joint.method}. A dash marks what is undefined.",
 )
+if len(joint_rates := report.joint_rates_table(reported)):
+    page.table(joint_rates, "own-joint-rates", "The shares who are positive on several tests.")
 page.figure(
-    plots.roc_planes(joint),
+    plots.roc_planes(reported),
     "roc",
     """The studies in the ROC plane. In the last panel, which has its own scale, a line joins the
     tests of one study.""",
     alt="Sensitivity against one minus specificity, for each test and for all tests together.",
 )
-sentences = (report.comparison_sentence(joint, m) for m in ("sensitivity", "specificity"))
-findings = [page.text(sentence) for sentence in sentences if sentence]
 if data:
-    methods, notes = page.text(report.methods_sentence(joint)), joint.notes
+    methods = page.text(report.methods_sentence(reported))
 else:
-    cautious = joint.estimates_with("small_sample")["specificity_difference[humerus,femur]"]
+    detected, spared = (
+        reported[f"{m}_difference[humerus,femur]"] for m in ("sensitivity", "specificity")
+    )
+    misses = "In a typical study, each sign misses most affected pregnancies."
+    undecided = "The studies do not show that either sign finds more of them than the other."
+    fewer = "The humerus raises fewer false alarms."
+    fragile = f"""That finding is not firm. Without one large study, Nyberg 1998, the difference in
+        specificity is {with_interval(without_one.times(100), 1)} points."""
     page.say(f"""
-        Each sign misses most affected pregnancies, and the studies do not show that either finds
-        more than the other. The humerus raises fewer false alarms. With so few studies of it, these
-        Wald intervals tend to be too narrow: under `interval="small_sample"`, the difference in
-        specificity is {with_interval(cautious.times(100), 1)} points.
+        {conclude([reported[term].upper < 0.5 for term in two], misses)}
+        {conclude(detected.lower < 0 < detected.upper, undecided)}
+        {conclude(spared.lower > 0, fewer)} {conclude(without_one.lower < 0, fragile)}
     """)
     methods = (
         "We pooled both signs in one multinomial model with random effects, by maximum likelihood, "
-        "and summed over the joint counts that studies did not report."
+        "and summed over the joint counts that studies did not report. Intervals are "
+        "small-sample intervals, from a jackknife over studies."
     )
-    notes = without(joint.notes, "small_sample")
 page.say(f"> **How to report it.** {methods} {' '.join(findings)}")
-page.notes(notes)
+page.notes(without(joint.notes, "small_sample"))
 
 # %% jupyter={"source_hidden": true}
-gain = report.widths_sentence(joint, separate)
 if gain:
+    in_sensitivity = "sensitivity_difference[{},{}]".format(*joint.tests[:2])
+    wald_ratio, by_wald = report.width_ratio(joint, separate, in_sensitivity), ""
+    if np.isfinite(wald_ratio):
+        by_wald = f"With Wald intervals, the figure for sensitivity is {percent(wald_ratio, 0)}."
     page.say(f"""
         ### What pairing buys
 
         @fig:pairing sets the joint analysis beside one bivariate analysis of each test.
-        {page.text(gain)}
+        {page.text(gain)} {by_wald}
     """)
     page.figure(
-        plots.pairing_gain(separate, joint),
+        plots.pairing_gain(reported_apart, reported),
         "pairing",
-        f"""The rates of {first} and {second} and their difference, with {confidence} intervals,
-        when each test is pooled on its own and when they are pooled together.""",
+        f"""The rates of {first} and {second} and their difference, with {confidence} small-sample
+        intervals, when each test is pooled on its own and when they are pooled together.""",
         alt=f"Intervals from separate and from joint analyses. {gain}",
         cover=True,
     )
-    page.say("""
-        ### Several questions at once
-
-        Each interval so far holds on its own. A reader who scans them all for one that excludes
-        zero needs wider ones (@tab:simultaneous). Bonferroni's cover the tests' rates and their
-        differences together. Scheffé's cover any comparison at all, even one chosen afterwards.
-    """)
-    page.table(
-        report.simultaneous_table(joint),
-        "simultaneous",
-        f"Differences in percentage points, with {confidence} intervals of three kinds.",
-    )
-
-# %% [markdown]
-# ### Other models
-#
-# A conclusion is safer if it survives a change of model. The structured covariance gives all tests
-# the same variances and correlations between studies. The $t$ intervals allow for the number of
-# studies, and hold their level better when there are few. The normal approximation here has no
-# ridge: it adds a small correction to a table with an empty cell, and where a joint count is
-# missing it borrows the correlation from the other studies.
-
-# %% jupyter={"source_hidden": true}
-page.table(
-    report.models_table(fits),
-    "models",
-    f"The same studies under other models, with {confidence} intervals.",
-    note=report.warning(fits),
-)
-if not data:
-    page.say("""
-        Only the normal approximation finds a difference in sensitivity, and it should not be
-        believed. It is the weak point that we met earlier: a few small studies with an empty cell
-        look so precise that they dominate.
-    """)
-remarks = [paper.described.NO_SAMPLER] if data and bayes and not mcmc else []
-for name, each in fits.items():
-    added = [note for note in without(each.notes, "small_sample") if note not in joint.notes]
-    remarks += [f"{name}: {note}" for note in added]
-page.notes(refusals + remarks)
-if "Bayesian" in fits:
-    page.say(page.text(fits["Bayesian"].definitions[0]))
-    page.figure(
-        plots.traces({"Bayesian model": fits["Bayesian"]}),
-        "chains",
-        "The draws of each pooled rate. Chains that agree look like one band of noise.",
-        alt="Trace plots of the pooled rates, each with four chains.",
-    )
-
-# %% tags=["review"] jupyter={"source_hidden": true}
-review.covariates_section(studies, joint, covariate, formula)
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: a new table
@@ -853,23 +975,284 @@ check_answer("new-comparison", answer)
 # won on each measure, the choice would rest on what a missed case costs against a false alarm.
 
 # %% [markdown]
-# ## Part two: the paper's six analyses
+# ## Recap
 #
-# The lesson ends here, and you may stop. The rest of this notebook repeats the paper's own
-# analyses, and compares every number that it prints with ours.
+# - The variance of a difference is two variances, less twice a covariance. Separate analyses take
+#   that covariance to be zero.
+# - Two tests are linked between studies, and within a study if the same people had both. The joint
+#   model allows for both links.
+# - What the tests share cancels out of their difference, but not out of either test's own rate. So
+#   compare tests by the interval of their difference, and never by whether two intervals overlap.
+# - Extract the joint counts where studies give them, and leave them blank where they do not.
+# - With few studies, report small-sample intervals.
+
+# %% tags=["exercise", "questions"] jupyter={"source_hidden": true}
+ask(paper.exercises.QUESTIONS)
+
+# %% [markdown]
+# ## Part two: how firm is the comparison?
+#
+# The lesson ends here, and you may stop. The rest of this notebook tries other intervals and
+# models, shows the paper's extensions, and then compares the numbers that the paper prints with
+# ours. The paper writes $\eta$ and $\xi$ for the logits of the TPR and FPR, $\Sigma_k$ for our
+# $S_i$, and $M$ for our number of tests $p$.
+
+# %%
+bayes = data is None if bayes is None else bayes
+mcmc = paper.described.sampling_options(seed, quick) if bayes else None
+
+# The other choices. A table of your own may not support them all.
+others = {"Structured covariance": {"covariance": "structured"}}
+others["Normal approximation"] = {"model": "normal"}
+if data and mcmc and len(joint.tests) == 2:
+    others["Bayesian"] = {"method": "Bayes", **mcmc}
+fits, refusals = {"Joint": joint, "Separate": separate}, []
+fits |= {"t intervals": joint.with_interval("t"), "Small-sample intervals": reported}
+for name, options in others.items():
+    try:
+        fits[name] = metalib.fit_paired(studies, level=level, **options)
+    except metalib.MetalibError as error:
+        refusals.append(f"{name}: not fitted. {error}")
+
+# %% jupyter={"source_hidden": true}
+if gain:
+    page.say("""
+        ### Several questions at once
+
+        Each interval so far holds on its own. A reader who scans them all for one that excludes
+        zero needs wider ones (@tab:simultaneous). Bonferroni's cover the tests' rates and their
+        differences together. Scheffé's cover any comparison at all, even one chosen afterwards.
+    """)
+    page.table(
+        report.simultaneous_table(reported),
+        "simultaneous",
+        f"Differences in points, with {confidence} small-sample intervals of three kinds.",
+    )
+if not data:
+    widened = reported.intervals("Bonferroni")["specificity_difference[humerus,femur]"]
+    lost = "Under either rule, the interval for the difference in specificity holds zero."
+    page.say(conclude(widened.lower < 0, lost, "The table shows what each rule costs."))
+
+# %% [markdown]
+# ### Other models
+#
+# A conclusion is safer if it survives a change of model. The structured covariance gives all tests
+# the same variances and correlations between studies. The $t$ intervals are wider than Wald's,
+# to allow for the number of studies. The normal approximation takes the observed logits as normal.
+# It adds a small correction to a table with an empty cell, and where a joint count is missing it
+# borrows the correlation from the other studies.
+
+# %% jupyter={"source_hidden": true}
+page.table(
+    report.models_table(fits),
+    "models",
+    f"The same studies under other models, with {confidence} intervals.",
+    note=f"Intervals are Wald’s unless the row says otherwise. {report.warning(fits)}",
+)
+if not data:
+    empty = (trisomy.both_tp == trisomy.humerus_tp) | (trisomy.both_tp == trisomy.femur_tp)
+    gap_term = "sensitivity_difference[humerus,femur]"
+    rest = fits["Normal approximation"].refit(trisomy[~empty])[gap_term]
+    finding = [name for name, fit in fits.items() if fit[gap_term].upper * fit[gap_term].lower > 0]
+    spurious = f"""
+        Only the normal approximation finds a difference in sensitivity, and it should not be
+        believed. An empty cell makes {empty.sum()} small studies look so precise that they
+        dominate. Without them it gives {with_interval(rest.times(100), 1)} points."""
+    is_alone = finding == ["Normal approximation"] and rest.lower < 0 < rest.upper
+    page.say(conclude(is_alone, spurious, "The table compares the models."))
+remarks = [paper.described.NO_SAMPLER] if data and bayes and not mcmc else []
+for name, each in fits.items():
+    added = [note for note in without(each.notes, "small_sample") if note not in joint.notes]
+    remarks += [f"{name}: {note}" for note in added]
+page.notes(refusals + remarks)
+if "Bayesian" in fits:
+    page.say(page.text(fits["Bayesian"].definitions[0]))
+    page.figure(
+        plots.traces({"Bayesian model": fits["Bayesian"]}),
+        "chains",
+        "The draws of each pooled rate. Chains that agree look like one band of noise.",
+        alt="Trace plots of the pooled rates, each with four chains.",
+    )
+
+# %% tags=["review"] jupyter={"source_hidden": true}
+review.covariates_section(studies, joint, covariate, formula)
+
+# %% [markdown]
+# ## The paper's extensions
+#
+# The paper describes three extensions, and has an example of none of them.
+#
+# ### Three tests
+#
+# With $p$ tests, each group has $2^p$ cells. The paper's model gives all but one of them a random
+# effect, which makes 119 parameters for three tests. We keep one random effect for each test and
+# group, and use the tests two at a time. If $\ell_{AB}$ is the log-likelihood of tests A and B
+# alone, we maximise
+#
+# $$\ell = \frac{\ell_{AB} + \ell_{AC} + \ell_{BC}}{p - 1}.$$
+#
+# This is a *composite* likelihood. The pairs share one $\mu$ and one $T$, so the differences add
+# up: A minus C is A minus B plus B minus C. They also share their people, so the standard errors
+# come from how much the studies scatter (a *sandwich*), and not from the curvature of $\ell$ alone.
+#
+# We have no real studies of three tests. These are **synthetic**, with small groups and a known
+# truth.
+
+# %% tags=["lesson"]
+scenario = paper.extensions.SMALL_STUDIES
+three = scenario.draw(np.random.default_rng(seed))
+three_fit = metalib.fit_paired(three, level=level)
+
+theta = stats.qmc.MultivariateNormalQMC(three_fit.means, three_fit.between, seed=0).random(2**14)
+true_rates = pd.DataFrame(expit(theta), columns=three_fit.means.index)
+
+
+def log_chances(one, other, group, measure, yes, no):
+    """The log probability (draws, studies) of one group's table of two tests."""
+    pi_a, pi_b = (true_rates[f"{measure}[{test}]"] for test in (one, other))
+    pi_a, pi_b = (pi_a, pi_b) if group == "diseased" else (1 - pi_a, 1 - pi_b)
+    psi = three_fit[f"association_{group}[{one},{other}]"].estimate
+    s = 1 + (psi - 1) * (pi_a + pi_b)  # Plackett's root gives the share positive on both
+    pi_both = 2 * psi * pi_a * pi_b / (s + np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b))
+    a, b, both = (three[f"{name}_{yes}"] for name in (one, other, f"{one}_{other}_both"))
+    cells = four_cells(a, b, both, a + three[f"{one}_{no}"])
+    ways = gammaln(cells.sum(axis=0) + 1) - gammaln(cells + 1).sum(axis=0)
+    return ways + np.log(four_cells(pi_a, pi_b, pi_both, 1)).T @ cells
+
+
+composite = 0
+for pair in ("AB", "AC", "BC"):
+    logs = log_chances(*pair, "diseased", "sensitivity", "tp", "fn")
+    logs += log_chances(*pair, "healthy", "specificity", "fp", "tn")
+    composite += np.log(np.exp(logs).mean(axis=0)).sum() / 2
+assert np.isclose(composite, three_fit.log_likelihood, atol=0.2)
+print(f"By hand: {composite:.1f}.  In the library: {three_fit.log_likelihood:.1f}")
+
+# %% jupyter={"source_hidden": true}
+three_normal = three_fit.refit(model="normal")
+best = "sensitivity[A]"
+pulled = (
+    "The normal approximation pulls the highest rate down, and the model of the counts does not."
+)
+is_pulled = [
+    three_normal[best].estimate < min(three_fit[best].estimate, scenario.truth[best]),
+    abs(three_fit[best].estimate - scenario.truth[best]) < 4 * three_fit[best].se,
+]
+page.say(f"""
+    @tab:three sets both models beside the truth. {conclude(is_pulled, pulled)} For a true
+    sensitivity of {percent(scenario.truth[best], 0)} they give
+    {percent(three_normal[best].estimate)} and {percent(three_fit[best].estimate)}. One table cannot
+    show a bias; the manual's page on paired tests has a simulation.
+
+    The paper also pools the shares who are positive on each two tests, and on all three
+    (@tab:three-way). Ours follow from the pooled rates, the pairs' odds ratios and one more that
+    links all three, so they always make a possible table.
+""")
+page.table(
+    paper.extensions.against_truth(
+        scenario, {"Counts": three_fit, "Normal approximation": three_normal}
+    ),
+    "three",
+    f"""Rates (%) from {scenario.studies} synthetic studies of three tests, with {scenario.size} to
+    {3 * scenario.size} people in each group, and their {confidence} Wald intervals.""",
+)
+page.table(
+    report.joint_rates_table(three_fit),
+    "three-way",
+    f"The joint rates of a typical synthetic study, with {confidence} Wald intervals.",
+)
+
+# %% [markdown]
+# ### Parallel designs
+#
+# In a *parallel* study each test has its own people, so there is no joint count and no link within
+# the study. Its likelihood is a product of four binomials, averaged over the true logits $\theta$:
+#
+# $$L_i = \int \prod_{j=1}^{4} \operatorname{Bin}(x_{ij};\, n_{ij}, \operatorname{expit} \theta_j)\;
+#   N(\theta;\, \mu, T)\; d\theta.$$
+#
+# Here $x_{ij}$ counts the correct results of one test in one group. A column `design` says which
+# studies are parallel, and a table may mix both kinds. To try it, we pretend that the **synthetic**
+# studies of CT and MRI had been parallel.
+
+# %% tags=["lesson"]
+ct_mri = metalib.read(DATA / "templates" / "paired.csv")
+as_parallel = ct_mri.drop(columns=["both_tp", "both_fp"]).assign(design="parallel")
+parallel = metalib.fit_paired(as_parallel, level=level)
+
+right = ct_mri[["ct_tp", "mri_tp", "ct_tn", "mri_tn"]].to_numpy()
+wrong = ct_mri[["ct_fn", "mri_fn", "ct_fp", "mri_fp"]].to_numpy()
+theta = stats.qmc.MultivariateNormalQMC(parallel.means, parallel.between, seed=0).random(2**13)
+chances = stats.binom.pmf(right, right + wrong, expit(theta)[:, None]).prod(axis=-1)
+assert np.isclose(np.log(chances.mean(axis=0)).sum(), parallel.log_likelihood, atol=0.05)
+
+# %% jupyter={"source_hidden": true}
+designs = {"Paired": metalib.fit_paired(ct_mri, level=level), "Parallel": parallel}
+designs["Each test on its own"] = parallel.refit(covariance="separate")
+design_errors = [100 * fit["sensitivity_difference[ct,mri]"].se for fit in designs.values()]
+still = (
+    "So tests that shared their studies are worth pooling together, even if they shared no people."
+)
+page.say(f"""
+    The difference in sensitivity has a standard error of {number(design_errors[0], 1)} points if
+    the studies are paired, and of {number(design_errors[1], 1)} if they are parallel, although they
+    then have twice as many people. Pooling each test on its own gives
+    {number(design_errors[2], 1)}. {conclude(design_errors[1] < design_errors[2], still)}
+""")
+
+# %% [markdown]
+# ### Covariates
+#
+# A covariate $x_i$ moves the mean of each logit along a line of its own:
+#
+# $$\mu_{ij} = \alpha_j + \beta_j\,x_i.$$
+#
+# Did the signs' accuracy change over the years? The trisomy studies' labels end in their year of
+# publication. Twice the rise in the log-likelihood tests all four slopes at once.
+
+# %% tags=["lesson"]
+dated = trisomy.assign(year=trisomy.study.str.extract(r"(\d{4})")[0].astype(int))
+by_year = metalib.fit_paired(dated, formula="year", interval="small_sample", level=level)
+
+alpha, beta = (by_year[f"coefficient[sensitivity[femur],{c}]"] for c in ("Intercept", "year"))
+in_1995 = by_year.at({"year": 1995})["sensitivity[femur]"]
+assert np.isclose(expit(alpha.estimate + beta.estimate * 1995), in_1995.estimate)
+
+year_test = by_year.covariate_tests().loc["year"]
+rise = by_year.log_likelihood - trisomy_fit.log_likelihood
+assert np.isclose(2 * rise, year_test.statistic, atol=0.01)
+
+# %% jupyter={"source_hidden": true}
+verdict = "do not show that" if year_test.p_small_sample > 1 - level else "suggest that"
+page.say(f"""
+    The studies {verdict} accuracy changed with the year: the statistic is {number(2 * rise, 1)} on
+    {year_test.df:.0f} degrees of freedom, with a small-sample p value of
+    {number(year_test.p_small_sample, 2)}. @tab:years has the slopes. The year was not a question of
+    the paper's, and stands for whatever else changed with it.
+""")
+page.table(
+    paper.extensions.slopes(by_year, "year"),
+    "years",
+    f"The change in each logit for each year, with {confidence} small-sample intervals.",
+)
+
+# %% [markdown]
+# ## The paper's six analyses
 #
 # The paper pools each test separately (rows a and b of its tables), and then both jointly, with the
-# pairing inside each study (c and e) and without it (d and f). Rows a, c and d use the normal model
-# of the lesson. Rows b, e and f use the counts, and are Bayesian. Row e is a multinomial model like
-# ours, but in place of an odds ratio it gives the joint rate a random effect of its own. Each row
-# is fitted to the studies that measured both bones, and again to all of them.
+# pairing inside each study (c and e) and without it (d and f). Rows a, c and d take the observed
+# logits as normal. Rows b, e and f use the counts, and are Bayesian. Row e is a multinomial model
+# like ours, but in place of an odds ratio it gives the joint rate a random effect of its own. Each
+# row is fitted to the studies that measured both bones, and again to all of them.
 #
-# We first fit the six *as described*, from the authors' completed counts and with their ridge in
-# rows c and d. The next section turns to what their programs did differently.
+# We first fit the six *as described*, from the authors' completed counts and with their *ridge* in
+# rows c and d: 0.5 added to the variances of two studies with an empty cell. The next section turns
+# to what their programs did differently.
 
 # %%
 few, every = paper.described.PAIRED_STUDIES, paper.described.ALL_STUDIES
 all_completed = metalib.read(DATA / "trisomy_completed.csv")
+completed = all_completed[:few]
 rows = paper.described.analyses(all_completed, level, None if data else mcmc)
 
 row_a, row_c = paper.described.ROWS["a"], paper.described.ROWS["c"]
@@ -918,13 +1301,17 @@ page.table(
 # %% jupyter={"source_hidden": true}
 sampled, short = (few, "e") in rows, report.warning(rows)
 intervals = f"{confidence} confidence intervals, or credible intervals in rows b, e and f."
-detected = [row["sensitivity[humerus]"].estimate for row in rows.values()]
+found_by = pd.DataFrame([[row[term].estimate for term in two] for row in rows.values()])
+(lowest, highest), spread = (
+    found_by.agg(["min", "max"]).map(percent).to_numpy(),
+    np.ptp(found_by, axis=0),
+)
+hardly = "The choice of analysis hardly matters to either test's estimate."
 page.say(f"""
     ### Each test's accuracy
 
-    The choice of analysis hardly matters to either test: the humerus detects between
-    {percent(min(detected))} and {percent(max(detected))} of affected pregnancies in every row of
-    @tab:tpr.
+    {conclude(spread < 0.05, hardly)} Over the rows of @tab:tpr, the humerus detects {lowest[0]} to
+    {highest[0]} of affected pregnancies, and the femur {lowest[1]} to {highest[1]}.
 """)
 if not sampled:
     why = paper.described.NO_SAMPLER if bayes and not data else "This run did not ask for them."
@@ -953,10 +1340,11 @@ narrowed = {row: report.width_ratio(rows[few, row], rows[few, "a"], term) for ro
 page.say(f"""
     ### The difference between the tests
 
-    It matters more to their difference (@tab:differences). In the paired studies, the interval for
-    the difference in TPR is {percent(narrowed["d"], 0)} as wide in row d as in row a, from the link
-    between studies alone. With the link inside them too, in row c, it is
-    {percent(narrowed["c"], 0)} as wide.
+    @tab:differences has the differences. In the paired studies, the interval for the difference in
+    TPR is {percent(narrowed["d"], 0)} as wide in row d as in row a, from the link between studies
+    alone. With the link inside them too, in row c, it is {percent(narrowed["c"], 0)} as wide. That
+    second gain rests on the filled-in joint counts and on the normal model: on the printed counts,
+    the lesson's model of the counts gained nothing from it.
 """)
 shown = {"TPR": "TPR difference", "SE (TPR)": "SE TPR difference"}
 shown |= {"FPR": "FPR difference", "SE (FPR)": "SE FPR difference"}
@@ -980,7 +1368,7 @@ for rate in ("TPR", "FPR"):
 # %% [markdown]
 # ### The whole gain in one number
 #
-# The lesson's two clouds cast the same shadows, yet differed greatly in size. The paper measures
+# The lesson's two clouds cast much the same shadows, yet the joint one was smaller. The paper takes
 # that size over all four mean logits, as the volume of the ellipsoid that their intervals bound.
 # With $C$ their covariance and $z$ the normal quantile of the intervals, it is
 #
@@ -1022,8 +1410,8 @@ page.say(f"""
     (@tab:spreads-{few} and @tab:spreads-{every}). The paper proposes a *structured* covariance that
     treats the two tests alike and has 13, but could not get it to converge. We write it in terms of
     the tests' average and their difference, where every value of the parameters is valid, and it
-    converges. Twice the restricted log-likelihood falls by only {number(lost, 1)}, and the
-    difference in TPR is {with_interval(structured[term].times(100), 1)} points.
+    converges. Twice the restricted log-likelihood falls by {number(lost, 1)} for the 8 parameters
+    saved, and the difference in TPR is {with_interval(structured[term].times(100), 1)} points.
 """)
 for size, table in ((few, 13), (every, 14)):
     page.table(
@@ -1037,14 +1425,22 @@ for size, table in ((few, 13), (every, 14)):
 
 # %% jupyter={"source_hidden": true}
 if sampled:
-    page.say("""
+    limit_error = max(
+        row.posterior.monte_carlo_error[["lower", "upper"]].max(axis=None)
+        for row in rows.values()
+        if row.posterior
+    )
+    page.say(f"""
         ### Can the sampling be trusted?
 
         A Bayesian fit is computed by Markov chain Monte Carlo (MCMC): several random walks, or
         *chains*, wander among the plausible values of the parameters. *R-hat* compares the chains,
         and is 1 when they agree. Neighbouring draws are alike, so they count as fewer *effective*
-        draws. We sample until every pooled rate has an R-hat of at most 1.01 and 400 effective
-        draws (@tab:sampling). Chains that agree look like one band of noise (@fig:traces).
+        draws. Another seed moves each limit of an interval a little, by its *Monte Carlo error*. We
+        sample until every pooled rate has an R-hat of at most 1.01, 400 effective draws, and limits
+        whose error is at most 5% of the interval's width (@tab:sampling). The largest such error is
+        {number(100 * limit_error, 1)} points, so the decimals of a Bayesian limit mean little.
+        Chains that agree look like one band of noise (@fig:traces).
 
         Row e is hard to sample. No cell probability may be negative, and several studies sit right
         on that edge, so we walk in coordinates that cannot cross it. A *divergent* draw is a step
@@ -1081,9 +1477,9 @@ if sampled:
 #    meant for. The order, and that the same lines were run on all the studies, are *inferred*.
 # 4. **The paper's Table 10 has another kind of standard error** in rows c and d than its other
 #    tables. It uses the observed information of all the parameters, which allows for the
-#    uncertainty of $\Sigma$. That is a sound choice, only not the same one (*inferred*).
+#    uncertainty of $T$. That is a sound choice, only not the same one (*inferred*).
 # 5. **The studies of the femur alone get the wrong covariance** in rows e and f. Their two logits
-#    should have the femur's block of $\Sigma$. The program takes that block of $\Sigma^{-1}$, which
+#    should have the femur's block of $T$. The program takes that block of $T^{-1}$, which
 #    describes them as if the other four logits were known. This is an error in the model.
 # 6. **Row b has other totals for the humerus**, from a stored column of negatives that disagrees
 #    with the cross-classified counts in six studies. In four, it repeats the femur's negatives.
@@ -1125,28 +1521,52 @@ gains = [
 normal_gains, bayes_gains = joined(gains[:2]), joined(gains[2:])
 false_gaps = [100 * row[false_term].estimate for row in [*rows.values(), *run.values()]]
 undecided = all(row[term].lower < 0 < row[term].upper for row in [*rows.values(), *run.values()])
+narrower = [
+    report.width_ratio(each[few, j], each[few, s], term) < 0.9
+    for j, s in (("c", "a"), ("e", "b"))
+    for each in (rows, run)
+    if (few, j) in each
+]
+stands = conclude([*narrower, moved < 0.05], "**Yes:** none of this rests on a departure.")
+lower_rate = f"""The humerus has the lower false-positive rate in all of them, by
+    {number(min(false_gaps), 1)} to {number(max(false_gaps), 1)} points. (One sentence of the paper
+    names the femur instead, against its own tables.)"""
+clear = [row for row in "acd" if rows[few, row][false_term].lower > 0]
+near_zero = ""
+if sampled:
+    near_zero = conclude(
+        abs(rows[few, "e"][false_term].lower) < 0.015,
+        f"""Row e gives {with_interval(rows[few, "e"][false_term].times(100), 1)} points, with a
+        limit close to zero.""",
+    )
+inflated = ""
+if (every, "e") in run:
+    tau2 = "tau2_sensitivity[femur]"
+    inflated = conclude(
+        [run[every, row][tau2].estimate > rows[every, row][tau2].estimate for row in "ef"],
+        "In rows e and f the wrong covariance inflates the femur's variation between studies.",
+    )
 page.say(f"""
     ### Do the conclusions stand?
 
-    **Yes.** The paper concludes that a joint analysis is feasible, that it changes each test's own
-    accuracy little, and that it narrows the interval of a difference. None of this rests on a
-    departure.
+    The paper concludes that a joint analysis is feasible, that it changes each test's own accuracy
+    little, and that it narrows the interval of a difference. {stands}
 
     - No pooled TPR or FPR of either test moves by more than {number(100 * moved, 1)} points between
       an analysis as described and as run.
     - In the paired studies, the interval for the difference in TPR in row c, as a share of that in
       row a, is {normal_gains}.
       {f"For row e against row b it is {bayes_gains}." if bayes_gains else ""}
-    - {"No analysis" if undecided else "Not every analysis"} shows a difference in sensitivity. The
-      humerus has the lower false-positive rate in all of them, by {number(min(false_gaps), 1)} to
-      {number(max(false_gaps), 1)} points. (One sentence of the paper names the femur instead,
-      against its own tables.)
+    - {"No analysis" if undecided else "Not every analysis"} shows a difference in sensitivity.
+      {" ".join(conclude(min(false_gaps) > 0, lower_rate).split())}
+    - The paper calls that difference significant in the joint analyses. Among the normal analyses
+      of the paired studies, its interval leaves out zero in
+      {f"rows {joined(clear)}" if clear else "none"}. {" ".join(near_zero.split())}
 
     **The joint analyses of all {every} studies, rows c to f, should not be quoted as printed.**
     With the ridge misplaced, row c puts the difference in logit TPR at
     {with_interval(run[every, "c"][logits_term], 2)}, where the analysis as described gives
-    {with_interval(rows[every, "c"][logits_term], 2)}. In rows e and f the wrong covariance inflates
-    the femur's variation between studies, and distorts the correlations. The paper presents these
+    {with_interval(rows[every, "c"][logits_term], 2)}. {inflated} The paper presents these
     as secondary analyses, and takes its headline figures from the paired studies.
 """)
 
@@ -1166,21 +1586,25 @@ damped = metalib.fit_paired(trisomy[:few], model="normal", ridge=0.5, level=leve
 
 # %% jupyter={"source_hidden": true}
 gaps = [with_interval(each[term].times(100), 1) for each in [*versions.values(), damped]]
+on_printed, ridged_gap = versions["Normal, printed"][term], damped[term]
+nested = (trisomy.both_tp == trisomy.humerus_tp).sum()
+distrust = f"""**Do not trust that last interval.** In {nested} small studies no affected fetus had
+    a short humerus without a short femur. The normal approximation reads such an empty cell as a
+    very precise result, and lets those studies dominate."""
+is_spurious = on_printed.upper < 0 and ridged_gap.lower < 0 < ridged_gap.upper
 page.say(f"""
     Under our default model, the difference in sensitivity moves from {gaps[2]} to {gaps[3]} points
     (@tab:filling). Under the normal model it moves from {gaps[0]} to {gaps[1]}.
 
-    **Do not trust that last interval.** In several small studies no affected fetus had a short
-    humerus without a short femur. The normal approximation reads such an empty cell as a very
-    precise result, and lets those studies dominate. Lowering their weight with a ridge gives
-    {gaps[4]}. The multinomial model needs no such device.
+    {conclude(is_spurious, distrust)} Lowering the weight of the studies with an empty cell by a
+    ridge gives {gaps[4]}. The multinomial model needs no such device.
 """)
 page.table(
     report.models_table(versions),
     "filling",
     f"The {few} paired studies, from the completed and from the printed counts.",
-    note=f"""{confidence} intervals. The normal model is fitted by restricted maximum likelihood,
-    and the multinomial one by maximum likelihood.""",
+    note=f"""{confidence} Wald intervals. The normal model is fitted by restricted maximum
+    likelihood, and the multinomial one by maximum likelihood.""",
 )
 
 # %% jupyter={"source_hidden": true}
@@ -1189,6 +1613,7 @@ if not data:
     sources["completed counts"] = DATA / "trisomy_completed.csv"
     fits |= {f"{n} studies, row {row}": each for (n, row), each in rows.items()}
     fits |= {f"{few} studies, row c, structured": structured}
+    fits |= {"Three synthetic tests": three_fit, "By year": by_year}
     fits |= {f"{few} studies, {name.lower()}": each for name, each in versions.items()}
 if ledger:
     page.say(f"""
@@ -1211,9 +1636,10 @@ page.record(
 #
 # The multinomial model is fitted by maximum likelihood, with adaptive quadrature over the four
 # random effects. Its odds ratios are taken to be the same in every study. The normal model is
-# fitted by restricted maximum likelihood. Both start from several places, and their intervals are
-# Wald intervals, with the delta method for comparisons. A test that a study does not report is
-# taken to be missing at random. Bayesian fits use NumPyro's No-U-Turn sampler, and report
+# fitted by restricted maximum likelihood. Both start from several places, and use the delta method
+# for comparisons. The headline results have small-sample intervals, and the paper's analyses have
+# Wald intervals. A test that a study does not report is taken to be missing at random.
+# Bayesian fits use NumPyro's No-U-Turn sampler, and report
 # posterior medians with central intervals.
 #
 # - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
@@ -1221,6 +1647,7 @@ page.record(
 #   Healthcare Research and Quality, 2013. The printed counts are from its Tables 1 and 2.
 # - The completed counts and the authors' programs are in the first author's public research files,
 #   `ttrikalin/m_dx_tests` and `ttrikalin/meta-analysis-multiple-tests`.
+# - Varin C, Reid N, Firth D. An overview of composite likelihood methods. *Stat Sin* 2011;21:5–42.
 
 # %% jupyter={"source_hidden": true}
 if has_draws:
@@ -1235,13 +1662,19 @@ else:
         short upper arm bone (humerus) and a short thigh bone (femur) in the fetus. We compare them
         in {every} studies, {few} of which measured both bones in the same fetuses.
     """)
-bullets = findings + [f"**What pairing buys.** {page.text(gain)}"] * bool(gain)
+caveats = []
+if not data and without_one.lower < 0:
+    caveats = [
+        "**The gap in specificity is not firm:** without one large study, its interval holds zero."
+    ]
+bullets = findings + caveats + [f"**What pairing buys.** {page.text(gain)}"] * bool(gain)
 if not data:
     bullets += [
-        """**The paper's conclusions stand, but not all its numbers.** Its results come from counts
-        that it does not print, and its programs depart from its text in several ways, two of which
-        distort its joint analyses of all the studies. The figures above use the printed counts, in
-        a model that needs nothing filled in.""",
+        f"""{"**The paper's main conclusions stand, but not all its numbers.**" if stands else ""}
+        Its results come from counts that it does not print, and its programs depart from its text
+        in several ways, two of which distort its joint analyses of all the studies. The figures
+        above use the printed counts, in a model that needs nothing filled in, with small-sample
+        intervals.""",
         "**The example illustrates a method, and is not for clinical decisions.**",
     ]
 page.say("\n".join(f"- {' '.join(bullet.split())}" for bullet in bullets))

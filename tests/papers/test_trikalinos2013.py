@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from metalib import fit_paired, read
 from metalib.errors import FitError
 from metalib.models.bayes.problem import binomial_problem
 from metalib.papers.ledger import open_entries
-from metalib.papers.trikalinos2013 import as_run, claims, described
+from metalib.papers.trikalinos2013 import as_run, claims, described, exercises
 from metalib.publishing.ledger import failures
+from metalib.resources import DATA
 from metalib.tables import load
 
 HUMERUS = "sensitivity[humerus]"
@@ -36,7 +38,7 @@ def changed(analyses, key, term, factor):
     }
 
 
-def test_every_normal_row_comes_back_but_for_the_volumes_a_misprint_and_two_open_entries(fits, run):
+def test_every_normal_row_comes_back_but_for_known_causes_and_two_open_entries(fits, run):
     entries = claims.ledger(fits, run=run)
     assert not failures(entries)
     assert [entry["row"] for entry in open_entries(entries)] == ["30 studies, row a"] * 2
@@ -45,14 +47,37 @@ def test_every_normal_row_comes_back_but_for_the_volumes_a_misprint_and_two_open
     assert ledger[ledger.verdict == "differs"].table.value_counts().to_dict() == {
         "Table 12": 6,
         "Table 11": 3,
+        "Text": 3,
     }
+
+
+def test_the_texts_odds_ratios_are_excused_only_by_its_own_table(fits, run):
+    def entry(analyses):
+        entries = claims.ledger(fits, run=analyses)
+        return next(each for each in entries if each["column"] == "lowest TPR odds ratio")
+
+    assert "own Table 11, which has 0.88" in entry(run)["note"]
+    wrong = changed(run, (30, "c"), "logit_sensitivity_difference[humerus,femur]", 2)
+    assert (entry(wrong)["verdict"], entry(wrong)["note"]) == ("differs", "")
+
+
+def test_what_the_lesson_says_of_its_exercises_and_explorer():
+    table = read(DATA / "templates" / "paired.csv")
+    joint, separate = (fit_paired(table, covariance=c) for c in ("unstructured", "separate"))
+    assert separate["sensitivity[ct]"].se == pytest.approx(joint["sensitivity[ct]"].se, rel=0.1)
+    for terms in (joint.estimates, joint.estimates_with("small_sample")):
+        assert terms["sensitivity_difference[ct,mri]"].upper < 0
+        assert np.prod(terms["specificity_difference[ct,mri]"][2:]) < 0
+    for measure in ("sensitivity", "specificity"):
+        gap = f"{measure}_difference[humerus,femur]"
+        assert exercises._margins_fit(0)[gap].se < 0.9 * exercises._margins_fit(None)[gap].se
 
 
 def test_the_departures_leave_the_analyses_as_described_alone(fits, run):
     assert as_run.ridged_studies(fits[11, "c"]) == ["Biagiotti 1994", "Lockwood 1993"]
     assert as_run.ridged_studies(fits[30, "c"]) == ["Benacerraf 1994", "Brumfield 1989"]
-    found = [each[30, "c"][HUMERUS].estimate for each in (fits, run)]
-    assert found == pytest.approx([0.373, 0.342], abs=0.0005)
+    ours = [each[30, "c"][HUMERUS].estimate for each in (fits, run)]
+    assert ours == pytest.approx([0.373, 0.342], abs=0.0005)
 
 
 def test_a_doubled_sensitivity_fails_the_ledger(fits, run):
@@ -114,7 +139,7 @@ def test_the_mistaken_model_has_the_femurs_block_of_the_precision_and_the_papers
         return priors.adjustment(point, problem)
 
     with jax.enable_x64():
-        found = float(jax.jit(adjustment)(between))
+        ours = float(jax.jit(adjustment)(between))
 
     block, order = np.ix_(femur, femur), np.argsort(priors.places)
     wrong, right = (
@@ -122,4 +147,4 @@ def test_the_mistaken_model_has_the_femurs_block_of_the_precision_and_the_papers
         for covariance in (np.linalg.inv(np.linalg.inv(between)[block]), between[block])
     )
     ratio = log_prior_of_correlations(between) - log_prior_of_correlations(between[order][:, order])
-    assert found == pytest.approx(wrong - right + ratio, abs=1e-6)
+    assert ours == pytest.approx(wrong - right + ratio, abs=1e-6)

@@ -65,34 +65,34 @@ def analyses(completed: pd.DataFrame, level: float, sampling: dict[str, Any] | N
 
 def quantities(fit: PairedResult) -> dict[str, Quantity]:
     """A fit's terms under the paper's names, with its signs and in its units."""
-    found = {}
+    figures = {}
     signs = {name: -1 if name.startswith("FPR") else 1 for name in RATES}
     places = {name: fit.outcomes.index(t) for name, t in RATES.items() if t in fit.outcomes}
     for name, at in places.items():
-        found[name] = _linear(fit, RATES[name], 100 * signs[name], 100 * (signs[name] < 0))
-        found[f"logit {name}"] = _linear(fit, f"logit_{RATES[name]}", signs[name])
+        figures[name] = _linear(fit, RATES[name], 100 * signs[name], 100 * (signs[name] < 0))
+        figures[f"logit {name}"] = _linear(fit, f"logit_{RATES[name]}", signs[name])
         draws = None if fit.posterior is None else fit.posterior.between_draws[..., at, at] ** 0.5
-        found[f"τ {name}"] = Quantity(Estimate(fit[f"tau2_{RATES[name]}"].estimate ** 0.5), draws)
+        figures[f"τ {name}"] = Quantity(Estimate(fit[f"tau2_{RATES[name]}"].estimate ** 0.5), draws)
     for (a, i), (b, j) in combinations(places.items(), 2):
         if (term := f"rho[{RATES[a]},{RATES[b]}]") in fit.estimates:
             sign, draws = signs[a] * signs[b], None
             if fit.posterior:
                 draws = sign * correlations(fit.posterior.between_draws)[..., i, j]
-            found[f"ρ {a} with {b}"] = Quantity(Estimate(sign * fit[term].estimate), draws)
+            figures[f"ρ {a} with {b}"] = Quantity(Estimate(sign * fit[term].estimate), draws)
     for name, measure, sign in (("TPR", "sensitivity", 1), ("FPR", "specificity", -1)):
         term = f"{measure}_difference[humerus,femur]"
-        found[f"{name} difference"] = _linear(fit, term, 100 * sign)
-        logits, draws = found[f"logit {name} difference"] = _linear(fit, f"logit_{term}", sign)
+        figures[f"{name} difference"] = _linear(fit, term, 100 * sign)
+        logits, draws = figures[f"logit {name} difference"] = _linear(fit, f"logit_{term}", sign)
         ratio = Estimate(*np.exp(logits).tolist())._replace(se=math.nan)
-        found[f"{name} odds ratio"] = Quantity(ratio, None if draws is None else np.exp(draws))
-    return found
+        figures[f"{name} odds ratio"] = Quantity(ratio, None if draws is None else np.exp(draws))
+    return figures
 
 
 def _linear(fit: PairedResult, term: str, slope: float, shift: float = 0) -> Quantity:
     estimate, se, *limits = fit[term]
     lower, upper = sorted(shift + slope * limit for limit in limits)
-    found = Estimate(shift + slope * estimate, abs(slope) * se, lower, upper)
-    return Quantity(found, shift + slope * fit.draws(term) if fit.posterior else None)
+    moved = Estimate(shift + slope * estimate, abs(slope) * se, lower, upper)
+    return Quantity(moved, shift + slope * fit.draws(term) if fit.posterior else None)
 
 
 def rank_correlations(fit: PairedResult) -> pd.DataFrame:

@@ -13,7 +13,60 @@ from metalib.models.shared.result import Result
 from metalib.papers.trikalinos2013.described import PAIRED_STUDIES
 from metalib.plots.paired import pairing_gain
 from metalib.resources import DATA
+from metalib.teaching import Question
 from metalib.teaching.keys import FunctionKey, Key, exercise
+
+QUESTIONS = [
+    Question(
+        "Two tests were given to the same people, and their 95% intervals for sensitivity overlap. "
+        "What follows?",
+        right="Nothing yet: the difference needs an interval of its own",
+        because="Errors that the tests share widen both intervals, but cancel in the difference.",
+        wrong={
+            "The tests do not differ": "The interval of their difference may still leave out zero.",
+            "The studies are too few": "Overlap says nothing about the number of studies.",
+        },
+    ),
+    Question(
+        "Which estimate usually gains most from pooling two tests together?",
+        right="The difference between the tests",
+        because="Its variance falls by twice the covariance, which separate analyses set to zero.",
+        wrong={
+            "Each test's own sensitivity": "The two clouds cast much the same shadows on the axes.",
+            "The prevalence of the disease": "The model takes each group's size as given.",
+        },
+    ),
+    Question(
+        "A study gives each test's two-by-two table, but not how many were positive on both. What "
+        "do you enter as its joint count?",
+        right="Nothing: leave it blank",
+        because="The model adds up the probabilities of all the tables that fit the margins.",
+        wrong={
+            "Zero": "That claims that nobody was positive on both tests.",
+            "The most likely value": "It would be analysed as if someone had counted it.",
+            "Nothing: leave the study out": "Its margins still inform both tests' rates.",
+        },
+    ),
+    Question(
+        "Every study gave test A to one group of patients and test B to another. Are the tests' "
+        "results still linked?",
+        right="They may be, between studies",
+        because="A study's setting and patients can move both tests' true rates together.",
+        wrong={
+            "Yes, within each study": "That link needs the same people to have had both tests.",
+            "No, not at all": "The two groups still come from one setting.",
+        },
+    ),
+    Question(
+        "Of 100 patients, test A detects 80 and test B 70. When is their difference most precise?",
+        right="When 70 are positive on both",
+        because="The more the tests agree, the larger the covariance that is subtracted.",
+        wrong={
+            "When 56 are positive on both": "The tests are then independent, and nothing cancels.",
+            "When 50 are positive on both": "The covariance is then negative, and adds variance.",
+        },
+    ),
+]
 
 
 @exercise
@@ -81,6 +134,11 @@ def _new_comparison() -> Key:
     fit, term = _paired_example(), "sensitivity_difference[ct,mri]"
     mistakes = {
         "That is the estimate. Give its lower limit.": fit[term].estimate,
+        "That is the upper limit. Give the lower one.": fit[term].upper,
+        "That is the limit for MRI minus CT. Give the one for CT minus MRI.": -fit[term].upper,
+        "That is from the normal approximation. Use the default model.": _paired_example(
+            model="normal"
+        )[term].lower,
         "That is the specificity.": fit["specificity_difference[ct,mri]"].lower,
         "That is from separate analyses. Use the default model.": _paired_example(
             covariance="separate"
@@ -90,7 +148,9 @@ def _new_comparison() -> Key:
         ].lower
         - fit["sensitivity[mri]"].lower,
     }
-    return Key(fit[term].lower, mistakes, "Find the difference in the fit's `tidy()`.")
+    small_sample = fit.estimates_with("small_sample")[term].lower
+    advice = "Find the difference in the fit's `tidy()`."
+    return Key(fit[term].lower, mistakes, advice, also_right=[small_sample])
 
 
 @exercise
@@ -108,7 +168,9 @@ def _ignore_the_pairing() -> Key:
         / joint[term].se,
         "That is the ratio of the variances.": right**2,
     }
-    return Key(right, mistakes, "Compare `.se` of the same term in the two fits.", 0.01)
+    on_logits = separate[f"logit_{term}"].se / joint[f"logit_{term}"].se
+    advice = "Compare `.se` of the same term in the two fits."
+    return Key(right, mistakes, advice, 0.01, also_right=[on_logits])
 
 
 @cache

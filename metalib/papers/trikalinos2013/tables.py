@@ -55,9 +55,9 @@ def rows_table(fits: paper.Analyses, columns: Mapping[str, str], decimals: int) 
     """A row for each analysis. `columns` maps a heading to a quantity, or to "SE " and one."""
     rows = {}
     for (studies, row), fit in fits.items():
-        found = {name: quantity.found for name, quantity in paper.quantities(fit).items()}
-        cells = {name: with_interval(value, decimals) for name, value in found.items()}
-        cells |= {f"SE {name}": number(value.se, decimals + 1) for name, value in found.items()}
+        figures = {name: quantity.found for name, quantity in paper.quantities(fit).items()}
+        cells = {name: with_interval(value, decimals) for name, value in figures.items()}
+        cells |= {f"SE {name}": number(value.se, decimals + 1) for name, value in figures.items()}
         rows[f"{studies} studies", marked(ROWS[row], fit)] = {
             heading: cells.get(name, UNDEFINED) for heading, name in columns.items()
         }
@@ -97,10 +97,10 @@ def spreads_table(fits: paper.Analyses, studies: int) -> pd.DataFrame:
     columns = {}
     for (size, row), fit in fits.items():
         if size == studies:
-            found = paper.quantities(fit)
+            figures = paper.quantities(fit)
             columns[marked(row, fit)] = [
-                number(found[name].found.estimate, 2 + ("τ" in name))
-                if name in found
+                number(figures[name].found.estimate, 2 + ("τ" in name))
+                if name in figures
                 else UNDEFINED
                 for name in rows.values()
             ]
@@ -140,8 +140,8 @@ def _figure(fit: PairedResult | None, column: str) -> float:
     if column == _VOLUME:
         return 1000 * fit.confidence_volume()
     name = column.removesuffix(", SE")
-    found = paper.quantities(fit)[name].found
-    return found.estimate if name == column else found.se
+    figure = paper.quantities(fit)[name].found
+    return figure.estimate if name == column else figure.se
 
 
 def sampling_table(fits: Mapping[str, JointResult]) -> pd.DataFrame:
