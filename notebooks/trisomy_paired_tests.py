@@ -742,7 +742,7 @@ plt.show()
 weighed = rodis.copy()
 for psi in (1, 33):
     cells = cell_probabilities(7 / 11, 2 / 11, psi)
-    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis, 11, cells)
+    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis.to_numpy(), 11, cells)
 
 # For independent tests, the sum must be the product of two binomial probabilities.
 independent = stats.binom.pmf(7, 11, 7 / 11) * stats.binom.pmf(2, 11, 2 / 11)
@@ -864,7 +864,8 @@ source = Path(data).expanduser() if data else DATA / "trisomy.csv"
 studies = metalib.read(source, "paired", sheet=sheet, columns=columns, encoding=encoding)
 joint = metalib.fit_paired(studies, level=level) if data else trisomy_fit
 separate = joint.refit(covariance="separate") if data else each_alone
-reported, reported_apart = (fit.with_interval("small_sample") for fit in (joint, separate))
+reported = joint.refit(interval="small_sample")
+reported_apart = separate.with_interval("small_sample")
 
 first, second = map(page.text, joint.tests[:2])
 findings = [report.comparison_sentence(reported, m) for m in ("sensitivity", "specificity")]
@@ -1007,7 +1008,7 @@ others["Normal approximation"] = {"model": "normal"}
 if data and mcmc and len(joint.tests) == 2:
     others["Bayesian"] = {"method": "Bayes", **mcmc}
 fits, refusals = {"Joint": joint, "Separate": separate}, []
-fits |= {"t intervals": joint.with_interval("t"), "Small-sample intervals": reported}
+fits |= {"t intervals": joint.refit(interval="t"), "Small-sample intervals": reported}
 for name, options in others.items():
     try:
         fits[name] = metalib.fit_paired(studies, level=level, **options)
@@ -1078,7 +1079,7 @@ if "Bayesian" in fits:
 review.covariates_section(studies, joint, covariate, formula)
 
 # %% [markdown]
-# ## The paper's extensions
+# ## Extensions
 #
 # The paper describes three extensions, and has an example of none of them.
 #

@@ -198,6 +198,11 @@ def test_borrowing_of_strength_is_close_to_that_in_the_normal_model(fit):
     assert ours[term].estimate == pytest.approx(normal[term].estimate, abs=0.03)
 
 
+def test_simultaneous_intervals_follow_a_change_of_interval(fit):
+    wider = fit.with_interval("small_sample")
+    assert wider.intervals("individual")["sensitivity[A]"] == wider["sensitivity[A]"]
+
+
 def test_three_tests_cannot_be_sampled():
     with pytest.raises(InputError, match=r"With 3 tests.*cannot be 'Bayes'"):
         fit_paired(TABLE, method="Bayes")

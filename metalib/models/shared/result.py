@@ -220,6 +220,7 @@ class Result:
             self,
             interval=interval,
             estimates=self.estimates_with(interval),
+            _fitted=self._fitted and replace(self._fitted, interval=interval),
             _origin=self._origin_with(interval=interval),
         )
 
