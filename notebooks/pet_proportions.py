@@ -40,7 +40,7 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from scipy import optimize, stats
-from scipy.special import expit
+from scipy.special import comb, expit
 from statsmodels.stats.meta_analysis import combine_effects
 
 import metalib
@@ -993,6 +993,73 @@ page.say(f"""
 """)
 
 # %% [markdown]
+# ## The same lesson for two arms
+#
+# A trial's log odds ratio is the difference of two observed logits, and its weight again comes from
+# the same counts. The paper expects the two arms' biases to cancel, at least in part, and does not
+# test that. But a treatment that works leaves its arm with fewer events, and so with the larger
+# bias. Here are small **synthetic** trials of a rare event, which all share one true odds ratio.
+
+# %% tags=["lesson"]
+true_ratio = 0.3
+arms = paper.scenarios.synthetic_two_arms(seed, true_ratio)
+arms.set_index("study").head()
+
+# %% [markdown]
+# The cure is again to keep the counts. Given that a trial had $t_i$ events in all, the chance that
+# $x$ of them fell among its $n_{i1}$ treated people, and the rest among its $n_{i0}$ controls,
+# depends on its true log odds ratio $\theta$ alone (Stijnen, Hamza and Özdemir, 2010):
+#
+# $$P(x \mid \theta) \propto \binom{n_{i1}}{x} \binom{n_{i0}}{t_i - x}\, e^{\theta x}.$$
+#
+# This *hypergeometric* chance takes the binomial's place, and we average it over
+# $\theta \sim N(\mu, \tau^2)$ as before. A trial with no events has only one possible result, so
+# it rightly says nothing about the ratio.
+
+# %% tags=["lesson"]
+n1, n0, x1 = arms[["treated_total", "control_total", "treated_events"]].to_numpy().T
+in_all = x1 + arms.control_events.to_numpy()
+possible = np.arange(in_all.max() + 1)
+ways = comb(n1[:, None], possible) * comb(n0[:, None], in_all[:, None] - possible)
+
+
+def two_arm_likelihood(mu, tau):
+    tilt = np.exp(np.outer(possible, mu + tau * z))  # a row for each count, a column for each θ
+    chance = ways[np.arange(len(arms)), x1, None] * tilt[x1] / (ways @ tilt)
+    return np.log(chance @ a).sum()
+
+
+best = optimize.minimize(
+    lambda guess: -two_arm_likelihood(*guess), x0=[-1, 0.5], bounds=[(-3, 0), (-1.5, 1.5)]
+)
+two_arms = {
+    "Exact model": metalib.fit_outcomes(arms, model="exact", level=level),
+    "Normal approximation": metalib.fit_outcomes(arms, model="normal", level=level),
+}
+assert np.isclose(best.x[0], two_arms["Exact model"]["mean[effect]"].estimate, atol=0.001)
+
+# %% jupyter={"source_hidden": true}
+page.table(
+    paper.tables.two_arms_table(two_arms, true_ratio),
+    "two-arms",
+    f"The odds ratio in {len(arms)} synthetic trials, with {confidence} intervals.",
+    note="The approximation adds one half to the cells of each trial that has an empty one.",
+)
+by_counts, by_logits = (each["mean[effect]"] for each in two_arms.values())
+misses = [(each.estimate - np.log(true_ratio)) / each.se for each in (by_counts, by_logits)]
+carries_over = conclude(
+    abs(misses[0]) < 4 and misses[1] > 2 and misses[1] > abs(misses[0]),
+    """So the biases need not cancel: here the approximation understates the benefit, by more than
+    chance explains. For rare events, pool odds ratios with `model="exact"`.""",
+)
+page.say(f"""
+    In {percent((arms.filter(like="events") == 0).any(axis=1).mean(), 0)} of these synthetic trials
+    an arm has no events. The truth is {number(true_ratio)}, the exact model gives
+    {number(np.exp(by_counts.estimate))}, and the approximation {number(np.exp(by_logits.estimate))}
+    (@tab:two-arms). {carries_over}
+""")
+
+# %% [markdown]
 # ## The paper's numbers and ours
 
 # %%
@@ -1028,7 +1095,7 @@ if len(zero_rules):
 page.record(
     fits=fits,
     ledger=ledger,
-    seeds={"simulation": seed},
+    seeds={"simulation": seed, "synthetic trials": seed},
     data={"studies": source},
     used={"replications": replications},
 )
@@ -1052,6 +1119,8 @@ page.record(
 #   preferred to model within-study variability. *J Clin Epidemiol* 2008;61:41–51.
 # - The PET counts are from that paper's appendix, which credits Patwardhan MB, McCrory DC,
 #   Matchar DB, Samsa GP, Rutschmann OT. *Radiology* 2004;231:73–80. Study numbers are the paper's.
+# - The exact model for two arms is that of Stijnen T, Hamza TH, Özdemir P. *Stat Med*
+#   2010;29:3046–67.
 # - The skewed distribution is that of Fernández C, Steel MFJ. *J Am Stat Assoc* 1998;93:359–71.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}

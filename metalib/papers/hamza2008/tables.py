@@ -1,5 +1,6 @@
 """The tables and sentences of the report on Hamza, van Houwelingen and Stijnen 2008."""
 
+from collections.abc import Mapping
 from itertools import product
 
 import pandas as pd
@@ -7,6 +8,7 @@ from scipy.special import expit
 
 from metalib.formatting import limits, number, percent, rate_unit, with_se
 from metalib.models.proportions.model import ProportionsResult
+from metalib.models.shared.result import Result
 from metalib.notes import of_kind, without
 from metalib.papers.ledger import Entry, count
 from metalib.review.sentences import named_notes
@@ -143,6 +145,15 @@ def methods_table(fits: FitsByMeasure) -> pd.DataFrame:
                 }
             )
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def two_arms_table(fits: Mapping[str, Result], odds_ratio: float) -> pd.DataFrame:
+    """Fits of a synthetic table of two arms, under the values that it was drawn from."""
+    rows = {"The truth": [number(odds_ratio), "", number(0)]}
+    for name, fit in fits.items():
+        ratio = fit["ratio[effect]"]
+        rows[name] = [number(ratio.estimate), limits(ratio), number(fit["tau2[effect]"].estimate)]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["Odds ratio", "Interval", "τ²"])
 
 
 def to_report(fit: ProportionsResult) -> ProportionsResult:
