@@ -20,7 +20,7 @@ from metalib.publishing import page
 from metalib.publishing.conclusions import Conclusions
 from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of, read_groups
-from metalib.words import counted, joined
+from metalib.words import counted, joined, spoken
 
 if TYPE_CHECKING:
     from metalib.simulation import check_seed, replications_for, statistic
@@ -50,6 +50,7 @@ __all__ = [
     "read_groups",
     "replications_for",
     "review",
+    "spoken",
     "statistic",
     "with_interval",
     "with_se",

@@ -9,7 +9,10 @@ METHOD_NAME = {
     "REML": "restricted maximum likelihood",
     "DL": "DerSimonian and Laird's method",
 }
-_NO_VOWEL = re.compile(r"[b-df-hj-np-tv-xz]{2,4}\d*")
+# Letters without a vowel can only be an abbreviation. The others are the commonest in diagnosis.
+_ABBREVIATION = re.compile(
+    r"[b-df-hj-np-tv-xz]{2,4}\d*|mri|mra|cta|pet|spect|ecg|eeg|psa|elisa|bmi"
+)
 
 
 def capitalised(text: str) -> str:
@@ -31,8 +34,14 @@ def readable(name: str) -> str:
     words = name.replace("_", " ").split()
     if not name.islower():
         return " ".join(words)
-    # Letters without a vowel can only be an abbreviation.
-    return capitalised(" ".join(w.upper() if _NO_VOWEL.fullmatch(w) else w for w in words))
+    return capitalised(" ".join(w.upper() if _ABBREVIATION.fullmatch(w) else w for w in words))
+
+
+def spoken(name: str) -> str:
+    """`readable`, for the middle of a sentence."""
+    # A capital that was typed may belong to a proper name, unless it only starts a phrase.
+    is_phrase = name.islower() or ("_" in name and name[1:].islower())
+    return lowered(readable(name)) if is_phrase else readable(name)
 
 
 def counted(count: int, one: str, several: str) -> str:

@@ -7,10 +7,12 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
+from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, of, under
 from metalib.review.sensitivity import covariates_section
 
 __all__ = [
+    "Passage",
     "Quantity",
     "Review",
     "covariates_section",

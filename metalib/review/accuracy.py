@@ -31,6 +31,7 @@ from metalib.models.shared.result import Estimate
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
+from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.tables import check
@@ -197,6 +198,14 @@ def funnel_sentence(test: FunnelTest) -> str:
     return sentences.asymmetry_sentence(test, "Deeks's test of funnel-plot asymmetry", "accuracy")
 
 
+def funnel_passage(test: FunnelTest) -> Passage:
+    """For the manuscript: the result of Deeks's test, or why there is none."""
+    if test.reason:
+        return Passage(funnel_sentence(test))
+    methods = "We tested for funnel-plot asymmetry at the 10% level by Deeks's test"
+    return Passage(funnel_sentence(test), methods, "Deeks et al. 2005")
+
+
 def heterogeneity_sentence(fit: AccuracyResult) -> str:
     """The prediction intervals of both measures."""
     parts = [
@@ -238,9 +247,21 @@ def methods_note(fits: Mapping[str, AccuracyResult]) -> str:
 
 def review_of(table: pd.DataFrame, fit: AccuracyResult, names: Names) -> Review:
     """A review that follows the sensitivity and the specificity."""
-    observed = fit.study_estimates().proportion
+    studies = fit.study_estimates()
     # Percent throughout, with more decimals near 100.
-    rates = [Quantity(m.capitalize(), m, 100, 1, observed[m], "%", (0, 100)) for m in MEASURES]
+    rates = [
+        Quantity(
+            m.capitalize(),
+            m,
+            100,
+            1,
+            studies.proportion[m],
+            "%",
+            (0, 100),
+            weights=studies.total[m],
+        )
+        for m in MEASURES
+    ]
     ratios = {
         "lr_positive": "Likelihood ratio of a positive test",
         "lr_negative": "Likelihood ratio of a negative test",

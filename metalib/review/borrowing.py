@@ -12,7 +12,7 @@ from metalib.models.outcomes.chasing import RANGE_LEVEL
 from metalib.models.shared.result import Estimate
 from metalib.publishing import page
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import capitalised
+from metalib.words import capitalised, spoken
 
 MOST_ROWS = 15
 
@@ -23,7 +23,7 @@ def display_names(outcomes: tuple[str, ...]) -> dict[str, str]:
     >>> display_names(("cvd", "pain_score"))
     {'cvd': 'CVD', 'pain_score': 'pain score'}
     """
-    return {name: "CVD" if name == "cvd" else name.replace("_", " ") for name in outcomes}
+    return {name: spoken(name) for name in outcomes}
 
 
 def studies_table(table: pd.DataFrame, result: BorrowingResult) -> pd.DataFrame:

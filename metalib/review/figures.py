@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from metalib.engines.arrays import Array
+from metalib.formatting import percent
 from metalib.models.shared.result import Result
 from metalib.plots.forest import Panel, Pooled, forest
 from metalib.plots.style import (
@@ -14,6 +16,7 @@ from metalib.plots.style import (
     ORANGE,
     RED,
     RULE,
+    keep_ticks_apart,
     legend_below,
     panel_grid,
     panels,
@@ -21,6 +24,7 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.review.refits import Quantity, Review
+from metalib.words import readable
 
 # More quantities than this do not fit side by side; the table beside the figure has them all.
 MOST_PANELS = 2
@@ -34,17 +38,27 @@ def fits_forest(
     heading: str,
     overall: Result | None = None,
     order: Sequence[str] | None = None,
+    reference: Result | None = None,
 ) -> Figure:
-    """A row for each fit, above a diamond for the `overall` one."""
-    panels, below = [], [overall] if overall else []
+    """A row for each fit, above a diamond for the `overall` one.
+
+    A dotted line marks that one or else the `reference`, whose interval then sets the axis.
+    """
+    panels, below, main = [], [overall] if overall else [], overall or reference
     for quantity in quantities[:MOST_PANELS]:
+        values = np.array([quantity.of(fit) for fit in fits.values()])[:, [0, 2, 3]]
         panels.append(
             Panel(
                 quantity.label,
-                np.array([quantity.of(fit) for fit in fits.values()])[:, [0, 2, 3]],
+                values,
                 [Pooled(quantity.of(fit)) for fit in below],
-                after={"": [quantity.cell(fit) for fit in (*fits.values(), *below)]},
-                reference=quantity.of(overall).estimate if overall else None,
+                after={
+                    f"Estimate ({percent(main.level, None)} CI)" if main else "": [
+                        quantity.cell(fit) for fit in (*fits.values(), *below)
+                    ]
+                },
+                limits=_axis(quantity, values, main) if main else None,
+                reference=quantity.of(main).estimate if main else None,
                 null=quantity.null,
                 log=quantity.log,
             )
@@ -52,9 +66,26 @@ def fits_forest(
     return forest(list(fits), ["All studies" for _ in below], panels, heading, order)
 
 
+def _axis(quantity: Quantity, values: Array, main: Result) -> tuple[float, float] | None:
+    """Every estimate and the main interval, and of the other intervals what does not dwarf them."""
+    to_axis, back = (np.log, np.exp) if quantity.log else (np.asarray, np.asarray)
+    null = [] if quantity.null is None else [quantity.null]
+    with np.errstate(divide="ignore"):
+        needed, all_limits = (
+            to_axis([*values[:, 0], *quantity.of(main)[2:], *null]),
+            to_axis(values),
+        )
+    needed = needed[np.isfinite(needed)]
+    if len(needed) < 2 or not (reach := np.ptp(needed)):
+        return None
+    shown = np.append(needed, np.clip(all_limits, needed.min() - reach, needed.max() + reach))
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    return float(back(low - (high - low) / 20)), float(back(high + (high - low) / 20))
+
+
 @styled
 def regression_lines(review: Review, fit: Result, column: str) -> Figure:
-    """Each quantity against a numeric covariate, with its confidence band and the studies."""
+    """Each quantity against a numeric covariate, with its band, and the studies as bubbles."""
     values = review.table.groupby("study", sort=False)[column].first().dropna()
     across = np.linspace(values.min(), values.max(), 15)
     along = [fit.at({column: value}) for value in across]
@@ -66,10 +97,14 @@ def regression_lines(review: Review, fit: Result, column: str) -> Figure:
         axes.fill_between(across, line.lower, line.upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(across, line.estimate, color=BLUE)
         observed = pd.Series(quantity.observed, dtype=float).reindex(values.index)
-        axes.plot(values, quantity.factor * observed, "o", color=INK, mfc="none", mew=0.8)
-        axes.set(xlabel=column, ylabel=quantity.label)
+        weights = pd.Series(quantity.weights, dtype=float).reindex(values.index)
+        areas = (8 + 220 * weights / weights.max()).fillna(20)
+        axes.scatter(values, quantity.factor * observed, areas, fc="none", ec=INK, linewidths=0.8)
+        axes.margins(0.07)
+        axes.set(xlabel=readable(column), ylabel=quantity.label)
         axes.locator_params(axis="x", nbins=5, integer=bool((values % 1 == 0).all()))
         axes.ticklabel_format(useOffset=False)
+        keep_ticks_apart(axes.xaxis)
         if quantity.log:
             axes.set_yscale("log")
             plain_log_ticks(axes.yaxis)
@@ -77,15 +112,15 @@ def regression_lines(review: Review, fit: Result, column: str) -> Figure:
 
 
 @styled
-def quadas_bars(found: pd.DataFrame) -> Figure:
+def quadas_bars(judged: pd.DataFrame) -> Figure:
     """The share of studies with each judgement, in each domain."""
-    questions, domains = found.columns.unique(0), list(found.columns.unique(1))
+    questions, domains = judged.columns.unique(0), list(judged.columns.unique(1))
     figure, grid = panels(1, len(questions), 1.3 + 0.32 * len(domains), sharey=True)
-    verdicts = [verdict for verdict in _COLOURS if (found == verdict).any(axis=None)]
+    verdicts = [verdict for verdict in _COLOURS if (judged == verdict).any(axis=None)]
     for axes, question in zip(grid[0], questions, strict=True):
-        left, rows = 0.0, [domains.index(domain) for domain in found[question]]
+        left, rows = 0.0, [domains.index(domain) for domain in judged[question]]
         for verdict in verdicts:
-            shares = 100 * (found[question] == verdict).mean().to_numpy()
+            shares = 100 * (judged[question] == verdict).mean().to_numpy()
             style = {
                 "color": _COLOURS[verdict],
                 "hatch": _HATCHES.get(verdict),

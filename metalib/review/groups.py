@@ -1,6 +1,7 @@
 """The sections of a report on several analyses from one sheet."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from metalib.analysis import Analysis
@@ -9,7 +10,7 @@ from metalib.models.shared.result import Result
 from metalib.models.thresholds.result import ThresholdsResult
 from metalib.notes import DISCLOSED, without
 from metalib.publishing import page
-from metalib.review import sections
+from metalib.review import alternatives, included, manuscript, sections
 from metalib.review.cutoffs import with_curve
 from metalib.review.figures import MOST_PANELS, fits_forest
 from metalib.review.other_methods import other_methods
@@ -21,6 +22,7 @@ from metalib.words import capitalised, joined
 
 Reviews = Mapping[str, Review | str]
 """Each group's review, or the reason why it has none."""
+INDIRECT = "Each group was pooled on its own, so any comparison between them is indirect."
 
 
 def with_curves(fits: Mapping[str, Result | str]) -> dict[str, Result | str]:
@@ -43,28 +45,25 @@ def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any)
 
 def overview(reviews: Reviews, by: str) -> None:
     """A table and a figure of the groups. Groups with other kinds of result get their own."""
-    alike: dict[tuple[str, ...], dict[str, Result | str]] = {}
-    quantities: dict[tuple[str, ...], list[Quantity]] = {}
-    for name, review in reviews.items():
-        if isinstance(review, Review):
-            terms = tuple(quantity.term for quantity in review.quantities)
-            alike.setdefault(terms, {})[name] = review.main
-            quantities.setdefault(terms, list(review.quantities))
+    alike: dict[tuple[str, ...], dict[str, Review]] = {}
+    for name, review in _fitted(reviews).items():
+        alike.setdefault(tuple(each.name for each in review.quantities), {})[name] = review
     failed = {name: reason for name, reason in reviews.items() if isinstance(reason, str)}
-    table = next(review.table for review in reviews.values() if isinstance(review, Review))
-    page.say(f"""
-        {page.text(table.attrs["source"])}: {page.text(table.attrs["reading"])} For one group's
-        full report, with the influence of each study, choose its rows with `-p where`.
-    """)
-    for at, (terms, fits) in enumerate(alike.items()):
-        first = next(fit for fit in fits.values() if isinstance(fit, Result))
-        caption = f"Each {page.text(by)} pooled on its own, with {interval_name(first)} intervals."
-        rows = fits if at else fits | failed
-        fits_table(quantities[terms], rows, f"overview-{at}", by, caption)
-        if len(terms) > MOST_PANELS:
-            caption += f" The table has all {len(terms)} results."
+    table = next(iter(_fitted(reviews).values())).table
+    page.say(f"{page.text(table.attrs['source'])}: {page.text(table.attrs['reading'])}")
+    page.advice("For one group's full report, choose its rows with `-p where`.")
+    for at, members in enumerate(alike.values()):
+        fits = {name: review.main for name, review in members.items()}
+        own = {name: review.quantities for name, review in members.items()}
+        shared = [_on_one_axis(each) for each in zip(*own.values(), strict=True)]
+        kinds = joined(dict.fromkeys(map(interval_name, fits.values())))
+        caption = f"Each {page.text(by)} pooled on its own, with {kinds} intervals."
+        rows: Mapping[str, Result | str] = fits if at else {**fits, **failed}
+        fits_table(shared, rows, f"overview-{at}", by, caption, own=own)
+        if len(shared) > MOST_PANELS:
+            caption += f" The table has all {len(shared)} results."
         page.figure(
-            fits_forest(quantities[terms], fits, capitalised(by)),
+            fits_forest(shared, fits, capitalised(by)),
             f"overview-{at}",
             caption,
             alt=f"One interval for each {by}.",
@@ -79,30 +78,64 @@ def each(
     formula: str | None,
     planned: Analysis | None = None,
 ) -> None:
-    """A section for each group that was fitted."""
+    """A section for each group that was fitted, then the manuscript and the references."""
+    said: dict[str, list[str]] = {}
     for at, (name, review) in enumerate(reviews.items()):
+        if not isinstance(review, Review):
+            continue
+        page.say(f"## {page.text(capitalised(by))}: {page.text(name)}")
+        sections.summary(review)
+        page.notes(without(review.main.notes, "small_sample", *DISCLOSED))
+        study_figures(review, f"group-{at}", f" for {page.text(name)}.")
+        included.section(review.main, f"included-{at}", f" for {page.text(name)}")
+        sections.both_intervals(
+            review, f"intervals-{at}", f"The main results for {page.text(name)}"
+        )
+        said[name] = [other_methods(review, f"methods-{at}")]
+        if covariate or formula:
+            try:
+                said[name].append(covariates(review, covariate, formula, f"covariates-{at}"))
+            except InputError as error:
+                page.notes(f"No subgroups or meta-regression could be fitted. {error}")
+                said[name].append("No subgroups or meta-regression could be fitted.")
+        varied = planned.sensitivities(review.main, name) if planned else {}
+        said[name].append(alternatives.sensitivity(review, varied, f"sensitivity-{at}"))
+    _manuscript(reviews, by, said)
+
+
+def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> None:
+    fitted, users = _fitted(reviews), dict[str, list[str]]()
+    for name, review in fitted.items():
+        users.setdefault(review.methods, []).append(page.text(name))
+    methods = [f"We analysed each value of {page.text(by)} on its own."]
+    methods += [
+        f"*{joined(names)}.* {text}" if len(users) > 1 else text for text, names in users.items()
+    ]
+    passages = [passage for own in said.values() for passage in own]
+    methods += manuscript.further_methods(passages)
+    results = [f"@tab:overview-0 and @fig:overview-0 set the results side by side. {INDIRECT}"]
+    for name, review in reviews.items():
+        texts = ["It could not be analysed."]
         if isinstance(review, Review):
-            page.say(f"## {page.text(capitalised(by))}: {page.text(name)}")
-            sections.summary(review)
-            page.notes(without(review.main.notes, "small_sample", *DISCLOSED))
-            study_figures(review, f"group-{at}", f" for {page.text(name)}.")
-            sections.both_intervals(
-                review, f"intervals-{at}", f"The main results for {page.text(name)}"
-            )
-            compared = other_methods(review, f"methods-{at}")
-            if covariate or formula:
-                try:
-                    covariates(review, covariate, formula, f"covariates-{at}")
-                except InputError as error:
-                    page.notes(f"No subgroups or meta-regression could be fitted. {error}")
-            if planned:
-                sections.planned_sensitivities(review, planned, name, f"sensitivity-{at}")
-            page.say(f"> **Methods.** {review.methods} {compared.methods}")
+            texts = [review.findings["Evidence"], review.findings["Result"], *said[name]]
+        results.append(" ".join([f"*{page.text(name)}.*", *texts]))
+    page.manuscript({"Methods": methods, "Results": results})
+    manuscript.references([review.main for review in fitted.values()], passages)
+
+
+def _on_one_axis(own: Sequence[Quantity]) -> Quantity:
+    """One quantity for groups that each have their own unit. Rates so far apart need a log axis."""
+    common = min(own, key=lambda quantity: (quantity.factor, -quantity.decimals))
+    return replace(common, log=True) if len({each.factor for each in own}) > 1 else common
+
+
+def _fitted(reviews: Reviews) -> dict[str, Review]:
+    return {name: review for name, review in reviews.items() if isinstance(review, Review)}
 
 
 def all_fits(reviews: Reviews) -> dict[str, Result]:
     """For the record: each group's main fit, and then those that its sections added."""
-    fitted = {name: review for name, review in reviews.items() if isinstance(review, Review)}
+    fitted = _fitted(reviews)
     return {name: review.main for name, review in fitted.items()} | {
         f"{name}, {label}": fit
         for name, review in fitted.items()
@@ -112,7 +145,7 @@ def all_fits(reviews: Reviews) -> dict[str, Result]:
 
 def summary(reviews: Reviews, notes: Iterable[str]) -> None:
     """Each group's result or failure, and what the reader has to know to compare them."""
-    fitted = {name: review for name, review in reviews.items() if isinstance(review, Review)}
+    fitted = _fitted(reviews)
     lines = {
         name: f"{review.findings['Result']} That rests on {review.main.extent}."
         for name, review in fitted.items()
@@ -125,9 +158,13 @@ def summary(reviews: Reviews, notes: Iterable[str]) -> None:
     page.say("\n".join(f"- **{page.text(name)}.** {text}" for name, text in lines.items()))
     owners: dict[str, list[str]] = {}
     for name, review in fitted.items():
-        for sentence in disclosed([review.main, *(part.main for part in review.parts.values())]):
+        for sentence in disclosed([review.main]):
             owners.setdefault(sentence, []).append(name)
-    notes = [*notes, *(f"For {joined(names)}: {sentence}" for sentence, names in owners.items())]
+    notes = [
+        INDIRECT,
+        *notes,
+        *(f"For {joined(names)}: {sentence}" for sentence, names in owners.items()),
+    ]
     name, first = next(iter(fitted.items()))
     notes.append(f"This is how the file was read for {name}. {first.table.attrs['account']}")
     page.say("\n".join(f"- {page.text(note)}" for note in notes))

@@ -35,7 +35,7 @@ from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.words import capitalised, joined
+from metalib.words import capitalised, joined, readable, spoken
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
 # A pair gets the multinomial model, which has none of the normal model's own options.
@@ -60,7 +60,7 @@ def studies_table(fit: PairedResult, rows: Array | slice = slice(None)) -> pd.Da
     for group, heading in enumerate(("Diseased", "Healthy")):
         for at, test in enumerate(counts.tests):
             pairs = zip(counts.positives[:, group, at], counts.totals[:, group, at], strict=True)
-            columns[heading, capitalised(test)] = [
+            columns[heading, readable(test)] = [
                 f"{x:,.0f}/{n:,.0f}" if n else UNDEFINED for x, n in pairs
             ]
         if len(counts.tests) == 2:
@@ -71,7 +71,9 @@ def studies_table(fit: PairedResult, rows: Array | slice = slice(None)) -> pd.Da
         else:
             for (i, a), (j, b) in combinations(enumerate(counts.tests), 2):
                 both = counts.overlaps[:, group, i, j]
-                columns[heading, f"{a} and {b}"] = [number(count, 0) for count in both]
+                columns[heading, f"{readable(a)} and {spoken(b)}"] = [
+                    number(count, 0) for count in both
+                ]
             columns[heading, "All three"] = [number(n, 0) for n in counts.all_three[:, group]]
     table = pd.DataFrame(columns, index=counts.labels.rename("Study"))[rows]
     return table.loc[:, (table != UNDEFINED).any()]
@@ -81,11 +83,11 @@ def summary_table(fit: PairedResult) -> pd.DataFrame:
     """Each test's rates, then every comparison on four scales."""
     rows: dict[tuple[str, str], tuple[str, float, int]] = {}
     for test in fit.tests:
-        rows["Pooled rates (%)", capitalised(test)] = f"{{}}[{test}]", 100, 1
+        rows["Pooled rates (%)", readable(test)] = f"{{}}[{test}]", 100, 1
     for test in fit.tests:
-        rows["Range for a new study (%)", capitalised(test)] = f"prediction_{{}}[{test}]", 100, 1
+        rows["Range for a new study (%)", readable(test)] = f"prediction_{{}}[{test}]", 100, 1
     for a, b in combinations(fit.tests, 2):
-        heading = f"{capitalised(a)} against {b}"
+        heading = f"{readable(a)} against {spoken(b)}"
         rows[heading, "Difference (points)"] = f"{{}}_difference[{a},{b}]", 100, 1
         rows[heading, "Difference in logits"] = f"logit_{{}}_difference[{a},{b}]", 1, 2
         rows[heading, "Odds ratio"] = f"{{}}_odds_ratio[{a},{b}]", 1, 2
@@ -107,7 +109,7 @@ def joint_rates_table(fit: PairedResult) -> pd.DataFrame:
         terms = [f"{rate}[{','.join(chosen)}]" for rate in JOINT_RATES]
         if any(term in fit.estimates for term in terms):
             rates = (fit.estimates.get(term, Estimate()) for term in terms)
-            rows[capitalised(joined(chosen))] = [in_percent(rate) for rate in rates]
+            rows[capitalised(joined(map(spoken, chosen)))] = [in_percent(rate) for rate in rates]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["Diseased (%)", "Healthy (%)"])
     return table.rename_axis("Positive on")
 
@@ -120,8 +122,8 @@ def models_table(fits: Mapping[str, PairedResult]) -> pd.DataFrame:
             a, b = fit.tests[:2]
             difference = fit[f"{measure}_difference[{a},{b}]"].times(100)
             rows[f"{measure.capitalize()} (%)", marked(name, fit)] = {
-                **{capitalised(test): in_percent(fit[f"{measure}[{test}]"]) for test in (a, b)},
-                f"{capitalised(a)} − {b}": with_interval(difference, 1),
+                **{readable(test): in_percent(fit[f"{measure}[{test}]"]) for test in (a, b)},
+                f"{readable(a)} − {spoken(b)}": with_interval(difference, 1),
             }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -138,7 +140,7 @@ def simultaneous_table(fit: PairedResult) -> pd.DataFrame:
     for measure in MEASURES:
         for a, b in combinations(fit.tests, 2):
             if (term := f"{measure}_difference[{a},{b}]") in intervals["Individual"]:
-                rows[f"{measure.capitalize()}, {a} − {b}"] = {
+                rows[f"{measure.capitalize()}, {spoken(a)} − {spoken(b)}"] = {
                     "Difference": number(100 * fit[term].estimate, 1),
                     **{k: limits(terms[term].times(100), 1) for k, terms in intervals.items()},
                 }
@@ -161,7 +163,7 @@ def widths_sentence(joint: PairedResult, separate: PairedResult) -> str:
     if not ratios:
         return ""
     own = [width_ratio(joint, separate, f"{m}[{test}]") for m in ratios for test in (a, b)]
-    pair = f" between {a} and {b}" if len(joint.tests) > 2 else ""
+    pair = f" between {spoken(a)} and {spoken(b)}" if len(joint.tests) > 2 else ""
     return (
         f"The interval of the difference{pair} is "
         f"{joined(f'{percent(ratio, 0)} as wide for {m}' for m, ratio in ratios.items())} in the "
@@ -182,6 +184,25 @@ def studies_sentence(fit: PairedResult, names: Names = UNNAMED) -> str:
     )
 
 
+def directness_sentence(fit: PairedResult) -> str:
+    """Whether the tests are compared within studies; empty if they are in every one."""
+    tested = fit.counts.totals.any(1)
+    shares = {
+        f"{spoken(a)} with {spoken(b)}": (
+            tested[:, [i, j]].all(1).sum(),
+            tested[:, [i, j]].any(1).sum(),
+        )
+        for (i, a), (j, b) in combinations(enumerate(fit.tests), 2)
+    }
+    unit = "studies" if fit.rows == fit.studies else "rows"
+    return " ".join(
+        f"The comparison of {pair} is {'partly ' if both else ''}indirect: {both or 'none'} of its "
+        f"{either} {unit} reported both tests."
+        for pair, (both, either) in shares.items()
+        if both < either
+    )
+
+
 def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
     """The method as plain text, as it could stand in a manuscript."""
     how = "The random effects are normal on the logit scale." if fit.modelled else ""
@@ -193,12 +214,13 @@ def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
 def comparison_sentence(fit: PairedResult, measure: str) -> str:
     """One measure of every test, and the differences, as plain text."""
     rates = [
-        f"{RateUnit.suiting(estimate.estimate).sentence(estimate, fit.level)} for {test}"
+        f"{RateUnit.suiting(estimate.estimate).sentence(estimate, fit.level)} for {spoken(test)}"
         for test in fit.tests
         if not math.isnan((estimate := fit[f"{measure}[{test}]"]).estimate)
     ]
     differences = [
-        f"{a} minus {b} was {with_interval(estimate.times(100), 1)} percentage points"
+        f"{spoken(a)} minus {spoken(b)} was {with_interval(estimate.times(100), 1)} percentage "
+        "points"
         for a, b in combinations(fit.tests, 2)
         if not math.isnan((estimate := fit[f"{measure}_difference[{a},{b}]"]).estimate)
     ]
@@ -215,10 +237,11 @@ def samplers_sentence() -> str:
 def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
     """A review that follows the differences between the tests."""
     rates = [
-        Quantity(f"{measure} of {test}", f"{measure}[{test}]", 100, 1, {}, "%", (0, 100))
+        Quantity(f"{measure} of {spoken(test)}", f"{measure}[{test}]", 100, 1, {}, "%", (0, 100))
         for measure, test in product(MEASURES, fit.tests)
     ]
-    result = page.text(" ".join(comparison_sentence(fit, measure) for measure in MEASURES))
+    said = [*(comparison_sentence(fit, measure) for measure in MEASURES), directness_sentence(fit)]
+    result = page.text(" ".join(said))
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         return {
@@ -246,7 +269,7 @@ def _differences(fit: PairedResult) -> list[Quantity]:
     observed = fit.study_estimates().proportion
     return [
         Quantity(
-            f"{a} − {b} difference in {measure}",
+            f"{spoken(a)} − {spoken(b)} difference in {measure}",
             f"{measure}_difference[{a},{b}]",
             factor=100,
             decimals=1,

@@ -17,8 +17,10 @@ from metalib import resources
 from metalib.analysis import Analysis, Source
 from metalib.base.options import OPTIONS
 from metalib.errors import InputError
+from metalib.plots.sizes import use_width
 from metalib.publishing import companions
 from metalib.publishing.catalogue import NOTEBOOK_OF
+from metalib.publishing.figures import use_formats
 from metalib.publishing.in_process import run_here
 from metalib.publishing.notebooks import read_notebooks, without_tags
 from metalib.publishing.parameters import Parameter, assign, declared, with_values
@@ -100,7 +102,7 @@ def _review(
     title = plan.analysis.get("title")
     inputs = [plan.file, *([Path(source)] if is_plan(source) else [])]  # type: ignore[arg-type]
     columns = options.get("columns")
-    paths = write_review(
+    paths = _write_and_tidy(
         replace(outputs, inputs=inputs),
         with_values(with_title(notebook, title), values),
         run_here if is_ours else on_kernel(),
@@ -111,6 +113,15 @@ def _review(
     for note in analysis.notes:
         print(f"metalib: {note}", file=sys.stderr)
     return paths
+
+
+def _write_and_tidy(*arguments: Any) -> list[Path]:
+    """A notebook that runs in this process must not leave its figures' settings behind."""
+    try:
+        return write_review(*arguments)
+    finally:
+        use_width(None)
+        use_formats(None)
 
 
 def _values(

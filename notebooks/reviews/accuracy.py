@@ -46,6 +46,7 @@ planned = Analysis.of_notebook(
     incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
     level=level, order=order, test=test, condition=condition, prevalence=prevalence,
 )  # fmt: skip
+review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
 
@@ -69,7 +70,8 @@ page.figure(
     bars the prediction intervals for a new study.""",
     alt=f"Paired forest plots. Pooling gives {report.pooled_phrase(fit)}.",
 )
-review.sections.risk_of_bias(studies)
+review.included.section(fit)
+judged = review.sections.risk_of_bias(studies)
 
 # %% [markdown]
 # ## The pooled accuracy
@@ -110,14 +112,15 @@ page.table(
 predictive = plots.predictive_curves(fit)
 
 # %% jupyter={"source_hidden": true}
-usual = """The prevalences include the studies' median, as the nearest whole percentage from 1 to
-    99. Choose others with `-p prevalence 1%,10%`."""
+usual = "The prevalences include the studies' median, as the nearest whole percentage from 1 to 99."
 page.table(
-    report.per_thousand_table(fit, report.prevalences_of(prevalence, fit)),
+    report.findings_table(fit, report.prevalences_of(prevalence, fit)),
     "per-thousand",
-    f"Of 1,000 people tested, with {confidence} confidence intervals.",
-    note="" if prevalence else usual,
+    f"Summary of findings: results per 1,000 people tested, with {confidence} confidence intervals.",
+    note=f"The certainty of the evidence is for the reviewers to judge. {'' if prevalence else usual}",
 )
+if not prevalence:
+    page.advice("Choose other prevalences with `-p prevalence 1%,10%`.")
 page.figure(
     predictive,
     "predictive",
@@ -139,7 +142,8 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-review.sections.planned_sensitivities(analysis, planned)
+varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.alternatives.cumulative(analysis)
 
 # %% [markdown]
 # ## Does the model matter?
@@ -161,7 +165,7 @@ page.table(
 page.table(
     report.studies_table(fits["Normal, joint"]),
     "studies",
-    "The counts, and the logits from which the normal model works.",
+    "The logits from which the normal model works.",
     note="For the logits only, one half is added to all four cells of a study with an empty cell.",
     folded=True,
 )
@@ -173,7 +177,8 @@ page.table(
 funnel = review.accuracy.deeks_test(fit)
 
 # %% jupyter={"source_hidden": true}
-methods, results = analysis.methods, report.results_paragraph(fit, analysis.names)
+results = f"""{report.results_paragraph(fit, analysis.names)} @fig:forest and @fig:roc show the
+    studies, and @tab:per-thousand what the result means for 1,000 people."""
 page.say(report.funnel_sentence(funnel))
 if not funnel.reason:
     page.figure(
@@ -183,9 +188,8 @@ if not funnel.reason:
         bias is only one possible cause. The test is weak, and is read at the 10% level.""",
         alt="Diagnostic odds ratios against study size, with a regression line.",
     )
-    methods += " We used Deeks's test for funnel-plot asymmetry."
-    results += f" {report.funnel_sentence(funnel)}"
-review.sections.manuscript(methods, results, explained, robust)
+passages = judged, explained, varied, robust, grown, report.funnel_passage(funnel)
+review.sections.manuscript(analysis.methods, results, *passages)
 
 # %% [markdown]
 # ## Parameters for Review Manager
@@ -200,17 +204,17 @@ page.table(
 review.sections.record(fits | analysis.further, planned)
 
 # %% [markdown]
-# ## Methods and sources
+# ## Notes on the methods
 #
 # Binomial models are fitted by maximum likelihood with adaptive quadrature over both random
 # effects, from several starting values. Intervals are formed on the logit or log scale, except the
 # profile interval of $\rho$, and the regions in the ROC plane follow the same rule as the
 # intervals. When $\rho$ is estimated at ±1, the prediction region can be narrower across the curve
-# than the evidence warrants. HSROC parameters are converted from the bivariate fit as Harbord and
-# colleagues describe.
-#
-# - Harbord RM, Deeks JJ, Egger M, Whiting P, Sterne JAC. A unification of models for meta-analysis
-#   of diagnostic accuracy studies. *Biostatistics* 2007;8:239–51.
+# than the evidence warrants. HSROC parameters are converted from the bivariate fit (Harbord et al.
+# 2007).
+
+# %% jupyter={"source_hidden": true}
+review.sections.references(fit, *passages)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained)
+review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)

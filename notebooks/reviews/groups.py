@@ -58,6 +58,7 @@ planned = Analysis.of_notebook(
     reference=reference, method=method, correlation=correlation, thresholds=thresholds, model=model,
     transform=transform, random_scale=random_scale, cutoffs=cutoffs, weight=weight,
 )  # fmt: skip
+review.sections.size_figures(planned)
 groups = planned.groups
 list(groups.tables)
 

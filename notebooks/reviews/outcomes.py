@@ -49,6 +49,7 @@ planned = Analysis.of_notebook(
     level=level, order=order, effect=effect, reference=reference, method=method,
     correlation=correlation, primary=primary,
 )  # fmt: skip
+review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
 
@@ -67,12 +68,13 @@ else:
 # %%
 names, fits, forests = review.outcomes.names_in(studies), {}, {}
 if fit:
-    analysis = review.of(studies, fit, order=order)
+    better = planned.plan.analysis.get("better")
+    analysis = review.of(studies, fit, order=order, better=better)
     fits = {"Pooled": fit}
     if len(names) > 1:
         fits = {"Separate": review.outcomes.separately(fit), "Joint": fit}
     forests = {
-        outcome: review.outcomes.forest(fits, outcome, name, order=analysis.order)
+        outcome: review.outcomes.forest(fits, outcome, name, order=analysis.order, better=better)
         for outcome, name in names.items()
     }
 
@@ -93,12 +95,19 @@ for at, (outcome, forest) in enumerate(forests.items()):
         forest,
         f"forest-{at}",
         f"""The {page.text(measure)} in each study, with {confidence} intervals. Squares grow with
-        precision. A diamond is a pooled estimate, and a pale bar the range for a new study.""",
+        {"precision" if fit.correlated else "weight"}. A diamond is a pooled estimate, and a pale
+        bar the prediction interval for a new study.""",
         alt=f"Forest plot of the {measure}, with its pooled value.",
     )
+if fit:
+    review.included.section(fit)
+    if studies.attrs.get("arms") and not better:
+        page.advice(
+            "If more of this outcome is better, turn “Favours” round with `-p better higher`."
+        )
 
 # %% jupyter={"source_hidden": true}
-methods, results, explained, robust, gain, compared = "", evidence, "", "", "", ""
+methods, results, passages, gain = "", evidence, [], ""
 if fit:
     page.say(f"## The pooled estimates\n\n{analysis.findings['Heterogeneity']}")
     several = " A joint fit uses all outcomes, and a separate fit one." if len(names) > 1 else ""
@@ -132,13 +141,12 @@ if fit:
     explained = review.sections.covariates(analysis, covariate, formula)
     page.say("## Does one study drive the result?")
     robust = review.sections.influence(analysis)
-    review.sections.planned_sensitivities(analysis, planned)
-    methods = f"{analysis.methods} {compared.methods}".strip()
-    asymmetry = report.small_studies(fit, names)
-    if asymmetry:
-        methods += " We used Egger's test for funnel-plot asymmetry."
-    results += f" {analysis.findings['Result']} {analysis.findings['Heterogeneity']}"
-    results += f" {compared} {asymmetry}"
+    varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
+    grown = review.alternatives.cumulative(analysis)
+    passages = [compared, explained, varied, robust, grown, report.small_studies(fit, names)]
+    methods = analysis.methods
+    results += f""" {analysis.findings["Result"]} {analysis.findings["Heterogeneity"]}
+        @fig:forest-0 and @tab:included show the studies."""
 else:
     review.covariates_section(studies, None, covariate, formula)
 
@@ -195,29 +203,28 @@ if not fit:
         alt="Efficiency against an assumed within-study correlation, for each outcome.",
     )
     methods = page.text(" ".join(review.sentences.disclosed([borrowing])))
-methods += " We measured borrowing of strength as Copas and colleagues (2018) describe."
-results += f" {gain}"
+passages.append(review.Passage(gain, "We measured borrowing of strength", "Copas et al. 2018"))
 recorded["borrowing"] = borrowing
 
 # %% jupyter={"source_hidden": true}
-review.sections.manuscript(methods, results, explained, robust)
+review.sections.manuscript(methods, results, *passages)
 review.sections.record(recorded | (analysis.further if fit else {}), planned)
 
 # %% [markdown] tags=["borrowing"]
-# ## Methods and sources
+# ## Notes on the methods
 #
 # Within-study covariances are taken as known, and unreported outcomes as missing at random. If
 # outcomes go unreported because of their results, a joint analysis may reduce that bias but does
 # not remove it. With random effects, efficiency compares the two analyses at the same $\tau^2$, so
 # a separate fit that estimates its own may have a somewhat different standard error.
-#
-# - Copas JB, Jackson D, White IR, Riley RD. The role of secondary outcomes in multivariate
-#   meta-analysis. *J R Stat Soc C* 2018;67:1177–1205.
+
+# %% jupyter={"source_hidden": true}
+review.sections.references(fit or borrowing, *passages)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 if fit:
     review.sections.summary(
-        analysis, other_methods=compared, covariates=explained, borrowing_of_strength=gain
+        analysis, other_methods=compared, covariates=explained, sensitivity_analyses=varied, borrowing_of_strength=gain
     )
 else:
     page.say(f"- **Borrowing of strength.** {gain}\n- **Evidence.** {evidence}")

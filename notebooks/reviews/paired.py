@@ -36,7 +36,7 @@ plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%
 import metalib
-from metalib.notebook import Analysis, page, percent, plots, review
+from metalib.notebook import Analysis, page, percent, plots, review, spoken
 
 # %% [markdown]
 # ## The studies
@@ -48,6 +48,7 @@ planned = Analysis.of_notebook(
     level=level, order=order, condition=condition, bayes=bayes, seed=seed if bayes else None,
     quick=quick or None,
 )  # fmt: skip
+review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
 
@@ -66,7 +67,7 @@ forests = {
 
 # %% jupyter={"source_hidden": true}
 report, confidence = review.paired, percent(fit.level, None)
-first, second = map(page.text, fit.tests[:2])
+first, second = (page.text(spoken(test)) for test in fit.tests[:2])
 page.say(analysis.findings["Evidence"])
 review.sections.reading(studies, fit.notes, own=True)
 key = f"+− counts those positive on {first} and negative on {second}, and so on."
@@ -93,7 +94,7 @@ page.figure(
     "tests of one study.",
     alt="Sensitivity against one minus specificity, for each test and for all tests together.",
 )
-review.sections.risk_of_bias(studies)
+judged = review.sections.risk_of_bias(studies)
 
 # %% [markdown]
 # ## The comparison
@@ -201,16 +202,19 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-review.sections.planned_sensitivities(analysis, planned)
+varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.alternatives.cumulative(analysis)
 
 # %% jupyter={"source_hidden": true}
-results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
-review.sections.manuscript(analysis.methods, results, explained, robust)
+results = f"""{analysis.findings["Evidence"]} {analysis.findings["Result"]} @fig:sensitivity and
+    @fig:specificity show the studies, and @tab:summary the comparisons."""
+passages = judged, explained, varied, robust, grown
+review.sections.manuscript(analysis.methods, results, *passages)
 fits |= {"t intervals": joint.with_interval("t"), **analysis.further}
 review.sections.record(fits, planned, seeds={"MCMC": seed} if "Bayesian" in fits else {})
 
 # %% [markdown]
-# ## Methods and sources
+# ## Notes on the methods
 #
 # The multinomial model is fitted by maximum likelihood, with adaptive quadrature over the four
 # random effects. It ties the two tests within a study by an odds ratio, one for people with the
@@ -218,11 +222,11 @@ review.sections.record(fits, planned, seeds={"MCMC": seed} if "Bayesian" in fits
 # four tests are fitted by a pairwise composite likelihood, with sandwich standard errors. The
 # normal model is fitted by restricted maximum likelihood. Comparisons use the delta method. A test
 # that a study does not report is taken to be missing at random.
-#
-# - Plackett RL. A class of bivariate distributions. *J Am Stat Assoc* 1965;60:516–22.
-# - Trikalinos TA, et al. *Methods for the Joint Meta-Analysis of Multiple Tests.* Agency for
-#   Healthcare Research and Quality, 2013.
-# - Varin C, Reid N, Firth D. An overview of composite likelihood methods. *Stat Sin* 2011;21:5–42.
+
+# %% jupyter={"source_hidden": true}
+review.sections.references(fit, *passages)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained, what_pairing_buys=gain)
+review.sections.summary(
+    analysis, covariates=explained, sensitivity_analyses=varied, what_pairing_buys=gain
+)

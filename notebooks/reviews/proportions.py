@@ -44,6 +44,7 @@ planned = Analysis.of_notebook(
     incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
     level=level, order=order, condition=condition,
 )  # fmt: skip
+review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
 
@@ -103,7 +104,8 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-review.sections.planned_sensitivities(analysis, planned)
+varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.alternatives.cumulative(analysis)
 
 # %% [markdown]
 # ## Are small studies different?
@@ -122,20 +124,22 @@ page.figure(
     f"Each study's {fit.term} against its size. The line marks the pooled {fit.term}.",
     alt=f"A scatter plot of the studies' sizes against their {fit.term}s.",
 )
-results = f"{analysis.findings['Evidence']} {analysis.findings['Result']}"
-review.sections.manuscript(analysis.methods, results, explained, robust)
+results = f"""{analysis.findings["Evidence"]} {analysis.findings["Result"]}
+    @fig:forest-{fit.term} shows the studies."""
+passages = explained, varied, robust, grown
+review.sections.manuscript(analysis.methods, results, *passages)
 review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 
 # %% [markdown]
-# ## Methods and sources
+# ## Notes on the methods
 #
 # A binomial or Poisson model is fitted by maximum likelihood with adaptive Gauss–Hermite
 # quadrature. Intervals for single studies are exact. $I^2$ is $\tau^2 / (\tau^2 + v)$, where $v$ is
 # Higgins and Thompson's typical variance of the observed logits or log rates, with one half added
 # where a cell is empty. It describes the precision of these studies as much as their differences.
-#
-# - Hamza TH, van Houwelingen HC, Stijnen T. The binomial distribution of meta-analysis was
-#   preferred to model within-study variability. *J Clin Epidemiol* 2008;61:41–51.
+
+# %% jupyter={"source_hidden": true}
+review.sections.references(fit, *passages)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained)
+review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)

@@ -52,6 +52,7 @@ planned = Analysis.of_notebook(
     level=level, order=order, test=test, condition=condition, thresholds=thresholds, model=model,
     transform=transform, random_scale=random_scale, cutoffs=cutoffs, weight=weight,
 )  # fmt: skip
+review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
 
@@ -84,7 +85,8 @@ for j, forest in forests.items():
         intervals, and the model's summary.""",
         alt=f"Paired forest plots of sensitivity and specificity at threshold {j}.",
     )
-review.sections.risk_of_bias(studies)
+review.included.section(fit)
+judged = review.sections.risk_of_bias(studies)
 
 # %%
 if continuous:
@@ -157,29 +159,30 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-review.sections.planned_sensitivities(analysis, planned)
+varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.alternatives.cumulative(analysis)
 
 # %% jupyter={"source_hidden": true}
 results = " ".join(analysis.findings[part] for part in ("Evidence", "Result", "Heterogeneity"))
 misfit = review.cutoffs.misfit(fit, alone) if continuous else ""
 if not continuous:
     results = report.results_paragraph(fit, analysis.names)
-review.sections.manuscript(analysis.methods, f"{results} {misfit}", explained, robust)
+passages = judged, explained, varied, robust, grown
+review.sections.manuscript(analysis.methods, f"{results} {misfit}", *passages)
 replaced = {"MREM": first} if fit.model != first.model else {}
 review.sections.record({"Main": fit, **replaced, **analysis.further}, planned)
 
 # %% [markdown]
-# ## Methods and sources
+# ## Notes on the methods
 #
 # The model is fitted by maximum likelihood, with each study's random effects integrated out by
 # adaptive quadrature. The bands are pointwise. Beyond the outermost thresholds, both they and the
-# area rest on the curve staying straight on the logit scale. The MREM is from the first source
-# below. The continuous model follows the second, with the random scales of Jones et al. (2019).
-#
-# - Hamza TH, Arends LR, van Houwelingen HC, Stijnen T. Multivariate random effects meta-analysis
-#   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
-# - Hoyer A, Hirt S, Kuss O. Meta-analysis of full ROC curves using bivariate time-to-event models
-#   for interval-censored data. *Res Synth Methods* 2018;9:62.
+# area rest on the curve staying straight on the logit scale.
+
+# %% jupyter={"source_hidden": true}
+review.sections.references(fit, *passages)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, poor_fit=misfit, covariates=explained)
+review.sections.summary(
+    analysis, poor_fit=misfit, covariates=explained, sensitivity_analyses=varied
+)
