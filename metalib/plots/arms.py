@@ -37,8 +37,8 @@ class ArmNumbers(NamedTuple):
 
 def arm_numbers(fit: OutcomesResult, outcome: str) -> ArmNumbers | None:
     """Those of the studies that report an outcome, or None unless the table has two arms."""
-    table = check(fit.table, "outcomes")
-    if not getattr(table, "effect", ""):
+    table = check(fit.table, "outcomes", reference=fit.options.get("reference"))
+    if not table.effect:
         return None
     prefix = f"{outcome}_" if len(table.outcomes) > 1 else ""
     frame = table.frame.set_index("study")[list(table.arm_columns)]

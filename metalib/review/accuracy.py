@@ -118,7 +118,13 @@ def pooled_phrase(fit: AccuracyResult) -> str:
 def methods_paragraph(fit: AccuracyResult) -> str:
     """The method, as it could stand in a manuscript."""
     how = "The random effects are normal on the logit scale." if fit.modelled else ""
-    return page.text(sentences.methods(fit, "We pooled sensitivity and specificity", how))
+    sources = ["Reitsma et al. 2005"] if fit.correlated else []
+    if fit.modelled and fit.family == "binomial":
+        sources.append("Chu and Cole 2006" if fit.correlated else "Hamza et al. 2008")
+    if not math.isnan(fit["hsroc_beta"].estimate):
+        how += " The summary ROC curve follows from the same fit (Harbord et al. 2007)."
+    aim = "We pooled sensitivity and specificity"
+    return page.text(sentences.methods(fit, aim, how, sources=sources))
 
 
 def results_paragraph(fit: AccuracyResult, names: Names = UNNAMED) -> str:

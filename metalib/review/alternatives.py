@@ -14,7 +14,7 @@ from metalib.review.quadas import at_low_risk
 from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import failures, fits_table, with_intervals
 from metalib.review.sentences import disclosed, interval_name, model_phrase
-from metalib.words import capitalised, counted, joined
+from metalib.words import capitalised, counted
 
 Fits = Mapping[str, Result | str]
 MAIN, LOW_RISK = "Main analysis", "Low risk of bias"
@@ -29,6 +29,9 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
     if not others:
         return Passage(remark)
     fits = {MAIN: review.main, **{_apart(label): fit for label, fit in others.items()}}
+    review.further.update(
+        {f"Sensitivity: {label}": fit for label, fit in others.items() if isinstance(fit, Result)}
+    )
     own = {label: _quantities(review, fit) for label, fit in fits.items()}
     alike = {
         label: fit
@@ -36,7 +39,7 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
         if [each.name for each in own[label]] == [each.name for each in review.quantities]
     }
     sentences = [
-        _sensitivity_sentence(label, fit, own[label])
+        _sensitivity_sentence(review, label, fit, own[label])
         for label, fit in fits.items()
         if label != MAIN
     ]
@@ -44,7 +47,7 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
     page.say(f"{_heading(name, 'Sensitivity analyses')}\n\n{results} {remark}")
     caption = "Each sensitivity analysis beside the main analysis."
     differences = {label: _difference(review.main, fit) for label, fit in fits.items()}
-    fits_table(review.quantities, fits, name, "Analysis", caption, own=own, remarks=differences)
+    fits_table(review.quantities, fits, name, "Analysis", caption, own=own)
     if len(alike) < len(fits):
         caption += " Those of another measure are in the table only."
     if len(review.quantities) > MOST_PANELS:
@@ -72,7 +75,7 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
 def cumulative(review: Review, name: str = "cumulative") -> Passage:
     """The pooled values as they stood at the end of each year, if the studies' years are known."""
     years = review.table.study.map(years_of(review.table))
-    known = years.dropna().groupby(review.study_of(review.table.study)).min().sort_values()
+    known = years.dropna().groupby(review.study_of_rows()).min().sort_values()
     steps = known.iloc[_FIRST_STEP - 1 :].unique()
     # Years for a minority of the studies are more likely a part of their names.
     if len(steps) < _FEWEST_STEPS or len(known) < 0.75 * review.main.studies:
@@ -92,7 +95,7 @@ def cumulative(review: Review, name: str = "cumulative") -> Passage:
     if first is None:
         return Passage()
     results = (
-        f"By the end of {first_year:.0f}, {first.extent} gave {_values(review.quantities, first)}; "
+        f"By the end of {first_year:.0f}, {first.extent} gave {review.values(first)}; "
         f"@fig:{name} follows the result to {chosen[-1]:.0f}."
     )
     if undated := review.main.studies - len(known):
@@ -155,15 +158,13 @@ def _difference(main: Result, fit: Result | str) -> str:
     return ", ".join(parts)
 
 
-def _sensitivity_sentence(label: str, fit: Result | str, quantities: list[Quantity]) -> str:
+def _sensitivity_sentence(
+    review: Review, label: str, fit: Result | str, quantities: list[Quantity]
+) -> str:
     subject = f"The analysis “{page.text(label)}”"
     if isinstance(fit, str):
         return f"{subject} could not be fitted."
-    return f"{subject}, of {fit.extent}, gave {_values(quantities, fit)}."
-
-
-def _values(quantities: list[Quantity], fit: Result) -> str:
-    return joined(filter(None, (each.phrase(fit) for each in quantities))) or "no estimate"
+    return f"{subject}, of {fit.extent}, gave {review.values(fit, quantities)}."
 
 
 def _has(review: Review, fit: Result | str) -> bool:

@@ -277,7 +277,8 @@ def review_of(table: pd.DataFrame, fit: ContinuousResult, names: Names = UNNAMED
     followed = {"Area under the curve": "auc", "Best cut-off": "best_cutoff"}
     lowest, highest = map(cutoff_name, fit.reporting.index[[0, -1]])
     how = (
-        "The counts between each study's cut-offs are multinomial (after Jones et al. 2019), and "
+        "The counts between each study's cut-offs are multinomial (Hoyer et al. 2018; Jones et "
+        "al. 2019), and "
         f"values {'above' if fit.high else 'below'} a cut-off count as positive."
     )
 

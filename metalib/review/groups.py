@@ -112,15 +112,13 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
         f"*{joined(names)}.* {text}" if len(users) > 1 else text for text, names in users.items()
     ]
     passages = [passage for own in said.values() for passage in own]
-    methods += manuscript.further_methods(passages)
     results = [f"@tab:overview-0 and @fig:overview-0 set the results side by side. {INDIRECT}"]
     for name, review in reviews.items():
         texts = ["It could not be analysed."]
         if isinstance(review, Review):
             texts = [review.findings["Evidence"], review.findings["Result"], *said[name]]
         results.append(" ".join([f"*{page.text(name)}.*", *texts]))
-    page.manuscript({"Methods": methods, "Results": results})
-    manuscript.references([review.main for review in fitted.values()], passages)
+    manuscript.write(methods, results, passages)
 
 
 def _on_one_axis(own: Sequence[Quantity]) -> Quantity:

@@ -1,4 +1,4 @@
-"""The studies that a review includes: their table, and how many people and events they have."""
+"""The studies that a review includes, as a table."""
 
 from functools import singledispatch
 
@@ -11,12 +11,11 @@ from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.paired.result import PairedResult
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.result import Estimate, Result
-from metalib.plots.arms import ArmNumbers, arm_numbers
+from metalib.plots.arms import arm_numbers
 from metalib.plots.outcomes import as_reported
 from metalib.publishing import page
 from metalib.review import outcomes, paired, proportions
-from metalib.review.sentences import by_row
-from metalib.words import capitalised, counted, joined, listed, lowered
+from metalib.words import capitalised, listed
 
 # A longer table is folded away on the page.
 _MOST_SHOWN = 15
@@ -79,26 +78,3 @@ def _of_outcomes(fit: OutcomesResult) -> pd.DataFrame:
         )
     table = pd.DataFrame(columns).reindex(studies.index).fillna(UNDEFINED).rename_axis("Study")
     return table if any(table.columns.get_level_values(0)) else table.droplevel(0, axis=1)
-
-
-def arms_sentence(fit: OutcomesResult, names: dict[str, str]) -> str:
-    """How many people and events each arm has, in plain text; empty unless there are two arms."""
-    arms = {name: arm_numbers(fit, outcome) for outcome, name in names.items()}
-    amounts = {name: _amounts(each) for name, each in arms.items() if each}
-    if len(amounts) == 1:
-        return f"In all, {fit.extent} had {amounts.popitem()[1]}{by_row(fit)}."
-    each = "; ".join(f"for {name}, {amount}" for name, amount in amounts.items())
-    return f"In all there were {fit.extent}: {each}{by_row(fit)}." if amounts else ""
-
-
-def _amounts(arms: ArmNumbers) -> str:
-    sums = [arm.sum() for arm in arms.numbers]
-    parts = []
-    for name, own in zip(arms.names, sums, strict=True):
-        size = f"{own.total:,.0f}" if "total" in own else f"{own.time:,.10g} units of person-time"
-        if arms.has_events:
-            size = f"{counted(int(own.events), 'event', 'events')} in {size}"
-        parts.append(f"{size} with {lowered(name)}")
-    if "total" not in sums[0]:
-        return joined(parts)
-    return f"{sums[0].total + sums[1].total:,.0f} participants: {joined(parts)}"

@@ -25,9 +25,9 @@ def intervals(review: Review) -> None:
     if main.rows > main.studies and main.interval_rule == "small_sample":
         page.say(f"""
             The analysis has {main.extent}. Rows from one study are not independent, so every
-            interval allows for that by a jackknife over whole studies. To count each row as a
-            study, add `-p rows independent`.
+            interval allows for that by a jackknife over whole studies.
         """)
+        page.advice("To count each row as a study, add `-p rows independent`.")
         return
     used = f"This report uses {INTERVAL_NAME.get(main.interval, main.interval)} intervals"
     beside = ", and @tab:intervals sets the others beside them" if len(_rules(main)) > 1 else ""
@@ -40,14 +40,11 @@ def intervals(review: Review) -> None:
 def both_intervals(review: Review, name: str, subject: str) -> None:
     """A table of the results with the review's own intervals, and with the other kinds."""
     main, rows = review.main, {}
-    sources = [(part.main, part.quantities) for part in review.parts.values()]
-    sources.append((main, [*(() if review.parts else review.quantities), *review.details]))
-    for fit, quantities in sources:
-        fits = {_heading(main, rule): fit.with_interval(rule) for rule in _rules(main)}
-        for quantity in quantities:
-            cells = {heading: quantity.cell(each) for heading, each in fits.items()}
-            if set(cells.values()) != {UNDEFINED}:
-                rows[quantity.label] = cells if len(cells) > 1 else {"Estimate": quantity.cell(fit)}
+    fits = {_heading(main, rule): main.with_interval(rule) for rule in _rules(main)}
+    for quantity in (*review.quantities, *review.details):
+        cells = {heading: quantity.cell(each) for heading, each in fits.items()}
+        if set(cells.values()) != {UNDEFINED}:
+            rows[quantity.label] = cells if len(cells) > 1 else {"Estimate": quantity.cell(main)}
     caption = f"{subject}, with {percent(main.level, None)} intervals."
     page.table(pd.DataFrame.from_dict(rows, orient="index"), name, caption)
 

@@ -1,7 +1,11 @@
-"""A review's text for a manuscript, and the references for the methods that it used."""
+"""A review's text for a manuscript, and the references for the methods that it used.
 
+A citation is a key of sources.toml in round brackets, or several between semicolons.
+"""
+
+import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Self
@@ -9,9 +13,11 @@ from typing import Self
 from metalib import __version__
 from metalib.publishing import page
 
+_CITATION = re.compile(r"(?:(?<=\()|(?<=; ))[^();]+ \d{4}(?=[;)])")
+
 
 class Passage(str):
-    """Markdown for the results, with its sentence for the methods and the sources that it cites.
+    """Markdown for the results, with its sentence for the methods, which may cite sources.
 
     >>> passage = Passage("No evidence.", "We used Egger's test", "Egger et al. 1997")
     >>> passage, passage.methods
@@ -19,39 +25,37 @@ class Passage(str):
     """
 
     methods: str
-    sources: tuple[str, ...]
 
     def __new__(cls, results: str = "", methods: str = "", *sources: str) -> Self:
         passage = super().__new__(cls, results.strip())
-        passage.methods = f"{methods}{cited(sources)}." if methods else ""
-        passage.sources = sources
+        passage.methods = f"{methods}{cited(*sources)}." if methods else ""
         return passage
 
 
-def cited(sources: Iterable[str]) -> str:
-    """Keys of sources.toml in brackets, after a space. Empty if there are none."""
-    keys = [key for key in sources if _references()[key]]
-    return f" ({'; '.join(keys)})" if keys else ""
+def cited(*sources: str) -> str:
+    """A citation of these keys, after a space. It is empty if there are none."""
+    return f" ({'; '.join(sources)})" if sources else ""
 
 
-def write(methods: str, results: str, *passages: str) -> None:
-    """Set the methods and results. Each further passage is a paragraph of the results."""
-    further = [getattr(passage, "methods", "") for passage in (results, *passages)]
-    software = f"Analyses used metalib {__version__}."
-    page.manuscript(
-        {
-            "Methods": [methods, " ".join([*dict.fromkeys(further), software])],
-            "Results": [results, *passages],
-        }
-    )
+def citations(markdown: str) -> set[str]:
+    """The keys that a text cites, whether or not sources.toml has them.
+
+    >>> sorted(citations("We pooled (Reitsma et al. 2005; Chu and Cole 2006) twice (p = 0.3)."))
+    ['Chu and Cole 2006', 'Reitsma et al. 2005']
+    """
+    return set(_CITATION.findall(markdown.replace("\\", "")))
 
 
-def references(sources: Iterable[str]) -> None:
-    """Set the references for these keys of sources.toml, in alphabetical order."""
-    if keys := sorted(set(sources), key=str.casefold):
-        page.references([_references()[key] for key in keys])
+def write(methods: Sequence[str], results: Sequence[str], passages: Iterable[str]) -> None:
+    """Set these paragraphs, then the methods of any `passages` in the results, then references."""
+    further = dict.fromkeys(each.methods for each in passages if isinstance(each, Passage))
+    methods = [*methods, " ".join([*further, f"Analyses used metalib {__version__}."])]
+    page.manuscript({"Methods": methods, "Results": results})
+    if keys := sorted(citations(" ".join(methods)) & sources().keys(), key=str.casefold):
+        page.references([sources()[key] for key in keys])
 
 
 @cache
-def _references() -> dict[str, str]:
+def sources() -> dict[str, str]:
+    """The entry in the references for each key."""
     return tomllib.loads(Path(__file__).with_name("sources.toml").read_text(encoding="utf-8"))

@@ -68,7 +68,11 @@ def other_methods(review: Review, name: str = "methods") -> Passage:
         note=note if main.multilevel else "",
     )
     if main.multilevel:
-        return Passage(results, "We compared other ways of treating a study's estimates")
+        return Passage(
+            results,
+            "We compared other ways of treating a study's estimates",
+            "Pustejovsky and Tipton 2022",
+        )
     models = {fit.arms_model for fit in others.values()}
     used = joined(text for model, text in _CITED.items() if model in models)
     return Passage(results, f"For comparison we also used {used}")

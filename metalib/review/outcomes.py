@@ -24,20 +24,23 @@ from metalib.formatting import (
 from metalib.models.outcomes.funnel import egger_test
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.outcomes.model import fit_separately as fit_separately
+from metalib.plots.arms import ArmNumbers, arm_numbers
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.borrowing import display_names
+from metalib.review.manuscript import Passage
 from metalib.review.other_methods import other_methods as other_methods
 from metalib.review.refits import Quantity, Review, refit_like
-from metalib.review.sentences import Names
+from metalib.review.sentences import Names, by_row
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import capitalised, joined
+from metalib.words import capitalised, counted, joined, lowered
 
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"
 _FEWEST_IN_FUNNEL = 3
+_ESTIMATORS = {"REML": "Viechtbauer 2005", "DL": "DerSimonian and Laird 1986"}
 _HOW = {
     "exact": "It conditions on each study's total of events, and so needs no continuity correction "
     "(Stijnen et al. 2010).",
@@ -93,6 +96,29 @@ def evidence_sentence(table: pd.DataFrame, names: Mapping[str, str], extent: str
     return f"{sentence}: {joined(f'{count} with {name}' for name, count in counts.items())}."
 
 
+def arms_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str:
+    """How many people and events each arm has, in plain text; empty unless there are two arms."""
+    arms = {name: arm_numbers(fit, outcome) for outcome, name in names.items()}
+    amounts = {name: _amounts(each) for name, each in arms.items() if each}
+    if len(amounts) == 1:
+        return f"In all, {fit.extent} had {amounts.popitem()[1]}{by_row(fit)}."
+    each = "; ".join(f"for {name}, {amount}" for name, amount in amounts.items())
+    return f"In all there were {fit.extent}: {each}{by_row(fit)}." if amounts else ""
+
+
+def _amounts(arms: ArmNumbers) -> str:
+    sums = [arm.sum() for arm in arms.numbers]
+    parts = []
+    for name, own in zip(arms.names, sums, strict=True):
+        size = f"{own.total:,.0f}" if "total" in own else f"{own.time:,.10g} units of person-time"
+        if arms.has_events:
+            size = f"{counted(int(own.events), 'event', 'events')} in {size}"
+        parts.append(f"{size} with {lowered(name)}")
+    if "total" not in sums[0]:
+        return joined(parts)
+    return f"{sums[0].total + sums[1].total:,.0f} participants: {joined(parts)}"
+
+
 def methods_paragraph(fit: OutcomesResult) -> str:
     """The method, as it could stand in a manuscript."""
     aim = f"We pooled the {'outcomes jointly' if len(fit.outcomes) > 1 else 'estimates'}"
@@ -108,7 +134,11 @@ def methods_paragraph(fit: OutcomesResult) -> str:
         how.append("Correlations were pooled as Fisher's z, with the variance 1/(n − 3).")
     if not fit.is_common_effect and fit.interval_rule != "small_sample":
         how.append("Prediction intervals use a t distribution (Higgins et al. 2009).")
-    return page.text(sentences.methods(fit, aim, " ".join(filter(None, how))))
+    how.append("We measured heterogeneity by I² (Higgins and Thompson 2002).")
+    sources = ["van Houwelingen et al. 2002"] if fit.correlated else []
+    if fit.method in _ESTIMATORS and not fit.multilevel:
+        sources.append(_ESTIMATORS[fit.method])
+    return page.text(sentences.methods(fit, aim, " ".join(filter(None, how)), sources=sources))
 
 
 def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
@@ -165,7 +195,7 @@ def _within_cell(fit: OutcomesResult, outcome: str, decimals: int) -> dict[str, 
     return {"SD within studies": number(fit[f"tau2_within[{outcome}]"].estimate ** 0.5, decimals)}
 
 
-def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> str:
+def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:
     """Set a section of funnel plots. Returns the results of Egger's tests, where they apply."""
     tests = {outcome: egger_test(fit, outcome) for outcome in names}
     said = {
@@ -192,7 +222,9 @@ def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> str:
                 value.""",
                 alt=f"Each study's standard error against its {name}.",
             )
-    return " ".join(said[outcome] for outcome, test in tests.items() if not test.reason)
+    results = " ".join(said[outcome] for outcome, test in tests.items() if not test.reason)
+    methods = "We tested for funnel-plot asymmetry at the 10% level by Egger's test"
+    return Passage(results, methods, "Egger et al. 1997") if results else Passage()
 
 
 def measure_name(fit: OutcomesResult, outcome: str, name: str) -> str:
@@ -219,12 +251,14 @@ def _quantities(fit: OutcomesResult, outcome: str, name: str) -> tuple[Quantity,
         pooled = Quantity(pooled.name, term, 1, decimals, np.exp(observed), "", (0,), 1, log=True)
     elif outcome in fit.correlations:
         pooled = Quantity(pooled.name, term, 1, decimals, np.tanh(observed), "", (-1, 1), 0)
+    pooled = replace(pooled, weights=fit.study_estimates().weight[outcome])
     return pooled, replace(pooled, name=f"{pooled.name} in a new study", term=new_study)
 
 
 def names_in(table: pd.DataFrame) -> dict[str, str]:
     """The outcomes of a table, each with its name in words."""
     names = display_names(tuple(outcomes_in(table)))
+    names |= {stem: name for stem, name in table.attrs.get("names", {}).items() if stem in names}
     if measure := table.attrs.get("measures", {}).get(LONE_OUTCOME):
         names[LONE_OUTCOME] = measure
     return names
@@ -239,18 +273,24 @@ def separately(fit: OutcomesResult) -> OutcomesResult:
     return fit_separately(fit.table, **shared)
 
 
-def review_of(table: pd.DataFrame, fit: OutcomesResult, _: Names) -> Review:
+def review_of(table: pd.DataFrame, fit: OutcomesResult, named: Names) -> Review:
     """A review that follows each outcome's pooled value."""
     names = names_in(table)
     pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
     results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
-    arms = table.attrs.get("compared")
-    compared = [f"The comparison is of {page.text(arms)}, which is the reference."] if arms else []
+    arms = [page.text(lowered(name)) for name in table.attrs.get("arms", ())]
+    compared = [f"This compares {arms[0]} with {arms[1]}, which is the reference."] if arms else []
+    evidence = arms_sentence(fit, names) or evidence_sentence(table, names, fit.extent)
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         return {
             f"A forest plot of the {quantity.name}": forest(
-                {"Pooled": fit}, outcome, names[outcome], order=order, subgroups=subgroups
+                {"Pooled": fit},
+                outcome,
+                names[outcome],
+                order=order,
+                subgroups=subgroups,
+                better=named.better,
             )
             for outcome, quantity in zip(names, pooled, strict=True)
         }
@@ -264,7 +304,7 @@ def review_of(table: pd.DataFrame, fit: OutcomesResult, _: Names) -> Review:
         details=new_study,
         findings={
             "Result": " ".join(filter(None, [*results, sentences.robust_doubts(fit), *compared])),
-            "Evidence": page.text(evidence_sentence(table, names, fit.extent)),
+            "Evidence": page.text(evidence),
             "Heterogeneity": heterogeneity_sentence(fit, names),
         },
         methods=methods_paragraph(fit),

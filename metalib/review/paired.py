@@ -208,7 +208,10 @@ def methods_sentence(fit: PairedResult, pairs: Sequence[Result] = ()) -> str:
     how = "The random effects are normal on the logit scale." if fit.modelled else ""
     if pairs:
         how += " We compared each pair of tests by a multinomial model of that pair alone."
-    return sentences.methods(fit, "We pooled the rates", how, pairs)
+    sources = ["Trikalinos et al. 2013"] if fit.modelled else []
+    if fit.family == "multinomial":
+        sources += ["Plackett 1965", *(["Varin et al. 2011"] if len(fit.tests) > 2 else [])]
+    return sentences.methods(fit, "We pooled the rates", how, pairs, sources)
 
 
 def comparison_sentence(fit: PairedResult, measure: str) -> str:

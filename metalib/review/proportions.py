@@ -119,6 +119,7 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     term, unit = fit.term, rate_unit(fit)
     observed, ends = fit.study_estimates()[term], (0, unit.factor * unit.highest)
     rate = Quantity(term.capitalize(), term, unit.factor, unit.decimals, observed, unit.name, ends)
+    rate = replace(rate, weights=fit.study_estimates().weight)
     measure = (
         f"{term} {'of' if fit.is_rate else 'with'} {names.condition}" if names.condition else term
     )

@@ -1,5 +1,6 @@
 """A review: one fit to a table, what it follows, and the fit repeated on parts of the table."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib.errors import InputError, MetalibError
-from metalib.formatting import RateUnit, decimals_for, with_interval
+from metalib.formatting import (
+    RateUnit,
+    decimals_for,
+    enough_decimals,
+    limits,
+    number,
+    percent,
+    with_interval,
+)
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.plots.forest import Subgroups
@@ -18,7 +27,7 @@ from metalib.plots.labels import study_order
 from metalib.publishing import page
 from metalib.review.sentences import UNNAMED, Names
 from metalib.tables import check
-from metalib.words import capitalised, listed
+from metalib.words import capitalised, joined, listed, lowered
 
 MAX_SUBGROUPS = 30
 
@@ -40,6 +49,8 @@ class Quantity:
     """The value that means no effect."""
     log: bool = False
     """Whether it is a ratio, to be drawn on a log axis."""
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """How much each study counts, for the sizes of bubbles."""
 
     @property
     def label(self) -> str:
@@ -62,12 +73,27 @@ class Quantity:
 
     def of(self, fit: Result | str) -> Estimate:
         """Its value in a fit; undefined if there is only the reason why the fit failed."""
-        found = Estimate() if isinstance(fit, str) else fit.estimates.get(self.term, Estimate())
-        return found.times(self.factor)
+        value = Estimate() if isinstance(fit, str) else fit.estimates.get(self.term, Estimate())
+        return value.times(self.factor)
 
     def cell(self, fit: Result | str) -> str:
         """Its estimate and interval in a fit, as text."""
         return with_interval(self.of(fit), self.decimals, self.ends)
+
+    @property
+    def suffix(self) -> str:
+        """Its unit, as it follows a number."""
+        return self.unit if self.unit in ("", "%") else f" {self.unit}"
+
+    def phrase(self, fit: Result) -> str:
+        """As Markdown, such as "sensitivity 80.0% (95% CI 70.1 to 87.2)"; empty if undefined."""
+        if math.isnan((value := self.of(fit)).estimate):
+            return ""
+        decimals = enough_decimals(value, self.decimals, self.ends)
+        text = f"{page.text(lowered(self.name))} {number(value.estimate, decimals)}{self.suffix}"
+        if math.isnan(value.lower):
+            return text
+        return f"{text} ({percent(fit.level, None)} CI {limits(value, decimals)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +119,22 @@ class Review:
     order: Sequence[str] | None = None
     names: Names = UNNAMED
     parts: Mapping[str, "Review"] = field(default_factory=dict)
-    """Reviews that are refitted in place of this one, as are the pairs among three tests."""
+    """Always empty. Earlier releases' notebooks read it."""
     further: dict[str, Result] = field(default_factory=dict)
     """The adjusted and sensitivity fits that its sections have made so far, for the record."""
+
+    def values(self, fit: Result, quantities: Sequence[Quantity] = ()) -> str:
+        """The followed quantities in a fit, for a sentence."""
+        phrases = (each.phrase(fit) for each in quantities or self.quantities)
+        return joined(filter(None, phrases)) or "no estimate"
+
+    def study_of_rows(self) -> pd.Series:
+        """The study of each row of the table, under the label of its first row."""
+        labels = self.table.study
+        if self.main.rows == self.main.studies:
+            return labels
+        studies = check(self.table, self.table.attrs.get("kind")).studies_of(labels)
+        return labels.groupby(studies).transform("first")
 
     def attempt(self, rows: pd.Series) -> Result | str:
         """The fit to some rows, or why there is none."""
@@ -156,6 +195,7 @@ def of(
     order: str | None = None,
     test: str | None = None,
     condition: str | None = None,
+    better: str | None = None,
     **_: Any,
 ) -> Review:
     """The review of a fit to a table.
@@ -163,6 +203,7 @@ def of(
     Args:
         order: of the studies in forest plots: "label", "year" or a column.
         test, condition: their names, for the prose.
+        better: "lower" or "higher", the values of an outcome that favour the treated arm.
 
     Any other keyword is ignored, since a fit knows its own options.
 
@@ -171,7 +212,7 @@ def of(
     >>> [each.label for each in of(studies, metalib.fit_accuracy(studies)).quantities]
     ['Sensitivity (%)', 'Specificity (%)']
     """
-    names = Names(page.text(test or ""), page.text(condition or ""))
+    names = Names(page.text(test or ""), page.text(condition or ""), better)
     subject = "cutoffs" if isinstance(fit, ContinuousResult) else fit.kind
     review = import_module(f"metalib.review.{subject}").review_of(table, fit, names)
     return replace(review, names=names, order=study_order(table, order) if order else None)

@@ -8,24 +8,32 @@ from typing import Any
 
 import pandas as pd
 
-from metalib import __version__
 from metalib.analysis import Analysis
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
+from metalib.plots.sizes import use_width
 from metalib.publishing import page
+from metalib.publishing.figures import use_formats
 from metalib.review.figures import quadas_bars
 from metalib.review.intervals import both_intervals as both_intervals
 from metalib.review.intervals import conventional
 from metalib.review.intervals import intervals as intervals
-from metalib.review.quadas import judgements
+from metalib.review.manuscript import Passage, write
+from metalib.review.quadas import at_low_risk, judgements
 from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
-from metalib.review.sensitivity import planned_sensitivities as planned_sensitivities
 from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, model_phrase
 from metalib.words import capitalised, joined
 
+TWO_COLUMNS = 170  # mm
 _SMALL_SAMPLE_RULES = ("small_sample", "robust", *HARTUNG_KNAPP)
+
+
+def size_figures(planned: Analysis) -> None:
+    """Draw and export the figures that follow as the plan says."""
+    use_width(planned.plan.analysis.get("figure_width", TWO_COLUMNS))
+    use_formats(planned.plan.analysis.get("figure_format"))
 
 
 def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
@@ -38,7 +46,7 @@ def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
     page.notes(notes)
 
 
-def risk_of_bias(table: pd.DataFrame) -> None:
+def risk_of_bias(table: pd.DataFrame) -> Passage:
     """The QUADAS-2 judgements, if the table has any."""
     judged, doubts = judgements(table)
     if judged.size or doubts:
@@ -52,13 +60,19 @@ def risk_of_bias(table: pd.DataFrame) -> None:
             alt="Stacked bars of low, unclear and high judgements in each domain.",
         )
         page.table(judged, "quadas", "QUADAS-2 judgements of each study.", folded=len(judged) > 15)
+    if not judged.size:
+        return Passage()
+    results = "@fig:quadas and @tab:quadas give the judgements of bias and applicability."
+    if (low := at_low_risk(table)) is not None:
+        low = low.groupby(table.study).all()
+        results += f" The risk of bias was low throughout in {low.sum()} of the {len(low)}."
+    return Passage(results, "Risk of bias was judged with QUADAS-2", "Whiting et al. 2011")
 
 
 def summary(review: Review, **more: str) -> None:
     """The findings, any `more` of them by heading, the model, and how the file was understood."""
     findings = {**review.findings, **{key.replace("_", " "): text for key, text in more.items()}}
-    fits = {"": review.main} | {name: part.main for name, part in review.parts.items()}
-    _bullets(findings | _model_lines(fits) | _account(review.table))
+    _bullets(findings | _model_lines({"": review.main}) | _account(review.table))
 
 
 def account(table: pd.DataFrame) -> None:
@@ -71,19 +85,9 @@ def model_used(fits: Mapping[str, Result]) -> None:
     _bullets(_model_lines(fits))
 
 
-def manuscript(methods: str, results: str, explained: str, robust: str) -> None:
-    """Two paragraphs to adapt, with what `covariates` and `influence` returned."""
-    if explained:
-        methods += " We explored heterogeneity by meta-regression."
-    if robust:
-        methods += " We checked influence by leaving out one study at a time."
-    page.say(f"""
-        ## Text for a manuscript
-
-        > **Methods.** {methods} Analyses used metalib {__version__}.
-
-        > **Results.** {results} {explained} {robust}
-    """)
+def manuscript(methods: str, results: str, *passages: str) -> None:
+    """Text to adapt, and its references. The `passages` are what other sections returned."""
+    write([methods], [results, *passages], passages)
 
 
 def record(fits: Mapping[str, Result], data: Analysis | str, **others: Any) -> None:

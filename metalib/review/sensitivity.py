@@ -1,116 +1,83 @@
 """The sections that refit a review: by subgroup, with covariates, and without each study."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 
-from metalib.analysis import Analysis
 from metalib.errors import FitError, InputError
 from metalib.formatting import decimals_for, limits, percent, with_se
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import DISCLOSED, of_kind, without
+from metalib.notes import without
 from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
 from metalib.review import regression
 from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
+from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, covariates_in, of, refit_interval, under
-from metalib.review.sentences import interval_name, lowered
-from metalib.words import METHOD_NAME, capitalised, joined
+from metalib.review.sentences import disclosed, interval_name, lowered
+from metalib.words import METHOD_NAME, capitalised, joined, readable, spoken
 
 
-def influence(review: Review, name: str = "influence") -> str:
+def influence(review: Review, name: str = "influence") -> Passage:
     """Leave each study out in turn. Returns a sentence for the results."""
-    if review.parts:
-        return " ".join(influence(part, key) for key, part in _each_part(review, name)).strip()
     if review.main.studies < 3 or not len(review.main.influence()):
         page.say("These studies are too few, or too uniform, for leaving one out to say anything.")
-        return ""
+        return Passage()
     fits = review.leave_one_out()
     if not (sentence := _influence_sentence(review, fits)):
         page.say("The pooled values cannot be estimated with any study left out.")
-        return ""
+        return Passage()
     shown = f"@fig:{name} shows every refit."
     if len(review.quantities) > MOST_PANELS:
         shown = f"@fig:{name} shows the first {MOST_PANELS} of these, and @tab:{name} all of them."
     if len(fits) < review.main.studies:
         shown += " A one-step approximation picked those studies; the refits are exact."
     page.say(f"{sentence} {shown}")
-    caption = f"The pooled values with one study left out, {_with_intervals(review, fits)}."
+    caption = f"The pooled values with one study left out, {with_intervals(review, fits)}."
     _fits_figure(review, fits, name, "Without", caption)
     fits_table(review.quantities, fits, name, "Without", caption, folded=True)
-    _failures(review, fits, "Without")
-    return sentence
+    failures(review, fits, "Without")
+    return Passage(sentence, "We checked influence by leaving out one study at a time")
 
 
 def covariates(
     review: Review, covariate: str | None, formula: str | None, name: str = "covariates"
-) -> str:
-    """Subgroups and meta-regression. Returns a sentence for the results."""
+) -> Passage:
+    """Subgroups and meta-regression. Returns their results, and what could not be done."""
     if not (covariate or formula):
-        # The counts behind an effect share its error, and would seem to explain it.
-        counts = review.table.attrs.get("arm_columns", ())
-        if names := [name for name in covariates_in(review.table) if name not in counts]:
-            page.say(f"""
+        if names := covariates_in(review.table):
+            page.advice(f"""
                 No covariate was named. For subgroups or a meta-regression, add `-p covariate NAME`
                 with one of: {page.text(", ".join(names))}.
             """)
         else:
-            page.say("The table has no covariates. Any further column can serve as one.")
-        return ""
-    if review.parts:
-        found = {
-            label: covariates(part, covariate, formula, key)
-            for label, (key, part) in zip(review.parts, _each_part(review, name), strict=True)
-        }
-        return " ".join(f"{page.text(label)}: {text}" for label, text in found.items() if text)
-    if not covariate:
-        return _regression(review, str(formula), page.text(formula), name)[0]
-    column = review.column(covariate)
-    as_groups = covariate.strip().casefold() != column.casefold()
-    if grouping := as_groups or review.is_grouping(column):
-        _subgroups(review, column, f"{name}-groups")
+            page.advice("The table has no covariates. Any further column can serve as one.")
+        return Passage()
+    column = review.column(covariate) if covariate else ""
+    as_groups = (covariate or "").strip().casefold() != column.casefold()
+    grouping = bool(column) and (as_groups or review.is_grouping(column))
+    subgroups = _subgroups(review, column, f"{name}-groups") if grouping else ""
     term = f"C(`{column}`)" if as_groups else f"`{column}`"
-    named = page.text(formula or column)
+    named = page.text(formula or spoken(column))
     sentence, fit = _regression(review, formula or term, named, name, strict=bool(formula))
     if fit and not (formula or grouping):
+        bubbles = any(len(quantity.weights) for quantity in review.quantities)
         page.figure(
             regression_lines(review, fit, column),
             name,
-            f"The fitted values against {named}, with {percent(fit.level, None)} confidence bands.",
+            f"""The fitted values against {named}, with {percent(fit.level, None)} confidence bands.
+            {"A bubble's area grows with its study's weight." if bubbles else ""}""",
             alt=f"Regression lines against {column}, with the studies as points.",
         )
-    return sentence
-
-
-def planned_sensitivities(
-    review: Review, planned: Analysis, group: str = "", name: str = "sensitivity"
-) -> None:
-    """The plan's sensitivity analyses beside the main one, if it has any."""
-    if not (fits := planned.sensitivities(review.main, group)):
-        return
-    page.say(f"{'###' if group else '##'} Sensitivity analyses")
-    caption = "The main analysis, and each that the plan sets beside it."
-    # With another effect, a term of the same name is another quantity.
-    alike = {
-        label: fit for label, fit in fits.items() if _scale(fit) in (None, _scale(review.main))
-    }
-    fits_table(
-        review.quantities, {"Main analysis": review.main, **alike}, name, "Analysis", caption
-    )
-    for at, (label, fit) in enumerate(fits.items()):
-        if isinstance(fit, Result):
-            review.further[f"Sensitivity: {label}"] = fit
-            if label not in alike:
-                own = of(fit.table, fit).quantities
-                fits_table(own, {label: fit}, f"{name}-{at}", "Analysis", "On another scale.")
-        notes = [fit] if isinstance(fit, str) else of_kind(fit.notes, *DISCLOSED)
-        page.notes(f"{label}: {note}" for note in notes if note not in review.main.notes)
-
-
-def _scale(fit: Result | str) -> object:
-    return None if isinstance(fit, str) else fit.table.attrs.get("measures", {})
+    done = [f"pooled each subgroup of {page.text(spoken(column))} on its own"] if grouping else []
+    if fit:
+        tests = regression.methods_phrase(fit)
+        done.append(f"fitted a meta-regression on {named}{f', with {tests}' if tests else ''}")
+    methods = f"To explore heterogeneity we {joined(done)}" if done else ""
+    return Passage(f"{subgroups} {sentence}", methods)
 
 
 def covariates_section(
@@ -149,41 +116,67 @@ def fits_table(
     heading: str,
     caption: str,
     folded: bool = False,
+    own: Mapping[str, Sequence[Quantity]] = {},
 ) -> None:
-    """A row for each fit, with its number of studies and each quantity."""
+    """A row for each fit, with its number of studies and each quantity, or those of its `own`."""
+    shown = {label: own.get(label, quantities) for label in fits}
+    units: dict[str, set[str]] = {}
+    for quantity in chain(*shown.values()):
+        units.setdefault(quantity.name, set()).add(quantity.unit)
     rows = {}
     for label, fit in fits.items():
         size = "no fit" if isinstance(fit, str) else f"{fit.studies:,}"
         if not isinstance(fit, str) and fit.rows > fit.studies:
             size += f" ({fit.rows:,} rows)"
-        rows[label] = {"Studies": size} | {each.label: each.cell(fit) for each in quantities}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(capitalised(heading))
+        rows[label] = {"Studies": size}
+        for each in shown[label]:
+            if len(units[each.name]) == 1:
+                rows[label][each.label] = each.cell(fit)
+            elif not isinstance(fit, str):
+                rows[label][capitalised(each.name)] = f"{each.cell(fit)} {each.unit}"
+    table = pd.DataFrame(list(rows.values()), list(rows)).rename_axis(readable(heading))
     page.table(table, name, caption, folded=folded)
 
 
-def _each_part(review: Review, name: str) -> Iterator[tuple[str, Review]]:
-    for at, (label, part) in enumerate(review.parts.items()):
-        page.say(f"### {page.text(label)}")
-        yield f"{name}-{at}", replace(part, order=review.order)
-
-
-def _subgroups(review: Review, column: str, name: str) -> None:
-    fits, named = review.subgroups(column), page.text(column)
-    page.say(f"@tab:{name} pools each subgroup of {named} on its own.")
+def _subgroups(review: Review, column: str, name: str) -> str:
+    """A table and figures of the subgroups. Returns each one's result."""
+    fits, named = review.subgroups(column), page.text(spoken(column))
+    results = "; ".join(
+        f"{page.text(label)} could not be pooled"
+        if isinstance(fit, str)
+        else f"{page.text(label)} ({fit.extent}) gave {review.values(fit)}"
+        for label, fit in fits.items()
+    )
+    rows = review.rows_by(column)
+    sentence = f"By {named} (@tab:{name}), {results}. {_directness(review, rows)}"
+    page.say(sentence)
     caption = (
         f"The subgroups of {named}, each with its own heterogeneity, "
-        f"{_with_intervals(review, fits)}."
+        f"{with_intervals(review, fits)}."
     )
     fits_table(review.quantities, fits, name, column, caption)
-    _failures(review, fits, column)
+    failures(review, fits, column)
     groups = {
-        label: (list(review.table.study[rows].unique()), fits[label])
-        for label, rows in review.rows_by(column).items()
+        label: (list(review.table.study[rows[label]].unique()), fits[label]) for label in rows
     }
     if not study_figures(
         review, name, f", by {named}. Each subgroup is pooled on its own.", groups
     ):
-        _fits_figure(replace(review, order=None), fits, name, column, caption)
+        _fits_figure(replace(review, order=None), fits, name, readable(column), caption)
+    return sentence
+
+
+def _directness(review: Review, rows: Mapping[str, pd.Series]) -> str:
+    """Whether the subgroups are compared within studies, or only between them."""
+    subgroups = pd.DataFrame(rows).groupby(review.study_of_rows()).any().sum(axis=1)
+    if len(rows) < 2 or (within := int((subgroups > 1).sum())) == len(subgroups):
+        return ""
+    if within:
+        return (
+            f"The comparison is partly indirect: {within} of the {len(subgroups)} studies are in "
+            "more than one subgroup."
+        )
+    return "The comparison is indirect, since no study is in more than one subgroup."
 
 
 def _regression(
@@ -196,10 +189,17 @@ def _regression(
         if strict and isinstance(error, InputError):
             raise
         page.notes(f"No meta-regression was fitted. {error}")
-        return "", None
+        return f"No meta-regression on {named} could be fitted.", None
     sentence = regression.results_sentence(fit, named)
+    if fit.studies < review.main.studies or fit.rows < review.main.rows:
+        omitted = [each for each in disclosed([fit], ["omission"]) if each not in review.main.notes]
+        unit = "studies" if fit.studies < review.main.studies else "rows"
+        whole, part = getattr(review.main, unit), getattr(fit, unit)
+        sentence += f" The meta-regression leaves out {whole - part} of the {whole} {unit}."
+        sentence += f" {page.text(' '.join(omitted))}"
     page.say(f"{sentence} {regression.caveats(fit)}")
-    notes = without(fit.notes, "covariate_values", "test", "small_sample")
+    _overall_and_adjusted(review, fit, formula, f"{name}-adjusted")
+    notes = without(fit.notes, "covariate_values", "test", "small_sample", "omission")
     page.notes(note for note in notes if note not in review.main.notes)
     if fit.coefficients:
         scale = ""
@@ -248,8 +248,8 @@ def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str
             missing |= set(values.index[values.isna()])
             span = limits(Estimate(lower=values.min(), upper=values.max()), quantity.decimals)
             name = page.text(lowered(quantity.name))
-            unit = quantity.unit if quantity.unit in ("", "%") else f" {quantity.unit}"
-            ranges.append(f"{name} from {span}{unit} (moved most by {_study(shifts.idxmax())})")
+            most = _study(shifts.idxmax())
+            ranges.append(f"{name} from {span}{quantity.suffix} (moved most by {most})")
     if not ranges:
         return ""
     which = "each study"
@@ -261,7 +261,8 @@ def _influence_sentence(review: Review, fits: Mapping[str, Result | str]) -> str
     return sentence
 
 
-def _with_intervals(review: Review, fits: Mapping[str, Result | str]) -> str:
+def with_intervals(review: Review, fits: Mapping[str, Result | str]) -> str:
+    """The kind of the refits' intervals, for a caption."""
     main = under(review.main, refit_interval(review.main))
     results = [fit for fit in (main, *fits.values()) if isinstance(fit, Result)]
     exact = any(
@@ -283,11 +284,11 @@ def _fits_figure(
     )
 
 
-def _failures(review: Review, fits: Mapping[str, Result | str], heading: str) -> None:
+def failures(review: Review, fits: Mapping[str, Result | str], heading: str) -> None:
     """Why some refits failed, or had to be simpler than the main fit."""
     reasons: dict[str, list[str]] = {}
-    for label, found in fits.items():
-        for reason in found.simplified if isinstance(found, Result) else [found]:
+    for label, fit in fits.items():
+        for reason in fit.simplified if isinstance(fit, Result) else [fit]:
             if reason not in review.main.simplified:
                 reasons.setdefault(reason, []).append(label)
     page.notes(
@@ -298,11 +299,11 @@ def _failures(review: Review, fits: Mapping[str, Result | str], heading: str) ->
 def _coefficients(fit: Result) -> pd.DataFrame:
     rows, labels = {}, getattr(fit, "labels", {})
     several = len({outcome for outcome, _ in fit.coefficients}) > 1 or fit.kind == "thresholds"
-    for (outcome, covariate), found in fit.coefficients.items():
-        decimals = decimals_for(found.se)
+    for (outcome, covariate), value in fit.coefficients.items():
+        decimals = decimals_for(value.se)
         rows[(capitalised(labels.get(outcome, outcome)), covariate) if several else covariate] = {
-            "Coefficient (SE)": with_se(*found[:2], decimals),
-            f"{percent(fit.level, None)} CI": limits(found, decimals),
+            "Coefficient (SE)": with_se(*value[:2], decimals),
+            f"{percent(fit.level, None)} CI": limits(value, decimals),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 

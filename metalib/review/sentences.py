@@ -7,6 +7,7 @@ from metalib.formatting import decimals_for, number, p_value, percent
 from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
 from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
+from metalib.review.manuscript import cited
 from metalib.words import METHOD_NAME, capitalised
 from metalib.words import lowered as lowered
 
@@ -36,6 +37,8 @@ class Names(NamedTuple):
 
     test: str = ""
     condition: str = ""
+    better: str | None = None
+    """What the reviewer calls a good outcome: "lower" or "higher"."""
 
     @property
     def subject(self) -> str:
@@ -95,12 +98,16 @@ def interval_name(fit: Result) -> str:
     return f"{percent(fit.level, None)} {INTERVAL_NAME.get(rule, rule)}"
 
 
-def methods(fit: Result, aim: str, how: str = "", others: Iterable[Result] = ()) -> str:
+def methods(
+    fit: Result, aim: str, how: str = "", others: Iterable[Result] = (), sources: Iterable[str] = ()
+) -> str:
     """A methods paragraph in plain text. It ends with all that the fits have to disclose.
 
-    `aim` starts it, as in "We pooled the proportions", and `how` follows the model's name.
+    `aim` starts it, as in "We pooled the proportions", and `how` follows the model's name and
+    its `sources`.
     """
-    parts = [f"{aim} with {model_phrase(fit)}.", how, _intervals(fit)]
+    model = f"{model_phrase(fit)}{cited(*sources)}"
+    parts = [f"{aim} with {model}.", how, _intervals(fit)]
     parts += [heterogeneity_methods(fit), *disclosed([fit, *others])]
     return " ".join(filter(None, parts))
 

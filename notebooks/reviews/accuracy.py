@@ -210,11 +210,7 @@ review.sections.record(fits | analysis.further, planned)
 # effects, from several starting values. Intervals are formed on the logit or log scale, except the
 # profile interval of $\rho$, and the regions in the ROC plane follow the same rule as the
 # intervals. When $\rho$ is estimated at ±1, the prediction region can be narrower across the curve
-# than the evidence warrants. HSROC parameters are converted from the bivariate fit (Harbord et al.
-# 2007).
-
-# %% jupyter={"source_hidden": true}
-review.sections.references(fit, *passages)
+# than the evidence warrants.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)

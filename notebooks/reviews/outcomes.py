@@ -218,13 +218,14 @@ review.sections.record(recorded | (analysis.further if fit else {}), planned)
 # not remove it. With random effects, efficiency compares the two analyses at the same $\tau^2$, so
 # a separate fit that estimates its own may have a somewhat different standard error.
 
-# %% jupyter={"source_hidden": true}
-review.sections.references(fit or borrowing, *passages)
-
 # %% tags=["summary"] jupyter={"source_hidden": true}
 if fit:
     review.sections.summary(
-        analysis, other_methods=compared, covariates=explained, sensitivity_analyses=varied, borrowing_of_strength=gain
+        analysis,
+        other_methods=compared,
+        covariates=explained,
+        sensitivity_analyses=varied,
+        borrowing_of_strength=gain,
     )
 else:
     page.say(f"- **Borrowing of strength.** {gain}\n- **Evidence.** {evidence}")

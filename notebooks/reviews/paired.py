@@ -223,9 +223,6 @@ review.sections.record(fits, planned, seeds={"MCMC": seed} if "Bayesian" in fits
 # normal model is fitted by restricted maximum likelihood. Comparisons use the delta method. A test
 # that a study does not report is taken to be missing at random.
 
-# %% jupyter={"source_hidden": true}
-review.sections.references(fit, *passages)
-
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(
     analysis, covariates=explained, sensitivity_analyses=varied, what_pairing_buys=gain

@@ -138,8 +138,5 @@ review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 # Higgins and Thompson's typical variance of the observed logits or log rates, with one half added
 # where a cell is empty. It describes the precision of these studies as much as their differences.
 
-# %% jupyter={"source_hidden": true}
-review.sections.references(fit, *passages)
-
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)

@@ -179,9 +179,6 @@ review.sections.record({"Main": fit, **replaced, **analysis.further}, planned)
 # adaptive quadrature. The bands are pointwise. Beyond the outermost thresholds, both they and the
 # area rest on the curve staying straight on the logit scale.
 
-# %% jupyter={"source_hidden": true}
-review.sections.references(fit, *passages)
-
 # %% tags=["summary"] jupyter={"source_hidden": true}
 review.sections.summary(
     analysis, poor_fit=misfit, covariates=explained, sensitivity_analyses=varied
