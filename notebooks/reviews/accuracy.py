@@ -116,8 +116,8 @@ usual = "The prevalences include the studies' median, as the nearest whole perce
 page.table(
     report.findings_table(fit, report.prevalences_of(prevalence, fit)),
     "per-thousand",
-    f"Summary of findings: results per 1,000 people tested, with {confidence} confidence intervals.",
-    note=f"The certainty of the evidence is for the reviewers to judge. {'' if prevalence else usual}",
+    f"Summary of findings: results per 1,000 people tested, with {confidence} intervals.",
+    note=f"The certainty is for the reviewers to judge. {'' if prevalence else usual}",
 )
 if not prevalence:
     page.advice("Choose other prevalences with `-p prevalence 1%,10%`.")
