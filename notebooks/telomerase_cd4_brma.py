@@ -413,7 +413,7 @@ assert np.isclose(upper, normal["rho"].upper, atol=0.005)
 
 axes = sns.lineplot(shortfall)
 axes.axhline(limit, color="black", linestyle=":")
-axes.axvspan(-1, upper, alpha=0.12, label=f"95% profile interval, −1 to {number(upper)}")
+axes.axvspan(-1, upper, alpha=0.12, label=f"95% interval: −1 to {number(upper)}")
 axes.set(xlabel="Between-study correlation ρ", ylabel="D(ρ)", xlim=(-1, 0.3))
 axes.legend(loc="lower right")
 plt.show()
@@ -1163,7 +1163,7 @@ if as_in_paper:
         errors with *fifty* studies. The same coverages are then
         {paper.tables.span(coverages.floored, 0, "%")} (@tab:floor).
 
-        {is_the_cause} {not_the_design} The ledger therefore uses no floor. A figure that agrees
+        {is_the_cause} {not_the_design} The ledger uses no floor. A figure that agrees
         only once we allow for the unprinted draw is counted as too loose to tell.
     """)
     page.table(
@@ -1278,8 +1278,8 @@ page.say(f"""
     - The trials of surgery for gum disease are those of Berkey et al. (1998), as the R package
       metadat gives them. They are not in Riley's paper.
 
-    The paper drew one set of within-study variances for each size, and prints only its median. We
-    spread our data sets over {paper.scenarios.DRAWS} sets with that median, and the ledger counts
+    The paper drew one set of within-study variances for each size, and does not print it. We
+    spread our data sets over {paper.scenarios.DRAWS} sets with its median, and the ledger counts
     apart what agrees only by the differences between them. The paper's joint binomial rows in
     Table 5 describe only the fits that converged, so we compare them with our fits that are off the
     boundary.

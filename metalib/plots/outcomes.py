@@ -58,6 +58,7 @@ def correlation_sensitivity(fit: OutcomesResult, names: Mapping[str, str] = {}) 
         axes.fill_between(line.index, line.lower, line.upper, color=BLUE, alpha=0.2, linewidth=0)
         axes.plot(line.estimate, color=BLUE)
         axes.set_title(names.get(outcome, outcome))
+        axes.locator_params(axis="x", nbins=5)
     grid[0].set_ylabel("Pooled value")
     figure.supxlabel("Assumed within-study correlation")
     return figure

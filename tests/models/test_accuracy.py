@@ -77,19 +77,19 @@ def test_dementia_against_stata(outside):
     )
     hsroc = fit.tidy().filter(like="hsroc", axis=0).estimate.tolist()
     assert hsroc == pytest.approx([2.0675, 0.4423, 0.1477, 0.3340, 0.3327], abs=1.5e-4)
-    found = [
+    ours = [
         fit["rho"].estimate,
         fit["dor"].estimate,
         fit["lr_positive"].estimate,
         *fit["lr_positive"][2:],
     ]
-    assert found == pytest.approx([-0.5987, 7.447, 2.305, 1.807, 2.941], abs=5e-4)
+    assert ours == pytest.approx([-0.5987, 7.447, 2.305, 1.807, 2.941], abs=5e-4)
 
 
 def test_audit_c_against_mada(outside):
     fit = quick(metalib.read(outside / "audit_c.csv"), model="normal", correct="all")
-    found = [*fit["logit_sensitivity"][:2], *fit["logit_specificity"][:2], fit["rho"].estimate]
-    assert found == pytest.approx([2.100, 0.338, 1.264, 0.174, -0.854], abs=1e-3)
+    ours = [*fit["logit_sensitivity"][:2], *fit["logit_specificity"][:2], fit["rho"].estimate]
+    assert ours == pytest.approx([2.100, 0.338, 1.264, 0.174, -0.854], abs=1e-3)
 
 
 def test_no_false_positives(hard):
@@ -140,8 +140,8 @@ def test_separate_fits_are_two_meta_analyses_of_proportions():
         alone["prediction"], abs=1e-5, nan_ok=True
     )
     columns = ["proportion", "lower", "shrunken", "shrunken_upper"]
-    found = fit.study_estimates().loc["specificity"][columns].to_numpy()
-    assert found == pytest.approx(alone.study_estimates()[columns].to_numpy(), abs=1e-5)
+    rates = fit.study_estimates().loc["specificity"][columns].to_numpy()
+    assert rates == pytest.approx(alone.study_estimates()[columns].to_numpy(), abs=1e-5)
 
 
 def test_the_hsroc_curve_passes_the_summary_point_with_the_ratio_of_sds():
@@ -188,14 +188,14 @@ def test_a_joint_fit_that_fails_steps_down(monkeypatch):
     fit = MixedLikelihood.fit
 
     def failing(self, *arguments):
-        found = fit(self, *arguments)
-        found.converged[:] = self.structure.size < 3
-        return found
+        maximum = fit(self, *arguments)
+        maximum.converged[:] = self.structure.size < 3
+        return maximum
 
     monkeypatch.setattr(MixedLikelihood, "fit", failing)
-    found = fit_accuracy(TELOMERASE)
-    assert found.model == "separate binomial"
-    assert found.simplified[0].startswith("The joint model did not converge")
+    simpler = fit_accuracy(TELOMERASE)
+    assert simpler.model == "separate binomial"
+    assert simpler.simplified[0].startswith("The joint model did not converge")
 
 
 def test_a_fixed_rule_profiles_rho_out_to_the_boundary():

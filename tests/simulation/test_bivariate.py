@@ -8,16 +8,16 @@ from metalib.simulation.runner import _group_sums, _summary
 
 
 def test_the_joint_binomial_model_converges_where_the_paper_s_did_not():
-    found = simulate([AccuracyScenario(10)], replications=300, jobs=1)
-    assert statistic(found, "binomial, joint", "fit", "converged").value[0] >= 0.995
-    assert statistic(found, "binomial, joint", "fit", "interior").value[0] == pytest.approx(
+    simulation = simulate([AccuracyScenario(10)], replications=300, jobs=1)
+    assert statistic(simulation, "binomial, joint", "fit", "converged").value[0] >= 0.995
+    assert statistic(simulation, "binomial, joint", "fit", "interior").value[0] == pytest.approx(
         0.603, abs=0.12
     )
 
 
 def test_tiny_within_study_variances_do_not_stop_convergence():
-    found = simulate([s for s in PAPER_SCENARIOS if (s.name, s.studies) == ("(v)", 5)], jobs=1)
-    assert found.query("statistic == 'converged'").value.tolist() == [1, 1]
+    simulation = simulate([s for s in PAPER_SCENARIOS if (s.name, s.studies) == ("(v)", 5)], jobs=1)
+    assert simulation.query("statistic == 'converged'").value.tolist() == [1, 1]
 
 
 def test_draws_have_the_stated_covariance_and_gaps():
@@ -34,9 +34,9 @@ def test_draws_have_the_stated_covariance_and_gaps():
 def test_the_spread_between_designs_is_recovered():
     generator, groups = np.random.default_rng(1), np.arange(40_000) % 2000
     values = generator.normal(0, 0.5, 2000)[groups] + generator.normal(0, 2, 40_000)
-    found = _summary(_group_sums(values, groups))
-    assert found["group_sd"] == pytest.approx(0.5, rel=0.1)
-    assert found["mcse"] == pytest.approx(np.sqrt(0.25 / 2000 + 4 / 40_000), rel=0.1)
+    summary = _summary(_group_sums(values, groups))
+    assert summary["group_sd"] == pytest.approx(0.5, rel=0.1)
+    assert summary["mcse"] == pytest.approx(np.sqrt(0.25 / 2000 + 4 / 40_000), rel=0.1)
 
 
 def test_the_stand_in_says_that_it_is_synthetic():

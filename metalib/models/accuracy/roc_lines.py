@@ -68,8 +68,8 @@ def assumed_correlation(slope: Array, var_xi: Array, covariance: Array, var_eta:
     """The correlation of a study's intercept with its ξ, if its own line had this slope."""
     var_alpha = var_eta - 2 * slope * covariance + slope**2 * var_xi
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = (covariance - slope * var_xi) / np.sqrt(var_alpha * var_xi)
-    return np.where(var_alpha > 1e-9 * var_eta, found, np.nan)
+        correlation = (covariance - slope * var_xi) / np.sqrt(var_alpha * var_xi)
+    return np.where(var_alpha > 1e-9 * var_eta, correlation, np.nan)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -166,7 +166,7 @@ def _line_terms(model: JointModel) -> dict[str, Estimate]:
         terms[f"auc[{line}]"] = auc
         # On the boundary the delta method sees no uncertainty in ρ, on which four slopes depend.
         if line != "rutter_gatsonis" and _on_boundary(model):
-            terms = {term: Estimate(found.estimate) for term, found in terms.items()}
+            terms = {term: Estimate(value.estimate) for term, value in terms.items()}
         assumed = float(assumed_correlation(slope, *moments)[0])
         estimates |= terms | {f"assumed_correlation[{line}]": Estimate(round(assumed, 12) + 0.0)}
     return estimates
