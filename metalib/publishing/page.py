@@ -130,15 +130,17 @@ def table(frame: DataFrame, name: str, caption: str, note: str = "", folded: boo
     show(block, plain=f"Table: {caption}\n{frame}")
 
 
-def notes(notes: Iterable[str]) -> None:
+def notes(notes: Iterable[str], routine: Sequence[str] = ()) -> None:
     """Call out plain-text notes from the reader or a fit. Shows nothing when there are none.
+
+    `routine` notes, such as how a file was read, come first, and are not in the Word file.
 
     >>> notes(["Row 3 was left out."])
     Row 3 was left out.
     """
     lines = [notes] if isinstance(notes, str) else [str(note) for note in notes]
-    if lines:
-        show({"kind": "notes", "lines": lines}, plain="\n".join(lines))
+    if lines := [*map(str, routine), *lines]:
+        show({"kind": "notes", "lines": lines, "routine": len(routine)}, plain="\n".join(lines))
 
 
 def record(

@@ -26,9 +26,9 @@ from metalib.publishing.prose import Prose
 from metalib.publishing.word_parts import add_field, add_table, add_text
 
 TEXT_WIDTH, _TALLEST_PICTURE = Mm(170), Mm(220)
-_FONT = "Calibri"
-_SIZES = {"Title": 20, "Subtitle": 12, "Heading 1": 14, "Heading 2": 12, "Heading 3": 11}
-_SIZES |= {"Normal": 11, "Caption": 10}
+_FONT = "Arial"
+_SIZES = {"Title": 18, "Subtitle": 11, "Heading 1": 13, "Heading 2": 11, "Heading 3": 10}
+_SIZES |= {"Normal": 10, "Caption": 9}
 _PLACE = {"manuscript": 0, "references": 2}
 
 
@@ -71,7 +71,7 @@ class _Writer:
                 for reference in block["references"]:
                     self.paragraph(reference, "Bibliography")
             case "notes":
-                for line in block["lines"]:
+                for line in block["lines"][block.get("routine", 0) :]:
                     self.document.add_paragraph(for_xml(f"Note: {line}"), "Note")
             case "figure":
                 self._figure(block)
@@ -175,14 +175,14 @@ def _blank_document() -> Document:
     for name, size in _SIZES.items():
         font = styles[name].font
         # A theme's font would win over a named one.
-        for theme in styles[name].element.xpath(".//w:rFonts | .//w:pBdr"):
+        for theme in styles[name].element.xpath(".//w:rFonts | .//w:pBdr | .//w:rPr/w:spacing"):
             theme.getparent().remove(theme)
         font.name, font.size, font.color.rgb = _FONT, Pt(size), RGBColor(0, 0, 0)
     styles["Caption"].font.bold = False
     for name, (size, before, after) in {
         "Table Text": (9, 1.5, 1.5),
         "Note": (9, 3, 8),
-        "Bibliography": (10, 0, 4),
+        "Bibliography": (9, 0, 4),
     }.items():
         style = styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH, builtin=name == "Bibliography")
         style.base_style, style.font.size = styles["Normal"], Pt(size)

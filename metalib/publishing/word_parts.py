@@ -26,7 +26,7 @@ _SPACED_OPERATORS = set("=<>≤≥≈+−×")
 # A long table may break between pages, and a short one moves whole.
 _MOST_ROWS_KEPT_TOGETHER = 25
 # In points: a digit of 9-point type, and a cell's two margins.
-_LETTER, _PADDING = 4.7, 11
+_LETTER, _PADDING = 5.1, 11
 _LONG_WORDS = 14
 
 

@@ -68,7 +68,7 @@ def _rules(fit: Result) -> list[str]:
 
 def _heading(fit: Result, rule: str) -> str:
     name = "conventional" if rule == conventional(fit) else INTERVAL_NAME.get(rule, rule)
-    return capitalised(name)
+    return "Student's t" if rule == "t" else capitalised(name)
 
 
 def _why_they_differ(fit: Result) -> str:

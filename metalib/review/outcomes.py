@@ -21,6 +21,7 @@ from metalib.formatting import (
     percent,
     with_se,
 )
+from metalib.models.outcomes.arms import Arms
 from metalib.models.outcomes.funnel import egger_test
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.outcomes.model import fit_separately as fit_separately
@@ -40,6 +41,7 @@ from metalib.words import capitalised, counted, joined, lowered
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"
 _FEWEST_IN_FUNNEL = 3
+_TIED_TO_THEIR_ERRORS = ("OR", "RR", "RD", "IRR", "SMD")
 _ESTIMATORS = {"REML": "Viechtbauer 2005", "DL": "DerSimonian and Laird 1986"}
 _HOW = {
     "exact": "It conditions on each study's total of events, and so needs no continuity correction "
@@ -108,12 +110,12 @@ def arms_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str:
 
 def _amounts(arms: ArmNumbers) -> str:
     sums = [arm.sum() for arm in arms.numbers]
-    parts = []
+    parts, among = [], "among" if "total" in sums[0] else "in"
     for name, own in zip(arms.names, sums, strict=True):
         size = f"{own.total:,.0f}" if "total" in own else f"{own.time:,.10g} units of person-time"
         if arms.has_events:
-            size = f"{counted(int(own.events), 'event', 'events')} in {size}"
-        parts.append(f"{size} with {lowered(name)}")
+            size = f"{counted(int(own.events), 'event', 'events')} {among} {size}"
+        parts.append(f"{size} in the {lowered(name)} arm")
     if "total" not in sums[0]:
         return joined(parts)
     return f"{sums[0].total + sums[1].total:,.0f} participants: {joined(parts)}"
@@ -195,6 +197,14 @@ def _within_cell(fit: OutcomesResult, outcome: str, decimals: int) -> dict[str, 
     return {"SD within studies": number(fit[f"tau2_within[{outcome}]"].estimate ** 0.5, decimals)}
 
 
+def shown_only(fit: OutcomesResult) -> str:
+    """For a forest plot's caption: a correction that the studies' own estimates alone have."""
+    arms = Arms.of(check(fit.table, "outcomes"))
+    if fit.arms_model in ("exact", "mantel_haenszel") and arms and arms.has_empty_cell.any():
+        return "A study with an empty cell is drawn with 0.5 added, but pooled as it is."
+    return ""
+
+
 def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:
     """Set a section of funnel plots. Returns the results of Egger's tests, where they apply."""
     tests = {outcome: egger_test(fit, outcome) for outcome in names}
@@ -223,6 +233,13 @@ def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:
                 alt=f"Each study's standard error against its {name}.",
             )
     results = " ".join(said[outcome] for outcome, test in tests.items() if not test.reason)
+    if results and check(fit.table, "outcomes").effect in _TIED_TO_THEIR_ERRORS:
+        caution = (
+            "This measure's standard error depends on the estimate, so the test can find "
+            "asymmetry where there is no bias."
+        )
+        page.say(caution)
+        results += f" {caution}"
     methods = "We tested for funnel-plot asymmetry at the 10% level by Egger's test"
     return Passage(results, methods, "Egger et al. 1997") if results else Passage()
 
@@ -279,7 +296,7 @@ def review_of(table: pd.DataFrame, fit: OutcomesResult, named: Names) -> Review:
     pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
     results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
     arms = [page.text(lowered(name)) for name in table.attrs.get("arms", ())]
-    compared = [f"This compares {arms[0]} with {arms[1]}, which is the reference."] if arms else []
+    compared = [f"This compares the {arms[0]} arm with the {arms[1]} arm."] if arms else []
     evidence = arms_sentence(fit, names) or evidence_sentence(table, names, fit.extent)
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:

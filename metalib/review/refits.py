@@ -86,11 +86,12 @@ class Quantity:
         return self.unit if self.unit in ("", "%") else f" {self.unit}"
 
     def phrase(self, fit: Result) -> str:
-        """As Markdown, such as "sensitivity 80.0% (95% CI 70.1 to 87.2)"; empty if undefined."""
+        """As Markdown, such as "slope of 0.80 (95% CI 0.70 to 0.87)"; empty if undefined."""
         if math.isnan((value := self.of(fit)).estimate):
             return ""
         decimals = enough_decimals(value, self.decimals, self.ends)
-        text = f"{page.text(lowered(self.name))} {number(value.estimate, decimals)}{self.suffix}"
+        name = page.text(lowered(self.name))
+        text = f"{name} of {number(value.estimate, decimals)}{self.suffix}"
         if math.isnan(value.lower):
             return text
         return f"{text} ({percent(fit.level, None)} CI {limits(value, decimals)})"
@@ -126,7 +127,8 @@ class Review:
     def values(self, fit: Result, quantities: Sequence[Quantity] = ()) -> str:
         """The followed quantities in a fit, for a sentence."""
         phrases = (each.phrase(fit) for each in quantities or self.quantities)
-        return joined(filter(None, phrases)) or "no estimate"
+        text = joined(filter(None, phrases))
+        return f"a pooled {text}" if text else "no estimate"
 
     def study_of_rows(self) -> pd.Series:
         """The study of each row of the table, under the label of its first row."""

@@ -11,6 +11,7 @@ import pandas as pd
 from metalib.analysis import Analysis
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
+from metalib.notes import kind_of, without
 from metalib.plots.sizes import use_width
 from metalib.publishing import page
 from metalib.publishing.figures import use_formats
@@ -42,8 +43,10 @@ def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
     kind = "paired tests" if kind == "paired" else kind
     how = page.text(table.attrs.get("reading", ""))
     if own:
-        page.say(f"{page.text(source)} was analysed as a table of {kind}. {how}")
-    page.notes(notes)
+        page.advice(f"{page.text(source)} was analysed as a table of {kind}. {how}")
+    # A review has a section of its own on the intervals.
+    notes = without(notes, "small_sample") if own else list(notes)
+    page.notes(without(notes, "reading"), [note for note in notes if kind_of(note) == "reading"])
 
 
 def risk_of_bias(table: pd.DataFrame) -> Passage:

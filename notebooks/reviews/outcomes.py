@@ -96,7 +96,7 @@ for at, (outcome, forest) in enumerate(forests.items()):
         f"forest-{at}",
         f"""The {page.text(measure)} in each study, with {confidence} intervals. Squares grow with
         {"precision" if fit.correlated else "weight"}. A diamond is a pooled estimate, and a pale
-        bar the prediction interval for a new study.""",
+        bar the prediction interval for a new study. {report.shown_only(fit)}""",
         alt=f"Forest plot of the {measure}, with its pooled value.",
     )
 if fit:
