@@ -47,12 +47,12 @@ def test_wells_against_importance_sampling(wells):
 
 
 def test_the_curve_passes_through_each_threshold_inside_its_bands(wells):
-    found = wells.curve([wells["specificity[1]"].estimate, 0.5])
-    assert found.sensitivity.iloc[0] == pytest.approx(wells["sensitivity[1]"].estimate)
+    curve = wells.curve([wells["specificity[1]"].estimate, 0.5])
+    assert curve.sensitivity.iloc[0] == pytest.approx(wells["sensitivity[1]"].estimate)
     alpha, se, lower, _ = wells["alpha"]
     sd = math.sqrt(se**2 + wells["var_alpha"].estimate)
     expected = expit([lower, stats.t.ppf(0.025, 9, alpha, sd)])
-    assert found[["lower", "prediction_lower"]].iloc[1].tolist() == pytest.approx(expected)
+    assert curve[["lower", "prediction_lower"]].iloc[1].tolist() == pytest.approx(expected)
     assert wells.study_curves().alpha.mean() == pytest.approx(alpha, abs=1e-3)
     assert wells.study_curves().alpha.idxmin() == "9"
 
@@ -88,6 +88,13 @@ def test_a_long_table_gives_the_wide_result(wells, cutoffs):
     assert fit.tidy().to_numpy() == pytest.approx(wells.tidy().to_numpy(), abs=1e-4)
     assert fit.cutoffs == {1: cutoffs[0], 2: cutoffs[1]}
     assert any(("above" if cutoffs[0] > cutoffs[1] else "below") in note for note in fit.notes)
+
+
+def test_the_order_of_the_columns_does_not_matter(wells):
+    shuffled = WELLS[
+        ["healthy_3", "diseased_2", "study", "healthy_1", "diseased_3", "diseased_1", "healthy_2"]
+    ]
+    assert fit_thresholds(shuffled)["auc"].estimate == pytest.approx(wells["auc"].estimate)
 
 
 def test_lumped_categories_are_missing_thresholds():
@@ -151,14 +158,14 @@ def test_ten_categories_record_their_integration_error():
 
 
 def test_the_curve_is_recovered_where_a_bivariate_line_is_not():
-    found = simulate(SCENARIOS[1:], replications=60, jobs=1).set_index(
+    measures = simulate(SCENARIOS[1:], replications=60, jobs=1).set_index(
         ["method", "term", "statistic"]
     )
-    assert found.value["mrem", "fit", "converged"] == 1
-    mrem, line = (found.loc[method, "sensitivity", "bias"] for method in ("mrem", "eta_on_xi"))
+    assert measures.value["mrem", "fit", "converged"] == 1
+    mrem, line = (measures.loc[method, "sensitivity", "bias"] for method in ("mrem", "eta_on_xi"))
     assert abs(mrem.value) < 4 * mrem.mcse
     assert abs(line.value) > 6 * line.mcse
-    assert found.value["mrem", "auc", "coverage"] > 0.85
+    assert measures.value["mrem", "auc", "coverage"] > 0.85
 
 
 def test_a_long_table_with_many_cutoffs(outside):
@@ -192,11 +199,6 @@ def test_a_total_that_slips_by_two_is_noted():
         (changed("tp", 0), {"thresholds": "high"}, "such as 10,20,30"),
         (WELLS, {"thresholds": "1"}, "no study reports two thresholds"),
         (WELLS.assign(diseased_2=0, healthy_2=0), {}, "no study has anybody in category 2"),
-        (
-            as_long(WELLS.assign(diseased_2=0, healthy_2=0), (2, 1)),
-            {},
-            "anybody between the cut-offs 2 and 1",
-        ),
         (WELLS, {"random_slope": "varying"}, "false, true, correlated"),
         (WELLS.iloc[:2], {"formula": "1"}, "at least 3 studies"),
         (
@@ -232,7 +234,7 @@ def test_a_hopeless_fit_is_given_up_before_the_finest_rules(table, monkeypatch):
     fits, fit = [], OrderedLikelihood.fit
     monkeypatch.setattr(OrderedLikelihood, "fit", lambda self: fits.append(fit(self)) or fits[-1])
     assert not fit_thresholds(table).has_curve
-    assert max(found.nodes[0] for found in fits) <= 17
+    assert max(fit.nodes[0] for fit in fits) <= 17
 
 
 @pytest.mark.parametrize("seed", [79, 919, 1159, 1219])

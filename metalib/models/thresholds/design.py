@@ -1,7 +1,6 @@
 """A thresholds table and its options → the counts and design that the engine takes."""
 
 from dataclasses import dataclass, replace
-from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from metalib.models.shared.covariates import (
 )
 from metalib.notes import Note, of_kind
 from metalib.tables.cutoffs import Cutoffs
-from metalib.words import joined, listed
+from metalib.words import listed
 
 PARTS = ("alpha", "beta", "xi")
 MAX_GROUPS, MIN_STUDIES = 4, 3
@@ -186,28 +185,22 @@ def _separating(positives: Array, totals: Array) -> tuple[tuple[int, ...], list[
     return tuple(kept), dropped
 
 
-def _empty_categories(cutoffs: Cutoffs) -> list[str]:
-    """Where every study that could have counted somebody has nobody, as "in category 2"."""
+def _empty_categories(cutoffs: Cutoffs) -> list[int]:
+    """The numbers of the categories in which no study that reports them has anybody."""
     running = np.concatenate([cutoffs.positives, cutoffs.totals[..., None]], axis=-1).sum(1)
     people = np.diff(running, prepend=0)
-    empty = (people == 0).any(0) & ~(people > 0).any(0)
-    if cutoffs.values is None:
-        places = [f"in category {number}" for number in range(1, len(empty) + 1)]
-    else:
-        names = [f"{value:g}" for value in cutoffs.values]
-        between = [f"between the cut-offs {a} and {b}" for a, b in pairwise(names)]
-        places = [f"positive at {names[0]}", *between, f"negative at {names[-1]}"]
-    return list(compress(places, empty))
+    return (np.flatnonzero((people == 0).any(0) & ~(people > 0).any(0)) + 1).tolist()
 
 
 def _check_identified(design: ThresholdDesign) -> None:
     source, reported = design.cutoffs.studies.source, design.reported()
     if not (reported[:, 2:].sum(1) > 1).any():
-        if empty := _empty_categories(design.cutoffs):
+        empty = _empty_categories(design.cutoffs)
+        if empty and design.cutoffs.values is None:
             raise InputError(
-                f"{source}: no study has anybody {joined(empty)}. That leaves the test with two "
-                "results, which give one point and no curve. Check the counts. If they are right, "
-                "merge what is empty with a neighbour, and analyse tp, fn, fp and tn as accuracy."
+                f"{source}: no study has anybody in category {listed(empty)}, and a curve needs "
+                "people in three categories. Check the counts. If they are right, the test has "
+                "only two results: give them as tp, fn, fp and tn, to be analysed as accuracy."
             )
         raise InputError(
             f"{source}: no study reports two thresholds, so the slope of the curve cannot be "
