@@ -48,7 +48,7 @@ TOTAL = (
 PERSON_TIME = (
     "(?:person|patient|participant|subject|wom[ae]n|child|infant|catheter|device|ventilator|bed)s? "
     "(?:time|years?|yrs?|months?|weeks?|days?|hours?)(?: of| follow up| at risk| observed)*"
-    "|(?:years|days|time) at risk|p(?:yr?s?|yar|yo|yfu|time)"
+    "|(?:years|days|time) at risk|p (?:yr?s?|years?|yar|yo|yfu|time)"
 )
 DURATION = "time|years?|yrs|months?|weeks?|days?|follow up|fu|exposure|risk|observation"
 PERCENT = "%|percent(?:age)?|pct"
@@ -70,21 +70,19 @@ RATIOS = {
     "rate ratio": "irr|(?:incidence )?rate ratios?",
     "prevalence ratio": "prevalence ratios?",
 }
-RATIO = "|".join([*RATIOS.values(), "^ratio$"])
+RATIO = "|".join([*RATIOS.values(), "sir|smr|^ratio$"])
 LOG_RATIO = f"(?:ln|log) (?:{RATIO}|ratio)"
-STANDARDISED = (
-    "smd|(?:standardi[sz]ed|std) (?:mean )?diff(?:erence)?|hedges (?:s )?g|cohens? (?:s )?d|^[gd]$"
-)
+STANDARDISED = "smd|(?:standardi[sz]ed|std) (?:mean )?diff(?:erence)?|hedges (?:s )?g|cohens? (?:s )?d|^[gd]$|(?<=[(])[gd](?=[)])"
 DIFFERENCE = f"{STANDARDISED}|w?md|rd|mean diff(?:erence)?|risk difference"
-PLAIN_ESTIMATE = "effect size|estimate|effect|est|es|yi|te|beta|giv mean"
+PLAIN_ESTIMATE = "effect size|estimate|effect|est|es|yi|te|beta"
 FISHER_Z = "fishers? (?:s )?z"
-ESTIMATE = f"effect estimate|estimates|coef(?:ficient)?|{FISHER_Z}|{PLAIN_ESTIMATE}"
-ERROR = "(?:giv )?sei?|sete|st(?:d|and(?:ard)?)? err(?:or)?"
+ESTIMATE = f"effect estimate|estimates|giv mean|coef(?:ficient)?|{FISHER_Z}|{PLAIN_ESTIMATE}"
+ERROR = "(?:giv )?sei?|sete|s[.]e[.]?|st(?:d|and(?:ard)?)? err(?:or)?"
 VARIANCE = "variance|var|vi"
 LOWER = "(?:ci)?(?:lower|low|lo|l[lb])(?:ci)?|lc[il]|ci (?:l|start|min)|l(?=9[059])"
 UPPER = "(?:ci)?(?:upper|high|up|hi|u[lb])(?:ci)?|uc[il]|ci (?:u|end|max)|u(?=9[059])"
 CORRELATION = (
-    "(?:pearson|spearman)s? (?:s )?(?:r|rho)?|cor(?:r|relation)?(?: coef(?:ficient)?)?|ri?"
+    "(?:pearson|spearman)s? (?:s )?(?:r|rho)?|cor(?:r|relation)?(?: coef(?:ficient)?)?|ri?|rho|rxy"
 )
 CONTROL = (
     "controls?|ctrl|ctl|cont?|^c$|placebo|pbo|sham|usual|standard|comparator|comparison|reference"
@@ -98,7 +96,7 @@ VERSION = (
 INCREMENT = "increments?|increase|^per|^units?$|step|unit change|contrast size"
 CLERICAL = (
     "(?:extract|review|cod|check|enter|screen|verif)(?:or|er|ed by|ied by)s?|extraction|initials"
-    "|notes?|comments?|remarks?|page|table|figure|doi|url|pmid|file|date|entry|row|record|esid"
+    "|notes?|comments?|remarks?|source|page|table|figure|doi|url|pmid|file|date|entry|row|record|esid"
     "|(?:effect|es|obs) (?:id|no|nr)|^id$"
 )
 LEVEL = "(?:9[059] %? )?(?:ci|conf(?:idence)? (?:int(?:erval)?|limits?))(?: 9[059] %?)?|9[059] %?"

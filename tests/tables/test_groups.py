@@ -1,7 +1,6 @@
 """Sheets that hold several analyses, and rows that share a study. Every table is synthetic."""
 
 import re
-import shlex
 
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from metalib.notes import of_kind
 from metalib.tables import at_threshold, check, proportions_of, read, read_groups
 from metalib.tables.cutoffs import TooManyCutoffs, cutoffs_of
 from metalib.tables.limits import MAX_CUTOFFS
+from tests.tables.answers import endings, offers_in
 
 TESTS = (
     'study,year,test,tp,fn,fp,tn\n"Li, 2001",2001,CT,8,2,3,17\nWu,2011,MRI,7,3,3,17\n'
@@ -124,11 +124,10 @@ def test_a_column_of_tests_under_any_header(groups_of, header):
 def test_each_option_that_a_question_gives_answers_it(groups_of, text):
     with pytest.raises(InputError) as error:
         groups_of(text)
-    offers = re.findall(r"(?:add|as in) (-.*?)\.(?: |$)", str(error.value))
+    offers = offers_in(error.value)
     assert len(offers) > 1
     for offer in offers:
-        words = [word for word in shlex.split(offer.replace("--as", "kind")) if word != "-p"]
-        tables = groups_of(text, **dict(zip(words[::2], words[1::2], strict=True))).tables
+        tables = groups_of(text, **offer).tables
         assert all(isinstance(table, pd.DataFrame) for table in tables.values())
 
 
@@ -215,11 +214,9 @@ def test_labels(read_text, text, labels):
 
 def test_every_column_is_in_the_account(sheets):
     for file in sheets.glob("*.csv"):
-        if file.stem == "header_yes_no":
-            continue
-        for table in read_groups(file, incomplete="drop").tables.values():
+        for table in (own for _, groups in endings(file) for own in groups.tables.values()):
             for name in pd.read_csv(file):
-                assert f"'{name}'" in table.attrs["account"], file.name
+                assert re.search(f"{re.escape(name)}['=]", table.attrs["account"]), file.name
     account = read(sheets / "odds_ratios_with_cases.csv").attrs["account"]
     assert re.search("'upper_ci' as its results.*; 'sample_size' and 'cases' are not used", account)
 

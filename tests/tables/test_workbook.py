@@ -229,3 +229,19 @@ def test_ods_with_merged_cells_and_a_hidden_row(read_text):
 def test_an_ods_sheet_filled_to_its_end_is_refused_before_it_is_loaded(read_text):
     with pytest.raises(InputError, match="span more than 5,000,000 cells"):
         read_text(ods(('table:number-rows-repeated="1048576"', [1] * 6)))
+
+
+@pytest.mark.parametrize("form", ["xls", "ods"])
+def test_percent_formats_and_hidden_cells_in_other_workbooks(read_text, form):
+    """LibreOffice saved these made-up studies, with column B and row 3 hidden."""
+    frame = read_text(Path(__file__).with_name(f"percentages.{form}").read_bytes())
+    assert frame.events.tolist() == [300, 2000, 157]
+    assert "rows were read like the others: 3." in notes(frame)
+    assert "columns were read like the others: 'N'." in notes(frame)
+
+
+def test_a_fraction_among_percent_formats_is_refused(read_text):
+    book = book_of(Data=[["N", "Prevalence"], [2000, 0.15], [40000, 0.05]])
+    book["Data"]["B2"].number_format = "0%"
+    with pytest.raises(InputError, match=r"0\.05 is among percentages"):
+        read_text(saved(book))

@@ -295,18 +295,29 @@ def _parse(formula: str, table: StudyTable) -> tuple[Any, dict[str, str]]:
     bare = formula.strip().removeprefix("~").strip()
     text = f"`{bare}`" if bare in table.covariates else bare
     try:
-        is_vast = _products(DefaultFormulaParser().get_ast(text)) > _MOST_PRODUCTS
+        tree = DefaultFormulaParser().get_ast(text)
+        is_vast = _products(tree) > _MOST_PRODUCTS
         parsed = None if is_vast else Formula(text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         raise InputError(f"The formula {formula!r} cannot be read. {advice}") from error
     if is_vast:
         raise InputError(_TOO_LARGE)
+    if column := _multiplied_by_itself(tree):
+        raise InputError(
+            f"In a formula, a power or a product of {column} with itself is just {column}. For a "
+            "curve, add a column of its squares to the table, and name that."
+        )
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"The formula {formula!r} should have a right-hand side only. {advice}")
     factors: dict[str, str] = {}
     for factor in (factor for term in parsed for factor in term.factors if factor.expr != "1"):
         if (column := factors.get(factor.expr) or _column_of(factor)) not in table.covariates:
             raise InputError(f"{factor.expr!r} in the formula is not a covariate. {advice}")
+        if factor.expr == "Intercept":
+            raise InputError(
+                "A covariate cannot be called Intercept, which is the model's constant. Give it "
+                "another name, as with -p columns baseline=Intercept, and use that."
+            )
         # C(code) is looked up under that name and never evaluated, so a column may be called C.
         factors[factor.expr], factor.eval_method = column, "lookup"
     if not factors:
@@ -324,6 +335,17 @@ def _products(node: Any) -> int:
     if symbol == ":":
         return math.prod(counts)
     return sum(counts) + (math.prod(counts) if symbol == "*" else 0)
+
+
+def _multiplied_by_itself(node: Any) -> str | None:
+    """A column in a term such as n^2 or n:n, which formulaic would reduce to n in silence."""
+    parts = getattr(node, "args", ())
+    if len(parts) == 2 and hasattr(parts[0], "token"):
+        first, second = parts[0].token, getattr(parts[1], "token", None)
+        is_power = node.operator.symbol in ("^", "**") and second != "1"
+        if is_power or (node.operator.symbol in (":", "*") and first == second):
+            return str(first)
+    return next(filter(None, map(_multiplied_by_itself, parts)), None)
 
 
 def _column_of(factor: Any) -> str:

@@ -13,13 +13,14 @@ from metalib.tables.cells import Cells, name_key, quote
 from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
 from metalib.tables.plan import Plan
-from metalib.tables.recognise import evidence, naming, of_tests, rows, rules, settling
+from metalib.tables.recognise import evidence, naming, of_arms, of_tests, rows, rules, settling
 from metalib.tables.recognise.division import columns_by, divided
 from metalib.tables.recognise.questions import question
 from metalib.tables.recognise.settling import Analysis
 from metalib.tables.recognise.sheet import Doubt, Sheet
 from metalib.tables.roles import LABELS, Shape, by_outcome, kinds_of, shapes_of
 from metalib.tables.selecting import Selection, meeting, stacked
+from metalib.tables.vocabulary import meaning_of
 from metalib.words import listed
 
 
@@ -134,12 +135,20 @@ def _problem(sheet: Sheet, reading: rules.Reading | None, log: Log) -> str | Non
                 else []
             )
         return question(sheet, doubts, sheet.option("by")) if doubts else None
-    if reading is None:
+    if is_pre_post := of_arms.measured_twice(sheet.headers):
+        says = of_arms.NO_PRE_POST
+    elif reading is None:
         needs = (f"{kind_named(kind).needs} ({kind})" for kind in ([wanted] if wanted else KINDS))
         says = f"No known columns were found. Name them {'; or '.join(needs)}."
     else:
         missing = " and no column ".join(map(quote, reading.shape.missing[:4]))
         says = reading.shape.problem or f"There is no column {missing}."
+    with np.errstate(all="ignore"):
+        says = question(
+            sheet,
+            [Doubt("columns", says, () if is_pre_post else evidence.likely_results(sheet))],
+            sheet.option("by"),
+        )
     names = listed((quote(cells.names[at]) for at in cells.filled), 60) or "none"
     return (
         f"{says} The columns found are {names}. Whatever their names, a plan can say which is "
@@ -153,7 +162,7 @@ def _note_reading(
     kind, used = kinds_of(reading.shape, ())[0], set(reading.roles.values())
     for other in others if sheet.plan.kind is None else ():
         fits = kinds_of(other.shape, ())[0]
-        if fits != kind and used.isdisjoint(other.roles.values()):
+        if fits != kind and kind != "outcomes" and used.isdisjoint(other.roles.values()):
             log.note(f"The table was read as {kind}; its columns would also fit {fits}.")
     for note in reading.match.notes:
         log.note(note)
@@ -181,8 +190,10 @@ def _analyses(
             )
             roles |= {"increment": increments[0]} if increments else {}
         # RevMan gives each analysis its counts, its means or its estimates, in different columns.
-        if by and shape.parts == ("",) and shape.form.name in ("arms", "means", "estimates"):
-            roles |= rules.for_other_rows(sheet, readings)
+        if any(meaning_of(header) == "analysis" for header in sheet.headers):
+            for own in readings:
+                is_of_effects = own.shape.form.name in ("arms", "means", "estimates")
+                roles = (own.roles if is_of_effects and own.shape.parts == ("",) else {}) | roles
     analyses: dict[str, Analysis | InputError] = {}
     doubts: list[Doubt] = []
     for name, group in groups.items():

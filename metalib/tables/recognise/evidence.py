@@ -1,8 +1,8 @@
 """What the numbers say against a reading that the headers allow."""
 
 import re
-from collections.abc import Iterator, Sequence
-from itertools import combinations, permutations
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations, islice, pairwise, permutations
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _FEWEST = 4
 _UNLIKE_SDS = 20
 # The z-scores of two outcomes differ by √(2(1 − r)), which is below this only if r exceeds 0.93.
 _ALIKE_SCORES = 0.37
-_MOST_COUNT_COLUMNS = 40
+_MOST_COLUMNS = 40
 _OTHER_RESULTS = (
     f"{known.LOG_RATIO}|{known.RATIO}|{known.DIFFERENCE}|{known.ESTIMATE}"
     f"|{known.SENSITIVITY}|{known.SPECIFICITY}|tp|fp|tn|fn|controls?|ctrl|placebo"
@@ -117,17 +117,8 @@ def reproduced(sheet: Sheet, *, whatever_is_chosen: bool = False) -> Iterator[Do
     if not shares:
         own = f"prevalence|incidence|^(?:{known.SHARE}|%| )+$"
         shares = {at: sheet.numbers(at) for at in sheet.others if has(own, sheet.headers[at])}
-    counts = {}
-    for at in sorted({*sheet.others, *sheet.results.values()} - set(shares)) if shares else ():
-        values = sheet.numbers(at)
-        if np.isfinite(values).any() and not ((values % 1 > 0) | (values < 0)).any():
-            counts[at] = values
     for at, values in shares.items():
-        pairs = [
-            pair
-            for pair in permutations(list(counts)[:_MOST_COUNT_COLUMNS], 2)
-            if _agree(values, counts[pair[0]] / counts[pair[1]])
-        ]
+        pairs = _dividing(sheet, values, {*sheet.others, *sheet.results.values()} - set(shares))
         events, total = roles.get("events"), roles.get("total")
         is_confirmed = any(pair[1] == total and events in (None, pair[0]) for pair in pairs)
         # A share that has nothing to do with the chosen counts is that of a subgroup or a trait.
@@ -158,6 +149,54 @@ def reproduced(sheet: Sheet, *, whatever_is_chosen: bool = False) -> Iterator[Do
             sheet.is_named(*sheet.results.values()),
             is_grave=is_sparse,
         )
+
+
+def _counts(sheet: Sheet, positions: Iterable[int]) -> dict[int, np.ndarray]:
+    columns = ((at, sheet.numbers(at)) for at in sorted(positions))
+    counts = (
+        (at, own) for at, own in columns if np.fmax.reduce(own % 1 + (own < 0), initial=-1) == 0
+    )
+    return dict(islice(counts, _MOST_COLUMNS))
+
+
+def _dividing(sheet: Sheet, printed: np.ndarray, positions: Iterable[int]) -> list[tuple[int, int]]:
+    """The pairs of columns of counts whose quotient is what is printed."""
+    counts = _counts(sheet, positions)
+    return [(a, b) for a, b in permutations(counts, 2) if _agree(printed, counts[a] / counts[b])]
+
+
+def likely_results(sheet: Sheet) -> tuple[Answer, ...]:
+    """Readings that the numbers suggest, where the headers give none."""
+    positions = sorted({*sheet.others, *sheet.results.values()})
+    columns = {
+        at: sheet.numbers(at) for at in positions if not has("sd|age|years?", sheet.headers[at])
+    }
+    columns = dict(
+        islice(((at, v) for at, v in columns.items() if np.isfinite(v).any()), _MOST_COLUMNS)
+    )
+    counts, order = _counts(sheet, columns), list(columns)
+    readings: list[dict[str, int]] = []
+    for at in columns.keys() - counts:
+        readings += [{"events": a, "total": b} for a, b in _dividing(sheet, columns[at], counts)]
+    for three in zip(order, order[1:], order[2:], strict=False):
+        values = np.array([columns[at] for at in three])
+        skews = {"estimate": skew(*values), "ratio": skew(*np.log(values))}
+        role = min(skews, key=lambda own: np.nan_to_num(skews[own], nan=1).sum())
+        if (skews[role] < 0.3).mean() > 0.6 and (values[1] < values[2]).any():
+            readings.append(dict(zip((role, "lower", "upper"), three, strict=True)))
+    for before, at in pairwise(order):
+        if has(known.ERROR, sheet.headers[at]) and before not in counts:
+            readings.append({"estimate": before, "se": at})
+    for total in (at for at in counts if has(known.TOTAL, sheet.headers[at]) and not readings):
+        below = (at for at in counts if at != total and not (counts[at] > counts[total]).any())
+        readings += [{"events": at, "total": total} for at in below if np.nanmax(counts[at]) > 1]
+    names = [
+        [quote(sheet.cells.names[at]) + f" as {role}" for role, at in own.items()]
+        for own in readings
+    ]
+    return tuple(
+        Answer(", ".join(own), sheet.naming(r)) for own, r in zip(names[:3], readings, strict=False)
+    )
 
 
 def _agree(printed: np.ndarray, shares: np.ndarray) -> bool:

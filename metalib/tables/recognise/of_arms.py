@@ -16,7 +16,7 @@ _WORDS = {
     "time": known.PERSON_TIME,
     "events": known.EVENTS,
     "sd": "sd|std dev|stdev|standard deviation",
-    "mean": "mean|^m(?=\\d)",
+    "mean": r"mean|^m(?=[\d_.])",
     "total": known.TOTAL,
     "short_events": r"^(?:num|r|x)(?=[\W\d_])",
     "short_time": "time",
@@ -162,11 +162,21 @@ def share(headers: Headers) -> Match:
 
 
 def correlation(headers: Headers) -> Match:
+    """Beside means, a correlation is that of two measurements, and not the result."""
     total = arms_in(headers.names).get("", {}).get("total")
-    vocabulary = {"other": known.ABOUT, "r": f"{known.CORRELATION}|effect size"}
-    positions = roles_in(headers.names, vocabulary).get("", {}).get("r", [])
+    bare = roles_in(
+        headers.names, {"other": known.ABOUT, "r": known.CORRELATION, "": "effect size"}
+    )
     # A lone r over whole numbers counts events.
-    positions = [
-        at for at in positions if has(known.CORRELATION, name := headers.names[at]) and name != "r"
-    ]
-    return Match({"r": positions, "total": total} if positions and total else {})
+    positions = [at for at in bare.get("", {}).get("r", ()) if headers.names[at].lower() != "r"]
+    is_of_means = measured_twice(headers.names)
+    return Match(
+        {"r": positions, "total": total} if positions and total and not is_of_means else {}
+    )
+
+
+def measured_twice(names: Sequence[str]) -> bool:
+    """Whether the means are of one group of people at two times."""
+    with_means = {arm: own for arm, own in arms_in(names).items() if "mean" in own}
+    are_numbered = {*with_means} == {"1", "2"} and "total" not in with_means["2"]
+    return is_pre_post(list(with_means)) or are_numbered

@@ -33,6 +33,7 @@ _WORDS = {
 _ESTIMATES = ("log_ratio", "ratio", "difference", "estimate")
 _ERRORS: tuple[tuple[str, ...], ...] = (("log_se",), ("se",), ("variance",), ("lower", "upper"))
 _ROLE = {"log_ratio": "estimate", "difference": "estimate", "log_se": "se"}
+_STARTS = {"se": "standarderror|std?err(?:or)?|se", "variance": "variance|var|v"}
 _STUBS = (
     *(log + ratio for log in ("ln", "log") for ratio in ("hr", "or", "rr")),
     *("estimate", "effect", "theta", "beta", "est", "yi", "y", "b"),
@@ -156,23 +157,20 @@ def _about_scale(headers: Headers, outcome: str, ratio: int, error: int) -> Doub
 
 
 def named_after(headers: Headers) -> Match:
-    """An estimate under any name, with a standard error that is named after it: z and SE(z)."""
-    keys, pairs = list(map(name_key, headers.names)), []
-    for rest, own in roles_in(
-        headers.names, {"se": known.ERROR, "variance": known.VARIANCE}
-    ).items():
-        if rest and name_key(rest) in keys:
-            role = next(iter(own))
-            pairs.append((rest, {"estimate": [keys.index(name_key(rest))], role: own[role]}))
+    """An estimate under any name, with an error that is named after it: z with SE(z) or SEz."""
     # Several like A_se are the standard errors of a table without estimates, unless the user says.
     if len(standard(headers).roles) > 1:
         return Match()
-    roles = {
-        joined(rest if len(pairs) > 1 else "", r): at
-        for rest, own in pairs
-        for r, at in own.items()
-    }
-    return Match(roles | _of_pairs(headers.names, [rest for rest, _ in pairs]))
+    keys, outcomes = list(map(name_key, headers.names)), defaultdict[int, Positions](dict)
+    for at, key in enumerate(keys):
+        for role, start in _STARTS.items():
+            rests = {re.sub(f"^(?:{start})(?:of)?", "", key), re.sub(f"(?:{start})$", "", key)}
+            for rest in filter(None, (rests - {key}).intersection(keys)):
+                outcomes[keys.index(rest)] = {"estimate": [keys.index(rest)], role: [at]}
+    parts = ["_".join(headers.names[at].split()) if len(outcomes) > 1 else "" for at in outcomes]
+    pairs = zip(parts, outcomes.values(), strict=True)
+    roles = {joined(part, role): at for part, own in pairs for role, at in own.items()}
+    return Match(roles | _of_pairs(headers.names, parts))
 
 
 def with_sizes(headers: Headers) -> Match:

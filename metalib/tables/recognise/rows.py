@@ -91,6 +91,8 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
         if meaning is None and (is_unique or has(known.CLERICAL, header)):
             continue
         texts = classes(sheet, at)
+        # An analysis may have its results in other columns than the rest.
+        rows = list(range(len(texts))) if meaning == "analysis" else sheet.filled
         given = [row for row in rows if texts[row]]
         pairs = dict.fromkeys((studies[row], texts[row]) for row in given)
         values = [value for value, _ in Counter(value for _, value in pairs).most_common()]

@@ -131,18 +131,6 @@ def _choice(sheet: Sheet, readings: list[Reading]) -> Choice:
     return Choice(best, [reading for reading in whole if reading is not best])
 
 
-def for_other_rows(sheet: Sheet, readings: list[Reading]) -> dict[str, int]:
-    """The roles of arms or of estimates in the rows that the sheet's own roles leave blank."""
-    roles: dict[str, int] = {}
-    for reading in readings:
-        is_of_effects = reading.shape.form.name in ("arms", "means", "estimates")
-        own = sheet.with_roles({**sheet.roles, **roles})
-        is_apart = set(sheet.with_roles(reading.roles).filled).isdisjoint(own.filled)
-        if is_of_effects and reading.shape.parts == ("",) and not reading.match.doubts and is_apart:
-            roles = reading.roles | roles
-    return {role: at for role, at in roles.items() if role not in sheet.roles}
-
-
 def _rows_filled(sheet: Sheet, reading: Reading) -> int:
     """The rows that have all the numbers of some test or outcome."""
     by_part: dict[str, dict[str, np.ndarray]] = {}

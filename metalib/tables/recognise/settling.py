@@ -3,15 +3,17 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from metalib.tables import vocabulary as known
 from metalib.tables.cells import listing, name_key, quote
 from metalib.tables.derive.arms import EFFECTS
 from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
 from metalib.tables.plan import Plan
-from metalib.tables.recognise.of_arms import arms_in, control_among
+from metalib.tables.recognise.of_arms import NO_PRE_POST, arms_in, control_among, is_pre_post
 from metalib.tables.recognise.rows import classes
-from metalib.tables.recognise.sheet import Sheet, has_digits
+from metalib.tables.recognise.sheet import Sheet
 from metalib.tables.roles import ARMS, JOINT_COUNT, OF_ROWS, Shape, kinds_of, shapes_of, split
 from metalib.tables.selecting import Selection
 
@@ -68,6 +70,8 @@ def settle(sheet: Sheet, is_group: bool, log: Log) -> Analysis:
     shape, plan = shapes_of(sheet.roles)[0], sheet.plan
     kinds = kinds_of(shape, sheet.roles)
     if shape.form.name == "mean" and "arm" not in sheet.roles:
+        if any(is_pre_post(sheet.cells.texts(at)) for at in sheet.others):
+            log.refuse(NO_PRE_POST)
         log.refuse(
             "It has the means of one group in each row, and no column that names two arms. Give "
             "that column the role arm or, to pool single means, give their estimate and se."
@@ -166,7 +170,7 @@ def _with_one_result(sheet: Sheet) -> Sheet:
         return sheet
 
     def rank(shape: Shape) -> tuple[bool, bool, bool]:
-        first = has_digits(sheet.cells, sheet.roles[shape.roles[0]])
+        first = np.nan_to_num(sheet.values(shape.roles[0])) != 0
         wants_means = sheet.option("effect") in ("MD", "SMD")
         return (
             not first.any(),
