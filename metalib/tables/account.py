@@ -1,9 +1,10 @@
 """The sentence that says what each column was taken as."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from metalib.tables.cells import quote
-from metalib.tables.roles import LABELS, OF_ROWS, split
+from metalib.tables.roles import ARMS, FISHER_Z, LABELS, OF_ROWS, split
+from metalib.tables.rows import Rows
 from metalib.tables.selecting import Selection
 from metalib.words import joined, listed
 
@@ -16,8 +17,22 @@ _MEANINGS = {
 }
 
 
-def account(selection: Selection, result: str, *, several_rows: bool) -> str:
-    """`result` is what a row holds, as "a proportion". Columns go by their names in the file."""
+def arms_in_words(rows: Rows, arms: Sequence[str]) -> str:
+    """One arm against the other. One without a name of its own goes by its first column."""
+    names = []
+    for arm, name in zip(ARMS, arms, strict=False):
+        first = next(measure for measure in rows.measures if split(measure)[1].startswith(arm))
+        is_named = len(name) > 1 or "arm" in rows.parts
+        names.append(quote(name) if is_named else f"the arm of {rows.name(first)}")
+    return " against ".join(names)
+
+
+def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]) -> str:
+    """`result` is what a row holds, as "a proportion", unless the `scales` of its estimates say."""
+    plurals = (
+        "correlations" if own == FISHER_Z else f"{own.removeprefix('log ')}s" for own in scales
+    )
+    result = "a rate" if "time" in rows.measures else joined(sorted(set(plurals))) or result
     cells, roles = selection.cells, selection.roles
     # Stacking adds a column for the test, one for each cell and perhaps one for the study.
     width = roles["tp"] - 1 if selection.stacked_from else len(cells.names)
@@ -27,7 +42,7 @@ def account(selection: Selection, result: str, *, several_rows: bool) -> str:
 
     labels = _all(named(roles.keys() & set(LABELS)))
     parts = ["Each row was taken as a study" + (f", named by {labels}" if labels else "")]
-    if several_rows and labels:
+    if labels and (rows.shared or rows.parts or "threshold" in rows.measures):
         parts = [f"Rows with the same {labels} were taken as one study"]
     for base, meaning in _MEANINGS.items():
         if names := named(role for role in roles if split(role)[1] == base):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,21 @@ import pandas as pd
 
 from metalib.errors import InputError
 from metalib.tables import labels
-from metalib.tables.account import account
-from metalib.tables.cells import Cells, column_of, made_unique, name_key, quote
-from metalib.tables.covariates import covariate
+from metalib.tables.account import account, arms_in_words
+from metalib.tables.cells import Cells, column_of
+from metalib.tables.covariates import covariates_of
 from metalib.tables.derive import derive
 from metalib.tables.kinds import kind_named
 from metalib.tables.limits import MAX_STUDIES, TOO_MANY_STUDIES
 from metalib.tables.log import Log
 from metalib.tables.parse import parse
 from metalib.tables.plan import Plan
-from metalib.tables.recognise import Analysis, Proposal, recognise
-from metalib.tables.roles import ARMS, by_outcome, shapes_of, split
+from metalib.tables.recognise import Analysis, Mode, Proposal, recognise
+from metalib.tables.roles import by_outcome, shapes_of
 from metalib.tables.rows import Rows, still_true, tied_to_rows
 from metalib.tables.table import MEASURES, StudyTable
 from metalib.tables.totals import note_suspected_total
 from metalib.tables.vocabulary import LABELS, first_named
-from metalib.words import joined
 
 
 def check(
@@ -55,37 +55,24 @@ def check(
     if kind is not None:
         kind_named(kind)
     plan = Plan(kind=kind, analysis={"effect": effect, "reference": reference, "rows": rows})
-    return only_table(propose_frame(frame, plan, final=False, asks=False), frame.attrs)
+    return only_table(propose_frame(frame, plan, "noting"), frame.attrs)
 
 
-def propose_frame(frame: pd.DataFrame, plan: Plan, *, final: bool, asks: bool) -> Proposal:
+def propose_frame(frame: pd.DataFrame, plan: Plan, mode: Mode) -> Proposal:
     """A table that has been checked before keeps its roles, and the notes that are still true."""
     attrs, cells = frame.attrs, _cells_of(frame)
-    notes = attrs.get("notes") or ()
+    notes = [notes] if isinstance(notes := attrs.get("notes") or (), str) else notes
     present = cells.texts(cells.names.index("study")) if "study" in cells.names else ()
-    log = Log(
-        str(attrs.get("source") or "the table"),
-        still_true([notes] if isinstance(notes, str) else notes, present),
-    )
+    log = Log(str(attrs.get("source") or "the table"), still_true(notes, present))
     if len(frame) > MAX_STUDIES:
         log.refuse(TOO_MANY_STUDIES)
     roles = _settled_roles(cells, attrs, plan)
-    if not roles or (plan.columns and plan.columns.keys() != by_outcome(roles).keys()):
-        return recognise(labels.unnumbered(cells), plan, log, final=final, asks=asks)
-    units = {
-        f"{outcome}_estimate": f"log {ratio}" for outcome, ratio in attrs.get("ratios", {}).items()
-    }
-    units = {role: unit for role, unit in units.items() if role in roles}
-    plan = replace(
-        plan,
-        kind=attrs["kind"],
-        columns=roles,
-        units=units,
-        arms=plan.arms or attrs.get("arms", ()),
-    )
-    return recognise(cells, plan, log, final=True, asks=False, trusted=True)._replace(
-        is_settled=True
-    )
+    if not roles or (plan.columns and plan.columns != by_outcome(roles)):
+        return recognise(labels.unnumbered(cells), plan, log, mode)
+    units = {f"{name}_estimate": f"log {own}" for name, own in attrs.get("ratios", {}).items()}
+    arms = plan.arms or attrs.get("arms", ())
+    plan = replace(plan, kind=attrs["kind"], columns=roles, units=units, arms=arms)
+    return recognise(cells, plan, log, "checked")
 
 
 def _settled_roles(cells: Cells, attrs: Mapping[Any, Any], plan: Plan) -> dict[str, str]:
@@ -117,20 +104,15 @@ def raise_question(proposal: Proposal) -> None:
 def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
     """Parse, derive and check. `attrs` are those of the DataFrame that the cells came from."""
     selection, plan, shape, assumptions = analysis
-    log, kind, effect = proposal.log.copy(), kind_named(plan.kind), plan.analysis.get("effect")
-    settled = attrs if proposal.is_settled else {}
+    log, kind, effect = proposal.log.copy(), kind_named(plan.kind), plan.analysis.get("effect", "")
+    earlier = dict(attrs) if proposal.mode == "checked" else {}
     if effect and not any(role.endswith("estimate") for role in selection.roles):
         # The effect is worked out anew, so what was said of an earlier one no longer holds.
-        log.notes = [
-            n for n in log.notes if not {"effect", "correction"} & {*getattr(n, "values", ())}
-        ]
-        settled = {
-            key: value for key, value in settled.items() if key not in ("account", "compared")
-        }
-    rows = parse(selection, plan, log, dict(settled.get("shared", {})))
-    studies = [
-        rows.shared.get(rows.labels[row], rows.labels[row]) for row in rows.where(rows.usable)
-    ]
+        values = [getattr(note, "values", {}) for note in log.notes]
+        log.notes = [*compress(log.notes, ({"effect", "correction"}.isdisjoint(v) for v in values))]
+        earlier |= {"account": None, "compared": None}
+    rows = parse(selection, plan, log, dict(earlier.get("shared", {})))
+    studies = _studies(rows)
     # Sums over refused rows, which hold infinity, are never used.
     with np.errstate(all="ignore"):
         rows = derive(rows, shape, plan)
@@ -139,36 +121,22 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
     if not rows.labels:
         log.refuse(f"No study has usable numbers. Fill in {kind.needs}.")
     note_suspected_total(rows)
-    scales = {
-        o: rows.units[f"{o}_estimate"]
-        for o in rows.outcomes
-        if f"{o}_estimate" in rows.units.keys() & rows.measures
-    }
-    covariates = _covariates(rows, kind.columns.fullmatch, scales)
+    units = {name: unit for name, unit in rows.units.items() if name in rows.measures}
+    scales = {own: units[f"{own}_estimate"] for own in rows.outcomes if f"{own}_estimate" in units}
+    of_scales = {f"{outcome}_scale": scale for outcome, scale in scales.items()}
+    covariates = covariates_of(rows, ["study", *rows.measures, *of_scales], kind.columns)
     log.raise_problems()
 
-    result = joined(
-        sorted(
-            {f"{own.removeprefix('log ')}s" for own in scales.values() if own.startswith("log ")}
-        )
-    )
-    result = "a rate" if "time" in rows.measures else result or kind.holds
-    compared = settled.get("compared") or _compared(rows, plan)
-    if effect:
-        result = f"the {MEASURES[effect]} of {compared} as the reference"
-    if effect and "compared" not in settled:
-        measure = scales[rows.outcomes[0]] if effect in ("OR", "RR", "IRR") else MEASURES[effect]
+    compared = earlier.get("compared") or arms_in_words(rows, plan.arms)
+    if effect and not earlier.get("compared"):
+        measure = MEASURES[effect] if effect in ("RD", "MD", "SMD") else scales[rows.outcomes[0]]
         log.note(
             f"The effect is the {measure} of {compared}, which is the reference.", effect=effect
         )
-    several_rows = bool(rows.shared or rows.parts or "threshold" in rows.measures)
-    left = {rows.shared.get(label, label) for label in rows.labels}
-    dropped = (
-        *attrs.get("dropped", ()),
-        *selection.dropped,
-        *(s for s in studies if s not in left),
-    )
-    of_scales = {f"{outcome}_scale": scale for outcome, scale in scales.items()}
+    holds = f"the {MEASURES[effect]} of {compared} as the reference" if effect else kind.holds
+    remaining = _studies(rows)
+    lost = (study for study in studies if study not in remaining)
+    usual = ("Treatment", "Control")
     table = StudyTable(
         str(plan.kind),
         pd.DataFrame({"study": rows.labels, **rows.measures, **covariates, **of_scales}),
@@ -176,15 +144,13 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
         log.source,
         tuple(covariates),
         rows.outcomes,
-        settled.get("account") or account(selection, result, several_rows=several_rows),
+        earlier.get("account")
+        or account(selection, rows, holds, () if effect else scales.values()),
         rows.shared,
         scales,
-        tuple(dict.fromkeys(dropped)),
-        effect or "",
-        tuple(
-            arm if len(arm) > 1 else usual
-            for arm, usual in zip(plan.arms, ("Treatment", "Control"), strict=False)
-        ),
+        tuple(dict.fromkeys([*attrs.get("dropped", ()), *selection.dropped, *lost])),
+        effect,
+        tuple(arm if len(arm) > 1 else usual[at] for at, arm in enumerate(plan.arms)),
     )
     described = {
         "reading": attrs.get("reading") or selection.cells.reading,
@@ -195,30 +161,9 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
     return table
 
 
-def _compared(rows: Rows, plan: Plan) -> str:
-    """The arms in words. One without a name of its own goes by its first column."""
-    names = []
-    for arm, name in zip(ARMS, plan.arms, strict=False):
-        first = next(measure for measure in rows.measures if split(measure)[1].startswith(arm))
-        is_named = len(name) > 1 or "arm" in rows.parts
-        names.append(quote(name) if is_named else f"the arm of {rows.name(first)}")
-    return " against ".join(names)
-
-
-def _covariates(rows: Rows, is_measure: Any, scales: Mapping[str, str]) -> dict[str, Any]:
-    """Those whose names a second check would take for a measure's give them up."""
-    reserved = ["study", *rows.measures, *(f"{outcome}_scale" for outcome in scales)]
-    keys = set(map(name_key, reserved))
-    wanted = [
-        f"unused {n} column" if name_key(n) in keys or is_measure(n) else n for n in rows.others
-    ]
-    names = made_unique(reserved + wanted, "{}_{}")[len(reserved) :]
-    for old, new in zip(rows.others, names, strict=True):
-        if new != old:
-            rows.log.note_among("Columns read under another name", f"{quote(old)} as {new}")
-    return {
-        n: covariate(n, column, rows) for n, column in zip(names, rows.others.values(), strict=True)
-    }
+def _studies(rows: Rows) -> dict[str, None]:
+    labels = (rows.labels[row] for row in rows.where(rows.usable))
+    return dict.fromkeys(rows.shared.get(label, label) for label in labels)
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:

@@ -1,5 +1,6 @@
 """The columns that are neither label nor measure: numeric if every cell is a number, else text."""
 
+import re
 from collections import defaultdict
 from typing import Any
 
@@ -7,12 +8,25 @@ import numpy as np
 import pandas as pd
 
 from metalib.tables import numbers
-from metalib.tables.cells import Column, listing, plain, quote
+from metalib.tables.cells import Column, listing, made_unique, name_key, plain, quote
 from metalib.tables.log import Log
 from metalib.tables.rows import Rows
 
 
-def covariate(name: str, column: Column, rows: Rows) -> Any:
+def covariates_of(rows: Rows, reserved: list[str], measures: re.Pattern[str]) -> dict[str, Any]:
+    """Each covariate by its name. One that a second check would take for a measure gives it up."""
+    keys = set(map(name_key, reserved))
+    clash = {name for name in rows.others if name_key(name) in keys or measures.fullmatch(name)}
+    wanted = [f"unused {name} column" if name in clash else name for name in rows.others]
+    covariates = {}
+    for old, new in zip(rows.others, made_unique(wanted, "{}_{}"), strict=True):
+        if new != old:
+            rows.log.note_among("Columns read under another name", f"{quote(old)} as {new}")
+        covariates[new] = _converted(new, rows.others[old], rows)
+    return covariates
+
+
+def _converted(name: str, column: Column, rows: Rows) -> Any:
     """A column of the rows that were kept, as numbers, categories or text."""
     if isinstance(column, pd.Categorical):
         # An unused category would become a column of zeros in a regression.

@@ -21,7 +21,7 @@ from metalib.tables.formats.workbook import WhichSheet
 from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
 from metalib.tables.plan import Plan, mistakes_in
-from metalib.tables.recognise import Proposal, recognise
+from metalib.tables.recognise import Mode, Proposal, recognise
 from metalib.tables.recognise.naming import hints
 from metalib.tables.recognise.rules import known_names
 
@@ -93,7 +93,7 @@ def read(
     options = {"columns": columns, "encoding": encoding, "where": where, "incomplete": incomplete}
     options |= {"effect": effect, "reference": reference}
     plan = _plan(path, kind=kind, sheet=sheet, header_row=header_row, per=per, **options)
-    return only_table(_proposal(path, plan, final=False, asks=False), _attrs(path)).frame
+    return only_table(_proposal(path, plan, "noting"), _attrs(path)).frame
 
 
 def read_groups(
@@ -111,7 +111,7 @@ def read_groups(
     {'hospital': 4, 'community': 4}
     """
     plan = _plan(path, by=by, kind=kind, **options)
-    return _groups(_proposal(path, plan, final=False, asks=True), path)
+    return _groups(_proposal(path, plan, "asking"), path)
 
 
 def read_plan(plan: Plan, frame: pd.DataFrame | None = None, columns: object = None) -> Groups:
@@ -127,7 +127,7 @@ def read_plan(plan: Plan, frame: pd.DataFrame | None = None, columns: object = N
     if source is None:
         raise InputError("The plan names no file. Give it one, or pass a DataFrame with it.")
     plan = plan.with_options(columns=columns)
-    return _groups(_proposal(source, plan, final=final, asks=not final), source)
+    return _groups(_proposal(source, plan, "final" if final else "asking"), source)
 
 
 def propose(source: Source, **options: Any) -> Plan:
@@ -139,7 +139,7 @@ def propose(source: Source, **options: Any) -> Plan:
     """
     plan = _plan(source, **options)
     try:
-        proposal = _proposal(source, plan, final=False, asks=True)
+        proposal = _proposal(source, plan, "asking")
     except WhichSheet as question:
         plan = propose(source, **options | {"sheet": question.first})
         return replace(plan, questions=(str(question), *plan.questions))
@@ -163,13 +163,16 @@ def _attrs(source: Source) -> Mapping[Any, Any]:
     return source.attrs if isinstance(source, pd.DataFrame) else {}
 
 
-def _proposal(source: Source, plan: Plan, *, final: bool, asks: bool) -> Proposal:
+def _proposal(source: Source, plan: Plan, mode: Mode) -> Proposal:
     if isinstance(source, pd.DataFrame):
-        return propose_frame(source, plan, final=final, asks=asks)
+        return propose_frame(source, plan, mode)
     file = Path(os.path.expanduser(source))
-    log, search = Log(file.name or str(file)), Search(partial(_known, plan, final), plan.header_row)
+    log, search = (
+        Log(file.name or str(file)),
+        Search(partial(_known, plan, mode == "final"), plan.header_row),
+    )
     cells = cells_in(file, plan.sheet, search, plan.encoding, log)
-    return recognise(cells, plan, log, final=final, asks=asks)
+    return recognise(cells, plan, log, mode)
 
 
 def _known(plan: Plan, final: bool, texts: list[str]) -> int:

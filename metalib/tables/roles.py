@@ -68,6 +68,7 @@ FORMS = (
     Form("errors", _OF_OUTCOMES, ("se",), "scale", True),
 )
 OF_ARMS = ("arms", "means", "events", "mean")
+OF_EFFECTS = ("estimates", "arms", "means", "correlations")
 CHOICES = (
     "study, author, year; events, total, proportion, time; tp, fn, fp, tn, diseased, healthy, "
     "sensitivity, specificity, threshold, test; diseased_1, healthy_1, …; estimate, ratio, se, "
@@ -83,8 +84,8 @@ def split(role: str) -> tuple[str, str]:
     >>> split("OS_5y_se"), split("treated_events"), split("both_tp")
     (('OS_5y', 'se'), ('', 'treated_events'), ('', 'both_tp'))
     """
-    is_of_pair = CORRELATION.fullmatch(role) or JOINT_COUNT.fullmatch(role)
-    match = None if is_of_pair else _BASE.fullmatch(role)
+    names_two = CORRELATION.fullmatch(role) or JOINT_COUNT.fullmatch(role)
+    match = None if names_two else _BASE.fullmatch(role)
     return (match[1] or "", match[2]) if match else ("", role)
 
 
@@ -108,6 +109,12 @@ def is_role(name: str) -> bool:
     return name in OF_ROWS or any(pattern.fullmatch(name) for pattern in patterns)
 
 
+def is_of_pair(role: str) -> bool:
+    """Whether a role relates two outcomes or several tests."""
+    patterns = (CORRELATION, MATRIX_COLUMN, JOINT_COUNT)
+    return role in ("all_tp", "all_fp") or any(pattern.fullmatch(role) for pattern in patterns)
+
+
 def is_count(role: str) -> bool:
     is_of_people = re.fullmatch(rf"(?:.+_)?(?:{_COUNTS})", role) or NUMBERED.fullmatch(role)
     return bool(is_of_people) and not CORRELATION.fullmatch(role)
@@ -128,8 +135,13 @@ class Shape:
         return bool(self.roles) and not (self.missing or self.problem)
 
 
-def shapes_of(roles: Collection[str]) -> list[Shape]:
+def shapes_of(roles: Iterable[str]) -> list[Shape]:
     """The shape under each form, the best first: complete, and with the most roles."""
+    return _shapes_of(tuple(roles))
+
+
+@lru_cache(maxsize=256)
+def _shapes_of(roles: tuple[str, ...]) -> list[Shape]:
     numbered = [match for role in roles if (match := NUMBERED.fullmatch(role))]
     shapes = [_shape(form, roles) for form in FORMS] + ([_numbered(numbered)] if numbered else [])
     if any(split(role)[1] in ("estimate", "ratio") for role in roles):

@@ -11,6 +11,7 @@ from metalib.tables.cells import Column, listing, option, quote, taken
 from metalib.tables.log import Log
 
 Measures = dict[str, np.ndarray]
+Marked = np.ndarray | np.bool_
 
 
 @dataclass
@@ -41,7 +42,7 @@ class Rows:
     shared: dict[str, str] = field(default_factory=dict)
     """The study of each row that is not its study's first, by the row's label."""
 
-    def where(self, marked: np.ndarray) -> list[int]:
+    def where(self, marked: Marked) -> list[int]:
         """The usable rows among those that are marked."""
         return list(map(int, np.flatnonzero(self.usable & marked)))
 
@@ -95,7 +96,7 @@ class Rows:
         if about := {self.labels[row]: self.labels[row] for row in self.where(marked)}:
             self.log.notes.append(note_about(about, wording, kind, **values))
 
-    def leave_out(self, marked: np.ndarray, reason: str) -> None:
+    def leave_out(self, marked: Marked, reason: str) -> None:
         for row in self.where(marked):
             self.note(row, f" {reason} and was left out.", "omission")
         self.usable = self.usable & ~marked

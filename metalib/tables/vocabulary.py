@@ -72,7 +72,10 @@ RATIOS = {
 }
 RATIO = "|".join([*RATIOS.values(), "sir|smr|^ratio$"])
 LOG_RATIO = f"(?:ln|log) (?:{RATIO}|ratio)"
-STANDARDISED = "smd|(?:standardi[sz]ed|std) (?:mean )?diff(?:erence)?|hedges (?:s )?g|cohens? (?:s )?d|^[gd]$|(?<=[(])[gd](?=[)])"
+STANDARDISED = (
+    "smd|(?:standardi[sz]ed|std) (?:mean )?diff(?:erence)?|hedges (?:s )?g|cohens? (?:s )?d"
+    "|^[gd]$|(?<=[(])[gd](?=[)])"
+)
 DIFFERENCE = f"{STANDARDISED}|w?md|rd|mean diff(?:erence)?|risk difference"
 PLAIN_ESTIMATE = "effect size|estimate|effect|est|es|yi|te|beta"
 FISHER_Z = "fishers? (?:s )?z"

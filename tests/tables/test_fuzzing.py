@@ -1,6 +1,7 @@
 """Whatever a file holds, it gives an InputError or a table that passes a second check unchanged."""
 
 import io
+from contextlib import suppress
 
 import pandas as pd
 from hypothesis import given, settings
@@ -8,7 +9,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from metalib import InputError
-from metalib.tables import KINDS, check, template
+from metalib.tables import KINDS, check, propose, read_plan, template
+from metalib.tables.plan import Plan
 
 HEADERS = [
     *("study events n x", "tp fn fp tn", "author year a_se b_se", " a_estimate a_se "),
@@ -21,6 +23,7 @@ HEADERS = [
     *("study OR lower upper", "study outcome logHR se", "a_HR a_lcl a_ucl b_logOR b_se"),
     *("study ai n1i ci n2i", "study arm events n", "study year arm mean sd n"),
     "test1 tp1 fn1 fp1 tn1 test2 tp2 fn2 fp2 tn2",
+    *("study r n", "study events pyrs", "study d n1 n2", "study outcome x1i t1i x2i t2i", "a b c"),
 ]
 ODD = ["", "NA", "-", "0", "-1", "0,5", "0.5", "1.234", "1e308", "1e-320", "Total", "x", '"', ";"]
 ODD += ["1/2", "50%", "2(1-4)"]
@@ -88,3 +91,20 @@ def test_damaged_files(read_text, kind, form, place, damage):
 @given(st.lists(st.sampled_from(["tp", "fn", "study", "x", "=", "=", ",", "{", '"', " "])))
 def test_messy_column_maps(read_text, parts):
     assert_refused_or_valid(read_text, "study,tp,fn,fp,tn,x\nA,1,2,3,4,5", columns="".join(parts))
+
+
+ROLES = "study year test outcome arm threshold events total time proportion tp fn fp tn r mean sd "
+ROLES += "estimate ratio se variance lower upper a_se corr treated_total sensitivity increment"
+
+
+@settings(max_examples=150)
+@given(grids(), st.dictionaries(st.sampled_from(ROLES.split()), st.integers(1, 4), max_size=2))
+def test_a_plan_is_always_proposed_and_any_change_to_it_is_read_or_refused(
+    tmp_path_factory, grid, roles
+):
+    (file := tmp_path_factory.getbasetemp() / "fuzzed.csv").write_text(
+        "\n".join("\t".join(row).replace('"', "") for row in grid)
+    )
+    plan = Plan.from_toml(propose(file).to_toml())
+    with suppress(InputError):
+        read_plan(plan.with_options(columns=roles))

@@ -107,7 +107,7 @@ def test_the_header_row_may_be_below_another_table(planned):
 def test_a_plan_can_swap_its_arms(tmp_path):
     (file := tmp_path / "a.csv").write_text("r aspirin,n aspirin,r placebo,n placebo\n3,50,8,52")
     plan = propose(file)
-    assert (plan.arms, plan.analysis["effect"]) == (("aspirin", "placebo"), "OR")
+    assert (plan.columns["treated_events"], plan.analysis["effect"]) == ("r aspirin", "OR")
     table = read_plan(plan.with_options(reference="aspirin")).tables[""]
     assert (table.treated_events[0], table.attrs["arms"]) == (8, ("placebo", "aspirin"))
     assert table.effect_estimate[0] == pytest.approx(np.log(8 * 47 / (44 * 3)))

@@ -70,7 +70,7 @@ def _from_variance(rows: Rows, se: str, variance: str) -> None:
     variances = rows.measures.pop(variance)
     roots = np.sqrt(np.where(variances > 0, variances, np.nan))
     if se in rows.measures:
-        rows.log.note("Variances were checked against the standard errors, and fill any blanks.")
+        rows.log.note("Variances were checked against the standard errors, and fill blank ones.")
         rows.measures[se] = np.where(np.isnan(rows.measures[se]), roots, rows.measures[se])
     else:
         rows.log.note("Standard errors were computed as the square roots of the variances.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from metalib.tables.cells import listing, plain, quote, taken, texts_of
 from metalib.tables.numbers import is_not_reported
-from metalib.tables.roles import ARMS, CELLS, CORRELATION, GROUPS, MATRIX_COLUMN, split
+from metalib.tables.roles import ARMS, CELLS, GROUPS, MATRIX_COLUMN, is_of_pair, split
 from metalib.tables.rows import Rows
 
 LONE_OUTCOME = "effect"
@@ -20,6 +20,10 @@ def tests(rows: Rows) -> Rows:
     names = _names(rows, "test")
     if len(set(names)) == 1:
         rows.log.refuse(f"Column {rows.name('test')} names only one test, so none can be compared.")
+    rows.log.note(
+        "Studies have rows for several tests, so the table was read as paired. To count each "
+        "row as an independent study, analyse it as accuracy."
+    )
     return _widened(rows, "test", names, CELLS)
 
 
@@ -52,12 +56,8 @@ def outcomes(rows: Rows) -> Rows:
     # Several results of one outcome stay in rows of their own.
     for name in own:
         rows.put(f"{names[0]}_{name}", rows.measures.pop(name), name)
-    kept = {name: values for name, values in rows.measures.items() if not _is_of_pair(name)}
+    kept = {name: values for name, values in rows.measures.items() if not is_of_pair(name)}
     return replace(rows, measures=kept, outcomes=(names[0],))
-
-
-def _is_of_pair(measure: str) -> bool:
-    return bool(CORRELATION.fullmatch(measure) or MATRIX_COLUMN.fullmatch(measure))
 
 
 def _filled(rows: Rows, groups: Sequence[Sequence[str]]) -> Rows:

@@ -2,22 +2,39 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from metalib.tables import packed
 from metalib.tables.cells import Cells, listing, quote
+from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
 from metalib.tables.plan import Column, Plan
-from metalib.tables.roles import CHOICES, RATIOS, SCALES, SHARES, is_role, split
+from metalib.tables.roles import (
+    CHOICES,
+    LABELS,
+    OF_EFFECTS,
+    RATIOS,
+    SCALES,
+    SHARES,
+    is_role,
+    shapes_of,
+    split,
+)
 
-_SHARE = r"%|fraction|per [1-9]\d{0,9}", ("%", "fraction", "per 1000")
-_LEVEL = r"[5-9]\d(?:\.\d+)?%", ("90%", "95%", "99%")
+# The units that a role can have, as a pattern and as examples.
 _UNITS = {
     "estimate": ("|".join(SCALES), SCALES),
     "ratio": ("|".join(RATIOS), RATIOS),
-    "lower": _LEVEL,
-    "upper": _LEVEL,
-    **dict.fromkeys(SHARES, _SHARE),
+    **dict.fromkeys(("lower", "upper"), (r"[5-9]\d(?:\.\d+)?%", ("90%", "95%", "99%"))),
+    **dict.fromkeys(SHARES, (r"%|fraction|per [1-9]\d{0,9}", ("%", "fraction", "per 1000"))),
+}
+_SHARED = {"diseased", "healthy", "total", "proportion", "treated_total", "control_total"}
+# The roles that tell rows apart, and the forms of results that each can go with.
+_OF_FORMS = {
+    "test": ("cells", "sizes"),
+    "threshold": ("cells", "sizes"),
+    "arm": ("events", "mean"),
+    "outcome": OF_EFFECTS,
 }
 
 
@@ -45,9 +62,6 @@ def positions(cells: Cells, columns: Mapping[str, Column], key: str, log: Log) -
     return named
 
 
-_SHARED = {"diseased", "healthy", "total", "proportion", "treated_total", "control_total"}
-
-
 def hints(cells: Cells, columns: Mapping[str, Column]) -> dict[str, Column]:
     """The option `columns` with the file's names second, which the user may have put first."""
     pairs = {}
@@ -58,11 +72,9 @@ def hints(cells: Cells, columns: Mapping[str, Column]) -> dict[str, Column]:
         is_reversed = is_ours or (is_absent and not is_role(new.casefold()))
         if is_reversed and cells.position(new) is not None:
             new, old = str(old), new
-        pairs[new.casefold() if new.casefold() in _PLAIN_ROLES else new] = old
+        is_plain_role = is_role(new.casefold()) and not split(new.casefold())[0]
+        pairs[new.casefold() if is_plain_role else new] = old
     return pairs
-
-
-_PLAIN_ROLES = {*re.findall(r"[a-z_]+", CHOICES)}
 
 
 def roles_of(cells: Cells, plan: Plan, log: Log) -> dict[str, int]:
@@ -85,3 +97,19 @@ def roles_of(cells: Cells, plan: Plan, log: Log) -> dict[str, int]:
     if not all(map(is_role, columns)) or plan.units:
         log.raise_problems()
     return roles
+
+
+def check_roles(roles: Collection[str], kind: str | None, log: Log) -> None:
+    """Refuse the roles of a final plan unless they make a result, and all have a use in it."""
+    best, *others = shapes_of(roles)
+    if not best.complete:
+        says = f"It lacks {', '.join(best.missing)}." if best.missing else "It names no result."
+        needs = f" The kind {kind} needs {kind_named(kind).needs}." if kind else ""
+        log.refuse(f"The plan's [columns] do not make a result. {best.problem or says}{needs}")
+    form, used = best.form.name, {*LABELS, *best.roles}
+    for other in others if form in OF_EFFECTS else ():
+        used |= set(other.roles) if other.complete and other.form.name in OF_EFFECTS else set()
+    used |= {role for role, forms in _OF_FORMS.items() if form in forms and best.parts == ("",)}
+    used |= {"increment"} if form == "estimates" else set()
+    if strays := [role for role in roles if role not in used and not role.endswith("_test")]:
+        log.refuse(f"In [columns], {', '.join(strays)} cannot go with {', '.join(best.roles)}.")

@@ -105,7 +105,8 @@ def two_arms(headers: Headers) -> Match:
             roles(*pairs[0]), pairs[0], doubts=[Doubt("arms", says, (*answers[:_MOST_PAIRS],))]
         )
     pair = (names[1], names[0]) if control == names[0] else (names[0], names[1])
-    match = Match(roles(*pair), pair)
+    # Where the user has given the roles, the file's own headers name the arms.
+    match = Match(roles(*pair), () if pair == ARMS else pair)
     if not (control or is_asked or set(arms) == {"1", "2"} or is_pre_post(names)):
         answers = [
             Answer(f"two arms with {quote(pair[1])} as the reference", {"reference": pair[1]})

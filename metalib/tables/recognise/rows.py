@@ -2,30 +2,25 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from metalib.tables import labels
 from metalib.tables import vocabulary as known
-from metalib.tables.cells import listing, name_key, plain, quote
-from metalib.tables.limits import MAX_GROUPS, MAX_OUTCOMES, MAX_TESTS
+from metalib.tables.cells import name_key, plain
+from metalib.tables.limits import MAX_GROUPS
 from metalib.tables.numbers import is_not_reported, is_number, is_wordy
 from metalib.tables.recognise import of_estimates, of_tests
-from metalib.tables.recognise.of_arms import NO_NETWORKS, control_among
-from metalib.tables.recognise.sheet import Answer, Doubt, Sheet
-from metalib.tables.roles import PARTS, Shape
+from metalib.tables.recognise.of_arms import control_among
+from metalib.tables.recognise.sheet import Sheet
+from metalib.tables.roles import Shape
 from metalib.tables.vocabulary import first_named, has, meaning_of
 
 _CITATION = re.compile(r"[^\W\d_]\D{1,60}(?:19|20)\d\d[a-z]?\)?|(?i:total)")
 _YEAR = re.compile(r"\D*(?:1[89]|20)\d\d(?!\d).*")
 _JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
-_EVERYONE = {"all", "overall", "total", "both", "combined", "pooled", "everyone"}
-_MAY_BE_ARMS = ("arm", "group", "method", "subgroup", "part", None)
+MAY_BE_ARMS = ("arm", "group", "method", "subgroup", "part", None)
 _LONGEST_NAME = 60
-# Rows that differ in these are not one analysis, even if no study has two of them.
-_APART = {"proportions": ("test", "outcome", "arm"), "outcomes": ("test", "outcome")}
-_APART_IN_TESTS = ("test", "outcome", "method")
-POOLED_IN_LEVELS = Answer("all the rows in a three-level model", {"rows": "multilevel"}, True)
 
 
 class Factor(NamedTuple):
@@ -127,10 +122,10 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
     return sorted(sorting, key=lambda factor: all(map(is_number, factor.values)))
 
 
-def row_roles(sheet: Sheet, shape: Shape, *, asks: bool) -> dict[str, int]:
+def row_roles(sheet: Sheet, shape: Shape) -> dict[str, int]:
     """The columns that say which test, cut-off, arm or outcome each row holds."""
     if shape.form.name in ("cells", "sizes"):
-        return _test_or_threshold(sheet, asks) if shape.parts == ("",) else {}
+        return _test_or_threshold(sheet) if shape.parts == ("",) else {}
     if shape.form.name in ("events", "mean"):
         return _arm(sheet, shape) if sheet.plan.kind != "proportions" else {}
     headers = [header if at in sheet.others else "" for at, header in enumerate(sheet.headers)]
@@ -143,7 +138,7 @@ def row_roles(sheet: Sheet, shape: Shape, *, asks: bool) -> dict[str, int]:
     return {"outcome": at} | (of_estimates.between_rows(sheet) if "estimate" in sheet.roles else {})
 
 
-def _test_or_threshold(sheet: Sheet, asks: bool) -> dict[str, int]:
+def _test_or_threshold(sheet: Sheet) -> dict[str, int]:
     wanted, repeat = sheet.plan.kind, labels.repeat(sheet.typed)
     candidates = [at for at in sheet.others if meaning_of(sheet.headers[at]) == "test"]
     tests = sorted(factors(sheet, candidates, sheet.studies), key=lambda own: not own.within)
@@ -152,7 +147,7 @@ def _test_or_threshold(sheet: Sheet, asks: bool) -> dict[str, int]:
         return {"test": test.at} if test else {}
     # Columns such as test1 that name other tests from row to row hold different comparisons.
     blocks = sum(role.endswith("_test") for role in sheet.roles)
-    if test and wanted is None and not (asks and 0 < blocks < len(test.values)):
+    if test and wanted is None and not (sheet.mode == "asking" and 0 < blocks < len(test.values)):
         wanted = "paired" if repeat and not sheet.in_formula(test.at) else None
     if wanted == "paired":
         at = tests[0].at if tests else first_named(["test"], sheet.headers)
@@ -188,7 +183,7 @@ def _arm(sheet: Sheet, shape: Shape) -> dict[str, int]:
 
     candidates = factors(sheet, sheet.others, sheet.studies)
     for factor in sorted(
-        (f for f in candidates if f.within and f.meaning in _MAY_BE_ARMS), key=rank
+        (f for f in candidates if f.within and f.meaning in MAY_BE_ARMS), key=rank
     ):
         # Yes and no, or 0 and 1, may also mark parts of a study that nobody means to compare.
         plainly = factor.meaning in ("arm", "group") or (factor.crossed and not factor.meaning)
@@ -196,131 +191,3 @@ def _arm(sheet: Sheet, shape: Shape) -> dict[str, int]:
         if is_asked or (len(factor.values) == 2 and is_clear):
             return {"arm": factor.at}
     return {}
-
-
-def to_compare(name: str, values: Sequence[str]) -> list[Answer]:
-    """The options that compare each of a column's values with the likeliest reference."""
-    control, *others = sorted(values, key=lambda value: not has(known.CONTROL, value))
-    return [
-        Answer(
-            f"{quote(other)} against {quote(control)} within studies",
-            ({"where": f"{name}={other}|{control}"} if others[1:] else {}) | {"reference": control},
-        )
-        for other in others[:3]
-    ]
-
-
-def _each_or_one(name: str, values: Sequence[str]) -> list[Answer]:
-    return [
-        Answer(f"an analysis of each {quote(name)}", {"by": name}),
-        Answer(f"{quote(values[0])} alone", {"where": f"{name}={values[0]}"}),
-    ]
-
-
-def about_rows(sheet: Sheet, shape: Shape, kind: str) -> Iterator[Doubt]:
-    """Ask before the rows of different tests, outcomes, arms or cut-offs are pooled."""
-    part = next((role for role in PARTS if role in sheet.roles and kind != "accuracy"), "")
-    parts, cutoffs = sheet.keys(part), sheet.keys("threshold")
-    units = list(zip(sheet.studies, parts, strict=True))
-    clash = _about_parts(sheet, part) if part else None
-    if part == "test" or (clash and part == "outcome"):
-        yield from filter(None, [clash])
-        return
-    # Rows that compete for one place in the table cannot be pooled at all.
-    crowded = len({(units[row], cutoffs[row]) for row in sheet.filled}) < len(sheet.filled)
-    crowded &= len({(parts[row], cutoffs[row]) for row in sheet.filled}) > 1
-    is_single = len(shape.parts) == 1 and (part != "outcome" or len(set(parts)) == 1)
-    apart = ("analysis", *(_APART.get(kind, _APART_IN_TESTS) if is_single else ()))
-    sorting = factors(sheet, sheet.others, units)
-    for factor in sorted(
-        sorting, key=lambda own: own.meaning not in ("analysis", "test", "outcome")
-    ):
-        if doubt := _about_factor(sheet, factor, kind, factor.meaning in apart, crowded):
-            clash = clash if doubt.note else None
-            yield doubt
-    yield from filter(None, [clash])
-
-
-def _about_factor(
-    sheet: Sheet, factor: Factor, kind: str, apart: bool, crowded: bool
-) -> Doubt | None:
-    name, meaning, values = factor.name, factor.meaning, factor.values
-    things = (
-        f"{meaning}s" if meaning in ("test", "outcome", "arm", "cut-off", "method") else "values"
-    )
-    says = f"Column {quote(name)} gives the rows different {things} ({listing(values)})."
-    note = f"{says} They are in one table, where only a covariate tells them apart."
-    if meaning == "cut-off" and not factor.within:
-        return Doubt(name, says, note=note, answered=True)
-    # The parts of a study are different people, unless one is everyone or codes hide what they are.
-    are_codes = all(map(is_number, values)) and (meaning == "subgroup" or len(values) > 2)
-    may_overlap = are_codes or bool(_EVERYONE & {*map(plain, values)})
-    are_parts = meaning in ("part", "subgroup") and not (may_overlap or crowded)
-    if not (apart or (factor.within and not are_parts)):
-        return None
-    answers = _each_or_one(name, values)
-    if meaning == "cut-off" and kind == "accuracy":
-        answers.insert(0, Answer("a curve through the cut-offs", {"kind": "thresholds"}))
-    elif kind == "proportions" and factor.within and meaning in _MAY_BE_ARMS:
-        answers = to_compare(name, values) + answers
-        says += f" {NO_NETWORKS}" if meaning == "arm" and len(values) > 2 else ""
-    elif meaning == "arm" and kind == "proportions":
-        says += " To compare them, a study's rows need the same label."
-    is_long = bool(sheet.roles.keys() & {"threshold", "arm", "outcome"})
-    impossible = (
-        factor.within and is_long and (crowded or (meaning, kind) == ("test", "thresholds"))
-    )
-    if not impossible:
-        pooled = Answer(f"one analysis across {quote(name)}", {"kind": kind})
-        # Where most values have a single study, an analysis of each is of little use.
-        answers.insert(len(answers) if factor.complete else 0, pooled)
-        answers += [POOLED_IN_LEVELS] if kind == "outcomes" and factor.within else []
-    plainly = meaning in ("analysis", "outcome") or (meaning == "test" and kind not in _APART)
-    in_levels = sheet.option("rows") == "multilevel" and meaning != "analysis"
-    is_wanted_whole = bool(sheet.plan.kind or sheet.in_formula(factor.at) or in_levels)
-    divides = plainly and factor.complete and (impossible or not is_wanted_whole)
-    answered = sheet.is_chosen or in_levels or bool(sheet.option("rows") and meaning is None)
-    return Doubt(
-        name,
-        says,
-        tuple(answers),
-        None if impossible else note,
-        answered,
-        name if divides else None,
-        is_grave=meaning == "analysis",
-    )
-
-
-def _about_parts(sheet: Sheet, part: str) -> Doubt | None:
-    """Whether the tests, outcomes or arms of each study can be put side by side."""
-    at, cells = sheet.roles[part], sheet.cells
-    name, texts = cells.names[at], classes(sheet, at)
-    rows = [row for row in sheet.filled if texts[row]]
-    values = [value for value, _ in Counter(texts[row] for row in rows).most_common()]
-    seen: dict[tuple[str, str], int] = {}
-    keys = {row: (sheet.studies[row], plain(texts[row].replace("_", " "))) for row in rows}
-    twice = next((row for row in rows if seen.setdefault(keys[row], row) != row), None)
-    limit = {"test": MAX_TESTS, "outcome": MAX_OUTCOMES, "arm": 2}[part]
-    if len(values) > limit:
-        says = f"Column {quote(name)} names {len(values)} {part}s and the limit is {limit}"
-        if part == "arm":
-            return Doubt(name, f"{says}. {NO_NETWORKS}", tuple(to_compare(name, values)))
-    elif twice is not None and len(values) > 1:
-        place = f"Study {quote(sheet.studies[twice])} ({cells.unit} {cells.lines[twice]})"
-        says = (
-            f"{place}, column {quote(name)}: the study has the {part} {quote(texts[twice])} twice"
-        )
-    else:
-        return None
-    if part == "arm":
-        return Doubt(name, f"{says}. Give separate comparisons separate labels.")
-    pooled = (
-        Answer("each row as a study", {"kind": "accuracy"}) if part == "test" else POOLED_IN_LEVELS
-    )
-    divides = (
-        2 * len(values) <= len(rows) and len(values) <= MAX_GROUPS and sheet.plan.kind != "paired"
-    )
-    says += f", so the {part}s cannot be fitted together."
-    return Doubt(
-        name, says, (*_each_or_one(name, values), pooled), divides=name if divides else None
-    )

@@ -4,18 +4,24 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from metalib.tables import labels, numbers, packed
-from metalib.tables.cells import Cells, name_key, plain
+from metalib.tables.cells import Cells, listing, name_key, plain
 from metalib.tables.log import Log
 from metalib.tables.plan import Plan
 from metalib.tables.roles import LABELS, OF_ROWS, PARTS, split
 from metalib.tables.selecting import Selection
 from metalib.tables.vocabulary import Positions
 
+Mode = Literal[
+    "asking",  # the plan's columns only rename some, and a doubt is a question
+    "noting",  # likewise, but a doubt is a note wherever the reading can go on
+    "final",  # the plan gives every role, and a doubt is a note
+    "checked",  # the table has been checked before, and raises no doubt
+]
 _MODELS_OF_ARMS = ("exact", "mantel_haenszel", "peto")
 
 
@@ -33,7 +39,7 @@ class Doubt(NamedTuple):
 
     topic: str
     says: str
-    answers: tuple[Answer, ...] = ()
+    answers: Sequence[Answer] = ()
     note: str | None = None
     answered: bool = False
     divides: str | None = None
@@ -68,8 +74,11 @@ class Sheet:
     selection: Selection
     plan: Plan
     """What the user has said."""
-    final: bool = False
-    """Whether that includes every role."""
+    mode: Mode = "noting"
+
+    @property
+    def final(self) -> bool:
+        return self.mode in ("final", "checked")
 
     @property
     def cells(self) -> Cells:
@@ -81,6 +90,13 @@ class Sheet:
 
     def with_roles(self, roles: Mapping[str, int]) -> "Sheet":
         return replace(self, selection=replace(self.selection, roles=roles))
+
+    def without(self, *roles: str) -> "Sheet":
+        return self.with_roles({role: at for role, at in self.roles.items() if role not in roles})
+
+    def names(self, *positions: int) -> str:
+        """The file's names for these columns, in quotes."""
+        return listing(dict.fromkeys(self.cells.names[at] for at in positions))
 
     def option(self, name: str) -> Any:
         return self.plan.analysis.get(name)
@@ -97,6 +113,10 @@ class Sheet:
 
     def is_named(self, *positions: int) -> bool:
         return self.final or set(positions) <= set(self.selection.aliases.values())
+
+    @property
+    def has_named_results(self) -> bool:
+        return self.is_named(*self.results.values())
 
     def in_formula(self, at: int) -> bool:
         formula = self.option("formula") or self.option("covariate") or ""
@@ -168,6 +188,13 @@ class Sheet:
     def naming(self, roles: Mapping[str, int]) -> dict[str, Any]:
         """The option that gives these roles."""
         return {"columns": {role: self.cells.names[at] for role, at in roles.items()}}
+
+
+def log_correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """That of two columns' logarithms, or NaN if there are too few rows to tell."""
+    logs = np.log([first, second])
+    logs = logs[:, np.isfinite(logs).all(axis=0)]
+    return float(np.corrcoef(logs)[0, 1]) if logs.shape[1] > 4 else np.nan
 
 
 def has_digits(cells: Cells, at: int) -> np.ndarray:
