@@ -124,7 +124,8 @@ class NormalLikelihood:
         explained = squares.scores[:, :, None] * squares.scores[:, None]
         if self.restricted:
             spread = covariance[:, None] @ weighted
-            explained += self.restricted * np.einsum("bipk,bjpk->bijk", spread, weighted)
+            leverage = np.einsum("bipk,bjpk->bijk", spread, weighted, optimize=self._is_wide)
+            explained += self.restricted * leverage
             products = spread.reshape(sets, -1, studies) @ weighted.reshape(sets, -1, studies).mT
             products = products.reshape(sets, dimension, size, dimension, size)
             left, right = products.transpose(0, 1, 3, 2, 4), products.transpose(0, 4, 2, 1, 3)
@@ -142,7 +143,7 @@ class NormalLikelihood:
         total = within.take(rows, 2) + mask * matrix_axes_first(between)[..., None]
         inverse, log_determinants = invert(total)
         weights = np.ascontiguousarray((inverse * mask).transpose(2, 0, 1, 3))
-        weighted = np.einsum("bijk,jpk->bipk", weights, design)
+        weighted = np.einsum("bijk,jpk->bipk", weights, design, optimize=self._is_wide)
         covariance, log_information = invert(matrix_axes_first((weighted @ design.mT).sum(1)))
         covariance, observed = matrix_axes_last(covariance), estimates[rows]
         weighted_sum = np.einsum("bipk,bik->bp", weighted, observed)
@@ -187,6 +188,11 @@ class NormalLikelihood:
             np.sqrt(variances.min(1)) / 10,
             np.sqrt(2 * squares.sum(1) / counts[:, 0] + median[:, 0]),
         )
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether there are outcomes enough for matrix products to beat NumPy's plain loops."""
+        return self.design.shape[1] > 6
 
     @cached_property
     def _orthonormal(self) -> tuple[Array, Array]:

@@ -33,6 +33,7 @@ SETS = int(os.environ.get("SETS", 1000))
 DESIGNS = {
     "ordinary": (1, "normal"),
     "one study × 20": (20, "normal"),
+    "one study × 60": (60, "normal"),
     "one study × 300": (300, "normal"),
     "skewed effects": (1, "skewed"),
 }
@@ -120,9 +121,10 @@ def one_group(part, family, truth, sizes, designs):
 def arms():
     """A true ratio of 0.5. Control risks vary between trials, and are independent of the effect."""
     truth = np.log(0.5)
-    for effect, risk, k, tau2 in product(("OR", "IRR"), (0.03, 0.15), (5, 10, 20), (0, 0.5)):
+    settings = [*product(["ordinary"], ("OR", "IRR"), (0.03, 0.15)), ("one study × 20", "OR", 0.03)]
+    for (design, effect, risk), k, tau2 in product(settings, (5, 10, 20), (0, 0.5)):
         generator = generator_for("arms", effect, risk, k, tau2)
-        sizes, truths = studies_of(generator, k, tau2, 100)
+        sizes, truths = studies_of(generator, k, tau2, 100, design)
         baseline = logit(risk) + 0.5 * generator.standard_normal(sizes.shape)
         predictors = np.stack([baseline + truth + truths, baseline], axis=-1)
         blank = np.broadcast_to(sizes[..., None, None], (SETS, k, 2, 2))
@@ -144,7 +146,7 @@ def arms():
             errors = (estimate - truth)[finite := np.isfinite(estimate)]
             measures[f"{name} bias"] = errors.mean()
             measures[name] = 100 * np.mean(np.abs(errors) <= 1.96 * np.sqrt(variance[finite]))
-        yield {"by": f"{effect}, risk {risk}", "studies": k, "tau2": tau2} | measures
+        yield {"by": f"{effect}, risk {risk}, {design}", "studies": k, "tau2": tau2} | measures
 
 
 def correlations():

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.engines.arrays import Array, diagonals
+from metalib.engines.arrays import Array, diagonals, outer
+from metalib.engines.likelihood import Fit
 from metalib.engines.moments import cochran_q, typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Homogeneous, Unconstrained
@@ -28,6 +29,8 @@ from metalib.models.shared.joint import JointModel
 from metalib.models.shared.joint_result import JointResult
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.within_study import WithinStudy, without_gaps
+
+_MOST_OUTCOMES_FOR_EVERY_START = 6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -195,7 +198,7 @@ class OutcomesResult(JointResult):
                 model.likelihood.take(np.zeros(len(new), dtype=int)),
                 covariances=np.stack([within.covariances(value) for value in new]),
             )
-            fit = with_errors_from(self._se, model.estimator(likelihood))
+            fit = with_errors_from(self._se, _fit_near(model, likelihood))
             for value, at in zip(new, np.arange(len(new))[:, None], strict=True):
                 models[value] = replace(model, likelihood=likelihood.take(at), fit=fit.take(at))
         return models
@@ -246,6 +249,16 @@ def pooled_terms(
             }
     efficiencies = zip(model.names, _efficiencies(model), strict=True)
     return terms | {f"efficiency[{name}]": Estimate(value) for name, value in efficiencies}
+
+
+def _fit_near(model: JointModel, likelihood: NormalLikelihood) -> Fit:
+    """The fit of like data sets. With many outcomes, two starts do where the model had a dozen."""
+    structure, between = likelihood.structure, model.fit.between
+    is_plain = model.fit.parameters.size and not isinstance(structure, Unconstrained)
+    if len(model.names) <= _MOST_OUTCOMES_FOR_EVERY_START or not is_plain:
+        return model.estimator(likelihood)
+    typical = outer(likelihood.spreads()[0]) * np.eye(len(model.names))
+    return likelihood.fit(structure.parameters_near(np.stack([between + typical / 100, typical])))
 
 
 def _efficiencies(model: JointModel) -> list[float]:

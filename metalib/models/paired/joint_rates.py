@@ -29,7 +29,7 @@ def joint_rates(model: CompositeModel, counts: PairedCounts) -> dict[str, Estima
     terms = {}
     for term, logits in _logits(model, counts):
         estimate, se = Delta.scalar(logits)
-        df = np.inf if model.interval == "wald" and not model.robust else model.spare()
+        df = np.inf if model.interval == "wald" and not model.uses_jackknife else model.spare()
         terms[term] = as_rate(wald(estimate, se, model.level, df))
     return terms
 

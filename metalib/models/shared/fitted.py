@@ -67,8 +67,6 @@ class FittedModel:
         """Whether intervals follow the small-sample rule, as they do if rows share a study."""
         return self.interval == "small_sample" or (self.clustered and self.interval != "robust")
 
-    robust = uses_jackknife
-
     @property
     def tests_by_wald(self) -> bool:
         return self.adjusted is not None

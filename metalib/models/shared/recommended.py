@@ -53,12 +53,8 @@ def _for_outcomes(table: StudyTable, asked: Mapping[str, str]) -> dict[str, str]
     shares_studies = most_rows > 1 and asked.get("rows") != "independent"
     if model in ("mantel_haenszel", "peto") or method == "common":
         return options | {"interval": "wald"}
-    errors = table.frame[f"{table.outcomes[0]}_se"].dropna().to_numpy()
-    has_published = is_lone and not shares_studies and len(errors) > 1 and not is_dominated(errors)
     if model == "exact":
-        # With no degrees of freedom, t would leave the only trial with events without an interval.
-        has_published &= (arms := Arms.of(table)) is not None and arms.informative.sum() > 1
-        return options | {"tau2_interval": "profile"} | ({"interval": "t"} if has_published else {})
+        return options | {"tau2_interval": "profile"}
     suits_levels = (
         is_lone
         and shares_studies
@@ -72,7 +68,8 @@ def _for_outcomes(table: StudyTable, asked: Mapping[str, str]) -> dict[str, str]
     if shares_studies or asked.get("covariance") in ("compound", "unconstrained"):
         return options
     options["tau2_interval"] = "q_profile"
-    if has_published and "se" not in asked:
+    errors = table.frame[f"{table.outcomes[0]}_se"].dropna().to_numpy()
+    if is_lone and len(errors) > 1 and "se" not in asked and not is_dominated(errors):
         options["interval"] = "modified_hartung_knapp"
     return options
 
