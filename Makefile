@@ -41,6 +41,7 @@ lint: $(INSTALLED)
 # ARGS=--slow adds the paired model's coverage study, and its fit of 10,000 studies.
 benchmark: $(INSTALLED)
 	$(BIN)/python tests/benchmarks/against_r.py
+	$(BIN)/python tests/benchmarks/effects_against_r.py
 	$(BIN)/python tests/benchmarks/scaling.py $(ARGS)
 	$(BIN)/python tests/benchmarks/builds.py
 	$(BIN)/python tests/benchmarks/builds.py --release

@@ -146,11 +146,11 @@ def methods_paragraph(fit: OutcomesResult) -> str:
 def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
     """One outcome's result, as it could stand in a manuscript."""
     pooled, new_study = _quantities(fit, outcome, name)
-    found = pooled.of(fit)
-    decimals = enough_decimals(found, pooled.decimals, pooled.ends)
+    value = pooled.of(fit)
+    decimals = enough_decimals(value, pooled.decimals, pooled.ends)
     sentence = (
-        f"The pooled {pooled.name} was {number(found.estimate, decimals)} "
-        f"({percent(fit.level, None)} CI {limits(found, decimals)})"
+        f"The pooled {pooled.name} was {number(value.estimate, decimals)} "
+        f"({percent(fit.level, None)} CI {limits(value, decimals)})"
     )
     if math.isnan(new_study.of(fit).lower):
         return f"{sentence}."

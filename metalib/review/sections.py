@@ -106,13 +106,12 @@ def record(fits: Mapping[str, Result], data: Analysis | str, **others: Any) -> N
         data = str(data.plan.file)
     plain, chosen = dict(fits), {}
     for label, fit in fits.items():
-        is_lead = fit.interval == "t" and fit.kind == "outcomes"
-        if not (is_lead or fit.interval in _SMALL_SAMPLE_RULES):
+        if fit.interval not in _SMALL_SAMPLE_RULES:
             continue
         plain[label] = under(fit, conventional(fit))
         # Programs may look for the small-sample intervals, whichever a review leads with.
         for rule in dict.fromkeys([fit.interval, *(() if fit.multilevel else ["small_sample"])]):
-            chosen[f"{label}, {INTERVAL_NAME.get(rule, rule)} intervals"] = under(fit, rule)
+            chosen[f"{label}, {INTERVAL_NAME[rule]} intervals"] = under(fit, rule)
     records = {label: fit.to_dict() for label, fit in (plain | chosen).items()}
     page.record(records, data={"studies": Path(data).expanduser()}, **others)
 

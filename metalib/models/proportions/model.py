@@ -251,14 +251,17 @@ def _exact_in_person_time(
 
 def _definitions(model: str, fitted: FittedRate, tau2_interval: str) -> tuple[str, ...]:
     intervals, scale = interval_definition(fitted.interval, fitted.clustered), fitted.scale
+    intervals += f"; that of tau2 is {heterogeneity.TAU2_INTERVAL_NAME[tau2_interval]}."
     if fitted.profiled and not fitted.uses_jackknife:
-        by_ml = "" if fitted.method == "ML" else " (by ML)"
-        intervals = f"Intervals are from the profile likelihood{by_ml}"
+        which = {"ML": "", "DL": " (ML)", "REML": " (ML for the mean, REML for tau2)"}
+        intervals = f"Intervals are from the profile likelihood{which[fitted.method]}."
+        if tau2_interval != "profile":
+            intervals += f" That of tau2 is {heterogeneity.TAU2_INTERVAL_NAME[tau2_interval]}."
     unit = ", in events for each unit of the table's person-time" if scale is RATE else ""
     observed = "log rates" if scale is RATE else "logits"
     added = "" if model == "normal" else " (0.5 added where a cell is zero)"
     return (
-        f"{intervals}; that of tau2 is {heterogeneity.TAU2_INTERVAL_NAME[tau2_interval]}.",
+        intervals,
         f"{scale.term} is that of the median study{unit}. prediction is the range for the true "
         f"{scale.term} in a new study, from a t distribution.",
         "i2 = tau2 / (tau2 + v), where v is Higgins and Thompson's typical variance of the "
