@@ -1,7 +1,7 @@
 """The exact model of two arms and the three-level model, timed beside metafor's in one run.
 
-R needs metafor, lme4, BiasedUrn and numDeriv. The catheter trials are used if they are in the folder
-METALIB_OUTSIDE_DATA, and all other tables are synthetic.
+R needs metafor, lme4, BiasedUrn and numDeriv. The catheter trials are used if they are in the
+folder METALIB_OUTSIDE_DATA, and all other tables are synthetic.
 """
 
 import os

@@ -1,0 +1,114 @@
+"""Which method a review leads with, and what it says of it. All studies are synthetic."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from metalib import fit_outcomes, fit_proportions, review
+from metalib.models.shared.recommended import recommended
+from metalib.review import regression
+from metalib.tables import check
+
+COUNTS = ["treated_events", "treated_total", "control_events", "control_total"]
+ESTIMATES = pd.DataFrame(
+    {
+        "study": list("ABCDEF"),
+        "effect_estimate": [0.1, 0.9, 0.3, 1.2, -0.2, 0.8],
+        "effect_se": [0.1, 0.2, 0.15, 0.2, 0.25, 0.3],
+        "setting": list("xyxyxy"),
+    }
+)
+TRIALS = pd.DataFrame(
+    [(0, 90, 5, 60), (2, 80, 7, 85), (0, 40, 0, 45), (4, 99, 5, 101), (0, 70, 3, 70)],
+    columns=COUNTS,
+).assign(study=list("ABCDE"))
+SHARED = ESTIMATES.assign(study=list("AABBCC"))
+DOMINATED = ESTIMATES.assign(effect_se=[0.03, 0.2, 0.15, 0.2, 0.25, 0.3])
+
+
+def led(table, **given):
+    checked = check(table, "outcomes", effect=given.get("effect"))
+    return review.of(
+        checked.frame, fit_outcomes(checked.frame, **recommended(checked, given) | given)
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "given", "model", "interval"),
+    [
+        (ESTIMATES, {}, "unstructured", "modified_hartung_knapp"),
+        (ESTIMATES, {"interval": "wald"}, "unstructured", "wald"),
+        (ESTIMATES, {"method": "common"}, "common effect", "wald"),
+        (ESTIMATES, {"se": "observed"}, "unstructured", "small_sample"),
+        (DOMINATED, {}, "unstructured", "small_sample"),
+        (TRIALS, {}, "hypergeometric-normal", "small_sample"),
+        (TRIALS, {"effect": "RR"}, "unstructured", "modified_hartung_knapp"),
+        (TRIALS, {"interval": "hartung_knapp"}, "unstructured", "hartung_knapp"),
+        (TRIALS, {"correction": 0.1}, "unstructured", "modified_hartung_knapp"),
+        (TRIALS, {"model": "peto"}, "Peto", "wald"),
+        (SHARED, {}, "three levels", "robust"),
+        (SHARED, {"method": "DL"}, "unstructured", "small_sample"),
+        (SHARED, {"interval": "small_sample"}, "unstructured", "small_sample"),
+        (SHARED, {"rows": "independent"}, "unstructured", "modified_hartung_knapp"),
+    ],
+)
+def test_what_is_recommended_goes_with_what_is_given(table, given, model, interval):
+    main = led(table, **given).main
+    assert (main.model, main.interval_rule) == (model, interval)
+
+
+def test_our_own_rule_is_named_as_ours_and_given_in_full():
+    own, published = led(DOMINATED).methods, led(ESTIMATES).methods
+    assert "has not been published" in own
+    assert "√(k/(k − 1))" in own.replace("\\", "")
+    assert "Knapp and Hartung 2003" in published
+    assert "has not been published" not in published
+
+
+def test_the_other_methods_stand_beside_the_main_one():
+    analysis = led(TRIALS, effect="RR")
+    said = review.outcomes.other_methods(analysis)
+    ratios = [fit["ratio[effect]"] for fit in analysis.further.values()]
+    assert [fit.arms_model for fit in analysis.further.values()] == ["normal", "mantel_haenszel"]
+    assert f"{min(ratios).estimate:.2f} to {max(ratios).estimate:.2f}" in said
+    assert analysis.main["ratio[effect]"].upper > 1 > min(ratios).upper
+    assert "disagree" in said
+    assert not review.outcomes.other_methods(led(ESTIMATES))
+
+
+def test_a_result_carries_the_warning_of_few_robust_degrees_of_freedom():
+    assert "cannot be trusted" in led(SHARED).findings["Result"]
+    assert "cannot be trusted" not in led(ESTIMATES, interval="robust").findings["Result"]
+
+
+def test_heterogeneity_is_given_with_its_limits():
+    analysis = led(ESTIMATES)
+    i2, tau2 = analysis.main["i2[effect]"], analysis.main["tau2[effect]"]
+    assert f"CI {i2.lower:.0%} to {i2.upper:.0%}" in analysis.findings["Heterogeneity"]
+    assert f"to {tau2.upper:.2f})" in analysis.findings["Heterogeneity"]
+
+
+def test_four_studies_say_that_their_test_can_hardly_reject():
+    table = ESTIMATES.assign(setting=list("xxyyxy"))
+    four, six = (
+        fit_outcomes(table[:k], formula="setting", interval="small_sample") for k in (4, 6)
+    )
+    assert "can hardly reject" in regression.results_sentence(four, "setting")
+    assert "can hardly reject" not in regression.results_sentence(six, "setting")
+
+
+def test_a_meta_regression_says_what_it_explains():
+    fit, plain = (fit_outcomes(ESTIMATES, formula=formula) for formula in ("setting", None))
+    share = 1 - fit["tau2[effect]"].estimate / plain["tau2[effect]"].estimate
+    assert f"R² = {share:.0%}" in regression.results_sentence(fit, "setting")
+
+
+def test_correlations_and_rates_are_reported_as_such():
+    analysis = led(pd.DataFrame({"study": list("ABC"), "r": [0.8, 0.9, 0.85], "n": [40, 60, 90]}))
+    pooled = np.tanh(analysis.main["mean[effect]"].estimate)
+    assert f"pooled correlation was {pooled:.2f}" in analysis.findings["Result"]
+    table = pd.DataFrame({"study": list("ABC"), "events": [3, 9, 0], "time": [400, 1200.5, 90]})
+    assert (
+        "per 1,000 units of person-time"
+        in review.of(table, fit_proportions(table)).findings["Result"]
+    )
