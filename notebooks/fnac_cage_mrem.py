@@ -45,18 +45,44 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 import metalib
-from metalib.notebook import DATA, at_threshold, check_answer, check_seed, plots, replications_for
+from metalib.notebook import (
+    DATA,
+    Conclusions,
+    Slider,
+    ask,
+    at_threshold,
+    check_answer,
+    check_seed,
+    explore,
+    joined,
+    limits,
+    number,
+    p_value,
+    page,
+    percent,
+    plots,
+    replications_for,
+    review,
+    with_interval,
+)
 from metalib.notebook import hamza2009 as paper
 
 plots.use_style()
 check_seed(seed)
+replications = replications_for(replications, quick)
+conclude = Conclusions(strict=data is None and level == 0.95 and replications >= 200)
+report = review.thresholds
 
 # %% [markdown]
 # ## The question
 #
 # Many tests give more than a yes or a no: a score, a concentration, a grade. Each threshold turns
 # the result into a two-by-two table, and moving the threshold traces the test's ROC curve. What is
-# that curve in a typical study?
+# that curve in a typical study? After this lesson you will be able to:
+#
+# - explain why one point from each study cannot determine the curve;
+# - pool all the thresholds in one model, and read off the accuracy at each;
+# - check whether the result rests on one study, or on one slope for all, and report it.
 #
 # The paper's own study tables are not available, so we learn its model on other real data. The
 # **Wells score** sorts people with a suspected deep vein thrombosis into high (1), moderate (2) and
@@ -68,50 +94,60 @@ wells = metalib.load("wells")
 wells.set_index("study").astype(int)
 
 # %% [markdown]
-# Three categories give two thresholds. Threshold 1 is the strict one, which calls only high risk
-# positive. Threshold 2 calls moderate risk positive too. Here is the library's summary of both,
-# and the area under the curve (`auc`). In this lesson we build the model behind it.
-
-# %% tags=["lesson"]
-mrem = metalib.fit_thresholds(wells, level=level)
-mrem.tidy().filter(regex="auc|sensitivity|specificity", axis=0).round(3)
-
-# %% [markdown]
 # ## Each study has a line
 #
-# On the logit scale, write $\eta$ (eta) for the sensitivity and $\xi$ (xi) for the false-positive
-# rate, which is one minus the specificity. An ROC curve is then nearly a straight line,
-# $\eta = \alpha + \beta\xi$. A larger $\alpha$ lifts the whole curve, and $\beta$ says how fast
-# sensitivity is gained as the threshold is loosened. Each Wells study shows two points of its line.
+# Take study 2 alone. Its three categories give two thresholds. Threshold 1 is the strict one, which
+# calls only high risk positive. Threshold 2 calls moderate risk positive too, and so gains
+# sensitivity at the price of more false positives (one minus the specificity).
 
-# %% tags=["lesson"] alt="Each study's two points are joined by a rising line, and the lines are roughly parallel. The points of either threshold alone form a shapeless cloud."
+# %% tags=["lesson"]
 diseased = wells.filter(like="diseased").to_numpy()
 healthy = wells.filter(like="healthy").to_numpy()
 
 
-def logit_positive(counts):
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    return logit(shares.cumsum(axis=1)[:, :2])  # category 1, then 1 and 2
+def share_positive(counts):
+    shares = counts / counts.sum(axis=-1, keepdims=True)
+    return shares.cumsum(axis=-1)[..., :2]  # category 1, then 1 and 2
 
 
+study_2 = pd.DataFrame(index=["Threshold 1", "Threshold 2"])
+study_2["Sensitivity"] = share_positive(diseased[1])
+study_2["False-positive rate"] = share_positive(healthy[1])
+study_2.round(2)
+
+# %% [markdown]
+# On the logit scale, write $\eta$ (eta) for the sensitivity and $\xi$ (xi) for the false-positive
+# rate. We take an ROC curve to be a straight line on that scale, $\eta = \alpha + \beta\xi$. A
+# larger $\alpha$ lifts the whole curve, and $\beta$ says how fast sensitivity is gained as the
+# threshold is loosened. Each Wells study shows two points of its line.
+
+# %% tags=["lesson"] alt="Each study's two points are joined by a rising line. Study 9's line lies far below the rest. The points of either threshold alone form a shapeless cloud."
 points = pd.DataFrame({"study": wells.study.repeat(2)})
 points["Threshold"] = ["1", "2"] * len(wells)
-points["xi"] = logit_positive(healthy).ravel()
-points["eta"] = logit_positive(diseased).ravel()
+points["xi"] = logit(share_positive(healthy)).ravel()
+points["eta"] = logit(share_positive(diseased)).ravel()
 
 ax = sns.lineplot(points, x="xi", y="eta", units="study", estimator=None, color="0.8")
 sns.scatterplot(points, x="xi", y="eta", hue="Threshold", style="Threshold", zorder=3)
+ax.text(*points.query("study == '9'")[["xi", "eta"]].mean(), "  Study 9", va="top")
 ax.set(xlabel="ξ, logit false-positive rate", ylabel="η, logit sensitivity")
 plt.show()
 
 # %% [markdown]
-# All the lines rise, and most have much the same slope. Now cover the grey lines and the crosses,
-# and look at the dots alone: they give no hint of that slope. Yet one point from each study is all
-# that the usual bivariate analysis sees.
+# Every line rises, as it must. **Study 9 stands apart**: at both thresholds it calls a larger share
+# of the healthy positive than of the diseased. We keep it, and will see what rests on it.
+#
+# Now cover the grey lines and the crosses, and look at the dots alone. They do not rise, and give
+# no hint of the slopes. Yet one point from each study is all that the usual bivariate analysis
+# sees.
 
 # %% jupyter={"source_hidden": true}
-from metalib.notebook import Slider, explore, joined, limits, number, page, percent, review
-
+conclude.check(
+    (points.eta < points.xi) == (points.study == "9"),
+    "Study 9 calls a larger share of the healthy positive than of the diseased.",
+)
+strict = points.query("Threshold == '1'")
+conclude.check(strict.xi.corr(strict.eta) < 0, "The dots do not rise.")
 page.figure(
     paper.figures.one_point_is_not_enough(),
     "idea",
@@ -148,15 +184,23 @@ check_answer("through-one-point", answer)
 # %% [markdown] tags=["exercise"]
 # #### Exercise: the second point
 #
-# Write a function that returns the intercept and the slope of one study's own line. It is given
-# two arrays of three counts, such as 30, 12 and 4 of the diseased and 15, 55 and 84 of the healthy.
+# Complete this function, which returns the intercept and the slope of one study's own line. It is
+# given two arrays of three counts, such as 30, 12 and 4 of the diseased and 15, 55 and 84 of the
+# healthy. Replace each `...`.
 #
-# *Hint:* find the study's two points $(\xi, \eta)$ first. `np.cumsum` adds up categories.
+# *Hint:* `eta[0]` is $\eta$ at threshold 1, and `eta[1]` at threshold 2.
 
 
 # %% tags=["exercise"]
 def own_line(diseased, healthy):
-    return None  # alpha, beta
+    eta = logit(np.cumsum(diseased)[:2] / sum(diseased))
+    xi = ...  # the same for the healthy
+    beta = ...  # the rise in eta, over the rise in xi
+    alpha = eta[0] - beta * xi[0]  # the line goes through the first point
+    return alpha, beta
+
+
+answer = own_line
 
 
 # %% tags=["solution"]
@@ -164,11 +208,14 @@ def own_line(diseased, healthy):
     eta = logit(np.cumsum(diseased)[:2] / sum(diseased))
     xi = logit(np.cumsum(healthy)[:2] / sum(healthy))
     beta = (eta[1] - eta[0]) / (xi[1] - xi[0])
-    return eta[0] - beta * xi[0], beta
+    alpha = eta[0] - beta * xi[0]
+    return alpha, beta
 
+
+answer = own_line
 
 # %% tags=["exercise"]
-check_answer("own-line", own_line)
+check_answer("own-line", answer)
 
 # %% [markdown] tags=["solution"]
 # Two points from the same people fix a slope, with no assumption about how studies differ. The
@@ -178,59 +225,82 @@ check_answer("own-line", own_line)
 # ## Five lines through one cloud
 #
 # Suppose that the studies had reported threshold 1 only. The bivariate model describes that cloud
-# of points by its centre, its variances $\sigma_\xi^2$ and $\sigma_\eta^2$, and its covariance
-# $\sigma_{\xi\eta}$. At least five lines through the centre have been offered as "the" summary
-# curve. Their slopes are
-#
-# $$\begin{aligned}
-# &\eta \text{ on } \xi\text{:} && \sigma_{\xi\eta} / \sigma_\xi^2 \\
-# &\xi \text{ on } \eta\text{:} && \sigma_\eta^2 / \sigma_{\xi\eta} \\
-# &\text{D on S:} && (\sigma_\eta^2 + \sigma_{\xi\eta}) / (\sigma_\xi^2 + \sigma_{\xi\eta}) \\
-# &\text{Rutter and Gatsonis:} && \sigma_\eta / \sigma_\xi \\
-# &\text{major axis:} && \text{the cloud's longest direction.}
-# \end{aligned}$$
-#
-# The first two are the two regressions. D on S regresses the difference $\eta - \xi$ on the sum.
+# of dots by its centre, its two variances between studies, $\tau_\xi^2$ and $\tau_\eta^2$, and
+# their correlation $\rho$. The obvious line through a cloud is the regression of $\eta$ on $\xi$,
+# whose slope is $\rho\,\tau_\eta / \tau_\xi$. But four other lines have been offered as "the"
+# summary curve, and the library gives all five. What would they say if study 9 had not been found?
 
 # %% tags=["lesson"]
 bivariate = metalib.fit_accuracy(at_threshold(wells, 1), level=level)
 var_eta, var_xi = np.diag(bivariate.between)
-cov = -bivariate.between.loc["sensitivity", "specificity"]  # ξ = −logit specificity
-longest = np.linalg.eigh([[var_xi, cov], [cov, var_eta]]).eigenvectors[:, -1]
-
-slopes = pd.Series(name="Slope")
-slopes["η on ξ"] = cov / var_xi
-slopes["ξ on η"] = var_eta / cov
-slopes["D on S"] = (var_eta + cov) / (var_xi + cov)
-slopes["Rutter and Gatsonis"] = np.sqrt(var_eta / var_xi)
-slopes["Major axis"] = longest[1] / longest[0]
+rho = -bivariate["rho"].estimate  # ξ is minus the logit of specificity
 
 five_lines = metalib.summary_lines(bivariate).tidy().estimate
-assert np.allclose(slopes, five_lines.filter(like="beta"))
-slopes.to_frame().round(2)
+assert np.isclose(rho * np.sqrt(var_eta / var_xi), five_lines["beta[eta_on_xi]"])
+
+others = wells[wells.study != "9"]
+without_9 = metalib.summary_lines(bivariate.refit(at_threshold(others, 1))).tidy().estimate
+slopes = pd.DataFrame({"All studies": five_lines, "Without study 9": without_9})
+slopes = slopes.filter(like="beta", axis=0)
+slopes.index = ["η on ξ", "ξ on η", "D on S", "Rutter and Gatsonis", "Major axis"]
+slopes.rename_axis(columns="Slope").round(2)
 
 # %% [markdown]
-# One fit gives five answers, and they do not even agree on the sign. A line that slopes downwards
-# is *improper*: no test loses sensitivity when its threshold is loosened.
+# One fit gives five answers, which do not even agree on the sign. A line that slopes downwards is
+# *improper*: no test loses sensitivity when its threshold is loosened. The downhill lines are study
+# 9's doing. Without it all five rise, but the steepest is still over five times the shallowest.
 #
-# Which is right? If all studies' lines had the slope $\beta$, study $i$ would have the intercept
-# $\alpha_i = \eta_i - \beta\xi_i$. So to choose a slope is to choose a correlation between how good
-# a study's curve is, $\alpha_i$, and where on that curve it chose to operate, $\xi_i$. We call it
-# the line's *assumed correlation*:
+# Which is right? Each line makes its own assumption about how good a study's curve is, $\alpha_i$,
+# and where on that curve the study chose to operate, $\xi_i$. The regression of $\eta$ on $\xi$
+# assumes that the two are unrelated, and each other slope implies another *assumed correlation*
+# between them. All fit the cloud equally well, however many studies there are.
+
+# %% jupyter={"source_hidden": true}
+conclude.check(
+    slopes["All studies"].min() < 0 < slopes["All studies"].max(),
+    "The five answers do not agree on the sign.",
+)
+conclude.check(
+    0 < 5 * slopes["Without study 9"].min() < slopes["Without study 9"].max(),
+    "Without study 9 all five rise, but the steepest is over five times the shallowest.",
+)
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the five slopes, and what each assumes
 #
-# $$\rho_{\alpha\xi} = \frac{\sigma_{\xi\eta} - \beta\sigma_\xi^2}{\sigma_\alpha\sigma_\xi}, \qquad
-#   \sigma_\alpha^2 = \sigma_\eta^2 - 2\beta\sigma_{\xi\eta} + \beta^2\sigma_\xi^2.$$
+# With the covariance $\tau_{\xi\eta} = \rho\,\tau_\xi\tau_\eta$, the slopes are
+#
+# $$\begin{aligned}
+# &\eta \text{ on } \xi\text{:} && \tau_{\xi\eta} / \tau_\xi^2 \\
+# &\xi \text{ on } \eta\text{:} && \tau_\eta^2 / \tau_{\xi\eta} \\
+# &\text{D on S:} && (\tau_\eta^2 + \tau_{\xi\eta}) / (\tau_\xi^2 + \tau_{\xi\eta}) \\
+# &\text{Rutter and Gatsonis:} && \tau_\eta / \tau_\xi \\
+# &\text{major axis:} && \text{the cloud's longest direction.}
+# \end{aligned}$$
+#
+# D on S regresses the difference $\eta - \xi$ on the sum. If all studies' lines had the slope
+# $\beta$, study $i$ would have the intercept $\alpha_i = \eta_i - \beta\xi_i$. So the assumed
+# correlation is
+#
+# $$\rho_{\alpha\xi} = \frac{\tau_{\xi\eta} - \beta\tau_\xi^2}{\tau_\alpha\tau_\xi}, \qquad
+#   \tau_\alpha^2 = \tau_\eta^2 - 2\beta\tau_{\xi\eta} + \beta^2\tau_\xi^2.$$
 
-# %% tags=["lesson"]
-var_alpha = var_eta - 2 * slopes * cov + slopes**2 * var_xi
-assumed = (cov - slopes * var_xi) / np.sqrt(var_alpha * var_xi)
+# %% tags=["lesson", "optional"]
+cov = rho * np.sqrt(var_xi * var_eta)
+longest = np.linalg.eigh([[var_xi, cov], [cov, var_eta]]).eigenvectors[:, -1]
 
+by_hand = pd.Series(name="Slope")
+by_hand["η on ξ"] = cov / var_xi
+by_hand["ξ on η"] = var_eta / cov
+by_hand["D on S"] = (var_eta + cov) / (var_xi + cov)
+by_hand["Rutter and Gatsonis"] = np.sqrt(var_eta / var_xi)
+by_hand["Major axis"] = longest[1] / longest[0]
+assert np.allclose(by_hand, five_lines.filter(like="beta"))
+
+var_alpha = var_eta - 2 * by_hand * cov + by_hand**2 * var_xi
+assumed = (cov - by_hand * var_xi) / np.sqrt(var_alpha * var_xi)
 assert np.allclose(assumed, five_lines.filter(like="assumed_correlation"))
-pd.DataFrame({"Slope": slopes, "Assumed correlation": assumed}).round(2)
-
-# %% [markdown]
-# Every slope fits the cloud equally well, each with its own correlation. One point per study cannot
-# tell them apart, however many studies there are.
+pd.DataFrame({"Slope": by_hand, "Assumed correlation": assumed}).round(2)
 
 # %% [markdown] tags=["exercise"]
 # #### Try it: find the slope
@@ -244,7 +314,7 @@ explore(
     """Curves of one slope, drawn through each Wells study's point at one threshold (left), and set
     against its point at the other (right). Points are shrunken estimates from bivariate fits.""",
     alt="Steep curves pass through the points of one threshold and miss those of the other.",
-    slope=Slider("Slope β", 0.2, 3, 0.05, 2),
+    slope=Slider("Slope β", 0.2, 3, 0.05, 2, stops=[0.2, 0.5, 0.8, 1.1, 1.5, 2, 3]),
     threshold=Slider("Threshold on the left", 1, 2, 1, 1),
 )
 
@@ -271,7 +341,14 @@ check_answer("another-threshold", answer)
 
 # %% [markdown] tags=["solution"]
 # It runs downhill again, which no study's own curve can do. This line describes how studies differ
-# from each other. Here those with a better sensitivity also tend to have a better specificity.
+# from each other, so that one unusual study can turn it round.
+
+# %% jupyter={"source_hidden": true}
+at_2 = [paper.claims.lines_at_each_threshold(table)[2] for table in (wells, others)]
+conclude.check(
+    at_2[0]["beta[eta_on_xi]"].estimate < 0 < at_2[1]["beta[eta_on_xi]"].estimate,
+    "It runs downhill again, and one unusual study can turn it round.",
+)
 
 # %% [markdown]
 # ## A model for all thresholds
@@ -279,20 +356,38 @@ check_answer("another-threshold", answer)
 # The paper's multivariate random-effects model (MREM) writes down the picture with the grey lines.
 # It gives study $i$ a line of its own, and a place on it for each threshold $j$:
 #
-# $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \bar\xi_j + \Delta_i + \delta_{ij}.$$
+# $$\eta_{ij} = \alpha_i + \beta\,\xi_{ij}, \qquad \xi_{ij} = \mu_j + \Delta_i + \delta_{ij}.$$
 #
-# The intercept $\alpha_i$ says how well the test does in that study. $\Delta_i$ moves all its
-# thresholds together, and $\delta_{ij}$ moves each on its own. All three are normal between
-# studies, and $\alpha_i$ may be correlated with $\Delta_i$. With one slope for all studies (part
-# two tests that), there are eight parameters: the mean intercept, the slope, the two mean
-# thresholds, three variances and a covariance. The library calls the variance of $\Delta$
-# `var_delta`, and that of $\delta$ `var_residual`.
+# The intercept $\alpha_i$ says how well the test does in that study. Threshold $j$ usually lies at
+# $\mu_j$. $\Delta_i$ moves all the study's thresholds together, and $\delta_{ij}$ moves each on its
+# own. All three effects are normal between studies, and $\alpha_i$ may be correlated with
+# $\Delta_i$. For now every study has the same slope; we test that below.
+#
+# That makes eight parameters. The library calls the $\mu_j$ `xi[1]` and `xi[2]`, the variance of
+# $\Delta$ `var_delta`, and that of $\delta$ `var_residual`.
 
 # %% tags=["lesson"]
+mrem = metalib.fit_thresholds(wells, interval="small_sample", level=level)
+
 terms = ["alpha", "beta", "xi[1]", "xi[2]"]
 terms += ["var_alpha", "var_delta", "cov_alpha_delta", "var_residual"]
 fitted = mrem.tidy().estimate[terms]
-mrem.tidy().loc[terms].round(3)
+fitted.to_frame().round(2)
+
+# %% jupyter={"source_hidden": true}
+tie = fitted.cov_alpha_delta / np.sqrt(fitted.var_alpha * (fitted.var_delta + fitted.var_residual))
+page.say(f"""
+    With two points from each study the data do choose a slope, near {number(fitted.beta, 1)}
+    (@fig:five-lines). The correlation that each of the five lines had to assume is now estimated
+    too, at {number(tie)}.
+    {conclude(tie < 0, "Studies with better curves tend to call fewer healthy people positive.")}
+""")
+page.figure(
+    paper.figures.lines_by_threshold(paper.claims.lines_at_each_threshold(wells), mrem),
+    "five-lines",
+    "The Wells score: the five lines of a bivariate fit to one threshold alone (circles).",
+    alt="For each threshold, five bivariate curves, three running downhill, beside the MREM curve.",
+)
 
 # %% [markdown]
 # ### From the line to the categories
@@ -305,7 +400,7 @@ mrem.tidy().loc[terms].round(3)
 #
 # Nobody is positive before the first category, and everybody after the last. For the healthy,
 # $\xi$ takes the place of $\eta$. Here is the typical study, whose random effects are all at their
-# means, beside what the second study observed.
+# means, beside what study 2 observed.
 
 
 # %% tags=["lesson"]
@@ -319,9 +414,9 @@ assert np.isclose(expit(typical_eta[1]), mrem["sensitivity[2]"].estimate)
 
 chances = pd.DataFrame(columns=["High", "Moderate", "Low"], dtype=float)
 chances.loc["Diseased, typical study"] = category_chances(typical_eta)
-chances.loc["Diseased, second study"] = diseased[1] / diseased[1].sum()
+chances.loc["Diseased, study 2"] = diseased[1] / diseased[1].sum()
 chances.loc["Healthy, typical study"] = category_chances(typical_xi)
-chances.loc["Healthy, second study"] = healthy[1] / healthy[1].sum()
+chances.loc["Healthy, study 2"] = healthy[1] / healthy[1].sum()
 chances.round(2)
 
 # %% [markdown]
@@ -336,7 +431,8 @@ chances.round(2)
 #   \operatorname{Mult}(h_i \mid \xi_i)\right].$$
 #
 # The plainest way to take that average is to draw many possible studies from the model. We use
-# quasi-random draws, which cover the normal distribution more evenly than random ones.
+# quasi-random draws, which cover the normal distribution more evenly than random ones. Fitting the
+# model means finding the eight parameters that make the product of all the $L_i$ largest.
 
 
 # %% tags=["lesson"]
@@ -356,13 +452,13 @@ def chance_of(counts, logits):
 
 eta, xi = possible_studies(fitted)
 chance = chance_of(diseased[1], eta) * chance_of(healthy[1], xi)
-print(f"The second study's likelihood is {chance.mean():.2e}.")
+print(f"Study 2's likelihood is {chance.mean():.2e}.")
 
 # %% [markdown]
-# Most of the possible studies could hardly have given these counts. The likelihood comes from the
-# few that lie near the study's observed points.
+# The draws count very unequally. Those near the study's observed points are the likeliest to have
+# given its counts.
 
-# %% tags=["lesson"] alt="A wide, pale cloud of possible studies, with a small dark patch around the second study's observed point."
+# %% tags=["lesson"] alt="A wide, pale cloud of possible studies, with a small dark patch around study 2's observed point."
 draws = pd.DataFrame({"xi": xi[:, 0], "eta": eta[:, 0], "fit": chance / chance.max()})
 draws = draws[:5000].sort_values("fit")
 
@@ -373,16 +469,19 @@ ax.set(xlabel="ξ at threshold 1", ylabel="η at threshold 1")
 ax.legend(title="Relative chance\nof the counts", loc=(1, 0.25))
 plt.show()
 
-# %% [markdown]
-# ### All the studies
+# %% jupyter={"source_hidden": true}
+needed = np.mean(np.sort(chance)[::-1].cumsum() < chance.sum() / 2)
+page.say(f"Half of the likelihood comes from {percent(needed, 1)} of the possible studies.")
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the likelihood of all the studies
 #
-# The studies are independent, so their log-likelihoods add. Fitting the model means finding the
-# eight parameters that make the sum largest. The library does so with a faster and far more exact
-# rule for the average. We check its log-likelihood, to within the noise of our draws, and that
-# other slopes do worse.
+# The studies are independent, so their log-likelihoods add. The library takes each average by a
+# faster and more exact rule. We check its log-likelihood, to within the noise of our draws, and
+# that other slopes do worse.
 
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 def log_likelihood(p):
     eta, xi = possible_studies(p)
     studies = zip(diseased, healthy, strict=True)
@@ -396,23 +495,6 @@ tried["log-likelihood"] = tried.apply(log_likelihood, axis=1)
 assert np.isclose(tried["log-likelihood"][0], mrem.log_likelihood, atol=0.3)
 assert tried["log-likelihood"].idxmax() == 0
 tried[["beta", "log-likelihood"]].rename_axis(columns="Change in slope").round(2)
-
-# %% jupyter={"source_hidden": true}
-tie = fitted.cov_alpha_delta / np.sqrt(fitted.var_alpha * (fitted.var_delta + fitted.var_residual))
-page.say(f"""
-    With two points from each study, the data do choose a slope: {number(fitted.beta)}
-    ({percent(level, None)} CI {limits(mrem["beta"])}). The correlation that each of the five lines
-    had to assume is now estimated too, at {number(tie)}. Studies in which the score works well also
-    call fewer healthy people positive. The nearest of the five assumptions was that of
-    {(assumed - tie).abs().idxmin()}, but one threshold could not have told us so (@fig:five-lines).
-""")
-by_threshold = paper.claims.lines_at_each_threshold(wells, level=level)
-page.figure(
-    paper.figures.lines_by_threshold(by_threshold, mrem),
-    "five-lines",
-    "The Wells score: the five lines of a bivariate fit to one threshold alone (circles).",
-    alt="For each threshold, five bivariate curves, three running downhill, beside the MREM curve.",
-)
 
 # %% [markdown]
 # ## The summary curve and its area
@@ -436,24 +518,71 @@ between_thresholds, _ = integrate.quad(sensitivity, *expit(typical_xi))
 print(f"Area {area:.3f}, of which {between_thresholds:.3f} between the thresholds.")
 
 # %% jupyter={"source_hidden": true}
-report = review.thresholds
-curve_caption = """**A:** the summary curve. The confidence band is for that curve, and the
-    prediction band for the curve of a new study. **B:** each study's observed points, and its own
-    curve as the model estimates it."""
-page.figure(
-    plots.summary_and_studies(mrem),
-    "wells",
-    f"The Wells score. {curve_caption}",
-    alt=f"A summary ROC curve and the studies' own curves: {report.headline(mrem)}.",
-    cover=True,
-)
 page.say(f"""
     Beyond the typical study's two thresholds the curve rests on the line staying straight, and
     {percent(1 - between_thresholds / area, 0)} of the area lies there. So report the accuracy at
-    each threshold as well. The prediction band in @fig:wells shows how differently the score may
-    work in the next clinic.
+    each threshold as well.
+""")
 
-    > **How to report it.** {report.methods_paragraph(mrem)} {report.results_paragraph(mrem)}
+# %% [markdown]
+# ## Two checks before reporting
+#
+# The grey lines were not parallel, and one lay far below the rest. So we fit the model again with a
+# *random slope*, which gives each study its own $\beta_i$, and fit both models without study 9.
+# With so few studies the usual Wald intervals are too narrow, so all of these are small-sample
+# ones.
+
+# %% tags=["lesson"]
+random_slope = mrem.refit(random_slope=True)
+checks = {"One slope": mrem, "Random slope": random_slope}
+checks |= {f"{name}, without study 9": fit.refit(others) for name, fit in checks.items()}
+
+# The likelihood-ratio test. A variance cannot be negative, which halves its p.
+gain = random_slope.log_likelihood - mrem.log_likelihood
+p_slope = stats.chi2.sf(2 * gain, df=1) / 2
+assert np.isclose(p_slope, mrem.likelihood_ratio_tests().p["random_slope"])
+
+paper.tables.checks_table(checks)
+
+# %% jupyter={"source_hidden": true}
+one, varying, one_without, varying_without = checks.values()
+gain_without = varying_without.log_likelihood - one_without.log_likelihood
+slopes_differ = conclude(
+    [p_slope < 0.05, stats.chi2.sf(2 * gain_without, df=1) / 2 < 0.05],
+    f"**The slopes differ between studies** ({p_value(p_slope)}), with study 9 or without it.",
+)
+what_changes = conclude(
+    [
+        abs(varying["auc"].estimate - one["auc"].estimate) < 0.01,
+        varying["beta"].se > one["beta"].se,
+    ],
+    f"""Allowing for that hardly moves the area. But the standard error of the mean slope grows from
+    {number(one["beta"].se)} to {number(varying["beta"].se)}, so we report the random slope.""",
+)
+outlier = conclude(
+    one_without["var_alpha"].estimate < one["var_alpha"].estimate / 2,
+    "**Study 9 accounts for most of the spread in accuracy.**",
+)
+page.say(f"""
+    {slopes_differ} {what_changes}
+
+    {outlier} Without it, in the model with one slope, the variance of $\\alpha$ goes from
+    {number(one["var_alpha"].estimate)} to {number(one_without["var_alpha"].estimate)}, and the area
+    from {number(one["auc"].estimate, 3)} to {number(one_without["auc"].estimate, 3)}. Numbers alone
+    are no reason to drop a study. Read it again for an error or another kind of patient, and give
+    both results. The prediction band in @fig:wells, for the next clinic, includes its influence.
+""")
+page.figure(
+    plots.summary_and_studies(random_slope),
+    "wells",
+    f"The Wells score, with a random slope. {paper.figures.CURVE_CAPTION}",
+    alt=f"A summary ROC curve and the studies' own curves: {report.headline(random_slope)}.",
+    cover=True,
+)
+page.say(f"""
+    > **How to report it.** {report.methods_paragraph(random_slope)}
+    > {report.results_paragraph(random_slope)} Without one outlying study, the test had
+    > {report.headline(varying_without)}.
 """)
 
 # %% [markdown] tags=["exercise"]
@@ -464,7 +593,7 @@ page.say(f"""
 # and give the lower 95% limit of its sensitivity.
 #
 # *Hint:* ruling out needs few missed cases. `metalib.fit_thresholds` numbers the strictest
-# threshold 1.
+# threshold 1. Eight studies call for `interval="small_sample"`.
 
 # %% tags=["exercise"]
 synthetic = metalib.read(DATA / "templates" / "thresholds.csv")
@@ -472,7 +601,7 @@ answer = None
 
 # %% tags=["solution"]
 synthetic = metalib.read(DATA / "templates" / "thresholds.csv")
-answer = metalib.fit_thresholds(synthetic)["sensitivity[2]"].lower
+answer = metalib.fit_thresholds(synthetic, interval="small_sample")["sensitivity[2]"].lower
 
 # %% tags=["exercise"]
 check_answer("new-score", answer)
@@ -482,11 +611,223 @@ check_answer("new-score", answer)
 # model, so they lie on one curve. Separate analyses of each would not promise that.
 
 # %% [markdown]
+# ## Recap
+#
+# - Each study has an ROC curve of its own. One point does not show its slope, and a line through
+#   the points of many studies rests on an assumption that they cannot check.
+# - Two or more thresholds in the same people do show a slope. The MREM pools those slopes, and
+#   counts each person once.
+# - The area leans on the curve beyond the outermost thresholds, so give the accuracy at each too.
+# - Test whether the slopes differ, and refit without any study that stands apart.
+
+# %% tags=["exercise", "questions"] jupyter={"source_hidden": true}
+ask(paper.exercises.QUESTIONS)
+
+# %% [markdown]
+# ## Part two: the paper's analyses, rerun
+#
+# The lesson ends here. What follows uses the library to analyse real studies in full, to redo what
+# can be redone of the paper's two examples, and to test the model by simulation. The lesson always
+# uses its own examples; a table given as `data` takes their place in the next section.
+#
+# The paper writes $\sigma^2$ for our between-study variances $\tau^2$, and $\bar\xi_j$ for our
+# $\mu_j$. The ledger keeps its symbols.
+#
+# ## The analysis in full
+
+# %%
+if thresholds and not data:
+    raise metalib.InputError("thresholds picks the cut-offs of your own table. Give it as data.")
+sources = {"The Wells score": DATA / "wells.csv", "Exhaled nitric oxide": DATA / "feno.csv"}
+if data:
+    sources = {"The test": Path(data).expanduser()}
+
+options = {"thresholds": thresholds, "level": level}
+small_sample = options | {"interval": "small_sample"}
+tables, curves, covariances, correlated = {}, {}, {}, {}
+for name, path in sources.items():
+    tables[name] = metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
+    curves[name] = metalib.fit_thresholds(tables[name], model="mrem", **small_sample)
+    if curves[name].has_curve:
+        covariances[name] = paper.claims.fit_each_covariance(tables[name], **small_sample)
+        sloped = curves[name].refit(random_slope="correlated")
+        covariances[name]["compound, correlated slope"] = None if sloped.simplified else sloped
+        correlated |= {} if sloped.simplified else {name: sloped}
+
+# %% jupyter={"source_hidden": true}
+if not data:
+    page.say("""
+        Beside the Wells score we take studies of exhaled nitric oxide as a test for asthma: those
+        that report all three cut-offs of 30, 20 and 10 parts per billion (ppb). Each analysis
+        starts from the paper's model, with one slope. Intervals are small-sample ones.
+    """)
+for at, (name, fit) in enumerate(curves.items()):
+    page.say(f"### {name}")
+    review.sections.reading(tables[name], fit.notes, own=bool(data))
+    if fit.has_curve:
+        page.say(f"""
+            The MREM gives {report.headline(fit)}. Its slope is {number(fit["beta"].estimate)}
+            ({percent(level, None)} CI {limits(fit["beta"])}), where 1 would make the curve
+            symmetric. {report.tests_sentence(fit.likelihood_ratio_tests())}
+            {report.covariances_sentence(covariances[name], f"@tab:covariances-{at}")}
+        """)
+    page.table(
+        report.thresholds_table(fit),
+        f"thresholds-{at}",
+        f"""{name}: accuracy at each threshold in the typical study, with {percent(level, None)}
+        intervals.""",
+    )
+    if not fit.has_curve:
+        continue
+    # The lesson has drawn the Wells score's figures.
+    if data or at:
+        page.figure(
+            plots.summary_and_studies(fit),
+            f"curve-{at}",
+            f"{name}. {paper.figures.CURVE_CAPTION}",
+            alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
+        )
+        if by_threshold := paper.claims.lines_at_each_threshold(tables[name], **options):
+            page.figure(
+                paper.figures.lines_by_threshold(by_threshold, fit),
+                f"lines-{at}",
+                f"{name}: the five lines of a bivariate fit to one threshold alone (circles).",
+                alt="For each threshold, five bivariate curves beside the same MREM curve.",
+            )
+            page.say(f"""
+                Had we kept only one threshold, the area could have been anything from
+                {limits(paper.tables.area_range(*by_threshold.values()))}, depending on the
+                threshold and the line (@fig:lines-{at}).
+                {paper.tables.improper_sentence(by_threshold)}
+            """)
+    page.table(
+        report.covariances_table(covariances[name]),
+        f"covariances-{at}",
+        f"{name}: other covariances of a study's thresholds, and a random slope.",
+        note="""A lower Akaike information criterion (AIC) is better. Compound is the paper's
+        model. Forms that add nothing, or too many parameters, for this many thresholds are left
+        out.""",
+    )
+if all(fit.has_curve for fit in curves.values()):
+    page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
+    page.table(
+        report.parameters_table(curves), "parameters", "MREM estimates, with standard errors."
+    )
+
+# %% jupyter={"source_hidden": true}
+if correlated:
+    findings = [
+        paper.tables.slope_finding(name, fit, covariances[name]) for name, fit in correlated.items()
+    ]
+    page.say(f"""
+        ### A slope that is correlated with the rest
+
+        A study's slope may itself go with its intercept and its thresholds. That takes three more
+        parameters: the variance of $\\beta$, and its covariances with $\\alpha$ and $\\Delta$. The
+        authors could not get this model to converge on their FNAC studies, and suspected a
+        correlation of ±1. We write the covariance matrix as $LL^\\top$ and estimate $L$, which
+        makes that boundary an ordinary point (@tab:correlated). {" ".join(findings)}
+    """)
+    page.table(
+        report.parameters_table(correlated),
+        "correlated",
+        'The MREM with `random_slope="correlated"`: estimates, with standard errors.',
+    )
+
+# %% tags=["review"] jupyter={"source_hidden": true}
+review.covariates_section(tables[name], curves[name], covariate, formula, thresholds=thresholds)
+
+# %% [markdown]
+# ## The multinomial as a chain of binomials
+#
+# Much software for mixed models has a binomial likelihood but no multinomial one. The paper offers
+# a way round. Take the categories in turn, and ask how many of the people who are still left fall
+# into the next. With $x_j$ people in category $j$, out of $n$, that count is binomial:
+#
+# $$x_j \mid x_1, \dots, x_{j-1} \sim \operatorname{Binomial}\left(n - x_1 - \dots - x_{j-1},\;
+#   \frac{\pi_j}{1 - \pi_1 - \dots - \pi_{j-1}}\right).$$
+#
+# The last category takes whoever remains, so $J$ categories need $J - 1$ binomials. We multiply
+# them for every Wells study, in each of the lesson's possible studies, and average as before.
+
+
+# %% tags=["lesson"]
+def chain_of_binomials(counts, logits):
+    chances = category_chances(logits)
+    people_left = counts[::-1].cumsum()[::-1]
+    chance_left = chances[:, ::-1].cumsum(axis=1)[:, ::-1]
+    links = stats.binom.pmf(counts, people_left, chances / chance_left)[:, :-1]
+    return np.nan_to_num(links.prod(axis=1))
+
+
+likelihoods = pd.DataFrame(index=wells.study, columns=["Multinomial", "Chain"], dtype=float)
+for study, d, h in zip(wells.study, diseased, healthy, strict=True):
+    for form, chance_by in {"Multinomial": chance_of, "Chain": chain_of_binomials}.items():
+        likelihoods.loc[study, form] = np.mean(chance_by(d, eta) * chance_by(h, xi))
+
+assert np.allclose(np.log(likelihoods.Chain), np.log(likelihoods.Multinomial))
+totals = np.log(likelihoods).sum()
+totals["Library, by quadrature"] = mrem.log_likelihood
+assert np.isclose(totals.Chain, mrem.log_likelihood, atol=0.3)
+totals.to_frame("Log-likelihood").round(3)
+
+# %% [markdown]
+# The two forms give every study the same likelihood, and so would give the same fit. Their gap to
+# the library is the noise of our draws. After the first link, a binomial's chance is not the expit
+# of a linear predictor, so the software must also accept a nonlinear one.
+#
+# ## Comparing tests that have different categories
+#
+# Suppose that some studies assess test A, with three categories, and others test B, with five.
+# "Threshold 1" means something else in each, so their sensitivities there cannot be compared. Their
+# curves can. The paper proposes a threshold model of its own for each test, and a shift $\gamma$ in
+# the intercept:
+#
+# $$\eta_{ij} = \alpha_i + \gamma z_i + \beta\,\xi_{ij}, \qquad
+#   z_i = 1 \text{ for test B, and } 0 \text{ for test A.}$$
+#
+# With one slope, $e^\gamma$ is the ratio of the two tests' diagnostic odds ratios at any one
+# specificity. We have no real studies of this kind, so these are **synthetic**.
+
+# %% tags=["lesson"]
+two_tests = paper.scenarios.synthetic_two_tests(seed)
+comparison = metalib.fit_thresholds(two_tests, groups="test", formula="test", level=level)
+gamma = comparison["coefficient[alpha,test[T.B]]"]
+
+odds = {}
+for test in "AB":
+    at_90 = comparison.curve([0.9], group=test).sensitivity.item()
+    odds[test] = at_90 / (1 - at_90) * 0.9 / 0.1
+assert np.isclose(odds["B"] / odds["A"], np.exp(gamma.estimate))
+
+comparison.tidy().loc[["coefficient[alpha,test[T.B]]", "auc[A]", "auc[B]"]].round(3)
+
+# %% jupyter={"source_hidden": true}
+true_a, true_b = paper.scenarios.TWO_TESTS.values()
+true_gamma = true_b.alpha - true_a.alpha
+page.figure(
+    paper.figures.two_tests(comparison, paper.scenarios.TWO_TESTS),
+    "two-tests",
+    f"Two synthetic tests, each in {true_a.studies} studies. Numbers mark the thresholds.",
+    alt="Two fitted ROC curves beside the true ones, one with two thresholds and one with four.",
+)
+within_chance = conclude(
+    abs(gamma.estimate - true_gamma) < 4 * gamma.se, ", a gap that chance can explain"
+)
+page.say(f"""
+    The model estimates $\\gamma$ at {number(gamma.estimate)} ({percent(level, None)} CI
+    {limits(gamma)}; likelihood-ratio test, {p_value(comparison.covariate_tests().p["all"])}). The
+    truth is {number(true_gamma)}{within_chance} (@fig:two-tests). If the curves might cross, add
+    `slope_formula="test"`. The comparison is indirect: no study has both tests, so in real data any
+    other difference between the two sets of studies would pass for one between the tests.
+""")
+
+# %% [markdown]
 # ## Any number of cut-offs
 #
 # The MREM needs a parameter for each threshold, which suits a score with a few categories. A
 # measurement is different. Studies of **exhaled nitric oxide** as a test for asthma each cut it
-# where they liked, in parts per billion (ppb).
+# where they liked, in parts per billion (ppb). Here are all of them.
 
 # %% tags=["lesson"]
 feno = metalib.load("feno_all_cutoffs")
@@ -494,10 +835,10 @@ feno[["study", "threshold"]].nunique().to_frame("Different values")
 
 # %% [markdown]
 # Such cut-offs are numbers, and we can use that. Suppose that the logarithm of the result has a
-# logistic distribution, with one location $m$ and scale $s$ among the diseased, and another pair
-# among the healthy. The chance of a positive result at any cut-off $c$ is then
+# logistic distribution, with one location $m$ and scale $\sigma$ among the diseased, and another
+# pair among the healthy. The chance of a positive result at any cut-off $c$ is then
 #
-# $$\operatorname{expit}\left(\frac{m - \log c}{s}\right).$$
+# $$\operatorname{expit}\left(\frac{m - \log c}{\sigma}\right).$$
 #
 # The locations and scales vary between studies, and the counts between a study's cut-offs are
 # multinomial, as before. This *continuous model* is not in the paper, but its ROC curve is again a
@@ -509,8 +850,8 @@ continuous = metalib.fit_thresholds(feno, level=level)
 
 
 def positive(cutoff, group):
-    m, s = (continuous[f"{term}[{group}]"].estimate for term in ("location", "scale"))
-    return expit((m - np.log(cutoff)) / s)
+    m, sigma = (continuous[f"{term}[{group}]"].estimate for term in ("location", "scale"))
+    return expit((m - np.log(cutoff)) / sigma)
 
 
 cutoffs = np.arange(5, 100, 0.01)
@@ -546,99 +887,19 @@ compared.astype({"Studies": int}).round(2)
 
 # %% jupyter={"source_hidden": true}
 reported = feno[~chosen].groupby("study").size()
+apart = (compared.loc["MREM"] - compared.loc["Continuous, same"]).abs().max()
+flattering = conclude(
+    continuous["auc"].estimate > on_same["auc"].estimate,
+    """Their patients may differ. But a study that reports only the cut-off that worked best in its
+    own data flatters the test, and neither model corrects for that.""",
+)
 page.say(f"""
-    On the same studies the two models agree. What raises the area from
-    {number(on_same["auc"].estimate)} to {number(continuous["auc"].estimate)} is the other
-    {len(reported)} studies, of which {(reported == 1).sum()} report a single cut-off, and none a
-    round 10, 20 or 30. Their patients may differ. But a study that reports only the cut-off
-    that worked best in its own data flatters the test, and neither model corrects for that. Use
-    every row, and also show the result without such studies.
+    On the same studies the two models differ by at most {number(apart)} in these figures. The other
+    {len(reported)} studies take the area from {number(on_same["auc"].estimate)} to
+    {number(continuous["auc"].estimate)}. Of those, {(reported == 1).sum()} report a single cut-off,
+    and none a round 10, 20 or 30. {flattering} Use every row, and also show the result without such
+    studies.
 """)
-
-# %% [markdown]
-# ## Part two: the paper's analyses, rerun
-#
-# The lesson ends here. What follows uses the library to analyse real studies in full, to redo what
-# can be redone of the paper's two examples, and to test the model by simulation. The lesson always
-# uses its own examples; a table given as `data` takes their place in the next section.
-#
-# ## The analysis in full
-
-# %%
-if thresholds and not data:
-    raise metalib.InputError("thresholds picks the cut-offs of your own table. Give it as data.")
-sources = {"The Wells score": DATA / "wells.csv", "Exhaled nitric oxide": DATA / "feno.csv"}
-if data:
-    sources = {"The test": Path(data).expanduser()}
-
-options = {"thresholds": thresholds, "level": level}
-tables, curves, covariances = {}, {}, {}
-for name, path in sources.items():
-    tables[name] = metalib.read(path, "thresholds", sheet=sheet, columns=columns, encoding=encoding)
-    curves[name] = metalib.fit_thresholds(tables[name], model="mrem", **options)
-    if curves[name].has_curve:
-        covariances[name] = paper.claims.fit_each_covariance(tables[name], **options)
-
-# %% jupyter={"source_hidden": true}
-if not data:
-    page.say("""
-        Beside the Wells score we take those studies of exhaled nitric oxide that report all three
-        cut-offs of 30, 20 and 10 ppb. Some of their cells are empty.
-    """)
-for at, (name, fit) in enumerate(curves.items()):
-    page.say(f"### {name}")
-    review.sections.reading(tables[name], fit.notes, own=bool(data))
-    if fit.has_curve:
-        page.say(f"""
-            The MREM gives {report.headline(fit)}. Its slope is {number(fit["beta"].estimate)}
-            ({percent(level, None)} CI {limits(fit["beta"])}), where 1 would make the curve
-            symmetric. {report.tests_sentence(fit.likelihood_ratio_tests())}
-        """)
-    page.table(
-        report.thresholds_table(fit),
-        f"thresholds-{at}",
-        f"""{name}: accuracy at each threshold in the typical study, with {percent(level, None)}
-        intervals.""",
-    )
-    if not fit.has_curve:
-        continue
-    # The lesson has drawn the Wells score's figures.
-    if data or at:
-        page.figure(
-            plots.summary_and_studies(fit),
-            f"curve-{at}",
-            f"{name}. {curve_caption}",
-            alt=f"A summary ROC curve and the studies' own curves: {report.headline(fit)}.",
-        )
-        if by_threshold := paper.claims.lines_at_each_threshold(tables[name], **options):
-            page.figure(
-                paper.figures.lines_by_threshold(by_threshold, fit),
-                f"lines-{at}",
-                f"{name}: the five lines of a bivariate fit to one threshold alone (circles).",
-                alt="For each threshold, five bivariate curves beside the same MREM curve.",
-            )
-            page.say(f"""
-                Had we kept only one threshold, the area could have been anything from
-                {limits(paper.tables.area_range(*by_threshold.values()))}, depending on the
-                threshold and the line (@fig:lines-{at}).
-                {paper.tables.improper_sentence(by_threshold)}
-            """)
-    page.table(
-        report.covariances_table(covariances[name]),
-        f"covariances-{at}",
-        f"{name}: other covariances of a study's thresholds, and a random slope.",
-        note="""A lower Akaike information criterion (AIC) is better. Compound is the lesson's
-        model. Forms that add nothing, or too many parameters, for this many thresholds are left
-        out.""",
-    )
-if all(fit.has_curve for fit in curves.values()):
-    page.say("### The parameters\n\n@tab:parameters gives the fitted models in full.")
-    page.table(
-        report.parameters_table(curves), "parameters", "MREM estimates, with standard errors."
-    )
-
-# %% tags=["review"] jupyter={"source_hidden": true}
-review.covariates_section(tables[name], curves[name], covariate, formula, thresholds=thresholds)
 
 # %% [markdown]
 # ## What follows from the paper's estimates
@@ -676,11 +937,20 @@ page.table(
 )
 fnac_slopes, areas = printed["FNAC"]["β"].drop("mrem"), printed["FNAC"].AUC.drop("mrem")
 mrem_line = printed["FNAC"].loc["mrem"]
+cage_areas = printed["CAGE"]["AUC, other care"].drop("mrem")
+matters_less = conclude(
+    np.ptp(cage_areas) < np.ptp(areas) / 2,
+    "For CAGE, whose cloud is long and thin, the choice matters less.",
+)
+gaps = paper.claims.gaps_in_areas()
 page.say(f"""
     For FNAC, the same bivariate fit gives slopes from {number(fnac_slopes.min())} to
     {number(fnac_slopes.max())}, and areas from {number(areas.min())} to {number(areas.max())}
-    (@fig:printed and @tab:printed). For CAGE the choice matters little, because its cloud is long
-    and thin. Our areas are exact. The paper's are mostly a little smaller, and come back if the
+    (@fig:printed and @tab:printed). {matters_less} Its areas outside primary care run from
+    {number(cage_areas.min())} to {number(cage_areas.max())}.
+
+    Our areas are exact. Of the paper's {len(gaps)}, {(gaps.exact > 0.001).sum()} are smaller by
+    more than 0.001. All but {(gaps.coarse.abs() > 0.001).sum()} come back to within 0.001 if the
     curve is replaced by 50 straight pieces: for the FNAC MREM that gives
     {number(paper.claims.coarse_area(mrem_line["α"], mrem_line["β"]), 3)} in place of
     {number(mrem_line.AUC, 3)}. @tab:printed-rates gives the MREM's points on these curves.
@@ -693,6 +963,11 @@ page.table(
 
 # %% [markdown]
 # ## The paper's two analyses, step by step
+#
+# As in the paper, the intervals here are Wald intervals, which ten studies make too narrow. The
+# paper's FNAC fit gives $\Delta$ a "variance" below zero. That number is also the covariance of a
+# study's two thresholds, which can be negative, so these fits allow it
+# (`negative_covariance=True`).
 
 # %%
 given = {
@@ -725,8 +1000,9 @@ page.say(f"""
     First count suspect results as positive, and fit the bivariate model to the
     {first.mrem.studies} two-by-two tables. Its five lines have areas from
     {limits(paper.tables.area_range(first.lines))} (@tab:fnac). Then fit the MREM to all
-    three categories. The second threshold settles the slope, and gives every study a curve of its
-    own (@fig:fnac). {report.tests_sentence(first.tests)}
+    three categories. It estimates the slope at {with_interval(first.mrem["beta"])} and the
+    covariance of the two thresholds at {with_interval(first.mrem["var_delta"])}, and gives every
+    study a curve of its own (@fig:fnac). {report.tests_sentence(first.tests)}
 """)
 page.notes(paper.tables.notes_of(first.lines, first.mrem))
 page.table(
@@ -777,7 +1053,6 @@ page.table(
 # give the MREM all their thresholds and the bivariate model only one.
 
 # %%
-replications = replications_for(replications, quick)
 simulation = metalib.simulate(
     paper.scenarios.SCENARIOS, replications=replications, seed=seed, level=level
 )
@@ -809,21 +1084,48 @@ page.table(
 )
 coverage = simulation.query("statistic == 'coverage'")
 converged = simulation.query("statistic == 'converged' and method == 'mrem'")
-biases = simulation.query("statistic == 'bias' and term == 'sensitivity'").assign(
-    size=lambda found: found.value.abs()
+errors = paper.tables.root_mean_squared_errors(simulation)
+of_mrem = 100 * errors.loc["sensitivity", "mrem"]
+of_lines = 100 * errors.loc["sensitivity"].drop(columns="mrem")
+of_best, best_lines = of_lines.min(axis=1), of_lines.idxmin(axis=1).map(report.METHODS)
+areas_of = errors.loc["auc"]
+missed_by = [abs(s.population_lines()["eta_on_xi"][1] - s.beta) for s in paper.scenarios.SCENARIOS]
+conclude.check(
+    [missed_by[0] < 1e-9, missed_by[1] > 0.1],
+    "The η on ξ line is right in the first scenario, and wrong in the second.",
 )
-worst = 100 * biases.groupby(biases.method == "mrem")["size"].max()
+better_away = conclude(
+    of_mrem < of_best, "Away from the threshold that the lines use, the MREM does better."
+)
+same_area = conclude(
+    (areas_of.rutter_gatsonis / areas_of.mrem).between(1 / 1.5, 1.5),
+    "For the area, Rutter and Gatsonis's line does about as well as the model of all thresholds.",
+)
+
+
+def in_both(values, decimals):
+    return " and ".join(number(value, decimals) for value in values)
+
+
 page.say(f"""
     The two scenarios share one true curve. In the first, a study's thresholds are unrelated to its
     intercept, which is just what the $\\eta$ on $\\xi$ line assumes, and that line is right
-    (@fig:truth). In the second it is wrong, and nothing in the two-by-two tables would say so. At a
-    specificity of {percent(paper.scenarios.SPECIFICITY, 0)}, the MREM's sensitivity is biased by
-    at most {number(worst[True], 1)} points, against up to {number(worst[False], 0)} for
-    the bivariate lines (@tab:simulation). Its {percent(level, None)} intervals
-    for $\\alpha$, $\\beta$ and the area held the truth in {percent(coverage.value.min(), 0)} to
-    {percent(coverage.value.max(), 0)} of data sets (Monte Carlo standard error up to
-    {number(100 * coverage.mcse.max(), 1)} points). Of the {converged.sets.sum():,} fits,
-    {round((converged.value * converged.sets).sum()):,} converged.
+    (@fig:truth). In the second it is wrong, and nothing in the two-by-two tables would say so.
+
+    {better_away} At a specificity of {percent(paper.scenarios.SPECIFICITY, 0)}, its sensitivity has
+    a root mean squared error (MSE) of {in_both(of_mrem, 1)} points in the two scenarios. The best
+    of the five lines has {in_both(of_best, 1)} ({joined(best_lines)}), and the worst
+    {in_both(of_lines.max(axis=1), 0)} (@tab:simulation).
+
+    {same_area} Its root MSE there is
+    {in_both(areas_of.rutter_gatsonis, 3)}, and the MREM's {in_both(areas_of.mrem, 3)}.
+
+    The contest favours the MREM. The studies are drawn from that very model, and it alone sees
+    their first threshold, at a specificity of {percent(expit(-truth.xi[0]), 0)}. Its
+    {percent(level, None)} Wald intervals for $\\alpha$, $\\beta$ and the area held the truth in
+    {percent(coverage.value.min(), 0)} to {percent(coverage.value.max(), 0)} of data sets (Monte
+    Carlo standard error up to {number(100 * coverage.mcse.max(), 1)} points). Of the
+    {converged.sets.sum():,} fits, {round((converged.value * converged.sets).sum()):,} converged.
 """)
 
 # %% [markdown]
@@ -839,7 +1141,11 @@ if ledger and missing:
         Without the {joined(missing)} counts, "reproduced" means only that a number follows from the
         paper's other printed numbers, within their rounding. The fits are unchecked.
     """)
-fits = dict(curves)
+fits = {name: fit.with_interval("wald") for name, fit in curves.items()}
+fits |= {f"{name}, small-sample": fit for name, fit in curves.items()}
+fits |= {f"{name}, correlated slope": fit for name, fit in correlated.items()}
+fits |= {f"The lesson: {name.lower()}": fit for name, fit in checks.items()}
+fits["Two synthetic tests"] = comparison
 for name, both in analyses.items():
     fits |= {f"{called[name]}, bivariate": both.bivariate, f"{called[name]}, MREM": both.mrem}
 page.record(
@@ -855,9 +1161,10 @@ page.record(
 #
 # The MREM is fitted by maximum likelihood, with each study's intercept and all its thresholds
 # integrated out by adaptive quadrature. Normal thresholds can cross, and the likelihood is zero
-# where they do; the nodes are placed so as to respect that edge. Intervals are Wald intervals. The
-# bands are pointwise, and beyond the outermost thresholds both they and the area rest on the line
-# staying straight.
+# where they do; the nodes are placed so as to respect that edge. A small-sample interval takes
+# the wider of the Wald interval and a jackknife one on the $t$ distribution, and widens it a
+# little. The bands are pointwise, and beyond the outermost thresholds both they and the area rest
+# on the line staying straight.
 #
 # - Hamza TH, Arends LR, van Houwelingen HC, Stijnen T. Multivariate random effects meta-analysis
 #   of diagnostic tests with multiple thresholds. *BMC Med Res Methodol* 2009;9:73.
@@ -875,12 +1182,13 @@ page.say(f"""
     - **One threshold leaves the curve open.** The paper's fit to one threshold of breast cytology
       (FNAC) allows areas under the curve from {number(areas.min())} to {number(areas.max())}, by an
       untestable choice of line.
-    - **Two or more settle it.** In synthetic studies the model of all thresholds missed the
-      sensitivity at {percent(paper.scenarios.SPECIFICITY, 0)} specificity by at most
-      {number(worst[True], 1)} points on average, and the lines through one threshold by up to
-      {number(worst[False], 0)}.
-    - **The Wells score for deep vein thrombosis** has {report.headline(mrem)}, in
-      {mrem.studies} studies.
+    - **Two or more let the data choose the slope.** In two scenarios of synthetic studies, the
+      model's sensitivity at {percent(paper.scenarios.SPECIFICITY, 0)} specificity had a root mean
+      squared error of {in_both(of_mrem, 1)} points. The best line through one threshold had
+      {in_both(of_best, 1)}. {same_area}
+    - **The Wells score for deep vein thrombosis** has {report.headline(random_slope)}, in
+      {mrem.studies} studies with a slope for each. Without one outlying study the area is
+      {number(checks["Random slope, without study 9"]["auc"].estimate)}.
     - **Exhaled nitric oxide for asthma** is reported at {feno.threshold.nunique()} different
       cut-offs. A continuous model uses them all, and puts the best at {number(best, 0)} parts per
       billion ({percent(level, None)} CI {limits(continuous["best_cutoff"], 0)}).
@@ -890,5 +1198,5 @@ if data:
 if unchecked := sum(entry["verdict"] == "no_data" for entry in ledger) if missing else 0:
     page.say(f"""
         We do not have the paper's {joined(missing)} counts, so {unchecked} of its numbers cannot be
-        checked, and we show its analyses on synthetic stand-ins.
+        checked, and neither can its fits to them. We show its analyses on synthetic stand-ins.
     """)

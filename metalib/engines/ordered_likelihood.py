@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import ClassVar
 
 import numpy as np
@@ -38,11 +39,14 @@ class OrderedLikelihood(MixedLikelihood):
         return finer_bounded_rules(max(len(varying) for _, _, varying in self._patterns))
 
     def _refine(self, before: Maximum, rows: Array, units: Array, rule: Rule) -> Maximum:
-        """Start a vanishing variance at exactly 0, where it needs no dimension of the integral.
+        """After the first, loose search, start a vanishing variance at exactly 0.
 
-        Just beside 0, the error of the quadrature would keep the search from settling. If 0 is not
-        a maximum, the search leaves it again.
+        There it needs no dimension of the integral, whereas just beside 0 the error of the
+        quadrature would keep the search from settling. If 0 is no maximum, the search leaves it.
         """
+        _, second_rule = islice(self._rules(), 2)
+        if rule.nodes > second_rule.nodes:
+            return super()._refine(before, rows, units, rule)
         size = np.abs(before.parameters)
         vanishing = (size**2 * np.abs(diagonals(before.hessian)) < _COARSE_LOSS) & (size < 0.03)
         vanishing[:, : self.design.shape[-1]] = False

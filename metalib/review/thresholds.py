@@ -100,11 +100,25 @@ def tests_sentence(tests: pd.DataFrame) -> str:
             else f"gives a statistic of {number(statistic)} ({p_value(p)})"
         )
 
-    return (
+    text = (
         f"The test that thresholds are unrelated to the intercept {result('cov_alpha_delta')}, and "
         f"the test that all studies share one slope {result('random_slope')}."
-        + " So the slopes do differ, and a random slope deserves a look."
-        * bool(tests.p["random_slope"] < 0.05)
+    )
+    if tests.p["random_slope"] < 0.05:
+        return f"{text} So the slopes differ, and the model to report has a random slope."
+    return text
+
+
+def covariances_sentence(fits: Mapping[str, ThresholdsResult | None], table: str) -> str:
+    """Which covariance AIC prefers, and how far the choice moves the area."""
+    fitted = {form: fit for form, fit in fits.items() if fit}
+    if len(fitted) < 2:
+        return ""
+    form = min(fitted, key=lambda form: fitted[form].parameters - fitted[form].log_likelihood)
+    areas = [fit["auc"].estimate for fit in fitted.values()]
+    return (
+        f"Among the models of {table}, “{form}” has the lowest AIC, and the area runs from "
+        f"{number(min(areas), 3)} to {number(max(areas), 3)}."
     )
 
 

@@ -75,6 +75,12 @@ def test_a_slope_that_hardly_varies_does_not_stall_the_search():
     assert fit.convergence.iterations < 45
 
 
+def test_a_small_variance_is_not_sent_back_to_zero_under_every_rule():
+    fit = fit_thresholds(metalib.load("feno"), random_slope=True)
+    assert 0 < fit["var_beta"].estimate < 1e-3
+    assert fit.convergence.nodes <= 6
+
+
 def test_a_study_with_nobody_in_the_middle_does_not_defeat_a_random_slope():
     table = drawn(FNAC, studies=8)
     table.iloc[0, 1:] = [244, 0, 59, 6, 0, 448]

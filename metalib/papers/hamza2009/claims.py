@@ -133,6 +133,18 @@ def coarse_area(alpha: float, beta: float, steps: int = 50) -> float:
     return float(np.trapezoid(expit(alpha + beta * logit(rates)), rates))
 
 
+def gaps_in_areas() -> pd.DataFrame:
+    """How far the `exact` area under each printed line, and the `coarse`, exceed the printed."""
+    printed, rows = printed_numbers(PAPER), []
+    for (table, row, column), text in printed.items():
+        if column.startswith("AUC"):
+            alpha, beta, gamma = (float(printed.get((table, row, part), 0)) for part in "αβγ")
+            alpha += gamma * column.endswith(SETTINGS[1])
+            areas = [area(np.array(alpha), np.array(beta)), coarse_area(alpha, beta)]
+            rows.append(np.array(areas) - float(text))
+    return pd.DataFrame(rows, columns=["exact", "coarse"])
+
+
 _INPUTS: list[Key] = [
     *(("Text", f"{name}, bivariate", moment) for name in _TABLE for moment in _MOMENTS),
     *(("Text", "FNAC, bivariate", rate) for rate in ("sensitivity", "specificity")),

@@ -16,7 +16,64 @@ from metalib.models.shared.result import Result
 from metalib.plots.style import BLUE, INK, panels, roc_axes, styled
 from metalib.resources import DATA
 from metalib.tables import at_threshold
+from metalib.teaching import Question
 from metalib.teaching.keys import FunctionKey, Key, exercise
+
+QUESTIONS = [
+    Question(
+        "A thousand large studies each report one threshold. What do they settle?",
+        right="The typical sensitivity and specificity, but not the slope of a study's curve",
+        because="Any slope fits the cloud of points, each with its own assumed correlation.",
+        wrong={
+            "The whole summary curve": "More points pin down the cloud. They still do not show "
+            "which way a study would move if it changed its threshold.",
+            "Which of the five lines is right": "All five come from the same fit, so they fit "
+            "equally well with any number of studies.",
+        },
+    ),
+    Question(
+        "A summary line through one point from each study runs downhill. What does that show?",
+        right="That studies with a higher sensitivity tended to have a higher specificity too",
+        because="It describes how the studies differ. No study's own curve can run downhill.",
+        wrong={
+            "That a looser threshold would miss more cases": "A looser threshold keeps every "
+            "earlier positive, so it cannot miss more.",
+            "That the test is worse than chance": "That depends on where the points lie, and not "
+            "on the slope through them.",
+        },
+    ),
+    Question(
+        "Why not enter each threshold of a study as if it were a study of its own?",
+        right="The same people would be counted several times",
+        because="The multinomial counts each person once, in one category.",
+        wrong={
+            "Empty cells would need a correction": "A binomial model copes with empty cells too.",
+            "The studies would have different sizes": "Different sizes are no obstacle to pooling.",
+        },
+    ),
+    Question(
+        "Why report the accuracy at each threshold, and not only the area?",
+        right="Much of the area can lie where no study has a threshold",
+        because="There the curve rests on the line staying straight.",
+        wrong={
+            "The area has no confidence interval": "It has one, but that takes the shape as given.",
+            "The area depends on the prevalence": "It is made of sensitivities and specificities, "
+            "in which the prevalence plays no part.",
+        },
+    ),
+    Question(
+        "One study causes most of the spread between studies, and you find no fault in it. What "
+        "do you report?",
+        right="The result with it, and also the result without it",
+        because="Readers can then see how much rests on that study.",
+        wrong={
+            "Only the result without it": "Dropping a study for its result hides real differences, "
+            "and makes the prediction band too narrow.",
+            "Only the result with it": "That is the main result, but readers should know that one "
+            "study shapes it.",
+        },
+    ),
+]
 
 
 @exercise
@@ -29,8 +86,11 @@ def _through_one_point() -> Key:
         "That is the shallow line alone.": sensitivity(0.5),
         "That is on the logit scale. Turn each into a sensitivity first.": logit(sensitivity(2))
         - logit(sensitivity(0.5)),
-        "Your lines run downhill. ξ is the logit of one minus the specificity.": sensitivity(-2)
-        - sensitivity(-0.5),
+        "That is the gap between two lines that run downhill. ξ is the logit of one minus the "
+        "specificity.": sensitivity(-2) - sensitivity(-0.5),
+        "That is the shallow line less the steep one. Subtract the other way round.": (
+            sensitivity(0.5) - sensitivity(2)
+        ),
     }
     return Key(
         sensitivity(2) - sensitivity(0.5), mistakes, "Move along each line in logits.", 0.005
@@ -47,6 +107,9 @@ def _another_threshold() -> Key:
 
     mistakes = {
         "That is still threshold 1.": slope(1, "eta_on_xi"),
+        "That has the right size but the wrong sign. ξ is minus the logit of specificity.": -slope(
+            2, "eta_on_xi"
+        ),
         "That is the regression the other way round.": slope(2, "xi_on_eta"),
         "That is Rutter and Gatsonis's line, which cannot slope downwards.": slope(
             2, "rutter_gatsonis"
@@ -115,13 +178,22 @@ def _own_line() -> FunctionKey:
 @exercise
 def _new_score() -> Key:
     table = metalib.read(DATA / "templates" / "thresholds.csv")
-    fit = metalib.fit_thresholds(table)
+    fit = metalib.fit_thresholds(table, interval="small_sample")
+    sloped = fit.refit(random_slope=True)
+    # The lesson fits with and without a random slope, and the question names no kind of interval.
+    variants = [sloped, fit.with_interval("wald"), sloped.with_interval("wald")]
     mistakes = {
         "That is the estimate. Give its lower limit.": fit["sensitivity[2]"].estimate,
-        "Threshold 1 is the strict one, which misses most.": fit["sensitivity[1]"].lower,
-        "That is the specificity.": fit["specificity[2]"].lower,
+        "That is the upper limit. Give the lower one.": fit["sensitivity[2]"].upper,
+        "That is for threshold 1, the strict one, which misses most.": fit["sensitivity[1]"].lower,
+        "That is the lower limit of the specificity.": fit["specificity[2]"].lower,
     }
-    return Key(fit["sensitivity[2]"].lower, mistakes, "Find the term in the fit's `tidy()`.")
+    return Key(
+        fit["sensitivity[2]"].lower,
+        mistakes,
+        "Take the threshold that misses fewer cases, and find its term in the fit's `tidy()`.",
+        also_right=[variant["sensitivity[2]"].lower for variant in variants],
+    )
 
 
 @cache

@@ -23,11 +23,14 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.plots.thresholds import logit_line
+from metalib.simulation.thresholds import ThresholdsScenario
 
 # An intercept and a slope in logit ROC space, by the keys of LINES or "mrem".
 Lines = Mapping[str, Sequence[float]]
 
-
+CURVE_CAPTION = """**A:** the summary curve. The confidence band is for that curve, and the
+    prediction band for the curve of a new study. **B:** each study's observed points, and its own
+    curve as the model estimates it."""
 _STYLES = [
     (BLUE, "--"),
     (RED, "-."),
@@ -87,6 +90,25 @@ def line_panels(
         if lowest:
             axes.set(ylim=(lowest, 100), aspect="auto")
     legend_below(figure, grid[0], columns=3)
+    return figure
+
+
+@styled
+def two_tests(fit: ThresholdsResult, truths: Mapping[str, ThresholdsScenario]) -> Figure:
+    """Each test's fitted curve with its thresholds, beside the curve that it was drawn from."""
+    figure, grid = panels(1, 1, 4.0)
+    axes, points = grid[0, 0], 100 * fit.summary_points()
+    for (name, truth), colour, marker in zip(truths.items(), (BLUE, RED), "oD", strict=True):
+        line = fit[f"alpha[{name}]"].estimate, fit[f"beta[{name}]"].estimate
+        logit_line(axes, *line, color=colour, linewidth=2, label=f"Test {name}, fitted")
+        true = {"linestyle": ":", "linewidth": 1.2, "label": f"Test {name}, true"}
+        logit_line(axes, truth.alpha, truth.beta, color=colour, **true)
+        for number, (sensitivity, specificity) in points.loc[name].iterrows():
+            place = (100 - specificity, sensitivity)
+            axes.plot(*place, marker, color=colour, mec="white", ms=7, clip_on=False)
+            axes.annotate(str(number), place, (5, -10), textcoords="offset points", color=colour)
+    roc_axes(axes, "")
+    axes.legend(loc="lower right")
     return figure
 
 

@@ -30,6 +30,23 @@ _CAGE = ThresholdsScenario(
     450,
 )
 
+# Two made-up tests, with three and five categories. B has the higher curve.
+TWO_TESTS = {
+    "A": replace(_BASE, studies=12, alpha=2.0, var_alpha=0.2),
+    "B": replace(_BASE, studies=12, alpha=2.8, var_alpha=0.2, xi=(-4.0, -2.8, -1.6, -0.4)),
+}
+
+
+def synthetic_two_tests(seed: int) -> pd.DataFrame:
+    """Synthetic studies of test A or test B. Categories that a test lacks are blank."""
+    generator = np.random.default_rng([seed, 2])
+    parts = [
+        as_table(scenario.draw(generator, 1)[0], "two-test").assign(test=name)
+        for name, scenario in TWO_TESTS.items()
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(study=[f"Synthetic {number + 1}" for number in table.index])
+
 
 def synthetic_fnac(seed: int) -> pd.DataFrame:
     """A synthetic stand-in for the 29 studies of fine-needle aspiration, in three categories."""

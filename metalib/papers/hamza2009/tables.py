@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from metalib.formatting import number, with_se
+from metalib.formatting import number, p_value, with_interval, with_se
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
+from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.model import ThresholdsResult
 from metalib.notes import Kind, without
@@ -93,6 +94,39 @@ def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
                 row[heading, "Root MSE"] = number(factor * mse.value**0.5, decimals)
             row["", "Improper (%)"] = number(100 * values.value[method, "fit", "improper"], 1)
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def root_mean_squared_errors(simulation: pd.DataFrame) -> pd.DataFrame:
+    """A row for each term and scenario, in the order simulated, and a column for each method."""
+    squared = simulation.query("statistic == 'mse' and term in ('sensitivity', 'auc')")
+    return squared.pivot_table("value", ["term", "cov_alpha_delta"], "method", sort=False) ** 0.5
+
+
+def checks_table(fits: Mapping[str, ThresholdsResult]) -> pd.DataFrame:
+    """The area, the slope and the spread of the intercept in several fits."""
+    rows = {
+        name: {
+            "Area": with_interval(fit["auc"], 3),
+            "Slope β": with_interval(fit["beta"]),
+            "Variance of α": number(fit["var_alpha"].estimate),
+        }
+        for name, fit in fits.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def slope_finding(
+    name: str, fit: ThresholdsResult, others: Mapping[str, ThresholdsResult | None]
+) -> str:
+    """Where the fit with a correlated slope lies, and what it adds to an independent slope."""
+    where = "on" if fit.convergence.boundary else "inside"
+    text = f"For {name[0].lower()}{name[1:]} the fit converges {where} the boundary"
+    if (independent := others["compound, random slope"]) is None:
+        return f"{text}."
+    statistic = max(2 * (fit.log_likelihood - independent.log_likelihood), 0)
+    return (
+        f"{text}, and the test of the two covariances gives {p_value(chi_squared_p(statistic, 2))}."
+    )
 
 
 def area_range(*fits: SummaryLines) -> Estimate:
