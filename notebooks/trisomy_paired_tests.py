@@ -1344,8 +1344,8 @@ page.say(f"""
     @tab:differences has the differences. In the paired studies, the interval for the difference in
     TPR is {percent(narrowed["d"], 0)} as wide in row d as in row a, from the link between studies
     alone. With the link inside them too, in row c, it is {percent(narrowed["c"], 0)} as wide. That
-    second gain rests on the filled-in joint counts and on the normal model: on the printed counts,
-    the lesson's model of the counts gained nothing from it.
+    second gain is the normal model's, on the completed counts. On the printed counts, the lesson's
+    model gained nothing from that link.
 """)
 shown = {"TPR": "TPR difference", "SE (TPR)": "SE TPR difference"}
 shown |= {"FPR": "FPR difference", "SE (FPR)": "SE FPR difference"}
