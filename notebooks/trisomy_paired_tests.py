@@ -340,7 +340,7 @@ for name, fit in links.items():
     se = np.sqrt(C[0, 0] + C[1, 1] - 2 * C[0, 1])
     assert np.isclose(se, fit["logit_sensitivity_difference[humerus,femur]"].se, atol=1e-3)
     parts.loc[name] = C[0, 0], C[1, 1], C[0, 1], se
-parts.round(3)
+parts.round(3) + 0  # adding 0 turns −0.000 into 0.000
 
 # %% [markdown]
 # The two variances change little from row to row: we learn little that is new about either test.
@@ -934,7 +934,8 @@ if gain:
     in_sensitivity = "sensitivity_difference[{},{}]".format(*joint.tests[:2])
     wald_ratio, by_wald = report.width_ratio(joint, separate, in_sensitivity), ""
     if np.isfinite(wald_ratio):
-        by_wald = f"With Wald intervals, the figure for sensitivity is {percent(wald_ratio, 0)}."
+        by_wald = f"""With Wald intervals, that of the difference in sensitivity is
+            {percent(wald_ratio, 0)} as wide."""
     page.say(f"""
         ### What pairing buys
 
@@ -1145,7 +1146,7 @@ page.say(f"""
     {percent(three_normal[best].estimate)} and {percent(three_fit[best].estimate)}. One table cannot
     show a bias; the manual's page on paired tests has a simulation.
 
-    The paper also pools the shares who are positive on each two tests, and on all three
+    The paper would also pool the shares who are positive on each two tests, and on all three
     (@tab:three-way). Ours follow from the pooled rates, the pairs' odds ratios and one more that
     links all three, so they always make a possible table.
 """)
@@ -1208,7 +1209,7 @@ page.say(f"""
 #
 # $$\mu_{ij} = \alpha_j + \beta_j\,x_i.$$
 #
-# Did the signs' accuracy change over the years? The trisomy studies' labels end in their year of
+# Did the signs' accuracy change over the years? The trisomy studies' labels give their year of
 # publication. Twice the rise in the log-likelihood tests all four slopes at once.
 
 # %% tags=["lesson"]

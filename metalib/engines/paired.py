@@ -18,12 +18,14 @@ from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial, Density, Prepared
 from metalib.engines.likelihood import Fit
 from metalib.engines.mixed import MixedLikelihood
-from metalib.engines.newton import Maximum
+from metalib.engines.newton import Maximum, standard_errors_apart
 from metalib.engines.rules import Rule, hermite_rule
 from metalib.engines.structures import Embedded, Structure, spread_of_starts
 
 # In four dimensions each finer rule costs three times the last, so the tolerance is looser.
 SETTLED = 1e-3
+# Above this many studies, it is enough that no estimate moves by this many standard errors.
+_COSTLY_STUDIES, SETTLED_ERRORS = 100, 0.02
 NODES = (3, 5, 7, 9, 12, 16, 22)
 _BINOMIAL_ROWS = 5 * 4
 # Second maxima come from few studies. With this many of every pair of tests, one start is enough.
@@ -127,6 +129,8 @@ class InFourDimensions(MixedLikelihood):
         return (hermite_rule(nodes, self._effects) for nodes in NODES)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
+        if len(self.design) > _COSTLY_STUDIES and self._effects == 4:
+            return standard_errors_apart(before, after) < SETTLED_ERRORS
         return error < SETTLED
 
 

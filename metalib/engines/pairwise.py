@@ -23,6 +23,7 @@ from metalib.engines.likelihood import Fit
 from metalib.engines.newton import Maximum, maximise_from_each, standard_errors_apart
 from metalib.engines.paired import (
     NODES,
+    SETTLED_ERRORS,
     CrossClassified,
     InFourDimensions,
     PairedFit,
@@ -32,8 +33,6 @@ from metalib.engines.quadrature import Integrals, find_modes, integrate
 from metalib.engines.rules import Rule, hermite_rule
 from metalib.engines.structures import Embedded, Unstructured, spread_of_starts
 
-# There are enough nodes once more of them move no estimate by this many standard errors.
-SETTLED = 0.02
 _TESTS_BY_PAIRS = {3: 3, 6: 4}
 
 
@@ -140,7 +139,7 @@ class _SumOverPairs(InFourDimensions):
         return (hermite_rule(nodes, 4) for nodes in NODES)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
-        return standard_errors_apart(before, after) < SETTLED
+        return standard_errors_apart(before, after) < SETTLED_ERRORS
 
     @cached_property
     def _modes(self) -> Array:

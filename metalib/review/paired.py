@@ -259,7 +259,8 @@ def review_of(table: pd.DataFrame, fit: PairedResult, names: Names) -> Review:
         fit,
         partial(refit_like, fit),
         _differences(fit),
-        most_refits=24 // len(fit.tests),
+        # Among many studies a refit is slow, and one study matters little.
+        most_refits=3 if fit.rows > 100 else 24 // len(fit.tests),
         details=rates,
         findings={"Result": result, "Evidence": studies_sentence(fit, names)},
         methods=page.text(methods_sentence(fit)),
