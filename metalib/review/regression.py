@@ -21,7 +21,7 @@ _METHODS = {
 
 def results_sentence(fit: Result, named: str) -> str:
     """What the tests found, what they could not have found, and the heterogeneity that is left."""
-    tests = fit.tests
+    tests = fit.term_tests
     if not (overall := tests.pop("all", None)) or not _phrase(fit, overall):
         return (
             f"A meta-regression on {named} gave no test, since the studies are too few or too "
@@ -53,7 +53,7 @@ def results_sentence(fit: Result, named: str) -> str:
 def caveats(fit: Result) -> str:
     """What a reader must bear in mind, and what the conventional test would have said."""
     text = "It compares studies, not people, and so cannot show a cause."
-    if not (overall := fit.tests.get("all")):
+    if not (overall := fit.term_tests.get("all")):
         return text
     if fit.studies < _STUDIES_PER_COEFFICIENT * overall.df:
         text += " With so few studies, treat it as exploratory."
@@ -67,7 +67,7 @@ def caveats(fit: Result) -> str:
 
 def methods_phrase(fit: Result) -> str:
     """The kind of test that a meta-regression has, for the methods."""
-    if not (overall := fit.tests.get("all")):
+    if not (overall := fit.term_tests.get("all")):
         return ""
     if _is_conventional(fit):
         return "likelihood-ratio tests" if overall.method == "likelihood_ratio" else "Wald tests"

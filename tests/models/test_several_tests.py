@@ -17,6 +17,7 @@ from metalib.engines.paired import PairedLikelihood
 from metalib.engines.rules import hermite_rule
 from metalib.engines.structures import Unstructured
 from metalib.models.paired.composite import at_least
+from metalib.models.shared.joint import JointModel
 from metalib.simulation import SeveralTestsScenario
 
 CELLS = ["tp", "fn", "fp", "tn"]
@@ -166,6 +167,13 @@ def test_a_covariate_is_found_and_moves_the_joint_rates():
     table[["A_fn", "B_fn", "C_fn"]] += 100 * table[["ward"]].to_numpy()
     fit = fit_paired(table, formula="ward", covariance="structured")
     assert fit.covariate_tests().p["ward"] < 0.01
+    unadjusted = JointModel.likelihood_ratio_test(fit._model, fit._model.restrictions()["ward"])
+    effect = np.linalg.solve(
+        fit._model.fit.covariance[0][1:12:2, 1:12:2], fit._model.covariance[1:12:2, 1:12:2]
+    )
+    assert fit.covariate_tests().statistic["ward"] == pytest.approx(
+        unadjusted.statistic * 6 / np.trace(effect)
+    )
     wards = [fit.at({"ward": ward}) for ward in (0, 1)]
     assert wards[1]["joint_tpr[A,B,C]"].upper < wards[0]["joint_tpr[A,B,C]"].lower
     intercept = fit["coefficient[sensitivity[A],Intercept]"].estimate

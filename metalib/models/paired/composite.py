@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 from metalib.engines.arrays import Array
 from metalib.engines.jackknife import sums_by_study
 from metalib.engines.pairwise import PairwiseFit, PairwiseLikelihood
-from metalib.models.shared.fitted import Test
+from metalib.models.shared.covariate_tests import Test
 from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.joint import JointModel
 
@@ -53,9 +53,9 @@ class CompositeModel(JointModel):
     def log_odds_ratio_se(self) -> Array:
         return np.sqrt(np.diag(self.whole_covariance)[self._parts[1]])
 
-    def test(self, kept: Array) -> Test:
+    def likelihood_ratio_test(self, kept: Array) -> Test:
         """The composite likelihood ratio over its mean design effect (Rao and Scott 1981)."""
-        test, size = super().test(kept), len(kept)
+        test, size = super().likelihood_ratio_test(kept), len(kept)
         if self.covariates.clustered:
             return test
         tested = null_space(kept.T) if kept.size else np.eye(size)
@@ -66,6 +66,7 @@ class CompositeModel(JointModel):
         statistic = float(test.statistic * test.df / np.trace(np.linalg.solve(naive, sandwich)))
         return test._replace(
             statistic=statistic,
+            f=statistic / test.df,
             p=chi_squared_p(statistic, test.df),
             p_small_sample=float(fdtrc(test.df, test.residual_df, statistic / test.df)),
         )

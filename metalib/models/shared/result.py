@@ -121,7 +121,7 @@ class Result:
         return "small_sample" if is_replaced else self.interval
 
     @property
-    def tests(self) -> dict[str, Test]:
+    def term_tests(self) -> dict[str, Test]:
         """`covariate_tests()`, with each test's F statistic, its method and any doubt about it."""
         return dict(self._fitted.tests_with_all) if self._fitted else {}
 
@@ -245,7 +245,7 @@ class Result:
         robust intervals, or three levels, they are Wald's. `p` is from χ². `p_small_sample` is from
         the test's small-sample form: an F on `df` and `residual_df` degrees of freedom.
         """
-        tests = self.tests
+        tests = self.term_tests
         columns = ["statistic", "df", "p", "residual_df", "p_small_sample"]
         rows = [test[: len(columns)] for test in tests.values()]
         return pd.DataFrame(rows, pd.Index(list(tests), name="term"), columns)
