@@ -213,5 +213,7 @@ class RateUnit:
 
 def rate_unit(fit: ProportionsResult) -> RateUnit:
     """The unit that suits the pooled proportion or, if that is 0, its upper limit."""
-    pooled = fit[fit.term].estimate or fit[fit.term].upper
+    value = fit[fit.term]
+    # A small unit would make a very wide interval hard to read.
+    pooled = max(value.estimate, value.upper / 10) if value.estimate else value.upper
     return RateUnit.in_time(pooled) if fit.is_rate else RateUnit.suiting(pooled)

@@ -24,7 +24,7 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.review.refits import Quantity, Review
-from metalib.words import readable
+from metalib.words import capitalised
 
 # More quantities than this do not fit side by side; the table beside the figure has them all.
 MOST_PANELS = 2
@@ -101,7 +101,7 @@ def regression_lines(review: Review, fit: Result, column: str) -> Figure:
         areas = (8 + 220 * weights / weights.max()).fillna(20)
         axes.scatter(values, quantity.factor * observed, areas, fc="none", ec=INK, linewidths=0.8)
         axes.margins(0.07)
-        axes.set(xlabel=readable(column), ylabel=quantity.label)
+        axes.set(xlabel=capitalised(column.replace("_", " ")), ylabel=quantity.label)
         axes.locator_params(axis="x", nbins=5, integer=bool((values % 1 == 0).all()))
         axes.ticklabel_format(useOffset=False)
         keep_ticks_apart(axes.xaxis)

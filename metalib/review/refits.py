@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -85,6 +86,13 @@ class Quantity:
         """Its unit, as it follows a number."""
         return self.unit if self.unit in ("", "%") else f" {self.unit}"
 
+    def is_uninformative(self, fit: Result) -> bool:
+        """Whether its interval spans a thousandfold of a ratio, or most of a bounded scale."""
+        value = self.of(fit)
+        if self.log:
+            return value.upper > 1000 * value.lower
+        return len(self.ends) == 2 and value.upper - value.lower > 0.8 * np.ptp(self.ends)
+
     def phrase(self, fit: Result) -> str:
         """As Markdown, such as "slope of 0.80 (95% CI 0.70 to 0.87)"; empty if undefined."""
         if math.isnan((value := self.of(fit)).estimate):
@@ -123,6 +131,13 @@ class Review:
     """Always empty. Earlier releases' notebooks read it."""
     further: dict[str, Result] = field(default_factory=dict)
     """The adjusted and sensitivity fits that its sections have made so far, for the record."""
+
+    @property
+    def doubts(self) -> str:
+        """A sentence on the main results whose intervals say next to nothing; empty if none does."""
+        vague = [lowered(each.name) for each in self.quantities if each.is_uninformative(self.main)]
+        subject = page.text(joined(vague))
+        return f"The interval of the {subject} is so wide as to be uninformative." if vague else ""
 
     def values(self, fit: Result, quantities: Sequence[Quantity] = ()) -> str:
         """The followed quantities in a fit, for a sentence."""
@@ -217,7 +232,9 @@ def of(
     names = Names(page.text(test or ""), page.text(condition or ""), better)
     subject = "cutoffs" if isinstance(fit, ContinuousResult) else fit.kind
     review = import_module(f"metalib.review.{subject}").review_of(table, fit, names)
-    return replace(review, names=names, order=study_order(table, order) if order else None)
+    findings = {**review.findings, "Result": f"{review.findings['Result']} {review.doubts}".strip()}
+    sequence = study_order(table, order) if order else None
+    return replace(review, names=names, findings=findings, order=sequence)
 
 
 def refit_like(fit: Result, part: pd.DataFrame, **changes: Any) -> Result:

@@ -18,7 +18,7 @@ from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
 from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, covariates_in, of, refit_interval, under
 from metalib.review.sentences import disclosed, interval_name, lowered
-from metalib.words import METHOD_NAME, capitalised, joined, readable, spoken
+from metalib.words import METHOD_NAME, capitalised, joined
 
 
 def influence(review: Review, name: str = "influence") -> Passage:
@@ -61,7 +61,7 @@ def covariates(
     grouping = bool(column) and (as_groups or review.is_grouping(column))
     subgroups = _subgroups(review, column, f"{name}-groups") if grouping else ""
     term = f"C(`{column}`)" if as_groups else f"`{column}`"
-    named = page.text(formula or spoken(column))
+    named = page.text(formula or _in_words(column))
     sentence, fit = _regression(review, formula or term, named, name, strict=bool(formula))
     if fit and not (formula or grouping):
         bubbles = any(len(quantity.weights) for quantity in review.quantities)
@@ -72,7 +72,9 @@ def covariates(
             {"A bubble's area grows with its study's weight." if bubbles else ""}""",
             alt=f"Regression lines against {column}, with the studies as points.",
         )
-    done = [f"pooled each subgroup of {page.text(spoken(column))} on its own"] if grouping else []
+    done = (
+        [f"pooled each subgroup of {page.text(_in_words(column))} on its own"] if grouping else []
+    )
     if fit:
         tests = regression.methods_phrase(fit)
         done.append(f"fitted a meta-regression on {named}{f', with {tests}' if tests else ''}")
@@ -134,13 +136,15 @@ def fits_table(
                 rows[label][each.label] = each.cell(fit)
             elif not isinstance(fit, str):
                 rows[label][capitalised(each.name)] = f"{each.cell(fit)} {each.unit}"
-    table = pd.DataFrame(list(rows.values()), list(rows)).rename_axis(readable(heading))
+    table = pd.DataFrame(list(rows.values()), list(rows)).rename_axis(
+        capitalised(_in_words(heading))
+    )
     page.table(table, name, caption, folded=folded)
 
 
 def _subgroups(review: Review, column: str, name: str) -> str:
     """A table and figures of the subgroups. Returns each one's result."""
-    fits, named = review.subgroups(column), page.text(spoken(column))
+    fits, named = review.subgroups(column), page.text(_in_words(column))
     results = "; ".join(
         f"{page.text(label)} could not be pooled"
         if isinstance(fit, str)
@@ -162,7 +166,7 @@ def _subgroups(review: Review, column: str, name: str) -> str:
     if not study_figures(
         review, name, f", by {named}. Each subgroup is pooled on its own.", groups
     ):
-        _fits_figure(replace(review, order=None), fits, name, readable(column), caption)
+        _fits_figure(replace(review, order=None), fits, name, _in_words(column), caption)
     return sentence
 
 
@@ -306,6 +310,10 @@ def _coefficients(fit: Result) -> pd.DataFrame:
             f"{percent(fit.level, None)} CI": limits(value, decimals),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _in_words(column: str) -> str:
+    return column.replace("_", " ")
 
 
 def _study(label: str) -> str:

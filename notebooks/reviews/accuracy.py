@@ -177,8 +177,8 @@ page.table(
 funnel = review.accuracy.deeks_test(fit)
 
 # %% jupyter={"source_hidden": true}
-results = f"""{report.results_paragraph(fit, analysis.names)} @fig:forest and @fig:roc show the
-    studies, and @tab:per-thousand what the result means for 1,000 people."""
+results = f"""{report.results_paragraph(fit, analysis.names)} {analysis.doubts} @fig:forest and
+    @fig:roc show the studies, and @tab:per-thousand what the result means for 1,000 people."""
 page.say(report.funnel_sentence(funnel))
 if not funnel.reason:
     page.figure(
