@@ -57,6 +57,9 @@ def add_table(
 ) -> None:
     """A journal's table: three rules, spanning headers that repeat on each page, and no grid."""
     rows = [list(row) for row in table.iter("tr")]
+    for cell in table.find_class("number"):
+        # An interval stays on one line.
+        cell.text = re.sub(r"(?<=\S) to ", "\xa0to\xa0", cell.text or "")
     header = len(table.findall("thead/tr"))
     starts = [list(accumulate(map(_span, row), initial=0)) for row in rows]
     widths, shrink = _column_widths(rows, starts, header, width.pt)
@@ -103,7 +106,7 @@ def _column_widths(
         for cell, start in zip(row, starts[at], strict=False):
             if _span(cell) == 1:
                 text = cell.text_content().strip()
-                word = min(max(map(len, text.split() or [""])), _LONG_WORDS)
+                word = min(max(map(len, text.split(" ") or [""])), _LONG_WORDS)
                 least[start] = max(least[start], word + (at < header))
                 wanted[start] = max(wanted[start], least[start], len(text) * (at >= header))
     letters = (room - count * _PADDING) / _LETTER

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.models.shared.result import Result
+from metalib.notes import of_kind
 from metalib.plots.labels import years_of
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, fits_forest
@@ -43,7 +44,7 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
         for label, fit in fits.items()
         if label != MAIN
     ]
-    results = " ".join([f"Sensitivity analyses are in @tab:{name} and @fig:{name}.", *sentences])
+    results = " ".join([*sentences, f"@tab:{name} and @fig:{name} compare them with the main one."])
     page.say(f"{_heading(name, 'Sensitivity analyses')}\n\n{results} {remark}")
     caption = "Each sensitivity analysis beside the main analysis."
     differences = {label: _difference(review.main, fit) for label, fit in fits.items()}
@@ -64,6 +65,8 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
         for sentence in ([fit] if isinstance(fit, str) else disclosed([fit]))
         if sentence not in disclosed([review.main])
     )
+    if low_risk:
+        differences[LOW_RISK] = "judged low overall or, failing that, in every domain"
     changed = "; ".join(
         f"{page.text(label)} ({page.text(differences[label] or 'no change')})"
         for label in list(fits)[1:]
@@ -143,7 +146,11 @@ def _difference(main: Result, fit: Result | str) -> str:
     """What sets a fit apart from the main one, in plain text."""
     if isinstance(fit, str):
         return "could not be fitted"
-    parts = []
+    parts = [
+        f"rows that meet “{where}”"
+        for note in of_kind(fit.notes, "omission")
+        if (where := note.values.get("where")) and note not in main.notes
+    ]
     if (fit.studies, fit.rows) != (main.studies, main.rows):
         parts.append(fit.extent)
     if model_phrase(fit) != model_phrase(main):

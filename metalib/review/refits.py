@@ -102,7 +102,10 @@ class Quantity:
         text = f"{name} of {number(value.estimate, decimals)}{self.suffix}"
         if math.isnan(value.lower):
             return text
-        return f"{text} ({percent(fit.level, None)} CI {limits(value, decimals)})"
+        span = limits(value, decimals)
+        if self.unit == "%":
+            span = RateUnit(decimals=decimals).span(fit[self.term])
+        return f"{text} ({percent(fit.level, None)} CI {span})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +137,7 @@ class Review:
 
     @property
     def doubts(self) -> str:
-        """A sentence on the main results whose intervals say next to nothing; empty if none does."""
+        """A sentence on the main results whose intervals say next to nothing, if there are any."""
         vague = [lowered(each.name) for each in self.quantities if each.is_uninformative(self.main)]
         subject = page.text(joined(vague))
         return f"The interval of the {subject} is so wide as to be uninformative." if vague else ""

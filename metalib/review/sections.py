@@ -68,7 +68,7 @@ def risk_of_bias(table: pd.DataFrame) -> Passage:
     results = "@fig:quadas and @tab:quadas give the judgements of bias and applicability."
     if (low := at_low_risk(table)) is not None:
         low = low.groupby(table.study).all()
-        results += f" The risk of bias was low throughout in {low.sum()} of the {len(low)}."
+        results += f" The risk of bias was low throughout in {low.sum()} of {len(low)} studies."
     return Passage(results, "Risk of bias was judged with QUADAS-2", "Whiting et al. 2011")
 
 

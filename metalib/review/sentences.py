@@ -8,7 +8,7 @@ from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
 from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
 from metalib.review.manuscript import cited
-from metalib.words import METHOD_NAME, capitalised
+from metalib.words import METHOD_NAME, capitalised, counted, listed
 from metalib.words import lowered as lowered
 
 INTERVAL_NAME = {
@@ -192,4 +192,9 @@ def _for_readers(note: Note) -> str:
             "Rows with the same label were taken to be one study. Intervals and tests count each "
             "study once, while the estimates weight every row."
         )
+    if where := note.values.get("where"):
+        studies = note.values.get("studies", ())
+        count = counted(len(studies), "study", "studies")
+        lost = f"That left out {count}: {listed(studies, 30)}." if studies else "No study was lost."
+        return f"Only rows that meet “{where}” were analysed. {lost}"
     return note
