@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from metalib.tables.cells import quote
-from metalib.tables.roles import ARMS, FISHER_Z, LABELS, OF_ROWS, split
+from metalib.tables.cells import plain, quote
+from metalib.tables.roles import FISHER_Z, LABELS, OF_ROWS, split
 from metalib.tables.rows import Rows
 from metalib.tables.selecting import Selection
 from metalib.words import joined, listed
@@ -17,14 +17,13 @@ _MEANINGS = {
 }
 
 
-def arms_in_words(rows: Rows, arms: Sequence[str]) -> str:
-    """One arm against the other. One without a name of its own goes by its first column."""
-    names = []
-    for arm, name in zip(ARMS, arms, strict=False):
-        first = next(measure for measure in rows.measures if split(measure)[1].startswith(arm))
-        is_named = len(name) > 1 or "arm" in rows.parts
-        names.append(quote(name) if is_named else f"the arm of {rows.name(first)}")
-    return " against ".join(names)
+def arm_names(rows: Rows, arms: Sequence[str]) -> dict[str, str]:
+    """A readable name for each of two arms: "bcg" and "no bcg" for Yes and No under bcg."""
+    column = rows.sources.get("arm", "")
+    if column and {*map(plain, arms)} in ({"yes", "no"}, {"y", "n"}, {"true", "false"}):
+        return {arm: column if plain(arm)[0] in "yt" else f"no {column}" for arm in arms}
+    usual = (f"{column} {arm}" for arm in arms) if column else ("Treatment", "Control")
+    return {arm: arm if len(arm) > 1 else name for arm, name in zip(arms, usual, strict=False)}
 
 
 def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]) -> str:
@@ -56,8 +55,10 @@ def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]
     if not unused:
         return f"{taken}; every column was used."
     if len(unused) == 1:
-        return f"{taken}; {_all(unused)} is not used unless it is named as a covariate."
-    return f"{taken}; {_all(unused)} are not used unless they are named as covariates."
+        return (
+            f"{taken}; {_all(unused)} is not used in the main result, and may serve as a covariate."
+        )
+    return f"{taken}; {_all(unused)} are not used in the main result, and may serve as covariates."
 
 
 def _all(names: list[str]) -> str:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from metalib.errors import InputError
 from metalib.tables import labels
-from metalib.tables.account import account, arms_in_words
-from metalib.tables.cells import Cells, column_of
+from metalib.tables.account import account, arm_names
+from metalib.tables.cells import Cells, column_of, quote
 from metalib.tables.covariates import covariates_of
 from metalib.tables.derive import derive
 from metalib.tables.kinds import kind_named
@@ -70,7 +70,7 @@ def propose_frame(frame: pd.DataFrame, plan: Plan, mode: Mode) -> Proposal:
     if not roles or (plan.columns and plan.columns != by_outcome(roles)):
         return recognise(labels.unnumbered(cells), plan, log, mode)
     units = {f"{name}_estimate": f"log {own}" for name, own in attrs.get("ratios", {}).items()}
-    arms = plan.arms or attrs.get("arms", ())
+    arms = plan.arms or tuple(attrs.get("arm_names", ()))
     plan = replace(plan, kind=attrs["kind"], columns=roles, units=units, arms=arms)
     return recognise(cells, plan, log, "checked")
 
@@ -127,7 +127,9 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
     covariates = covariates_of(rows, ["study", *rows.measures, *of_scales], kind.columns)
     log.raise_problems()
 
-    compared = earlier.get("compared") or arms_in_words(rows, plan.arms)
+    names = arm_names(rows, plan.arms) | earlier.get("arm_names", {})
+    arms = tuple(names[arm] for arm in plan.arms)
+    compared = earlier.get("compared") or " against ".join(map(quote, arms))
     if effect and not earlier.get("compared"):
         measure = MEASURES[effect] if effect in ("RD", "MD", "SMD") else scales[rows.outcomes[0]]
         log.note(
@@ -136,7 +138,6 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
     holds = f"the {MEASURES[effect]} of {compared} as the reference" if effect else kind.holds
     remaining = _studies(rows)
     lost = (study for study in studies if study not in remaining)
-    usual = ("Treatment", "Control")
     table = StudyTable(
         str(plan.kind),
         pd.DataFrame({"study": rows.labels, **rows.measures, **covariates, **of_scales}),
@@ -150,11 +151,12 @@ def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -
         scales,
         tuple(dict.fromkeys([*attrs.get("dropped", ()), *selection.dropped, *lost])),
         effect,
-        tuple(arm if len(arm) > 1 else usual[at] for at, arm in enumerate(plan.arms)),
+        arms,
     )
     described = {
         "reading": attrs.get("reading") or selection.cells.reading,
         "compared": compared,
+        "arm_names": dict(zip(plan.arms, arms, strict=True)),
         "names": attrs.get("names") or rows.spellings,
     }
     table.frame.attrs = table.attrs | {key: value for key, value in described.items() if value}

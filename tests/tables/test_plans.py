@@ -6,6 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from metalib import InputError
@@ -183,3 +185,29 @@ def test_a_rate_ratio_against_its_formula(read_text):
     table = read_text("study,x1i,t1i,x2i,t2i\nA,9,413,19,398\nB,0,100,2,50")
     assert table.effect_estimate.tolist() == pytest.approx(np.log([9 / 413 / (19 / 398), 0.1]))
     assert (table.effect_se**2).tolist() == pytest.approx([1 / 9 + 1 / 19, 2.4])
+
+
+@pytest.mark.parametrize(
+    ("values", "names"), [(("Yes", "No"), ("bcg", "no bcg")), (("1", "0"), ("bcg 1", "bcg 0"))]
+)
+def test_coded_arms_get_readable_names_and_keep_their_codes(read_text, values, names):
+    table = read_text(
+        "study,bcg,events,n\nA,{0},1,9\nA,{1},3,9\nB,{0},2,9\nB,{1},4,9".format(*values)
+    )
+    assert check(table, "outcomes", reference=values[1]).arms == table.attrs["arms"] == names
+    swapped = check(table, "outcomes", reference=values[0])
+    assert (swapped.arms, swapped.frame.treated_events[0]) == (names[::-1], 3)
+
+
+@pytest.mark.parametrize("text", [*map(template, KINDS), ARMS], ids=[*KINDS, "arms"])
+@settings(max_examples=8)
+@given(random=st.randoms(use_true_random=False))
+def test_the_order_of_the_columns_changes_no_number(read_text, text, random):
+    expected, frame = read_text(text), pd.read_csv(io.StringIO(text))
+    table = read_text(frame[random.sample([*frame], frame.shape[1])].to_csv(index=False))
+    # The outcomes and the tests keep the file's order, and a pair is named in that order.
+    if expected.attrs["kind"] in ("outcomes", "paired"):
+        table, expected = (
+            own.filter(regex="^(?!corr_)").sort_index(axis=1) for own in (table, expected)
+        )
+    assert_frame_equal(table, expected)

@@ -9,6 +9,10 @@ from metalib.tables.rows import Rows
 def derive(rows: Rows, shape: Shape, plan: Plan) -> Rows:
     """Work out what is missing. Afterwards, the measures have the names of a checked table."""
     form, rows.outcomes = shape.form.name, tuple(filter(None, shape.parts))
+    # The order of the file's columns must not matter from here on.
+    rows.measures = {
+        role: rows.measures[role] for role in shape.roles if role in rows.measures
+    } | rows.measures
     if form == "sizes":
         counts.from_sizes(rows, shape.parts)
     elif form == "crossed":

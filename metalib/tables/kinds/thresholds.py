@@ -24,9 +24,7 @@ def _check(rows: Rows) -> None:
 
 
 def _check_wide(rows: Rows) -> None:
-    # Whatever the file's order, the diseased come first, and each group by category.
-    names = sorted(rows.measures, key=lambda name: (name[0], int(name.rpartition("_")[2])))
-    rows.measures = {name: rows.measures[name] for name in names}
+    names = list(rows.measures)
     blank = np.isnan(list(rows.measures.values())).T.reshape(len(rows.labels), 2, -1)
     for row in rows.where(blank.any((1, 2))):
         absent = blank[row].all(-1)
