@@ -72,6 +72,7 @@ MOVED = {
     "reporting.trisomy": "papers.trikalinos2013.tables",
     "reporting.words": "words",
     "simulation.borrowing": "papers.copas2018.scenarios",
+    "tables.groups": "tables.reading",
     "models.options:listed": "words",
     "plots.accuracy:funnel": "plots.funnels",
     "plots.borrowing:intervals_by_correlation": "papers.copas2018.figures",
