@@ -1,6 +1,7 @@
 """The `metalib` command. It parses the arguments and prints; the work is done elsewhere."""
 
 import argparse
+import atexit
 import gc
 import io
 import json
@@ -159,8 +160,9 @@ def _given(options: argparse.Namespace) -> dict[str, str]:
 
 def _start_quickly(options: argparse.Namespace) -> None:
     """Settings for a process that is ours alone."""
-    # Imports and figures make many objects and little garbage.
+    # Imports and figures make many objects and little garbage, and none needs collecting at exit.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if options.run in (_fit, _analyze):
         os.environ.update(ONE_THREAD)
     # jsonschema would spend over a second on a grammar of web addresses, which no notebook needs.

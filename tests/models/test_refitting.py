@@ -78,6 +78,8 @@ def test_a_result_keeps_its_table_when_the_callers_changes():
 def test_a_refit_stays_at_the_chosen_covariates_and_interval():
     fit = metalib.fit_proportions(PET.assign(x=range(9)), formula="x", interval="wald")
     moved = fit.at({"x": 1}).with_interval("small_sample")
+    assert [note.kind for note in moved.notes].count("small_sample") == 0
+    assert "small-sample" in moved.definitions[0]
     assert moved.refit()["proportion"] == pytest.approx(moved["proportion"])
 
 

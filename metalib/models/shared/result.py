@@ -15,6 +15,7 @@ from metalib.errors import InputError, MetalibError
 from metalib.models.shared.covariate_tests import Test
 from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
+from metalib.models.shared.inference import interval_definition
 from metalib.models.shared.options import HARTUNG_KNAPP, INTERVALS, Interval, choose
 from metalib.models.shared.refitting import Origin
 from metalib.notes import DISCLOSED, Note, of_kind, without
@@ -216,9 +217,17 @@ class Result:
         """The same fit with another kind of interval."""
         if interval == self.interval:
             return self
+        intervals = interval_definition(interval, self.rows > self.studies)
+        if interval == "profile" and self.rows == self.studies:
+            intervals = "Intervals are from the profile likelihood"
+        # Reading notes that still wait would work out limits, for a note that is about to go.
+        notes = vars(self)["_notes"]
+        notes = notes.__self__.notes if callable(notes) else notes
         return replace(
             self,
             interval=interval,
+            notes=tuple(without(notes, "small_sample")),
+            definitions=(f"{intervals}. Those of variances and correlations are as fitted.",),
             estimates=self.estimates_with(interval),
             _fitted=self._fitted and replace(self._fitted, interval=interval),
             _origin=self._origin_with(interval=interval),
