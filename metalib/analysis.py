@@ -10,7 +10,7 @@ from importlib import import_module
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, get_args, get_type_hints
+from typing import Any, Self, TypeAlias, get_args, get_type_hints
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ from metalib.tables import Groups, check, propose, read_plan
 from metalib.tables.plan import Plan, Sensitivity, is_plan, mistakes_in
 from metalib.words import joined
 
-Source = str | PathLike[str] | pd.DataFrame | Plan
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Plan
 Fit = Callable[..., Result]
 
 _PLAN_HEADING = "# To renew the report, change this file and run metalib analyze on it.\n"
@@ -56,7 +56,7 @@ def fit(source: Source, **options: Any) -> Result | Refits:
     >>> [round(each["proportion"].estimate, 3) for each in (result.overall, result)]
     [0.144, 0.149]
     """
-    analysis = Analysis.of(source, **options)
+    analysis = Analysis.of(source, for_review=False, **options)
     results = analysis.results()
     return results if analysis.groups.by else results[""]  # type: ignore[return-value]
 

@@ -11,10 +11,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import metalib
-from metalib.base.options import OPTIONS, Stage
+from metalib.base.options import OPTIONS, Stage, refuse_unknown
 from metalib.cores import ONE_THREAD
 from metalib.errors import InputError, MetalibError
 from metalib.kinds import KINDS
@@ -149,12 +149,14 @@ def _options_help(stage: Stage) -> str:
     return "\n".join(lines)
 
 
-def _given(options: argparse.Namespace) -> dict[str, str]:
+def _given(options: argparse.Namespace) -> dict[str, Any]:
     given = {"kind": options.kind} if getattr(options, "kind", None) else {}
     for key, value in options.pairs:
         if given.get(key, value) != value and key not in _LAST_ONE_WINS:
             raise InputError(f"-p {key} is given twice, as {given[key]!r} and {value!r}. Keep one.")
         given[key] = value
+    if options.run is not _build:
+        refuse_unknown(given, ["kind", *OPTIONS])
     return given
 
 
@@ -229,10 +231,7 @@ def _accounts(analysis: "Analysis", results: "Refits", with_results: bool) -> It
 
 
 def _analyze(options: argparse.Namespace) -> None:
-    given = _given(options)
-    if "out" in given:
-        raise InputError("Give the folder with --out, and not with -p.")
-    _print(*metalib.analyze(options.file, options.out, **given))
+    _print(*metalib.analyze(options.file, options.out, **_given(options)))
 
 
 def _template(options: argparse.Namespace) -> None:

@@ -34,6 +34,7 @@ def test_fit_pools_one_side_of_an_accuracy_table(capsys):
         ("fit proportions_all_zero.csv -p levle 0.9", "level"),
         ("fit proportions_all_zero.csv -p level high", "must be a number"),
         ("fit proportions_all_zero.csv -p level 0.9 -p level 0.8", "twice"),
+        ("fit proportions_all_zero.csv -p source x", "Unknown parameter 'source'"),
         ("fit", "FILE"),
         ("build banana", "pet_proportions"),
         ("build pet_proportions -p reps 5", "replications"),

@@ -1,6 +1,7 @@
 """`metalib analyze`: a table or a plan → the review's notebook for its kind → the report."""
 
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
@@ -100,7 +101,7 @@ def _review(
     notebook = _notebook(name, notebooks, leave_out)
     values = _values(plan, declared(name, notebook), {k: options[k] for k in {*options} - {*known}})
     title = plan.analysis.get("title")
-    inputs = [plan.file, *([Path(source)] if is_plan(source) else [])]  # type: ignore[arg-type]
+    inputs = [plan.file, *([Path(str(source))] if is_plan(source) else [])]
     columns = options.get("columns")
     paths = _write_and_tidy(
         replace(outputs, inputs=inputs),
@@ -150,7 +151,7 @@ def _notebook(kind: str, folder: Path, leave_out: Collection[str]) -> NotebookNo
 def _page_of(source: Source, out: str | PathLike[str] | None) -> Path:
     file: Any = source.file if isinstance(source, Plan) else source
     file = Path(os.path.expanduser(file)) if isinstance(file, str | PathLike) else Path("studies")
-    stem = file.stem.partition(companions.OUR_COPY)[0] if is_plan(file) else file.stem
+    stem = re.sub(rf"{companions.OUR_COPY}(_\d+)?$", "", file.stem) if is_plan(file) else file.stem
     folder = file.parent if is_plan(file) else Path()
     return (folder if out is None else Path(os.path.expanduser(out))) / f"{stem or 'studies'}.html"
 

@@ -194,7 +194,11 @@ class Plan:
         file = self.file
         if file and folder:
             file = relative_path(file, folder)
-        top = {"format": FORMAT, "file": file and file.as_posix(), "kind": self.kind}
+        top: dict[str, object] = {
+            "format": FORMAT,
+            "file": file and file.as_posix(),
+            "kind": self.kind,
+        }
         top |= {key: getattr(self, key) for key in _OWN_KEYS} | {"arms": self.arms or None}
         unused = f"Columns with no role: {', '.join(map(_value, self.unused))}."
         sections = [

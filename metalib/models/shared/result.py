@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -22,9 +22,6 @@ from metalib.notes import DISCLOSED, Note, of_kind, without
 from metalib.tables import check
 from metalib.tables.plan import Frozen
 from metalib.words import counted
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 __all__ = ["FEW_STUDIES", "Convergence", "Estimate", "Refits", "Result"]
 
@@ -204,8 +201,8 @@ class Result:
         chosen = influence.nlargest(len(influence) if most is None else most).index
         return {each: checked.frame[studies != each] for each in influence.index if each in chosen}
 
-    def plot(self, **options: Any) -> "Figure":
-        """Its main figure: a forest plot, or the curve or ROC plane where there is no such plot.
+    def plot(self, **options: Any) -> Any:
+        """Its main matplotlib figure: a forest plot, or else a curve or the ROC plane.
 
         `outcome`, `measure` or `threshold` chooses among several forest plots, and `order` lists
         the studies' labels.
