@@ -1263,8 +1263,13 @@ page.record(
 # is from its profile likelihood. HSROC parameters are converted from the bivariate fit as Harbord
 # and colleagues describe.
 #
+# - Chu H, Cole SR. Bivariate meta-analysis of sensitivity and specificity with sparse data: a
+#   generalized linear mixed model approach. *J Clin Epidemiol* 2006;59:1331–2.
 # - Harbord RM, Deeks JJ, Egger M, Whiting P, Sterne JAC. A unification of models for meta-analysis
 #   of diagnostic accuracy studies. *Biostatistics* 2007;8:239–51.
+# - Reitsma JB, Glas AS, Rutjes AWS, Scholten RJPM, Bossuyt PM, Zwinderman AH. Bivariate analysis of
+#   sensitivity and specificity produces informative summary measures in diagnostic reviews.
+#   *J Clin Epidemiol* 2005;58:982–90.
 
 # %% jupyter={"source_hidden": true}
 page.say(f"""
