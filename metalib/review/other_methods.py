@@ -167,7 +167,8 @@ def _disagreement(review: Review, others: Mapping[str, OutcomesResult]) -> str:
         f"{text} They disagree on whether there is an effect: the main interval "
         f"{'excluded' if side(own) else 'included'} {null:g}, and "
         f"{len(differing)} of the {len(values)} others "
-        f"{'did not exclude it on the same side' if side(own) else 'excluded it'}."
+        f"{'did not exclude it on the same side' if side(own) else 'excluded it'} "
+        f"({'; '.join(differing)})."
     )
 
 

@@ -162,7 +162,10 @@ def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str
     shares, variances, level = [], [], percent(fit.level, None)
     for outcome, row in fit.heterogeneity().query("df > 0").iterrows():
         which, details = f" for {page.text(names[str(outcome)])}" if len(names) > 1 else "", []
-        if i2 := fit.estimates.get(f"i2[{outcome}]"):
+        # An empty Q-profile interval is stored as 0 to 0, which would read as certainty.
+        if (i2 := fit.estimates.get(f"i2[{outcome}]")) and i2.upper == 0:
+            details.append("no interval, as the studies agree more closely than chance allows")
+        elif i2:
             details.append(f"{level} CI {percent(i2.lower, 0)} to {percent(i2.upper, 0)}")
             variances.append(f"{_variance_phrase(fit, f'tau2[{outcome}]')}{which}")
         if not math.isnan(row.p):

@@ -111,8 +111,8 @@ def results(kind, data, studies, mean):
         yield fit_one(kind, data[row], studies), None, False
 
 
-def holds(found, truth):
-    return np.nan if np.isnan(found.lower) else found.lower <= truth <= found.upper
+def holds(estimate, truth):
+    return np.nan if np.isnan(estimate.lower) else estimate.lower <= truth <= estimate.upper
 
 
 def in_region(outline, point):
@@ -140,8 +140,8 @@ def measure(kind, example, model, means, between, generator):
         auc = replace(example, _fitted=model).hsroc_area().auc
         yield "area", "", holds(auc, area(means.sum(), 1.0))
     for name, function in functions.items():
-        found = model.estimate(function(*nearby.T))
-        yield "ratio or difference", name, holds(found, function(*means))
+        estimate = model.estimate(function(*nearby.T))
+        yield "ratio or difference", name, holds(estimate, function(*means))
 
 
 def coverage(kind, cell, data, studies, means, between):
@@ -271,7 +271,7 @@ def subgroup_tests():
         design = likelihood.design @ example._fitted.restrictions()["group"]
         reduced = replace(likelihood, design=design).fit()
         statistics = 2 * (full.log_likelihood - reduced.log_likelihood)[reduced.converged]
-        _, df, _, spare, _ = example._fitted.covariate_tests["group"]
+        _, df, _, spare, *_ = example._fitted.covariate_tests["group"]
         held = {
             ("test", "", "wald"): [chi_squared_p(max(value, 0), df) < 0.05 for value in statistics],
             ("test", "", "small_sample"): fdtrc(df, spare, np.maximum(statistics, 0) / df) < 0.05,

@@ -88,6 +88,12 @@ def test_heterogeneity_is_given_with_its_limits():
     assert f"to {tau2.upper:.2f})" in analysis.findings["Heterogeneity"]
 
 
+def test_an_empty_q_profile_interval_is_not_quoted_as_certainty():
+    said = led(ESTIMATES.assign(effect_se=9.0)).findings["Heterogeneity"]
+    assert "no interval" in said
+    assert "CI" not in said
+
+
 def test_four_studies_say_that_their_test_can_hardly_reject():
     table = ESTIMATES.assign(setting=list("xxyyxy"))
     four, six = (
