@@ -8,6 +8,7 @@ from metalib.plots.labels import study_order
 from metalib.plots.outcomes import correlation_sensitivity, outcome_forest, rho_profiles
 from metalib.plots.paired import measure_forest, pairing_gain, roc_planes, traces
 from metalib.plots.proportions import proportions_forest
+from metalib.plots.sizes import use_width
 from metalib.plots.style import use_style
 from metalib.plots.thresholds import summary_and_studies, threshold_forest
 
@@ -36,4 +37,5 @@ __all__ = [
     "traces",
     "unknown_correlation",
     "use_style",
+    "use_width",
 ]
