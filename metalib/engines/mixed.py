@@ -5,7 +5,7 @@ until the estimates stop moving.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
 
@@ -69,6 +69,8 @@ class MixedLikelihood:
     structure: Structure
     offset: Array | None = None
     nodes: int | None = None
+    fewest_nodes: int = field(default=0, kw_only=True)
+    """Coarser rules are skipped, where a like fit has shown that they cannot do."""
     tolerance: ClassVar[float] = TOLERANCE
     drift_curvature: ClassVar[float] = DRIFT_CURVATURE
 
@@ -88,7 +90,7 @@ class MixedLikelihood:
         units = np.ones((sets, size + self.structure.size))
         if held is not None:
             units[:, size:] = ~held
-        rules = self._rules()
+        rules = (rule for rule in self._rules() if rule.nodes >= self.fewest_nodes)
         coarse = partial(self.derivatives, rule=next(rules))
         # The first rule only has to tell which maximum is the highest.
         loosely = {

@@ -11,6 +11,7 @@ from metalib.engines.arrays import Array, outer
 
 MAX_POINTS = 300_000
 MAX_HERMITE_NODES = 200
+FEWEST_STRETCHED = 61
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def finer_rules(dimension: int) -> Iterator[Rule]:
     """Rules with ever more nodes, up to MAX_POINTS points."""
     hermite = {1: (7, 15, 25), 2: (5, 9, 15, 25)}.get(dimension, (3, 5, 7, 9, 13, 19, 25))
     steps = [(hermite_rule, nodes) for nodes in hermite]
-    steps += [(stretched_rule, nodes) for nodes in (61, 121, 241, 481, 961, 1921)]
+    steps += [(stretched_rule, nodes) for nodes in (FEWEST_STRETCHED, 121, 241, 481, 961, 1921)]
     return (make(nodes, dimension) for make, nodes in steps if nodes**dimension <= MAX_POINTS)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from metalib.engines.arrays import Array
+from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.moments import typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import Profile, profile_of_mean, profile_of_sd
+from metalib.engines.rules import FEWEST_STRETCHED
 from metalib.errors import InputError
 from metalib.models.proportions.scales import PROPORTION, RATE, Scale
 from metalib.models.shared import by_study, heterogeneity
@@ -61,6 +63,9 @@ class FittedRate(FittedModel):
             if restricted != likelihood.restricted or not fit.parameters.size:
                 likelihood = replace(likelihood, restricted=restricted)
                 fit = likelihood.fit()
+        elif isinstance(likelihood, MixedLikelihood) and fit.nodes.min() > FEWEST_STRETCHED:
+            # Every refit would otherwise struggle through the Gauss-Hermite rules first.
+            likelihood = replace(likelihood, fewest_nodes=FEWEST_STRETCHED)
         if contrast is None:
             return profile_of_sd(likelihood, fit)
         return profile_of_mean(likelihood, fit, contrast)
