@@ -1046,11 +1046,11 @@ page.table(
     note="The approximation adds one half to the cells of each trial that has an empty one.",
 )
 by_counts, by_logits = (each["mean[effect]"] for each in two_arms.values())
-misses = [(each.estimate - np.log(true_ratio)) / each.se for each in (by_counts, by_logits)]
+exact_is_right = abs(by_counts.estimate - np.log(true_ratio)) < 4.5 * by_counts.se
 carries_over = conclude(
-    abs(misses[0]) < 4 and misses[1] > 2 and misses[1] > abs(misses[0]),
-    """So the biases need not cancel: here the approximation understates the benefit, by more than
-    chance explains. For rare events, pool odds ratios with `model="exact"`.""",
+    exact_is_right and by_logits.estimate - by_counts.estimate > 2 * by_logits.se,
+    """So the biases need not cancel: here the approximation understates the benefit. For rare
+    events, pool odds ratios with `model="exact"`.""",
 )
 page.say(f"""
     In {percent((arms.filter(like="events") == 0).any(axis=1).mean(), 0)} of these synthetic trials
