@@ -137,10 +137,11 @@ def covariance(s1, s2, r):
 
 
 sy_chi = covariance(s_cvd[8], s_stroke[8], r[8])
-errors = np.random.default_rng(seed).multivariate_normal([0, 0], sy_chi, 500, method="cholesky")
+rng = np.random.default_rng(seed)
+cvd_error, stroke_error = rng.multivariate_normal([0, 0], sy_chi, 500).T
 
-ax = sns.regplot(x=errors[:, 0], y=errors[:, 1], ci=None, marker=".", line_kws={"color": "black"})
-ax.set(xlabel="Error for CVD", ylabel="Error for stroke", title="Synthetic repeats of one trial")
+ax = sns.regplot(x=cvd_error, y=stroke_error, ci=None, marker=".")
+ax.set(xlabel="Error for CVD", ylabel="Error for stroke", title="Synthetic repeats")
 plt.show()
 
 # %% [markdown]
@@ -154,10 +155,10 @@ plt.show()
 # The recipe is the one for a single outcome, with a small table in place of each number. A trial's
 # variance becomes its *covariance matrix* $S_i$, which `covariance` has just built. "One over"
 # becomes the matrix inverse, `inv`. Precisions still add up, and $\Omega$ is the covariance matrix
-# of the two pooled effects:
+# of the two pooled effects. Outcome 1 is CVD, and outcome 2 is stroke.
 #
 # $$S_i = \begin{pmatrix} s_{i1}^2 & r_i s_{i1} s_{i2} \\ r_i s_{i1} s_{i2} & s_{i2}^2
-#   \end{pmatrix}, \qquad W_i = S_i^{-1}, \qquad \Omega = \Big(\sum_i W_i\Big)^{-1}.$$
+#   \end{pmatrix}, \qquad W_i = S_i^{-1}, \qquad \Omega = \left(\sum_i W_i\right)^{-1}.$$
 
 # %% tags=["lesson"]
 CVD, STROKE = 0, 1  # their places in the matrices
@@ -255,7 +256,7 @@ plt.show()
 # %% [markdown]
 # ## Who lends, and why
 #
-# Each trial has a **share** in the pooled effect, like the percentage weight in a forest plot. Most
+# Each trial has a **share** in the pooled effect, like the percentage weight in a forest plot. Part
 # of it comes from the primary outcome itself. The rest, $B_i$, is what its other outcome **lends**.
 
 # %% jupyter={"source_hidden": true}
@@ -286,9 +287,10 @@ B = information * (slope - pooled_slope) ** 2
 
 assert np.allclose(B, stroke.contributions().borrowed)
 assert np.isclose(B.sum(), 1 - E["Stroke"])
-lenders = pd.DataFrame({"People": trials.participants, "Information": information, "Slope": slope})
-lenders = lenders.assign(**{"Lent B (%)": 100 * B}).set_axis(trials.study)
-lenders = lenders.sort_values("Lent B (%)", ascending=False)
+
+lenders = pd.DataFrame({"People": trials.participants, "Information": information})
+lenders["Slope"], lenders["Lent B (%)"] = slope, 100 * B
+lenders = lenders.set_axis(trials.study).sort_values("Lent B (%)", ascending=False)
 lenders.round(2)
 
 # %% jupyter={"source_hidden": true}
@@ -422,12 +424,14 @@ page.say(f"""
 
 # %% tags=["exercise"]
 holes = metalib.load("hypertension").assign(study=paper.tables.TRIAL_NAMES)
-holes.loc[holes.study.isin(["HDFP", "MRC-1", "Sy-Chi"]), ["stroke_se", "corr_cvd_stroke"]] = np.nan
+unreported = holes.study.isin(["HDFP", "MRC-1", "Sy-Chi"])
+holes.loc[unreported, ["stroke_se", "corr_cvd_stroke"]] = np.nan
 answer = None
 
 # %% tags=["solution"]
 holes = metalib.load("hypertension").assign(study=paper.tables.TRIAL_NAMES)
-holes.loc[holes.study.isin(["HDFP", "MRC-1", "Sy-Chi"]), ["stroke_se", "corr_cvd_stroke"]] = np.nan
+unreported = holes.study.isin(["HDFP", "MRC-1", "Sy-Chi"])
+holes.loc[unreported, ["stroke_se", "corr_cvd_stroke"]] = np.nan
 ranking = metalib.borrowing_of_strength(holes, primary="stroke").missing_outcomes()
 answer = ranking.exact.max()
 
@@ -445,7 +449,8 @@ check_answer("one-letter", answer)
 # trials, and count how often the first choice is really the best.
 
 # %% tags=["lesson"]
-record = pd.DataFrame({name: paper.scenarios.hiding_results(trials, name) for name in cvd.outcomes})
+hide = paper.scenarios.hiding_results
+record = pd.DataFrame({name: hide(trials, name) for name in ("cvd", "stroke")})
 paper.tables.track_record(record.T.set_axis(["CVD hidden", "Stroke hidden"])).T
 
 # %% jupyter={"source_hidden": true}
@@ -557,8 +562,8 @@ page.say(f"""
 # %% tags=["lesson"]
 gums = metalib.load("periodontal")
 joint = metalib.fit_outcomes(gums, level=level, interval="small_sample")
-gums_borrow = metalib.borrowing_of_strength(joint)
-gums_E = pd.Series({name: gums_borrow.with_primary(name).efficiency for name in joint.outcomes})
+borrowing = metalib.borrowing_of_strength(joint)
+gums_E = pd.Series({j: borrowing.with_primary(j).efficiency for j in joint.outcomes})
 
 joint.tidy().filter(regex="^mean", axis=0).assign(E=gums_E.to_numpy()).round(3)
 
@@ -854,7 +859,7 @@ print(f"Precision {1 / alone:.1f} from stroke alone, and {line.ssr:.1f} more fro
 
 # %% tags=["lesson"]
 planned = pd.DataFrame({"study": ["A", "B", "C"], "stroke_se": 0.2})
-planned["cvd_se"], planned["corr_cvd_stroke"] = [0.18, 0.3, 0.1], [0.62, 0.78, 0.4]
+planned["cvd_se"], planned["corr_cvd_stroke"] = [0.18, 0.4, 0.1], [0.62, 0.7, 0.4]
 
 u_new, v_new = coordinates(planned)
 residual, leverage = u_new - pooled_slope * v_new, v_new**2 / (v**2).sum()
@@ -883,6 +888,7 @@ page.table(
     if the trial reported stroke and not CVD.""",
 )
 conclude.check(residual.abs().idxmin() == 0 and abs(residual[0]) < 0.1, "Trial A is on the line.")
+conclude.check(residual[1] > 2 and residual[2] < -2, "Trials B and C lie on opposite sides.")
 conclude.check(priced.approximate > priced.exact, "The paper's approximation is too high.")
 page.say(f"""
     Trial A lies on the line in @fig:regression, and cuts the variance by
@@ -945,7 +951,7 @@ page.say(f"""
     {number(edge.min())} and {number(edge.max())} times the gain of a random choice. The 80%
     ranges hold {percent(records.covered.min(), 0)} to
     {percent(records.covered.max(), 0)} of the real gains. metalib's manual reports on further
-    reviews, and in one of them the first choice was the best no more often than by chance.
+    reviews, and in one of them the first choice was the best hardly more often than by chance.
 """)
 
 # %% [markdown]

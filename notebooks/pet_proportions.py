@@ -110,11 +110,9 @@ if data or level != 0.95:
 x = pet.tp.to_numpy(int)
 n = (pet.tp + pet.fn).to_numpy(int)
 
-labels = [f"Study {study}: {a} of {b}" for study, a, b in zip(pet.study, x, n, strict=True)]
+labels = [f"Study {pet.study[i]}: {x[i]} of {n[i]}" for i in pet.index]
 axes = sns.scatterplot(x=100 * x / n, y=labels, size=n, sizes=(40, 250), legend=False)
-axes.set(
-    xlabel="Observed sensitivity (%)", xlim=(50, 102), title="Larger circles are larger studies"
-)
+axes.set(xlabel="Observed sensitivity (%)", title="Larger circles are larger studies")
 plt.show()
 
 # %% [markdown]
@@ -249,8 +247,8 @@ follows = conclude(
     "These follow its *result* more closely: the better a study did, the less it tends to count.",
 )
 page.say(f"""
-    A weight should reflect a study's size. {follows} The two perfect studies have
-    {percent(n[x == n].sum() / n.sum(), 0)} of the patients, and
+    A weight should reflect a study's size. {follows} The two perfect studies, whose circles
+    overlap, have {percent(n[x == n].sum() / n.sum(), 0)} of the patients, and
     {percent(w[x == n].sum() / w.sum(), 0)} of the weight.
 """)
 
@@ -623,7 +621,7 @@ profile = {name: both_models(table, "ML", "profile") for name, table in sides.it
 
 exact = {name: models["binomial"] for name, models in profile.items()}
 modelled = [name for name in exact if exact[name].modelled]
-reported = {name: paper.tables.to_report(exact[name]) for name in exact}  # wider if studies are few
+reported = {name: paper.tables.to_report(exact[name]) for name in exact}
 
 # %% jupyter={"source_hidden": true}
 pooled_sentences = {

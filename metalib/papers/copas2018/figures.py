@@ -89,7 +89,8 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     plain_log_ticks(axes.xaxis)
     figure.colorbar(shades, label="Lent fraction R", format="{x:g}", aspect=25, pad=0.02)
     legend_below(figure, axes)
-    label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed)
+    cross = np.array([[(centre / 1.03, rho), (centre * 1.03, rho)]])
+    label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed, lines=cross)
     return figure
 
 
