@@ -62,6 +62,7 @@ from metalib.notebook import (
     replications_for,
     review,
     statistic,
+    without,
 )
 from metalib.notebook import hamza2008 as paper
 
@@ -628,7 +629,9 @@ pooled_sentences = {
     name: review.proportions.pooled_sentence(reported[name], name) for name in exact
 }
 page.say(" ".join(review.proportions.studies_sentence(exact[name], name) for name in exact))
-review.sections.reading(studies, paper.tables.notes_of(profile, wald), own=bool(data))
+# The warning about few studies is already heeded in `reported`.
+notes = without(paper.tables.notes_of(profile, wald), "small_sample")
+review.sections.reading(studies, notes, own=bool(data))
 for measure, binomial in exact.items():
     key = """Squares grow with the study's weight, and open circles are the binomial model's
         shrunken estimates, which pull each study towards the others. Diamonds are pooled estimates,

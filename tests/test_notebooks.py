@@ -128,10 +128,15 @@ def test_other_proportions_are_analysed_without_a_comparison(hard, tmp_path, tab
     notes = {note for fit in record["fits"].values() for note in fit["notes"]}
     shown = html.unescape(re.sub(r"(?s)<code>.*?</code>", "", page))
     assert notes
-    # The page gives the small-sample limits of the leading fit of each proportion, and no others.
+    # The page reports the small-sample limits of each proportion, in place of a note about them.
     limits = {note for note in notes if "small-sample limits" in note}
     assert [note for note in sorted(notes - limits) if note not in shown] == []
-    assert sum(note in shown for note in limits) == (2 if table.startswith("accuracy") else 0)
+    assert not any(note in shown for note in limits)
+    if table.startswith("accuracy"):
+        for measure in ("sensitivity", "specificity"):
+            options = {"measure": measure, "level": 0.9, "interval": "small_sample"}
+            *_, lower, upper = metalib.fit_proportions(metalib.read(data), **options)["proportion"]
+            assert f"(90% CI {lower:.1%} to {upper:.1%})" in shown
     assert str(hard) not in page
 
 

@@ -73,8 +73,9 @@ def skew_table(simulation: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.MultiIndex.from_tuples(labels))
 
 
-def zero_rules(shares: pd.DataFrame, missed: pd.DataFrame | None = None) -> pd.DataFrame:
+def zero_rules(found: pd.DataFrame, missed: pd.DataFrame | None = None) -> pd.DataFrame:
     """Coverages of τ² in percent under each treatment of an estimate of 0, then `missed` counts."""
+    shares = found  # a released name
     table = shares.map(lambda share: number(100 * share, 1))
     table["published"] = shares.published.map(lambda share: number(100 * share, 0))
     if missed is not None:
