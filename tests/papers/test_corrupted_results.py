@@ -40,6 +40,14 @@ def test_hamza_2008_fails_on_wrong_coverages_whether_listed_or_not(pet, interval
     assert ("10 studies, mean 2.57, τ² 0.30, size 40", f"τ², normal, {interval}") in wrong
 
 
+def test_hamza_2008s_bias_of_35_percent_is_explained_only_while_ours_is_that_in_logits(pet):
+    (entry,) = (e for e in hamza2008.claims.ledger(pet) if e["published"] == "35")
+    assert (entry["verdict"], entry["computed"]) == ("differs", pytest.approx(13, abs=3))
+    assert "logit scale" in entry["note"]
+    halved = changed(pet, "term == 'logit_mean' and statistic == 'bias'", lambda value: value / 2)
+    assert failing(hamza2008.claims.ledger(halved)) == {(entry["row"], entry["column"])}
+
+
 def test_hamza_2008_fails_on_a_wrong_fit(pet, monkeypatch):
     fit = hamza2008.claims.fit_proportions
     monkeypatch.setattr(
