@@ -106,8 +106,8 @@ def _window(table: Array, centre: Array, width: int) -> Array:
         np.minimum(centre - width // 2 * stride, highest - (width - 1) * stride), lowest
     )
     counts = first + np.multiply.outer(np.arange(width), stride)
-    terms = sum(map(_log_factorial, _four_cells(table, table[0])))
-    terms = terms - sum(map(_log_factorial, _four_cells(table, counts)))
+    observed = sum(map(_log_factorial, _four_cells(table, table[0])))
+    terms = observed - sum(map(_log_factorial, _four_cells(table, counts)))
     layout = [first - table[0], stride, first > lowest, counts[-1] < highest]
     return np.concatenate([layout, terms + np.log(stride)])
 

@@ -125,7 +125,7 @@ def _fitted(main: OutcomesResult, methods: Mapping[str, Options]) -> dict[str, O
     fits = {}
     for label, options in methods.items():
         with suppress(MetalibError):
-            fit = main.refit(**_RESET | options)
+            fit = main.refit(**{**_RESET, **options})
             is_as_asked = fit.arms_model == options.get("model", fit.arms_model)
             is_main = fit.model == main.model and fit.means.equals(main.means)
             if is_as_asked and not is_main:

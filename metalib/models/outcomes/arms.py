@@ -147,7 +147,7 @@ class Arms:
         what = "no event occurred in either arm of any study"
         if np.nansum(self.counts[:, barren, :, 0]):
             what = "in every study either nobody or everybody had the event"
-        which = " for one of the outcomes" if len(barren) > 1 else ""
+        which = " for one of the outcomes" if barren.size > 1 else ""
         advice = "" if self.effect == "IRR" else ", or set effect to RD for the risk difference"
         raise InputError(
             f"{self.source}: {what}{which}, so no ratio can be estimated. Report the counts as "

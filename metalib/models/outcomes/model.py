@@ -131,7 +131,8 @@ def fit_outcomes(
     form, random = pooling.form, pooling.random
     convergence = convergence_of(pooling.fit, checked.source, "Try a simpler model.", random)
     se = se if pooling.family == "normal" else "observed"
-    fitted = (multilevel.MultilevelModel if in_levels else JointModel)(
+    model_type: type[JointModel] = multilevel.MultilevelModel if in_levels else JointModel
+    fitted = model_type(
         likelihood=pooling.likelihood,
         fit=with_errors_from(se, pooling.fit),
         estimator=partial(fit_by, choice.method),

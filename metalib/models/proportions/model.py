@@ -139,9 +139,9 @@ def fit_proportions(
         tau2_se=tau2_se,
         variances=variances.T,
     )
-    tau2_interval = tau2_interval or ("profile" if fitted.profiled else "wald")
-    estimates = fitted.pooled() | fitted.spread(tau2_interval) | fitted.coefficients()
-    notes += _cautions(estimates, fitted, tau2_interval)
+    spread_by = tau2_interval or ("profile" if fitted.profiled else "wald")
+    estimates = fitted.pooled() | fitted.spread(spread_by) | fitted.coefficients()
+    notes += _cautions(estimates, fitted, spread_by)
     return ProportionsResult(
         kind="proportions",
         model=model,
@@ -151,13 +151,13 @@ def fit_proportions(
         scale=scale.link,
         level=level,
         interval=interval,
-        tau2_interval=tau2_interval,
+        tau2_interval=spread_by,
         studies=covariates.studies,
         rows=len(events),
         estimates=estimates,
         log_likelihood=math.nan if method == "DL" else float(fit.log_likelihood[0]),
         convergence=convergence,
-        definitions=_definitions(model, fitted, tau2_interval),
+        definitions=_definitions(model, fitted, spread_by),
         notes=(*checked.notes, *covariates.notes, *notes),
         coefficient_terms=covariates.terms([""]),
         _scale=scale,

@@ -12,8 +12,6 @@ FEWEST_ROBUST_DF = 4
 class Test(NamedTuple):
     """`statistic` and `p` are from χ². `f` and `p_small_sample` are the small-sample form."""
 
-    __test__ = False  # for pytest, which would collect it by its name
-
     statistic: float
     df: int
     p: float

@@ -12,7 +12,6 @@ import pandas as pd
 
 from metalib.engines.likelihood import largest_shifts
 from metalib.errors import InputError, MetalibError
-from metalib.models.shared.covariate_tests import Test
 from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.inference import interval_definition
@@ -119,7 +118,7 @@ class Result:
         return "small_sample" if is_replaced else self.interval
 
     @property
-    def term_tests(self) -> dict[str, Test]:
+    def term_tests(self) -> dict[str, "Test"]:
         """`covariate_tests()`, with each test's F statistic, its method and any doubt about it."""
         return dict(self._fitted.tests_with_all) if self._fitted else {}
 
