@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
 from importlib import import_module
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -21,6 +21,9 @@ from metalib.notes import DISCLOSED, Note, of_kind, without
 from metalib.tables import check
 from metalib.tables.plan import Frozen
 from metalib.words import counted
+
+if TYPE_CHECKING:
+    from metalib.models.shared.covariate_tests import Test
 
 __all__ = ["FEW_STUDIES", "Convergence", "Estimate", "Refits", "Result"]
 
