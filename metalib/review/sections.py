@@ -11,7 +11,7 @@ import pandas as pd
 from metalib.analysis import Analysis
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
-from metalib.notes import kind_of, without
+from metalib.notes import Kind, kind_of, without
 from metalib.plots.sizes import use_width
 from metalib.publishing import page
 from metalib.publishing.figures import use_formats
@@ -27,6 +27,7 @@ from metalib.review.sensitivity import influence as influence
 from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, model_phrase
 from metalib.words import capitalised, joined
 
+_ROUTINE: tuple[Kind, ...] = ("reading", "small_sample")
 TWO_COLUMNS = 170  # mm
 _SMALL_SAMPLE_RULES = ("small_sample", "robust", *HARTUNG_KNAPP)
 
@@ -44,9 +45,8 @@ def reading(table: pd.DataFrame, notes: Iterable[str], *, own: bool) -> None:
     how = page.text(table.attrs.get("reading", ""))
     if own:
         page.advice(f"{page.text(source)} was analysed as a table of {kind}. {how}")
-    # A review has a section of its own on the intervals.
-    notes = without(notes, "small_sample") if own else list(notes)
-    page.notes(without(notes, "reading"), [note for note in notes if kind_of(note) == "reading"])
+    notes = list(notes)
+    page.notes(without(notes, *_ROUTINE), [note for note in notes if kind_of(note) in _ROUTINE])
 
 
 def risk_of_bias(table: pd.DataFrame) -> Passage:

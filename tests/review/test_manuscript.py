@@ -1,14 +1,13 @@
 """Reviews, read as the Word files that go to a journal. All the tables are synthetic."""
 
 import io
-import os
 import re
 
 import docx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
@@ -239,7 +238,8 @@ def _table(kind, rows):
 
 
 @pytest.mark.parametrize("kind", ["proportions", "estimates", "arms", "accuracy"])
-@settings(max_examples=int(os.environ.get("METALIB_ODD_TABLES", 4)))
+# A review is too slow to be built again and again while a failure is shrunk.
+@settings(max_examples=4, phases=[Phase.generate])
 @given(data=st.data(), level=st.sampled_from([0.95, 0.999]))
 def test_a_table_that_can_be_fitted_can_be_reviewed(read, kind, data, level):
     table = _table(kind, data.draw(odd_counts(1 + (kind in ("arms", "accuracy")))))
