@@ -186,7 +186,7 @@ check_answer("through-one-point", answer)
 #
 # Complete this function, which returns the intercept and the slope of one study's own line. It is
 # given two arrays of three counts, such as 30, 12 and 4 of the diseased and 15, 55 and 84 of the
-# healthy. Replace each `...`.
+# healthy. Fill in the two blanks.
 #
 # *Hint:* `eta[0]` is $\eta$ at threshold 1, and `eta[1]` at threshold 2.
 
@@ -363,8 +363,8 @@ conclude.check(
 # own. All three effects are normal between studies, and $\alpha_i$ may be correlated with
 # $\Delta_i$. For now every study has the same slope; we test that below.
 #
-# That makes eight parameters. The library calls the $\mu_j$ `xi[1]` and `xi[2]`, the variance of
-# $\Delta$ `var_delta`, and that of $\delta$ `var_residual`.
+# That makes eight parameters. In the library, `xi[1]` and `xi[2]` are the $\mu_j$, `var_delta` is
+# the variance of $\Delta$, and `var_residual` that of $\delta$.
 
 # %% tags=["lesson"]
 mrem = metalib.fit_thresholds(wells, interval="small_sample", level=level)
@@ -551,13 +551,17 @@ slopes_differ = conclude(
     [p_slope < 0.05, stats.chi2.sf(2 * gain_without, df=1) / 2 < 0.05],
     f"**The slopes differ between studies** ({p_value(p_slope)}), with study 9 or without it.",
 )
+wald = [limits(fit.estimates_with("wald")["beta"]) for fit in (one, varying)]
 what_changes = conclude(
     [
         abs(varying["auc"].estimate - one["auc"].estimate) < 0.01,
         varying["beta"].se > one["beta"].se,
+        np.ptp(one["beta"][2:]) > 2 * np.ptp(one.estimates_with("wald")["beta"][2:]),
     ],
-    f"""Allowing for that hardly moves the area. But the standard error of the mean slope grows from
-    {number(one["beta"].se)} to {number(varying["beta"].se)}, so we report the random slope.""",
+    f"""Allowing for that hardly moves the area. But one slope for all overstates what we know of
+    it: its Wald interval is {wald[0]}, against {wald[1]} for the mean of the random slopes. The
+    small-sample interval with one slope is far wider than Wald's, since it sees that the studies
+    disagree. We report the random slope.""",
 )
 outlier = conclude(
     one_without["var_alpha"].estimate < one["var_alpha"].estimate / 2,
@@ -949,9 +953,9 @@ page.say(f"""
     (@fig:printed and @tab:printed). {matters_less} Its areas outside primary care run from
     {number(cage_areas.min())} to {number(cage_areas.max())}.
 
-    Our areas are exact. Of the paper's {len(gaps)}, {(gaps.exact > 0.001).sum()} are smaller by
-    more than 0.001. All but {(gaps.coarse.abs() > 0.001).sum()} come back to within 0.001 if the
-    curve is replaced by 50 straight pieces: for the FNAC MREM that gives
+    Our areas are exact. The paper prints {len(gaps)}, of which {(gaps.exact > 0.001).sum()} are
+    smaller by more than 0.001. All but {(gaps.coarse.abs() > 0.001).sum()} come back to within
+    0.001 if the curve is replaced by 50 straight pieces: for the FNAC MREM that gives
     {number(paper.claims.coarse_area(mrem_line["α"], mrem_line["β"]), 3)} in place of
     {number(mrem_line.AUC, 3)}. @tab:printed-rates gives the MREM's points on these curves.
 """)
@@ -1095,7 +1099,7 @@ conclude.check(
     "The η on ξ line is right in the first scenario, and wrong in the second.",
 )
 better_away = conclude(
-    of_mrem < of_best, "Away from the threshold that the lines use, the MREM does better."
+    of_mrem < of_best, "For the sensitivity, the MREM does better than any line."
 )
 same_area = conclude(
     (areas_of.rutter_gatsonis / areas_of.mrem).between(1 / 1.5, 1.5),
@@ -1182,10 +1186,10 @@ page.say(f"""
     - **One threshold leaves the curve open.** The paper's fit to one threshold of breast cytology
       (FNAC) allows areas under the curve from {number(areas.min())} to {number(areas.max())}, by an
       untestable choice of line.
-    - **Two or more let the data choose the slope.** In two scenarios of synthetic studies, the
-      model's sensitivity at {percent(paper.scenarios.SPECIFICITY, 0)} specificity had a root mean
-      squared error of {in_both(of_mrem, 1)} points. The best line through one threshold had
-      {in_both(of_best, 1)}. {same_area}
+    - **Two or more let the data choose the slope.** In two scenarios drawn from the model, the
+      sensitivity that it gave at {percent(paper.scenarios.SPECIFICITY, 0)} specificity had a root
+      mean squared error of {in_both(of_mrem, 1)} points. The best line in each, through one
+      threshold, had {in_both(of_best, 1)}. {same_area}
     - **The Wells score for deep vein thrombosis** has {report.headline(random_slope)}, in
       {mrem.studies} studies with a slope for each. Without one outlying study the area is
       {number(checks["Random slope, without study 9"]["auc"].estimate)}.

@@ -105,7 +105,7 @@ def tests_sentence(tests: pd.DataFrame) -> str:
         f"the test that all studies share one slope {result('random_slope')}."
     )
     if tests.p["random_slope"] < 0.05:
-        return f"{text} So the slopes differ, and the model to report has a random slope."
+        return f"{text} So the slopes differ, which calls for `random_slope`."
     return text
 
 
@@ -151,6 +151,16 @@ def heterogeneity_sentence(fit: ThresholdsResult) -> str:
         f"At a specificity of {RateUnit()(specificity)}, the {percent(fit.level, None)} prediction "
         f"interval for a new study's sensitivity was {span}."
     )
+
+
+def _slope_caution(fit: ThresholdsResult) -> str:
+    """Empty unless the fit has one slope and the studies reject that."""
+    if not fit.has_curve or "var_beta" in fit.estimates:
+        return ""
+    p = fit.likelihood_ratio_tests().p["random_slope"]
+    if not p < 0.05:
+        return ""
+    return f"The model has one slope for all studies, but their slopes differed ({p_value(p)})."
 
 
 def threshold_name(fit: ThresholdsResult, threshold: int) -> str:
@@ -209,7 +219,7 @@ def review_of(table: pd.DataFrame, fit: ThresholdsResult, names: Names) -> Revie
         findings={
             "Result": _result(fit, names),
             "Evidence": evidence_sentence(fit, names),
-            "Heterogeneity": heterogeneity_sentence(fit),
+            "Heterogeneity": f"{heterogeneity_sentence(fit)} {_slope_caution(fit)}".strip(),
         },
         methods=methods_paragraph(fit),
         figures=figures,

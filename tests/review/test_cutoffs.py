@@ -1,6 +1,6 @@
 import pytest
 
-from metalib import fit_thresholds, review
+from metalib import fit_thresholds, load, read, review
 from metalib.review import cutoffs
 from tests.synthetic_markers import marker_table
 
@@ -54,3 +54,15 @@ def test_a_review_without_a_best_cutoff_says_so():
     assert "–" not in findings["Heterogeneity"]
     assert set(cutoffs.weights_table(fit)["Best cut-off"]) >= {"none"}
     assert len(cutoffs.figures(fit)) == 3
+
+
+@pytest.mark.parametrize("random_slope", [False, True])
+def test_the_summary_says_when_the_studies_reject_its_one_slope(random_slope):
+    fit = fit_thresholds(wells := load("wells"), random_slope=random_slope)
+    said = "their slopes differed (p < 0.001)" in review.of(wells, fit).findings["Heterogeneity"]
+    assert said != random_slope
+
+
+def test_three_studies_from_the_model_itself_are_no_poor_fit(hard):
+    fit = fit_thresholds(read(hard / "cutoffs_three_studies.csv"), interval="small_sample")
+    assert not cutoffs.misfit(fit, fit.pooled_alone())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any, Self
 
@@ -185,6 +186,29 @@ class FittedCurve(FittedModel):
         }
         return tests | {None: kept(**{part: terms[None] for part, terms in parts.items()})}
 
+    @cached_property
+    def structure_tests(self) -> pd.DataFrame:
+        """See `ThresholdsResult.likelihood_ratio_tests`."""
+        own, rows = self.likelihood.structure, {}
+        others = {
+            "cov_alpha_delta": replace(own, correlated=not own.correlated),
+            "random_slope": replace(own, random_slope=not own.random_slope),
+        }
+        if own.random_slope == "correlated":
+            others["slope_correlations"] = replace(own, random_slope=True)
+        for name, other in others.items():
+            fit, df = self.likelihood.with_structure(other).fit(), abs(other.size - own.size)
+            larger, smaller = (fit, self.fit) if other.size > own.size else (self.fit, fit)
+            gain = max(larger.log_likelihood[0] - smaller.log_likelihood[0], 0)
+            statistic = 2 * gain / self.covariates.inflation if fit.converged[0] else math.nan
+            p = chi_squared_p(statistic, df)
+            if name == "random_slope":
+                statistic *= larger.between[0, 1, 1] > 0
+                with_one_fewer = chi_squared_p(statistic, df - 1) if df > 1 else 0
+                p = 1.0 if statistic == 0 else (p + with_one_fewer) / 2
+            rows[name] = {"statistic": statistic, "df": df, "p": p}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+
     @property
     def test_spare(self) -> int:
         return self.covariates.studies - max(len(c.names) for c in self.design.covariates.values())
@@ -294,25 +318,7 @@ class ThresholdsResult(Result):
         is on the boundary, so the p of `random_slope` is from an equal mixture of χ² on df − 1 and
         df (Stram and Lee 1994, Biometrics 50:1171). NaN marks a test whose other fit failed.
         """
-        model, own, rows = self._model, self._model.likelihood.structure, {}
-        others = {
-            "cov_alpha_delta": replace(own, correlated=not own.correlated),
-            "random_slope": replace(own, random_slope=not own.random_slope),
-        }
-        if own.random_slope == "correlated":
-            others["slope_correlations"] = replace(own, random_slope=True)
-        for name, other in others.items():
-            fit, df = model.likelihood.with_structure(other).fit(), abs(other.size - own.size)
-            larger, smaller = (fit, model.fit) if other.size > own.size else (model.fit, fit)
-            gain = max(larger.log_likelihood[0] - smaller.log_likelihood[0], 0)
-            statistic = 2 * gain / model.covariates.inflation if fit.converged[0] else math.nan
-            p = chi_squared_p(statistic, df)
-            if name == "random_slope":
-                statistic *= larger.between[0, 1, 1] > 0
-                with_one_fewer = chi_squared_p(statistic, df - 1) if df > 1 else 0
-                p = 1.0 if statistic == 0 else (p + with_one_fewer) / 2
-            rows[name] = {"statistic": statistic, "df": df, "p": p}
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+        return self._model.structure_tests.copy()
 
     def _pooled(self, model: FittedCurve) -> dict[str, Estimate]:
         return model.pooled() | model.coefficients()

@@ -25,19 +25,20 @@ QUESTIONS = [
         right="The typical sensitivity and specificity, but not the slope of a study's curve",
         because="Any slope fits the cloud of points, each with its own assumed correlation.",
         wrong={
-            "The whole summary curve": "More points pin down the cloud. They still do not show "
-            "which way a study would move if it changed its threshold.",
+            "The whole summary curve, since so many points cover every part of it": "More points "
+            "pin down the cloud. They still do not show which way a study would move if it changed "
+            "its threshold.",
             "Which of the five lines is right": "All five come from the same fit, so they fit "
             "equally well with any number of studies.",
         },
     ),
     Question(
         "A summary line through one point from each study runs downhill. What does that show?",
-        right="That studies with a higher sensitivity tended to have a higher specificity too",
+        right="That the more sensitive studies tended to be more specific too",
         because="It describes how the studies differ. No study's own curve can run downhill.",
         wrong={
-            "That a looser threshold would miss more cases": "A looser threshold keeps every "
-            "earlier positive, so it cannot miss more.",
+            "That within a typical study, a looser threshold would miss more of the cases": "A "
+            "looser threshold keeps every earlier positive, so it cannot miss more.",
             "That the test is worse than chance": "That depends on where the points lie, and not "
             "on the slope through them.",
         },
@@ -57,8 +58,8 @@ QUESTIONS = [
         because="There the curve rests on the line staying straight.",
         wrong={
             "The area has no confidence interval": "It has one, but that takes the shape as given.",
-            "The area depends on the prevalence": "It is made of sensitivities and specificities, "
-            "in which the prevalence plays no part.",
+            "The area depends on the prevalence of disease in the studies": "It is made of "
+            "sensitivities and specificities, in which the prevalence plays no part.",
         },
     ),
     Question(
