@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from metalib.analysis import Analysis
+from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
 from metalib.notes import Kind, kind_of, without
@@ -108,7 +109,8 @@ def record(fits: Mapping[str, Result], data: Analysis | str, **others: Any) -> N
     for label, fit in fits.items():
         if fit.interval not in _SMALL_SAMPLE_RULES:
             continue
-        plain[label] = under(fit, conventional(fit))
+        default = fit.with_wald_tau2() if isinstance(fit, OutcomesResult) else fit
+        plain[label] = under(default, conventional(fit))
         # Programs may look for the small-sample intervals, whichever a review leads with.
         for rule in dict.fromkeys([fit.interval, *(() if fit.multilevel else ["small_sample"])]):
             chosen[f"{label}, {INTERVAL_NAME[rule]} intervals"] = under(fit, rule)

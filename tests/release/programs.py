@@ -141,6 +141,10 @@ def test_a_reviews_notebook_runs_and_its_folder_is_renewed(releases, kind):
         assert set(then) <= set(now)
         assert set(then["parameters"]) <= set(now["parameters"])
         for label, fit in then["fits"].items():
+            # Only the plain labels are fixed. The others have the limits of τ² that a review shows.
+            for term, values in fit["estimates"].items():
+                if label.endswith(" intervals") and term.startswith("tau2["):
+                    del values["lower"], values["upper"]
             assert_same_fit(fit, now["fits"][label])
 
 

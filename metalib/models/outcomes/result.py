@@ -64,6 +64,17 @@ class OutcomesResult(JointResult):
             return f"correlation[{outcome}]", f"prediction_correlation[{outcome}]"
         return f"mean[{outcome}]", f"prediction[{outcome}]"
 
+    def with_wald_tau2(self) -> "OutcomesResult":
+        """The same fit with the default limits of τ², and so with none of I²."""
+        if self.tau2_interval == "wald" or self.multilevel:
+            return self
+        estimates = dict(self.estimates)
+        for at, name in enumerate(self.outcomes):
+            if estimates.pop(f"i2[{name}]", None):
+                estimates[f"tau2[{name}]"] = self._model.tau2(at)
+        origin = self._origin_with(tau2_interval=None)
+        return replace(self, estimates=estimates, tau2_interval="wald", _origin=origin)
+
     def reported(self, outcome: str) -> pd.DataFrame:
         """The `estimate` and `se` of each study that reports an outcome."""
         at = self._model.index(outcome)
