@@ -288,6 +288,18 @@ def test_a_group_of_one_study_makes_a_robust_test_doubtful(rows):
     assert "single study" in of_kind(fit.notes, "test")[0].values["doubt"]
 
 
+@pytest.mark.parametrize("interval", ["robust", "modified_hartung_knapp"])
+def test_one_study_has_no_residual_and_keeps_its_own_interval(fisher, interval):
+    fit = fit_outcomes(fisher[:1], interval=interval)
+    close(fit["mean[effect]"], fit_outcomes(fisher[:1])["mean[effect]"])
+    assert any("no residual" in note for note in fit.simplified)
+
+
+def test_no_correction_is_refused_where_every_study_needs_one():
+    with pytest.raises(InputError, match="Leave out correction"):
+        fit_outcomes(trials((0, 50, 3, 50), (2, 70, 0, 60)), correction=0)
+
+
 def test_three_levels_leave_out_a_study_and_not_a_row(rows):
     fit = fit_outcomes(rows, rows="multilevel", correlation=0.6)
     refits = fit.leave_one_out()

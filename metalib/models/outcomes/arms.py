@@ -314,6 +314,11 @@ def _normal(
     rule = choose("correct", correct or "zeros", get_args(Correct))
     estimates, variances = arms.effects(correction, rule)
     usable = np.isfinite(estimates) & np.isfinite(variances) & (variances > 0)
+    if not usable.any(0).all():
+        raise InputError(
+            f"{arms.source}: every study has an empty cell, so none has an estimate without a "
+            "continuity correction. Leave out correction."
+        )
     corrected = usable & (arms.has_empty_cell | (rule == "all"))
     if correction and corrected.any():
         text = f"{correction:g} was added to all four cells"
@@ -389,10 +394,11 @@ def _default_note(remedy: str) -> Note:
 def _omission_note(arms: Arms) -> list[Note]:
     if not (rows := arms.uninformative.any(1)).any():
         return []
+    ratio = "that outcome's ratio" if arms.counts.shape[1] > 1 else "a ratio"
     has_events = np.nansum(arms.counts[arms.uninformative][..., 0]) > 0
     text = (
         f"A study in which nobody{' or everybody' if has_events else ''} had the event says "
-        f"nothing about a ratio, and has no weight: {listed(arms.labels[rows], 20)}."
+        f"nothing about {ratio}, and has no weight: {listed(arms.labels[rows], 20)}."
     )
     return [Note("omission", text, rows=list(arms.labels[rows]))]
 

@@ -128,6 +128,14 @@ def fit_outcomes(
     in_levels = rows == "multilevel" and covariates.clustered
     pooling = _pool(choice, covariates, within, rows, covariance, correlation)
     offered = _intervals_of(choice.model, in_levels, covariates, interval)
+    if interval in _FROM_RESIDUALS and covariates.studies_with(within.reported) <= len(
+        covariates.names
+    ):
+        text = "The studies leave no residual to take an interval from, so it is the model's own."
+        interval, pooling = (
+            "wald",
+            pooling._replace(notes=[*pooling.notes, Note("simplification", text)]),
+        )
     form, random = pooling.form, pooling.random
     convergence = convergence_of(pooling.fit, checked.source, "Try a simpler model.", random)
     se = se if pooling.family == "normal" else "observed"

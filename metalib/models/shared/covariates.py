@@ -63,6 +63,10 @@ class Covariates:
         """The design row at which pooled values are reported."""
         return self.matrix.mean(0)
 
+    def studies_with(self, reported: Array) -> int:
+        """The fewest studies that report an outcome. `reported` is (k, d)."""
+        return int((sums_by_study(reported, self.clusters) > 0).sum(0).min())
+
     def restriction(self, method: str, reported: Array) -> float:
         """The rows that REML charges for each coefficient: a study's worth. It is 0 for ML.
 
