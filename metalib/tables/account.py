@@ -23,7 +23,8 @@ def arm_names(rows: Rows, arms: Sequence[str]) -> dict[str, str]:
     if column and {*map(plain, arms)} in ({"yes", "no"}, {"y", "n"}, {"true", "false"}):
         return {arm: column if plain(arm)[0] in "yt" else f"no {column}" for arm in arms}
     usual = (f"{column} {arm}" for arm in arms) if column else ("Treatment", "Control")
-    return {arm: arm if len(arm) > 1 else name for arm, name in zip(arms, usual, strict=False)}
+    names = {arm: arm if len(arm) > 1 else name for arm, name in zip(arms, usual, strict=False)}
+    return names | {"treated": "treatment"}
 
 
 def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]) -> str:

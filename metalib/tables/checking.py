@@ -81,7 +81,9 @@ def _settled_roles(cells: Cells, attrs: Mapping[Any, Any], plan: Plan) -> dict[s
     if not attrs.get("account") or plan.kind not in (None, kind) or "study" not in cells.names:
         return {}
     names = [name for name in cells.names if kind_named(kind).columns.fullmatch(name)]
+    # These two are measures in some tables of their kinds, and covariates in others.
     names += ["time"] if names == ["events"] and "time" in cells.names else []
+    names += ["threshold"] if kind == "thresholds" and {"tp", "threshold"} <= {*cells.names} else []
     scales = [f"{outcome}_scale" for outcome in attrs.get("scales", ()) if f"{outcome}_se" in names]
     names += [name for name in scales if name in cells.names]
     is_whole = shapes_of(by_outcome(dict.fromkeys(names, 0)))[0].complete

@@ -179,7 +179,7 @@ def unit_of(base: str, header: str) -> str | None:
 
 # What a column may say of its rows, by the last word of its header.
 _MEANINGS = {
-    "analysis": "^analysis(?:group|number)?",
+    "analysis": "^analysis(?:name|group|number)",
     "test": "(?<!pre)(?<!post)(?<!^la)test|marker|assay|modality|modalities|imaging|analyte",
     "outcome": "outcome|outcomemeasure|endpoint|event(?!s)|complication"
     "|(?:side|adverse)(?:effect|event)",

@@ -147,6 +147,7 @@ def test_cases_and_a_total_beside_other_results(groups_of, read_text, other):
         "study,Sampling method,Index test,Reference test,Cut-off,tp,fn,fp,tn\n"
         "A,random,Low,PCR,1,8,2,3,17\nB,consecutive,High,culture,2,7,3,3,17",
         "study,outcomes,smd,se\n" + "".join(f"S{at},{at + 1},1,1\n" for at in range(13)),
+        "study,analysis,events,n\nA,ITT,1,9\nB,PP,2,9\nC,ITT,1,9\nD,PP,2,9",
         twice("sex", 0, 1),
         twice("Age group", "young", "old"),
         "study,remark,yi,vi\nA,first,1,1\nA,second,2,1\nB,third,1,1",

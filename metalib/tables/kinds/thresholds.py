@@ -121,6 +121,6 @@ def _check_cumulative(rows: Rows, own: np.ndarray, group: str) -> None:
 KIND = Kind(
     "diseased_1, diseased_2, … and healthy_1, healthy_2, …, or threshold, tp, fn, fp and tn",
     "counts at several thresholds",
-    re.compile(r"threshold|tp|fn|fp|tn|(?:diseased|healthy)_\d+"),
+    re.compile(r"tp|fn|fp|tn|(?:diseased|healthy)_\d+"),
     _check,
 )

@@ -21,7 +21,7 @@ from metalib.tables.recognise.questions import question
 from metalib.tables.recognise.rules import Reading
 from metalib.tables.recognise.settling import Analysis
 from metalib.tables.recognise.sheet import Doubt, Mode, Sheet
-from metalib.tables.roles import LABELS, OF_EFFECTS, by_outcome, kinds_of, shapes_of
+from metalib.tables.roles import LABELS, OF_EFFECTS, by_outcome, kinds_of, shapes_of, split
 from metalib.tables.selecting import Selection, meeting, stacked
 from metalib.tables.vocabulary import meaning_of
 from metalib.words import listed
@@ -204,7 +204,9 @@ def _plan_of(
         spelt["reference"] = references.pop()
     # Names that the headers give are left out, so that they follow a change of the columns.
     is_own = len(arms) == 1 and "arm" not in roles and arms != {settling.arms_of(cells, roles)}
-    in_order = sorted(roles, key=lambda role: (role not in LABELS, roles[role]))
+    # The order of a plan's roles is that of its outcomes or tests.
+    has_parts = any(split(role)[0] for role in roles)
+    in_order = sorted(roles, key=lambda role: (role not in LABELS, 0 if has_parts else roles[role]))
     aliases = sheet.selection.aliases
     return replace(
         sheet.plan,

@@ -52,8 +52,9 @@ def standard(headers: Headers) -> Match:
             outcome = spellings.setdefault(match["outcome"].casefold(), match["outcome"])
             roles[f"{outcome}_{match.lastgroup}"].append(at)
     for outcome in spellings.values():
-        if f"{outcome}_estimate" not in roles:
-            roles.pop(f"{outcome}_variance", None)
+        # A variance alone makes no outcome, and does not set the order of the outcomes.
+        if (variances := roles.pop(f"{outcome}_variance", [])) and f"{outcome}_estimate" in roles:
+            roles[f"{outcome}_variance"] = variances
     outcomes = list(dict.fromkeys(split(role)[0] for role in roles))
     if scales := [
         name for name in headers.names if split(name)[0] in outcomes and name in headers.scales

@@ -66,14 +66,16 @@ def _holds_citations(sheet: Sheet, at: int) -> bool:
 
 
 def classes(sheet: Sheet, at: int) -> list[str]:
-    """Each row's value, spelt as it first was, or "". A drug may well be called NR."""
-    may_be_name = meaning_of(sheet.headers[at]) in ("arm", "group") or at == sheet.roles.get("arm")
-    spellings: dict[str, str] = {}
+    """Each row's value, spelt as it first was, or "" where it is not reported."""
+    texts, spellings = sheet.cells.texts(at), dict[str, str]()
+    # A drug may well be called NR, and beside a plus a dash means negative.
+    are_arms = meaning_of(sheet.headers[at]) in ("arm", "group") or at == sheet.roles.get("arm")
+    names = {"NR" if are_arms else None, "-" if "+" in texts else None}
     return [
         ""
-        if is_not_reported(text) and text != "-" and not (may_be_name and text == "NR")
+        if is_not_reported(text) and text not in names
         else spellings.setdefault(plain(text), str(text))
-        for text in sheet.cells.texts(at)
+        for text in texts
     ]
 
 
@@ -172,14 +174,15 @@ def _arm(sheet: Sheet, shape: Shape) -> dict[str, int]:
     if len(counts) == len(set(sheet.studies)):
         return {}
 
-    def rank(factor: Factor) -> tuple[bool, bool, bool, int]:
+    def rank(factor: Factor) -> tuple[int, ...]:
         has_reference = reference is not None and control_among(factor.values, reference)
-        return (
-            not has_reference,
-            not sheet.in_formula(factor.at),
-            factor.meaning != "arm",
-            len(factor.values),
+        signs = (
+            has_reference,
+            sheet.in_formula(factor.at),
+            factor.meaning == "arm",
+            factor.crossed,
         )
+        return *(not sign for sign in signs), len(factor.values)
 
     candidates = factors(sheet, sheet.others, sheet.studies)
     for factor in sorted(

@@ -47,8 +47,8 @@ RULES: tuple[Rule, ...] = (
     of_estimates.plain,
     of_estimates.reported,
     of_estimates.with_sizes,
-    of_arms.correlation,
     of_arms.share,
+    of_arms.correlation,
     of_arms.one_arm,
     of_estimates.named_after,
 )
@@ -126,7 +126,12 @@ def _choice(sheet: Sheet, readings: list[Reading]) -> Choice:
         best = min([largest, best], key=readings.index)
     # Beside tp, fn, fp and tn, columns such as "cases" and "n" describe the sample.
     is_exact = all(name_key(sheet.headers[at]) == role for role, at in best.roles.items())
-    if wanted == "proportions" and whole[0].shape.form.name == "cells" and is_weak and not is_exact:
+    if (
+        (best.shape.form.name, whole[0].shape.form.name) == ("events", "cells")
+        and wanted
+        and is_weak
+        and not is_exact
+    ):
         best = whole[0]
     return Choice(best, [reading for reading in whole if reading is not best])
 
@@ -183,7 +188,7 @@ def _names_of(sheet: Sheet, at: int, with_words: bool) -> list[str]:
     if header == "n" and "N" in sheet.headers and not aliases:
         header = "events n"
     if header.casefold() == "r" and not aliases and (sheet.numbers(at) % 1 > 0).any():
-        header = "correlation"
+        header = "Pearson r"
     sample = numbers.first_reported(column)
     is_percent = any(isinstance(text, Percent) or text.endswith("%") for text in sample)
     if is_percent and has(known.SHARE, header):

@@ -24,7 +24,7 @@ _OWN_SHARE = f"prevalence|incidence|^(?:{known.SHARE}|[^\\w])+$"
 def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> Iterator[Doubt]:
     """Two kinds need so few columns that they are found in sheets of quite other results."""
     outcomes = [name_key(part) for part in shape.parts if shape.form.name == "errors"]
-    suspects = set()
+    suspects = {own.roles["r"] for own in others if "r" in own.roles}
     for at in sheet.others:
         header, values = sheet.headers[at], sheet.numbers(at)
         has_fractions = ((values % 1 > 0) | (values < 0)).any()
