@@ -93,9 +93,7 @@ def _settled_roles(cells: Cells, attrs: Mapping[Any, Any], plan: Plan) -> dict[s
 def only_table(proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
     """The table of a sheet that is not divided."""
     raise_question(proposal)
-    if isinstance(analysis := proposal.analyses[""], InputError):
-        raise analysis
-    return table_of(analysis, proposal, attrs)
+    return table_of(proposal.analyses[""], proposal, attrs)
 
 
 def raise_question(proposal: Proposal) -> None:
@@ -103,8 +101,12 @@ def raise_question(proposal: Proposal) -> None:
         proposal.log.refuse(question)
 
 
-def table_of(analysis: Analysis, proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
+def table_of(
+    analysis: Analysis | InputError, proposal: Proposal, attrs: Mapping[Any, Any]
+) -> StudyTable:
     """Parse, derive and check. `attrs` are those of the DataFrame that the cells came from."""
+    if isinstance(analysis, InputError):
+        raise analysis
     selection, plan, shape, assumptions = analysis
     log, kind, effect = proposal.log.copy(), kind_named(plan.kind), plan.analysis.get("effect", "")
     earlier = dict(attrs) if proposal.mode == "checked" else {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -25,7 +25,7 @@ from metalib.tables.recognise import Mode, Proposal, recognise
 from metalib.tables.recognise.naming import hints
 from metalib.tables.recognise.rules import known_names
 
-Source = str | PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
 READING_OPTIONS = (
     "sheet",
     "columns",
@@ -167,10 +167,8 @@ def _proposal(source: Source, plan: Plan, mode: Mode) -> Proposal:
     if isinstance(source, pd.DataFrame):
         return propose_frame(source, plan, mode)
     file = Path(os.path.expanduser(source))
-    log, search = (
-        Log(file.name or str(file)),
-        Search(partial(_known, plan, mode == "final"), plan.header_row),
-    )
+    log = Log(file.name or str(file))
+    search = Search(partial(_known, plan, mode == "final"), plan.header_row)
     cells = cells_in(file, plan.sheet, search, plan.encoding, log)
     return recognise(cells, plan, log, mode)
 
@@ -188,20 +186,15 @@ def _known(plan: Plan, final: bool, texts: list[str]) -> int:
 
 def _groups(proposal: Proposal, source: Source) -> Groups:
     raise_question(proposal)
-    plan, notes = proposal.plan, proposal.notes
+    plan, notes = proposal.plan, tuple(proposal.notes)
     tables: dict[str, pd.DataFrame | InputError] = {}
     for name, own in proposal.analyses.items():
         try:
-            tables[name] = (
-                own
-                if isinstance(own, InputError)
-                else table_of(own, proposal, _attrs(source)).frame
-            )
+            tables[name] = table_of(own, proposal, _attrs(source)).frame
         except InputError as error:
             tables[name] = error
-    if len(errors := [own for own in tables.values() if isinstance(own, InputError)]) == len(
-        tables
-    ):
+    errors = [own for own in tables.values() if isinstance(own, InputError)]
+    if len(errors) == len(tables):
         raise errors[0]
     if len(tables) > 1:
         says = (

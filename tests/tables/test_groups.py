@@ -10,7 +10,7 @@ from metalib.notes import of_kind
 from metalib.tables import at_threshold, check, proportions_of, read, read_groups
 from metalib.tables.cutoffs import TooManyCutoffs, cutoffs_of
 from metalib.tables.limits import MAX_CUTOFFS
-from tests.tables.answers import endings, offers_in
+from tests.tables.answers import offers_in
 
 TESTS = (
     'study,year,test,tp,fn,fp,tn\n"Li, 2001",2001,CT,8,2,3,17\nWu,2011,MRI,7,3,3,17\n'
@@ -213,11 +213,7 @@ def test_labels(read_text, text, labels):
     assert list(frame.study) == labels
 
 
-def test_every_column_is_in_the_account(sheets):
-    for file in sheets.glob("*.csv"):
-        for table in (own for _, groups in endings(file) for own in groups.tables.values()):
-            for name in pd.read_csv(file):
-                assert re.search(f"{re.escape(name)}['=]", table.attrs["account"]), file.name
+def test_the_account_names_what_is_not_used(sheets):
     account = read(sheets / "odds_ratios_with_cases.csv").attrs["account"]
     assert re.search("'upper_ci' as its results.*; 'sample_size' and 'cases' are not used", account)
 

@@ -49,6 +49,8 @@ def test_every_offered_answer_leads_to_tables_that_their_plan_gives_again(file):
         for name, table in groups.tables.items():
             assert_frame_equal(again.tables[name], table)
             assert again.tables[name].attrs == table.attrs
+            for column in (*groups.plan.columns.values(), *groups.plan.unused):
+                assert re.search(f"{re.escape(column)}['=]", table.attrs["account"])
     questions = propose(file).questions
     assert (
         all(question in first for question in questions)
@@ -126,6 +128,12 @@ def test_a_question_has_an_answer_that_gives_the_right_value(name, offer, group,
         (reworded("n_is_events", "study,screened,N,%"), "'N' divided by 'screened'"),
         ("study,arm,events,n,pyears\nA,drug,3,40,100\nA,placebo,5,50,120", "-p effect IRR"),
         ("study,sex,events,n\nA,all,5,90\nA,men,3,40\nB,all,7,80\nB,men,4,44", "'sex' gives"),
+        ("study,cases,n,OR,min,max\nA,9,90,2,1,4\nB,9,80,1,0.5,2", "ratio=OR,lower=min"),
+        (
+            "study,exposure,cases,n,HR,min,max\nA,none,9,90,2,1,4\nA,some,8,70,3,1.5,6\n"
+            "B,none,7,90,2,1,4\nB,some,5,70,3,1.5,6",
+            "as two arms, which makes no use of 'HR'",
+        ),
         # Where no header is known, the numbers suggest a reading.
         (reworded("or_cilow_ciup", "study,value,from,to"), "ratio=value,lower=from,upper=to"),
         (reworded("g_and_st_err", "study,slope,StdErr"), "estimate=slope,se=StdErr"),

@@ -343,7 +343,7 @@ def _products(node: Any) -> int:
 
 def _multiplied_by_itself(node: Any) -> str | None:
     """A column in a term such as n^2 or n:n, which formulaic would reduce to n in silence."""
-    parts = getattr(node, "args", ())
+    parts = list(getattr(node, "args", ()))
     if len(parts) == 2 and hasattr(parts[0], "token"):
         first, second = parts[0].token, getattr(parts[1], "token", None)
         is_power = node.operator.symbol in ("^", "**") and second != "1"

@@ -59,75 +59,70 @@ def control_among(arms: Sequence[str], reference: str | None) -> str | None:
 
 
 def is_pre_post(arms: Sequence[str]) -> bool:
-    return any(has(known.BEFORE, arm) for arm in arms) and any(
-        has(known.AFTER, arm) for arm in arms
-    )
+    return all(any(has(time, arm) for arm in arms) for time in (known.BEFORE, known.AFTER))
 
 
 def two_arms(headers: Headers) -> Match:
     """Two arms side by side. With more, the match is of a likely pair and comes with a doubt."""
     plan, reference = headers.plan, headers.plan.analysis.get("reference")
-    arms = {arm: roles for arm, own in arms_in(headers.names).items() if (roles := _results(own))}
-    whole = arms.pop("", None) if len(arms) > 2 else None
+    arms = {arm: _results(own) for arm, own in arms_in(headers.names).items() if _results(own)}
+    whole = arms.pop("", {}) if len(arms) > 2 else {}
     if set(ARMS) <= set(arms):
         arms = {arm: arms[arm] for arm in ARMS}
     names = sorted(arms) if all(arm.isdigit() for arm in arms) else list(arms)
-    controls = [arm for arm in names if has(known.CONTROL, arm)]
     is_asked = bool(plan.kind or plan.analysis.get("effect") or reference is not None)
-    describes_sample = (whole and len(arms) > 2) or ("" in arms and not is_asked)
-    if len(arms) < 2 or (describes_sample and not controls):
+    are_parts = (whole and len(arms) > 2) or ("" in arms and not is_asked)
+    if len(arms) < 2 or (are_parts and not any(has(known.CONTROL, arm) for arm in arms)):
         return Match()
-
-    def roles(*pair: str) -> Positions:
-        shared = [role for role in arms[pair[0]] if role in arms[pair[1]]]
-        return {
-            f"{a}_{role}": arms[arm][role]
-            for a, arm in zip(ARMS, pair, strict=True)
-            for role in shared
-        }
-
-    def naming(own: Positions) -> dict[str, dict[str, str]]:
-        return {"columns": {role: headers.columns[positions[0]] for role, positions in own.items()}}
-
-    control = control_among(names, reference)
+    control, says = control_among(names, reference), f"It has results for {listing(arms)}."
     if len(arms) > 2:
-        late = [arm for arm in names if not (is_pre_post(names) and has(known.BEFORE, arm))]
-        references = [arm for arm in late if arm in ([control] if control else controls)] or late[
-            -1:
+        pairs = {pair: _of_pair(arms, pair) for pair in _likely_pairs(names, control)}
+        answers = [
+            Answer(f"{quote(a)} against {quote(b)}", headers.naming(pairs[a, b])) for a, b in pairs
         ]
-        pairs = [(a, b) for b in references for a in late if a not in references] or [(*names[:2],)]
-        # Arms of one outcome or time share a word.
-        pairs = [p for p in pairs if set(p[0].split("_")) & set(p[1].split("_"))] or pairs
-        answers = [Answer(" against ".join(map(quote, p)), naming(roles(*p))) for p in pairs]
-        says = f"It has results for {listing(arms)}. "
-        says += NO_PRE_POST if is_pre_post(names) else NO_NETWORKS
-        return Match(
-            roles(*pairs[0]), pairs[0], doubts=[Doubt("arms", says, (*answers[:_MOST_PAIRS],))]
+        doubt = Doubt(
+            "arms", f"{says} {NO_PRE_POST if is_pre_post(names) else NO_NETWORKS}", answers
         )
+        return Match(next(iter(pairs.values())), doubts=[doubt])
     pair = (names[1], names[0]) if control == names[0] else (names[0], names[1])
     # Where the user has given the roles, the file's own headers name the arms.
-    match = Match(roles(*pair), () if pair == ARMS else pair)
+    match = Match(_of_pair(arms, pair), () if pair == ARMS else pair)
     if not (control or is_asked or set(arms) == {"1", "2"} or is_pre_post(names)):
-        answers = [
-            Answer(f"two arms with {quote(pair[1])} as the reference", {"reference": pair[1]})
-        ]
-        groups = {"the proportion in all": whole} | {f"that in {quote(a)}": arms[a] for a in names}
-        answers += [
-            Answer(purpose, {"kind": "proportions"} | naming({r: own[r] for r in _RESULTS[0]}))
-            for purpose, own in groups.items()
-            if own and own.keys() >= set(_RESULTS[0])
-        ]
-        match.doubts.append(Doubt("arms", f"It has results for {listing(arms)}.", tuple(answers)))
+        answers = [Answer(f"two arms against {quote(pair[1])}", {"reference": pair[1]})]
+        for group, own in ({"all": whole} | {quote(arm): arms[arm] for arm in names}).items():
+            if own.keys() >= {"events", "total"}:
+                options = headers.naming({role: own[role] for role in ("events", "total")})
+                answers.append(
+                    Answer(f"the proportion in {group}", options | {"kind": "proportions"})
+                )
+        match.doubts.append(Doubt("arms", says, answers))
     return match
+
+
+def _of_pair(arms: dict[str, Positions], pair: tuple[str, str]) -> Positions:
+    """The roles that both of a pair of arms have."""
+    shared = [role for role in arms[pair[0]] if role in arms[pair[1]]]
+    sides = dict(zip(ARMS, pair, strict=True))
+    return {f"{side}_{role}": arms[arm][role] for side, arm in sides.items() for role in shared}
+
+
+def _likely_pairs(arms: list[str], control: str | None) -> list[tuple[str, str]]:
+    """Each arm against each control. Those of one outcome or time share a word."""
+    late = [arm for arm in arms if not (is_pre_post(arms) and has(known.BEFORE, arm))]
+    controls = [arm for arm in late if (arm == control if control else has(known.CONTROL, arm))]
+    controls = controls or late[-1:]
+    pairs = [(arm, other) for other in controls for arm in late if arm not in controls]
+    alike = [(a, b) for a, b in pairs if set(a.split("_")) & set(b.split("_"))]
+    return (alike or pairs or [(arms[0], arms[1])])[:_MOST_PAIRS]
 
 
 def counted(headers: Headers) -> Match:
     """Events with a total or, failing that, with a person-time."""
-    bare = arms_in(headers.names).get("", {})
-    is_rate = "time" in bare and (
-        "total" not in bare or headers.plan.analysis.get("effect") == "IRR"
+    bare, wants_rates = (
+        arms_in(headers.names).get("", {}),
+        headers.plan.analysis.get("effect") == "IRR",
     )
-    size = "time" if is_rate else "total"
+    size = "time" if "time" in bare and (wants_rates or "total" not in bare) else "total"
     return Match({role: bare[role] for role in ("events", size) if role in bare})
 
 

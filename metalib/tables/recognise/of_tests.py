@@ -146,12 +146,7 @@ def cross_classified(headers: Headers) -> Match:
         clear = [order[0] for order in (groups, groups[::-1]) if _are_in_order(*order)]
         if len(clear) == 1:
             return Match(readings[clear[0]])
-        answers = tuple(
-            Answer(
-                quote(group), {"columns": {r: headers.columns[own[0]] for r, own in roles.items()}}
-            )
-            for group, roles in readings.items()
-        )
+        answers = [Answer(quote(group), headers.naming(own)) for group, own in readings.items()]
         says = f"It is not clear which of {listing(groups)} is the diseased group."
         return Match(readings[groups[0]], doubts=[Doubt("groups", says, answers)])
     return Match()

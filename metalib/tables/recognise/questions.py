@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 from metalib.errors import InputError
@@ -17,57 +18,45 @@ def question(sheet: Sheet, doubts: Sequence[Doubt], by: str | None) -> str:
 
     Each answer to a doubt is completed with the first possible answer to each of the others.
     """
-    given = {"where": sheet.plan.where, "by": by, "columns": _named(sheet)}
     offers: dict[str, str] = {}
     for doubt in doubts:
         for answer in doubt.answers:
-            chosen = [answer]
-            start = given | ({"by": sheet.option("by")} if answer.stands_alone else {})
-            if (options := _possible(sheet, start, chosen)) is None:
+            chosen, division = [answer], sheet.option("by") if answer.stands_alone else by
+            if not _possible(sheet, division, chosen):
                 continue
-            for other in doubts if not answer.stands_alone else ():
-                more = (_possible(sheet, start, [*chosen, own]) for own in other.answers)
-                pairs = zip(other.answers, more, strict=True) if other is not doubt else ()
-                if first := next((p for p in pairs if p[1] and not p[0].stands_alone), None):
-                    chosen, options = [*chosen, first[0]], first[1] or options
+            for other in doubts:
+                rest = (own for own in other.answers if not own.stands_alone)
+                if other is not doubt and not answer.stands_alone:
+                    chosen += islice((a for a in rest if _possible(sheet, by, [*chosen, a])), 1)
             purpose = " and ".join(dict.fromkeys(own.purpose for own in chosen))
-            offers.setdefault(_typed(options), purpose)
+            offers.setdefault(_typed(_possible(sheet, division, chosen)), purpose)
     says = [doubt.says for doubt in doubts]
     if by and not sheet.option("by"):
         says.insert(0, f"Column '{by}' divides the sheet into separate analyses.")
     return " ".join([*says, *(f"For {purpose}, add {typed}." for typed, purpose in offers.items())])
 
 
-def _named(sheet: Sheet) -> dict[str, str]:
-    """The user's own option columns, which an answer must repeat. A plan keeps its own."""
-    aliases = {} if sheet.final else sheet.selection.aliases
-    return {name: sheet.cells.names[at] for name, at in aliases.items()}
+def _possible(sheet: Sheet, by: str | None, answers: Sequence[Answer]) -> dict[str, Any]:
+    """The answers' options together, or none if they clash, or leave no rows or too many groups.
 
-
-def _possible(
-    sheet: Sheet, given: dict[str, Any], answers: Sequence[Answer]
-) -> dict[str, Any] | None:
-    """The answers' options together, unless they clash, or leave no rows or too many groups."""
-    options = {key: value for key, value in given.items() if value}
-    for answer in answers:
-        for key, value in answer.options.items():
-            if key in ("where", "by") and key in options:
-                value = f"{options[key]},{value}"
-            elif key == "columns":
-                kept = {
-                    role: name
-                    for role, name in options.get(key, {}).items()
-                    if name not in value.values()
-                }
-                value = kept | value
-            elif options.setdefault(key, value) != value:
-                return None
-            options[key] = value
+    An option replaces the user's own of that name, so it repeats it. A plan keeps its columns.
+    """
+    named = {} if sheet.final else sheet.naming(sheet.selection.aliases)["columns"]
+    given = {"where": sheet.plan.where, "by": by, "columns": named}
+    options: dict[str, Any] = {key: value for key, value in given.items() if value}
+    for key, value in (pair for answer in answers for pair in answer.options.items()):
+        if key in ("where", "by") and key in options:
+            options[key] += f",{value}"
+        elif key == "columns":
+            earlier = options.get(key, {}).items()
+            options[key] = {role: at for role, at in earlier if at not in value.values()} | value
+        elif options.setdefault(key, value) != value:
+            return {}
     try:
         selection = meeting(sheet.selection, options.get("where"), Log())
         divided(Sheet(selection, sheet.plan), options.get("by"), Log())
     except InputError:
-        return None
+        return {}
     asked = {key for answer in answers for key in answer.options} | {"by"}
     return {key: value for key, value in options.items() if key in asked}
 

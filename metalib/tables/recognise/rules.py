@@ -8,7 +8,7 @@ import numpy as np
 
 from metalib.tables import numbers, packed
 from metalib.tables import vocabulary as known
-from metalib.tables.cells import Percent, listing, name_key, quote
+from metalib.tables.cells import Percent, name_key
 from metalib.tables.recognise import of_arms, of_estimates, of_tests
 from metalib.tables.recognise.sheet import Answer, Doubt, Headers, Match, Sheet, has_digits
 from metalib.tables.roles import (
@@ -57,7 +57,7 @@ _EXTENDING = (of_tests.side_by_side, of_estimates.standard, of_estimates.stubs, 
 # Fewer known names, such as "cases" and "n", may only describe the sample.
 _CONVINCING = 4
 # The words that a header needs for its cells to be taken as several numbers.
-_PACKED = {
+_PACKED: dict[tuple[str, ...], str] = {
     ("lower", "upper"): known.LEVEL,
     ("events", "total"): r"[^\W_]+\s*/\s*[^\W_]+",
     ("mean", "sd"): "mean sd",
@@ -118,20 +118,15 @@ def _choice(sheet: Sheet, readings: list[Reading]) -> Choice:
     best = min((reading for reading in fitting if reading in whole), key=rank, default=None)
     largest = max(fitting, key=lambda reading: len(reading.roles), default=None)
     if best is None:
-        return Choice(
-            largest if largest and not (wanted and whole) else next(iter(whole), None), whole
-        )
+        # A whole result of another kind explains more than a part of the wanted one.
+        return Choice(whole[0] if whole else largest, whole)
     is_weak = len(best.roles) < _CONVINCING and not sheet.is_named(*best.roles.values())
     if is_weak and largest and largest not in whole and len(largest.roles) > len(best.roles):
         best = min([largest, best], key=readings.index)
     # Beside tp, fn, fp and tn, columns such as "cases" and "n" describe the sample.
     is_exact = all(name_key(sheet.headers[at]) == role for role, at in best.roles.items())
-    if (
-        (best.shape.form.name, whole[0].shape.form.name) == ("events", "cells")
-        and wanted
-        and is_weak
-        and not is_exact
-    ):
+    forms = (best.shape.form.name, whole[0].shape.form.name)
+    if forms == ("events", "cells") and wanted and is_weak and not is_exact:
         best = whole[0]
     return Choice(best, [reading for reading in whole if reading is not best])
 
@@ -172,9 +167,8 @@ def _readings(sheet: Sheet, *, with_words: bool) -> list[Reading]:
         if name in names and is_role(name) and name not in OF_ROWS
     }
     is_whole = (shape := shapes_of(own)[0]).complete and shape.form.name != "errors"
-    matches = [rule(headers) for rule in (_EXTENDING if is_whole else RULES)] + [
-        Match(own)
-    ] * is_whole
+    matches = [rule(headers) for rule in (_EXTENDING if is_whole else RULES)]
+    matches += [Match(own)] if is_whole else []
     readings = (_reading(sheet, match, names, positions) for match in matches if match.roles)
     return [reading for reading in readings if reading.shape.roles]
 
@@ -218,25 +212,16 @@ def _reading(sheet: Sheet, match: Match, names: list[str], positions: list[int])
         if len(best) > 1:
             rivals[role] = [positions[own] for own in best]
         elif exact and not named and len(candidates) > 1:
-            others = listing(
-                sheet.cells.names[positions[own]] for own in candidates if own != best[0]
-            )
-            match.notes.append(
-                f"Column {quote(names[best[0]])} was used; {others} is only a covariate."
-            )
+            others = sheet.names(*(positions[own] for own in candidates if own != best[0]))
+            match.notes.append(f"Column '{role}' was used; {others} is only a covariate.")
     chosen = by_outcome(chosen)
     roles = {role: positions[own] for role, own in chosen.items()}
     shape = shapes_of(roles)[0]
     for role, candidates in list(rivals.items())[:1]:
         # Renaming one column of an arm or an effect would part it from the others.
         rest = roles if shape.parts == ("",) and shape.form.kinds == ("outcomes",) else {}
-        answers = (
-            Answer(quote(sheet.cells.names[at]), sheet.naming(rest | {role: at}))
-            for at in candidates
-        )
-        says = (
-            f"Columns {listing(sheet.cells.names[at] for at in candidates)} could each be {role}."
-        )
-        match.doubts.append(Doubt(role, says, tuple(answers)))
+        answers = [Answer(sheet.names(at), sheet.naming(rest | {role: at})) for at in candidates]
+        says = f"Columns {sheet.names(*candidates)} could each be {role}."
+        match.doubts.append(Doubt(role, says, answers))
     units = {role: known.unit_of(split(role)[1], names[own]) for role, own in chosen.items()}
     return Reading(roles, shape, match, {role: unit for role, unit in units.items() if unit})

@@ -68,6 +68,10 @@ class Headers(NamedTuple):
     scales: Sequence[str] = ()
     """The names of the columns in which a checked table keeps its outcomes' scales."""
 
+    def naming(self, roles: Positions) -> dict[str, Any]:
+        """The option that gives each role to the first of its columns."""
+        return {"columns": {role: self.columns[positions[0]] for role, positions in roles.items()}}
+
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
@@ -104,7 +108,7 @@ class Sheet:
     @cached_property
     def headers(self) -> list[str]:
         """The file's headers, with the user's names in place of some."""
-        given = {at: name for name, at in reversed(self.selection.aliases.items())}
+        given = {at: name for name, at in reversed([*self.selection.aliases.items()])}
         taken = set(map(name_key, self.selection.aliases))
         return [
             given.get(at, "" if name_key(header) in taken else header)

@@ -19,6 +19,8 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
         yield from counts.reproduced(sheet)
     if form == "events" or effect in ("OR", "RR", "RD"):
         yield from counts.person_time(sheet, effect)
+    if "arm" in sheet.roles:
+        yield from counts.levels_with_ratios(sheet)
     if effect == "MD":
         yield from effects.unlike_scales(sheet)
     if chosen.kind == "outcomes":

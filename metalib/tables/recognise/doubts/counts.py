@@ -43,10 +43,24 @@ def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> It
         estimates = {f"{part}_estimate": at for part, at in pairs}
         readings += [estimates] if len(estimates) == len(outcomes) else []
     answers = [Answer("that reading", {"kind": shape.form.kinds[0]})]
+    readings = readings or [own for own in _likely(sheet) if suspects & set(own.values())]
     answers += [Answer(sheet.names(*own.values()), sheet.naming(own)) for own in readings]
     says = f"The table can be read as {holds}, which makes no use of {names}."
     note = f"The table was read as {holds}, although {names} may hold other results."
     yield Doubt("results", says, answers, note, sheet.is_chosen or sheet.has_named_results)
+
+
+def levels_with_ratios(sheet: Sheet) -> Iterator[Doubt]:
+    """If each of a study's rows has a ratio of its own, neither row is the other's reference."""
+    for at in (at for at in sheet.others if has(known.RATIO, sheet.headers[at])):
+        ratios = sheet.numbers(at)
+        differ = len(set(zip(sheet.studies, ratios, strict=True))) > len(set(sheet.studies))
+        if differ and (ratios > 0).all() and (ratios == 1).mean() < 0.25:
+            says = f"The rows can be compared as two arms, which makes no use of {sheet.names(at)}."
+            answers = [Answer("two arms", {"kind": "outcomes"})]
+            likely = (own for own in _likely(sheet) if at in own.values())
+            answers += [Answer("the ratios", sheet.naming(own)) for own in likely]
+            yield Doubt("results", says, answers, says, sheet.is_chosen or sheet.wants_arms)
 
 
 def reproduced(sheet: Sheet, *, is_open: bool = False) -> Iterator[Doubt]:
@@ -140,6 +154,13 @@ def person_time(sheet: Sheet, effect: str | None) -> Iterator[Doubt]:
 
 def likely_results(sheet: Sheet) -> list[Answer]:
     """Up to three readings that the numbers suggest, where the headers give none."""
+    readings = _likely(sheet)[:3]
+    return [
+        Answer(f"results in {sheet.names(*own.values())}", sheet.naming(own)) for own in readings
+    ]
+
+
+def _likely(sheet: Sheet) -> list[dict[str, int]]:
     columns = {
         at: values
         for at in sorted({*sheet.others, *sheet.results.values()})[: 2 * _MOST_COLUMNS]
@@ -163,7 +184,4 @@ def likely_results(sheet: Sheet) -> list[Answer]:
         is_part = np.nanmax(counts[at]) > 1 and not (counts[at] > counts[total]).any()
         if is_part and has(known.TOTAL, sheet.headers[total]):
             readings.append({"events": at, "total": total})
-    return [
-        Answer(f"results in {sheet.names(*own.values())}", sheet.naming(own))
-        for own in readings[:3]
-    ]
+    return readings
