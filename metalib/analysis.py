@@ -20,6 +20,7 @@ from metalib.models.shared.recommended import recommended
 from metalib.models.shared.result import Refits, Result
 from metalib.notes import Note
 from metalib.tables import Groups, check, propose, read_plan
+from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.tables.plan import Plan, Sensitivity, is_plan, mistakes_in
 from metalib.words import joined
 
@@ -208,7 +209,7 @@ class Analysis:
         options = {**(self._recommended if self.for_review else {}), **self.plan.analysis}
         unwanted = ["formula"]
         # These then belong to the Bayesian model that a review adds beside its main fit.
-        if (self.for_review or "bayes" in options) and options.get("method", "").lower() != "bayes":
+        if self.for_review or ("bayes" in options and options.get("method", "").lower() != "bayes"):
             unwanted += _OF_SAMPLING
         keywords = _keywords(self._function(table))
         return {k: v for k, v in options.items() if k in keywords and k not in unwanted}
@@ -217,7 +218,10 @@ class Analysis:
         """The options that mean something for a table. A plan may hold those of its report."""
         kind, of_report = self.kind_of(table), in_plan or self.for_review
         keywords = [*_keywords(_fit_function(kind) if of_report else self._function(table))]
-        keywords += ["covariate"] * ("formula" in keywords) + ["primary"] * (kind == "outcomes")
+        if "formula" in keywords:
+            keywords.append("covariate")
+        if kind == "outcomes" and len(outcomes_in(table)) > 1:
+            keywords.append("primary")
         valid = [
             name
             for name, option in OPTIONS.items()
@@ -227,7 +231,9 @@ class Analysis:
         ]
         if not self.for_review:
             return valid
-        refused = _NOT_IN_REVIEWS + (_NOT_BY_GROUP if self.groups.by else ())
+        refused = [*_NOT_IN_REVIEWS, *(_NOT_BY_GROUP if self.groups.by else ())]
+        if "bayes" not in valid:
+            refused += _OF_SAMPLING
         names = ["test", "condition"] if self.groups.by else []
         return [name for name in valid + names if name not in refused]
 
@@ -243,6 +249,11 @@ class Analysis:
         for each in self.plan.sensitivities:
             with mistakes_in(f"In the sensitivity analysis {each.name!r}:"):
                 refuse_unknown(each.changes, valid(in_plan=True), subject)
+        if self.for_review and self.plan.analysis.get("method", "").lower() == "bayes":
+            raise InputError(
+                "A review cannot lead with method Bayes, since it refits its model many times. Use "
+                "metalib fit for that or, for paired tests, set bayes to true."
+            )
         if not self.for_review and {"covariate", "formula"} <= set(self.given):
             raise InputError(
                 "Give either covariate or formula. A formula may hold several columns."

@@ -163,3 +163,10 @@ def test_a_full_disk_or_a_closed_pipe_gives_no_traceback(arguments):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as piped:
         piped.stdout.close()
         assert (piped.stderr.read(), piped.wait()) == (b"", 141)
+
+
+@pytest.mark.parametrize("option", [{"method": "Bayes"}, {"seed": 1}, {"primary": "tp"}])
+def test_a_review_refuses_what_it_would_not_use(option, tmp_path):
+    with pytest.raises(InputError, match=next(iter(option))):
+        metalib.analyze(DATA / "pet.csv", tmp_path / "report", **option)
+    assert not [*tmp_path.iterdir()]

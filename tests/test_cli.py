@@ -14,9 +14,9 @@ from metalib.resources import DATA
 def test_fit_prints_json(hard, capsys):
     arguments = ["fit", str(hard / "proportions_empty_study.csv"), "--json", "-p", "level", "0.9"]
     assert main([*arguments, "-p", "interval", "wald"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    estimate, se, lower, _ = found["estimates"]["logit_mean"].values()
-    assert (found["kind"], found["studies"], found["converged"]) == ("proportions", 4, True)
+    printed = json.loads(capsys.readouterr().out)
+    estimate, se, lower, _ = printed["estimates"]["logit_mean"].values()
+    assert (printed["kind"], printed["studies"], printed["converged"]) == ("proportions", 4, True)
     assert (estimate, lower) == pytest.approx((-1.6734, estimate - 1.644854 * se), abs=1e-4)
 
 
@@ -79,8 +79,8 @@ def test_fit_by_a_column_gives_each_group_and_names_a_failure(tmp_path, capsys):
     file.write_text(f"study,events,total,site,year\n{rows}\n")
     assert main(["fit", str(file), "--json", "-p", "by", "site", "-p", "where", "year>2000"]) == 0
     out, err = capsys.readouterr()
-    found = json.loads(out)
-    assert (found["by"], found["groups"]["x"]["studies"], list(found["failed"])) == (
+    printed = json.loads(out)
+    assert (printed["by"], printed["groups"]["x"]["studies"], list(printed["failed"])) == (
         "site",
         3,
         ["y"],
