@@ -228,7 +228,7 @@ check_answer("own-line", answer)
 # of dots by its centre, its two variances between studies, $\tau_\xi^2$ and $\tau_\eta^2$, and
 # their correlation $\rho$. The obvious line through a cloud is the regression of $\eta$ on $\xi$,
 # whose slope is $\rho\,\tau_\eta / \tau_\xi$. But four other lines have been offered as "the"
-# summary curve, and the library gives all five. What would they say if study 9 had not been found?
+# summary curve, and the library gives all five. We also fit them without study 9.
 
 # %% tags=["lesson"]
 bivariate = metalib.fit_accuracy(at_threshold(wells, 1), level=level)

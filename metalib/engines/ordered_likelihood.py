@@ -151,7 +151,7 @@ def _axes_that_matter(factor: Array) -> Array:
     The likelihood depends on z only through Qᵀ z. So the integral needs no more dimensions than
     there are predictors that vary, or effects whose variance is not 0.
     """
-    moving = (np.abs(factor) > 1e-12).any((0, 1))
+    moving = np.abs(factor).max((0, 1)) > 1e-12
     moving[0] |= not moving.any()
     part, triangle = np.linalg.qr(factor[..., moving].mT)
     axes = np.zeros((len(factor), len(moving), part.shape[-1]))

@@ -45,7 +45,7 @@ class ThresholdStructure(Structure):
         """Thresholds unrelated to α, and strongly related to it either way."""
         loadings = (0.0, -0.5, 0.5) if self.correlated else (0.0,)
         starts = [
-            [list(self._line.values()), *(self._start(size, loading) for size in self.sizes)]
+            [np.array([*self._line.values()]), *(self._start(size, loading) for size in self.sizes)]
             for loading in loadings
         ]
         return np.array([np.concatenate(start) for start in starts])
@@ -58,7 +58,8 @@ class ThresholdStructure(Structure):
         factor = np.zeros((*parameters.shape[:-1], self.dimension, columns), parameters.dtype)
         lengths = [len(self._line), *(len(self._start(size, 0)) for size in self.sizes)]
         line, *groups = np.split(parameters, np.cumsum(lengths)[:-1], axis=-1)
-        factor[..., *zip(*self._line, strict=True)] = line
+        down, across = np.transpose(list(self._line))
+        factor[..., down, across] = line
         for group, (rows, part) in enumerate(zip(self.threshold_rows, groups, strict=True)):
             size, block = len(rows), (..., rows[:, None], rows)
             width = self._loadings_on_each(size)
