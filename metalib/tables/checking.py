@@ -20,7 +20,8 @@ from metalib.tables.log import Log
 from metalib.tables.parse import parse
 from metalib.tables.plan import Plan
 from metalib.tables.recognise import Analysis, Mode, Proposal, recognise
-from metalib.tables.roles import by_outcome, shapes_of
+from metalib.tables.recognise.rules import scale_columns
+from metalib.tables.roles import ARMS, by_outcome, shapes_of, split
 from metalib.tables.rows import Rows, still_true, tied_to_rows
 from metalib.tables.table import MEASURES, StudyTable
 from metalib.tables.totals import note_suspected_total
@@ -69,7 +70,7 @@ def propose_frame(frame: pd.DataFrame, plan: Plan, mode: Mode) -> Proposal:
     roles = _settled_roles(cells, attrs, plan)
     if not roles or (plan.columns and plan.columns != by_outcome(roles)):
         return recognise(labels.unnumbered(cells), plan, log, mode)
-    units = {f"{name}_estimate": f"log {own}" for name, own in attrs.get("ratios", {}).items()}
+    units = {f"{outcome}_estimate": scale for outcome, scale in _scales_in(attrs).items()}
     arms = plan.arms or tuple(attrs.get("arm_names", ()))
     plan = replace(plan, kind=attrs["kind"], columns=roles, units=units, arms=arms)
     return recognise(cells, plan, log, "checked")
@@ -84,10 +85,20 @@ def _settled_roles(cells: Cells, attrs: Mapping[Any, Any], plan: Plan) -> dict[s
     # These two are measures in some tables of their kinds, and covariates in others.
     names += ["time"] if names == ["events"] and "time" in cells.names else []
     names += ["threshold"] if kind == "thresholds" and {"tp", "threshold"} <= {*cells.names} else []
-    scales = [f"{outcome}_scale" for outcome in attrs.get("scales", ()) if f"{outcome}_se" in names]
-    names += [name for name in scales if name in cells.names]
+    outcomes = [name.removesuffix("_estimate") for name in names if name.endswith("_estimate")]
+    scales = [name for name in scale_columns(cells) if split(name)[0] in outcomes]
+    if not (scales or _scales_in(attrs).keys() & outcomes):
+        # Nothing says which effect of the arms the estimates are, so they stand alone.
+        names = [name for name in names if not split(name)[1].startswith(ARMS)]
+    names += scales
     is_whole = shapes_of(by_outcome(dict.fromkeys(names, 0)))[0].complete
     return {name: name for name in ("study", *names)} if is_whole else {}
+
+
+def _scales_in(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """A table that an earlier version has saved knows only its ratios."""
+    ratios = {outcome: f"log {ratio}" for outcome, ratio in attrs.get("ratios", {}).items()}
+    return ratios | dict(attrs.get("scales", {}))
 
 
 def only_table(proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:

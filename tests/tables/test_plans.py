@@ -151,6 +151,17 @@ def test_the_meaning_of_a_table_survives(read_text, text, options, operation):
     assert corrections[0] == corrections[1]
 
 
+@pytest.mark.parametrize(
+    ("outcome", "drops"), [("effect", True), ("death", False), ("death", True)]
+)
+def test_a_table_that_is_renamed_or_loses_its_scale_keeps_its_estimates(read_text, outcome, drops):
+    table = read_text(ARMS, effect="RR")
+    changed = table.drop(columns=["effect_scale"] if drops else [])
+    checked = check(changed.rename(columns=lambda name: name.replace("effect", outcome)), None)
+    assert checked.frame[f"{outcome}_estimate"].tolist() == table.effect_estimate.tolist()
+    assert checked.effect == ("" if drops and outcome == "death" else "RR")
+
+
 def test_estimates_on_two_scales_are_not_pooled(read_text):
     tables = [read_text(f"study,{ratio},lower,upper\n{ratio},2,1,4") for ratio in ("OR", "HR")]
     with pytest.raises(InputError, match="must be on one scale"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from metalib.tables import numbers, packed
 from metalib.tables import vocabulary as known
-from metalib.tables.cells import Percent, name_key
+from metalib.tables.cells import Cells, Percent, name_key
 from metalib.tables.recognise import of_arms, of_estimates, of_tests
 from metalib.tables.recognise.sheet import Answer, Doubt, Headers, Match, Sheet, has_digits
 from metalib.tables.roles import (
@@ -155,11 +155,7 @@ def _readings(sheet: Sheet, *, with_words: bool) -> list[Reading]:
         for name in _names_of(sheet, at, with_words)
     ]
     names, positions = [name for name, _ in offered], [at for _, at in offered]
-    scales = [
-        name
-        for name, at in offered
-        if name.endswith("_scale") and set(sheet.cells.texts(at)) & set(SCALES)
-    ]
+    scales = scale_columns(sheet.cells)
     headers = Headers(names, [sheet.cells.names[at] for at in positions], sheet.plan, scales)
     own: Positions = {
         name: [names.index(name)]
@@ -171,6 +167,12 @@ def _readings(sheet: Sheet, *, with_words: bool) -> list[Reading]:
     matches += [Match(own)] if is_whole else []
     readings = (_reading(sheet, match, names, positions) for match in matches if match.roles)
     return [reading for reading in readings if reading.shape.roles]
+
+
+def scale_columns(cells: Cells) -> list[str]:
+    """Those in which a checked table keeps its scales. A covariate may have such a name too."""
+    named = (name for name in cells.names if name.endswith("_scale"))
+    return [name for name in named if set(cells.texts(cells.names.index(name))) & set(SCALES)]
 
 
 def _names_of(sheet: Sheet, at: int, with_words: bool) -> list[str]:

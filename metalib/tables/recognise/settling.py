@@ -152,7 +152,9 @@ def _effect(sheet: Sheet, log: Log) -> str | None:
 
 def _scales(sheet: Sheet) -> set[str]:
     columns = (at for role, at in sheet.roles.items() if role.endswith("_scale"))
-    return {text for at in columns for text in sheet.cells.texts(at) if text}
+    stated = {text for at in columns for text in sheet.cells.texts(at) if text}
+    units = sheet.plan.units.items() if sheet.mode == "checked" else ()
+    return stated or {unit for role, unit in units if role in sheet.roles}
 
 
 def _without_estimates(sheet: Sheet) -> Sheet:
