@@ -158,7 +158,10 @@ def _placeholder(cell: NotebookNode) -> str:
         return "Shows the questions"
     calls = {_page_call(node) for node in ast.walk(_code(cell))}
     shown = [noun for call, noun in _SHOWN_BY.items() if call in calls]
-    return f"Shows {joined(shown)}" if shown else "Sets the page"
+    if shown:
+        return f"Shows {joined(shown)}"
+    checks = cell.source.startswith("conclude.check(")
+    return "Checks the text above against the numbers" if checks else "Sets the page"
 
 
 def sections(notebook: NotebookNode) -> list[str]:

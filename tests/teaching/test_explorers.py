@@ -9,6 +9,7 @@ from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.notebooks import read_notebooks
 from metalib.resources import NOTEBOOKS
 from metalib.teaching import Slider, sliders
+from metalib.teaching.frames import grid, packed_frames
 
 
 @pytest.mark.parametrize("name", NOTEBOOK_OF.values())
@@ -39,3 +40,21 @@ def test_a_refused_setting_hides_the_old_figure():
     assert (refusal.value, image.layout.visibility) == ("&lt;too large&gt;", "hidden")
     control.value = 4
     assert (refusal.value, image.layout.visibility) == ("", "visible")
+
+
+def test_sliders_without_stops_share_the_frames_and_keep_their_ends_and_starts():
+    stops = grid({"a": Slider("A", 5, 95, 1, 90), "b": Slider("B", 1, 2, 1, 1)})
+    assert stops["b"] == [1, 2]
+    assert len(stops["a"]) == 12
+    assert {5, 90, 95} < set(stops["a"])
+    with pytest.raises(ValueError, match="100 figures"):
+        grid(dict.fromkeys("ab", Slider("A", 0, 9, 1, 0, stops=range(10))))
+
+
+def test_the_same_figures_pack_into_the_same_bytes():
+    def draw(x):
+        figure = Figure()
+        figure.subplots().plot([0, x], "o")
+        return figure
+
+    assert len({packed_frames(draw, {"x": [1, 2]}, {"x": 1}) for _ in range(2)}) == 1
