@@ -1,6 +1,6 @@
 """The sentence that says what each column was taken as."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from metalib.tables.cells import plain, quote
 from metalib.tables.roles import FISHER_Z, LABELS, OF_ROWS, split
@@ -27,8 +27,13 @@ def arm_names(rows: Rows, arms: Sequence[str]) -> dict[str, str]:
     return names | {"treated": "treatment"}
 
 
-def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]) -> str:
-    """`result` is what a row holds, as "a proportion", unless the `scales` of its estimates say."""
+def account(
+    selection: Selection, rows: Rows, result: str, scales: Iterable[str], given: Collection[str]
+) -> str:
+    """`result` is what a row holds, as "a proportion", unless the `scales` of its estimates say.
+
+    Columns go by their names in the file, but for those of the `given` roles.
+    """
     plurals = (
         "correlations" if own == FISHER_Z else f"{own.removeprefix('log ')}s" for own in scales
     )
@@ -38,7 +43,10 @@ def account(selection: Selection, rows: Rows, result: str, scales: Iterable[str]
     width = roles["tp"] - 1 if selection.stacked_from else len(cells.names)
 
     def named(wanted: Iterable[str]) -> list[str]:
-        return [cells.names[at] for at in sorted({roles[role] for role in wanted}) if at < width]
+        names = {
+            roles[role]: role if role in given else cells.names[roles[role]] for role in wanted
+        }
+        return [names[at] for at in sorted(names) if at < width]
 
     labels = _all(named(roles.keys() & set(LABELS)))
     parts = ["Each row was taken as a study" + (f", named by {labels}" if labels else "")]

@@ -151,6 +151,8 @@ def table_of(
             f"The effect is the {measure} of {compared}, which is the reference.", effect=effect
         )
     holds = f"the {MEASURES[effect]} of {compared} as the reference" if effect else kind.holds
+    # Whoever renames columns in a call of `read` knows them by their new names.
+    given = plan.columns if proposal.mode == "noting" else ()
     remaining = _studies(rows)
     lost = (study for study in studies if study not in remaining)
     table = StudyTable(
@@ -161,7 +163,7 @@ def table_of(
         tuple(covariates),
         rows.outcomes,
         earlier.get("account")
-        or account(selection, rows, holds, () if effect else scales.values()),
+        or account(selection, rows, holds, () if effect else scales.values(), given),
         rows.shared,
         scales,
         tuple(dict.fromkeys([*attrs.get("dropped", ()), *selection.dropped, *lost])),
