@@ -4,8 +4,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from metalib.errors import FitError, InputError, MetalibError
-from metalib.kinds import KINDS
+from metalib.base.errors import FitError, InputError, MetalibError
+from metalib.base.kinds import KINDS
 from metalib.moved import keep_importable
 
 if TYPE_CHECKING:

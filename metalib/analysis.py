@@ -14,15 +14,15 @@ from typing import Any, Self, TypeAlias, get_args, get_type_hints
 
 import pandas as pd
 
+from metalib.base.errors import FitError, InputError, MetalibError
+from metalib.base.notes import Note
 from metalib.base.options import OPTIONS, of_stage, refuse_unknown
-from metalib.errors import FitError, InputError, MetalibError
+from metalib.base.words import joined
 from metalib.models.shared.recommended import recommended
 from metalib.models.shared.result import Refits, Result
-from metalib.notes import Note
 from metalib.tables import Groups, check, propose, read_plan
 from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.tables.plan import Plan, Sensitivity, is_plan, mistakes_in
-from metalib.words import joined
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Plan
 Fit = Callable[..., Result]
@@ -52,7 +52,7 @@ def fit(source: Source, **options: Any) -> Result | Refits:
         source: a table's file, a plan's file, a `Plan` or a DataFrame.
         options: `kind`, and any option of the command. They win over the plan's.
 
-    >>> from metalib.resources import DATA
+    >>> from metalib.base.resources import DATA
     >>> result = fit(DATA / "templates" / "proportions.csv", covariate="setting")
     >>> [round(each["proportion"].estimate, 3) for each in (result.overall, result)]
     [0.144, 0.149]

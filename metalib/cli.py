@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import metalib
+from metalib.base.cores import ONE_THREAD
+from metalib.base.errors import InputError, MetalibError
+from metalib.base.kinds import KINDS
 from metalib.base.options import OPTIONS, Stage, refuse_unknown
-from metalib.cores import ONE_THREAD
-from metalib.errors import InputError, MetalibError
-from metalib.kinds import KINDS
-from metalib.progress import waiting
+from metalib.base.progress import waiting
 
 if TYPE_CHECKING:
     from metalib.analysis import Analysis

@@ -14,6 +14,14 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "cache": "base.cache",
+    "cores": "base.cores",
+    "errors": "base.errors",
+    "kinds": "base.kinds",
+    "notes": "base.notes",
+    "progress": "base.progress",
+    "resources": "base.resources",
+    "words": "base.words",
     "bayes.density": "models.bayes.density",
     "bayes.problem": "models.bayes.problem",
     "bayes.sampler": "models.bayes.sampler",
@@ -70,10 +78,10 @@ MOVED = {
     "reporting.proportions_simulation": "papers.hamza2008.tables",
     "reporting.thresholds": "review.thresholds",
     "reporting.trisomy": "papers.trikalinos2013.tables",
-    "reporting.words": "words",
+    "reporting.words": "base.words",
     "simulation.borrowing": "papers.copas2018.scenarios",
     "tables.groups": "tables.reading",
-    "models.options:listed": "words",
+    "models.options:listed": "base.words",
     "plots.accuracy:funnel": "plots.funnels",
     "plots.borrowing:intervals_by_correlation": "papers.copas2018.figures",
     "plots.borrowing:ratio_contours": "papers.copas2018.figures",
@@ -160,7 +168,12 @@ class _Finder(Loader):
         return spec
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = partial(_forwarded, module)
+        old = module.__name__.removeprefix("metalib.")
+        if old in MOVED and not any(key.startswith((f"{old}:", f"{old}.")) for key in MOVED):
+            # A module that moved whole is the same object under both names.
+            sys.modules[module.__name__] = import_module(f"metalib.{MOVED[old]}")
+        else:
+            vars(module)["__getattr__"] = partial(_forwarded, module)
 
 
 class _StillThere(SourceFileLoader):

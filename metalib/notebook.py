@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 from metalib import plots, review
 from metalib.analysis import Analysis
+from metalib.base.notes import without
+from metalib.base.resources import DATA
+from metalib.base.words import counted, joined, spoken
 from metalib.formatting import in_percent, limits, number, p_value, percent, with_interval, with_se
 from metalib.models.outcomes.model import fit_separately
-from metalib.notes import without
 from metalib.publishing import page
 from metalib.publishing.conclusions import Conclusions
-from metalib.resources import DATA
 from metalib.tables import at_threshold, proportions_of, read_groups
-from metalib.words import counted, joined, spoken
 
 if TYPE_CHECKING:
     from metalib.simulation import check_seed, replications_for, statistic

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from metalib.base.cores import JOBS_VARIABLE
 from metalib.cli import main
-from metalib.cores import JOBS_VARIABLE
 from metalib.publishing import article
 from metalib.publishing.files import locked
 

@@ -13,9 +13,9 @@ import metalib
 from metalib import InputError
 from metalib.analysis import Analysis
 from metalib.base.options import OPTIONS
+from metalib.base.progress import waiting
+from metalib.base.resources import DATA
 from metalib.cli import main
-from metalib.progress import waiting
-from metalib.resources import DATA
 
 # Synthetic, with headers that say nothing or mislead.
 SHEET = """who,total,events,yr,bias

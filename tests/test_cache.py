@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import metalib
-from metalib import cache
+from metalib.base import cache
 from metalib.models.bayes import sampling
 from metalib.simulation import ProportionsScenario, runner, simulate
 

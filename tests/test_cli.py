@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from metalib import KINDS
+from metalib.base.resources import DATA
 from metalib.cli import main
-from metalib.resources import DATA
 
 
 def test_fit_prints_json(hard, capsys):

@@ -11,9 +11,9 @@ import re
 import pandas as pd
 import pytest
 
+from metalib.base.resources import NOTEBOOKS
 from metalib.papers.hamza2008 import claims as hamza2008
 from metalib.papers.riley2007 import claims as riley2007
-from metalib.resources import NOTEBOOKS
 from metalib.simulation import bivariate, proportions, simulate
 
 REPORTS = NOTEBOOKS.parent / "reports"

@@ -9,9 +9,9 @@ from itertools import pairwise
 import nbformat
 import pytest
 
+from metalib.base.resources import NOTEBOOKS
 from metalib.publishing.article import arrange
 from metalib.publishing.notebooks import optional_title, read_notebooks, tags_of
-from metalib.resources import NOTEBOOKS
 from metalib.teaching.checks import _key
 from metalib.teaching.handouts import handout
 from metalib.teaching.keys import FunctionKey

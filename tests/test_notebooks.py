@@ -17,11 +17,11 @@ import papermill
 import pytest
 
 import metalib
+from metalib.base.resources import NOTEBOOKS
 from metalib.papers.copas2018.scenarios import synthetic_pain_trials
 from metalib.papers.riley2007.scenarios import synthetic_cd4
 from metalib.publishing import build as command
 from metalib.publishing.notebooks import read_notebooks, tags_of, without_tags
-from metalib.resources import NOTEBOOKS
 from metalib.teaching.handouts import handout
 
 NAMES = sorted(path.stem for path in NOTEBOOKS.glob("*.py"))

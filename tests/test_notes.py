@@ -5,7 +5,7 @@ import pickle
 import pandas as pd
 import pytest
 
-from metalib.notes import Note
+from metalib.base.notes import Note
 
 
 def through_pandas(note):

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import metalib
+from metalib.base.resources import DATA
 from metalib.cli import main
 from metalib.publishing import companions
-from metalib.resources import DATA
 
 KILLED_WRITE = """
 import os, signal

@@ -12,7 +12,7 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any, Literal
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 Stage = Literal["reading", "fitting", "report"]
 

@@ -16,10 +16,10 @@ from typing import ClassVar, NamedTuple, NotRequired, Self, TypedDict
 import numpy as np
 from scipy import special
 
+from metalib.base.resources import DATA
 from metalib.engines.arrays import Array
 from metalib.publishing.ledger import NOT_ESTABLISHED, standing
 from metalib.publishing.ledger import open_entries as open_entries
-from metalib.resources import DATA
 
 PUBLISHED = DATA / "published"
 STANDARD_ERRORS = 4

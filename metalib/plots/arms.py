@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from metalib.base.words import capitalised
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.tables import check
-from metalib.words import capitalised
 
 
 class ArmNumbers(NamedTuple):

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from metalib.base.words import capitalised
 from metalib.engines.arrays import Array
 from metalib.models.outcomes.borrowing import BorrowingResult
 from metalib.plots.labels import label_points
@@ -22,7 +23,6 @@ from metalib.plots.style import (
     panels,
     styled,
 )
-from metalib.words import capitalised
 
 # More points than this are not all labelled, and more bars than this are not all drawn.
 MOST_LABELS, MOST_BARS = 15, 30

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from metalib import plots
-from metalib.errors import InputError
+from metalib.base.errors import InputError
+from metalib.base.words import capitalised
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.outcomes.borrowing import BorrowingResult
@@ -19,7 +20,6 @@ from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.models.thresholds.result import ThresholdsResult
 from metalib.plots.style import fit_styles, panels, roc_axes, styled
 from metalib.tables import at_threshold
-from metalib.words import capitalised
 
 
 @singledispatch

@@ -5,13 +5,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from metalib.base.words import capitalised
 from metalib.formatting import percent, rate_unit
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.inference import critical_value
 from metalib.plots.style import BLUE, INK, MUTED, legend_below, panels, plain_log_ticks, styled
-from metalib.words import capitalised
 
 
 @styled

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from metalib.base.errors import InputError
+from metalib.base.words import listed
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.plots.sizes import text_width
 from metalib.plots.style import INK
-from metalib.words import listed
 
 _YEAR_COLUMN = re.compile(r"(?i)(pub(lication)?\W?_?)?(year|yr)(\W?_?of\W?_?publication)?")
 _LONGEST = 28

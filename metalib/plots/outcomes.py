@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from metalib.base.words import MODEL_NAME, lowered
 from metalib.engines.arrays import Array
 from metalib.formatting import decimals_for, number, p_value, percent, with_interval
 from metalib.models.outcomes.model import OutcomesResult
@@ -24,7 +25,6 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.words import MODEL_NAME, lowered
 
 
 @styled

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit
 
+from metalib.base.errors import InputError
+from metalib.base.words import capitalised, readable
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.formatting import number, percent
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.paired.result import PairedResult
@@ -37,7 +38,6 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.words import capitalised, readable
 
 _COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, PURPLE), "os^D"
 

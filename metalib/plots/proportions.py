@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from metalib.base.words import MODEL_NAME, capitalised
 from metalib.formatting import percent, rate_unit
 from metalib.models.proportions.model import ProportionsResult
 from metalib.plots.forest import (
@@ -18,7 +19,6 @@ from metalib.plots.forest import (
     subgroup_rows,
 )
 from metalib.plots.style import BLUE, fit_styles
-from metalib.words import MODEL_NAME, capitalised
 
 
 def proportions_forest(

@@ -13,7 +13,7 @@ from matplotlib.ft2font import FT2Font, LoadFlags
 from matplotlib.text import Text
 from matplotlib.ticker import Locator
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 # DejaVu Sans ships with matplotlib, so figures are alike everywhere.
 FONT = "DejaVu Sans"

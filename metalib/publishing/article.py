@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from nbformat import NotebookNode
 
-from metalib.errors import FitError
+from metalib.base.errors import FitError
 from metalib.publishing.blocks import Block
 from metalib.publishing.notebooks import only_sets_page, optional_title, tags_of
 from metalib.publishing.outputs import output_blocks

@@ -33,7 +33,7 @@ class Bars:
         self._cells.set_postfix_str(section)
 
     def show_loop(self, state: dict[str, Any]) -> None:
-        """Show a message from `metalib.progress.track`."""
+        """Show a message from `metalib.base.progress.track`."""
         description = state["description"]
         if description not in self._loops:
             self._log(f"  {description} ({state['total']})")

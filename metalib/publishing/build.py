@@ -8,9 +8,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from metalib import cache, resources
-from metalib.cores import CLUSTER_VARIABLE, JOBS_VARIABLE, cores
-from metalib.errors import FitError, InputError
+from metalib.base import cache, resources
+from metalib.base.cores import CLUSTER_VARIABLE, JOBS_VARIABLE, cores
+from metalib.base.errors import FitError, InputError
 from metalib.publishing import companions, freshness, ledger
 from metalib.publishing.catalogue import read_sources
 from metalib.publishing.files import check_writable, locked, sweep, write_whole

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 # The notebook for each kind of table. Each report builds on the ones before it.
 NOTEBOOK_OF = {
@@ -41,7 +41,7 @@ def read_sources(names: Sequence[str], folder: Path) -> dict[str, str]:
 
     >>> read_sources([], Path("nowhere"))
     Traceback (most recent call last):
-    metalib.errors.InputError: There are no notebooks in nowhere.
+    metalib.base.errors.InputError: There are no notebooks in nowhere.
     """
     available = reading_order(path.stem for path in folder.glob("[!_.]*.py"))
     if not available:

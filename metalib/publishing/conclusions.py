@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from metalib.errors import FitError
+from metalib.base.errors import FitError
 from metalib.publishing import page
 
 
@@ -24,7 +24,7 @@ class Conclusions:
     'The joint fit gains nothing.'
     >>> Conclusions(strict=True)(1.2 < 1, "The joint fit is better.")
     Traceback (most recent call last):
-    metalib.errors.FitError: The numbers do not support the claim “The joint fit is better.” ...
+    metalib.base.errors.FitError: The numbers do not support the claim “The joint fit ...
     """
 
     strict: bool

@@ -18,8 +18,8 @@ from papermill.engines import NotebookExecutionManager
 from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
-from metalib import progress
-from metalib.errors import FitError, InputError, MetalibError
+from metalib.base import progress
+from metalib.base.errors import FitError, InputError, MetalibError
 from metalib.publishing.bars import Bars
 from metalib.publishing.kernel import KERNEL_NAME, Kernel
 from metalib.publishing.notebooks import failure, sections

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.publishing.files import for_xml
 
 # Above this an SVG, with its many thousand marks, is heavier and slower to draw than a PNG.
@@ -40,7 +40,7 @@ def use_formats(names: str | None) -> None:
 
     >>> use_formats("jpeg")  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    metalib.errors.InputError: figure_format cannot be 'jpeg'. Choose from svg, png, pdf, tiff, ...
+    metalib.base.errors.InputError: figure_format cannot be 'jpeg'. Choose from svg, png, ...
     """
     global _formats
     typed = (names or "").casefold().replace(",", " ").split()

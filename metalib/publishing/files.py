@@ -10,7 +10,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 _PAGE_MARK = b'<meta name="generator" content="metalib">'
 _LEFTOVER = re.compile(r"\.[0-9a-f]{32}\.(part|old)")
@@ -44,7 +44,7 @@ def check_writable(
 
     >>> check_writable([Path(__file__)])  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    metalib.errors.InputError: ...files.py was not written by metalib, ...
+    metalib.base.errors.InputError: ...files.py was not written by metalib, ...
     """
     how = f" with {option}" if option else ""
     for path in paths:

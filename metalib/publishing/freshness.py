@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from metalib import cache, resources
+from metalib.base import cache, resources
 from metalib.publishing.files import as_bytes
 
 

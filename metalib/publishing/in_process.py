@@ -14,7 +14,7 @@ from typing import Any
 import nbformat
 from nbformat import NotebookNode
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
 from metalib.publishing import blocks
 from metalib.publishing.bars import Bars
 from metalib.publishing.notebooks import failure, sections

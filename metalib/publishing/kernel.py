@@ -11,8 +11,8 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
-from metalib.cores import ONE_THREAD, SHARE_VARIABLE
-from metalib.progress import BUILD_VARIABLE
+from metalib.base.cores import ONE_THREAD, SHARE_VARIABLE
+from metalib.base.progress import BUILD_VARIABLE
 from metalib.publishing.blocks import EXPORT_VARIABLE
 
 KERNEL_NAME = "python3"

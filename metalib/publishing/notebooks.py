@@ -10,12 +10,12 @@ import jupytext
 import nbformat
 from nbformat import NotebookNode
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
+from metalib.base.words import joined
 from metalib.publishing.blocks import MIME_TYPE, NAME_PATTERN
 from metalib.publishing.catalogue import read_sources
 from metalib.publishing.page import text as escaped
 from metalib.publishing.prose import Prose, headings_in
-from metalib.words import joined
 
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 _REFERENCE = re.compile(rf"@(?:fig|tab):{NAME_PATTERN}")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
 
 if TYPE_CHECKING:
     from nbformat import NotebookNode

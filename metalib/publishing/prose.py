@@ -13,7 +13,7 @@ from markupsafe import Markup
 from math_core import LatexError, LatexToMathML
 from mdit_py_plugins.dollarmath import dollarmath_plugin
 
-from metalib.errors import FitError
+from metalib.base.errors import FitError
 from metalib.publishing.blocks import NAME_PATTERN
 
 _REFERENCE = re.compile(rf"@(fig|tab):({NAME_PATTERN})")

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from nbformat import NotebookNode
 
-from metalib import cache
-from metalib.cores import JOBS_VARIABLE
+from metalib.base import cache
+from metalib.base.cores import JOBS_VARIABLE
 from metalib.publishing import freshness
 from metalib.publishing.launcher import FOLDER_VARIABLE
 

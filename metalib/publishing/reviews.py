@@ -11,7 +11,7 @@ from pathlib import Path
 import nbformat
 from nbformat import NotebookNode
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
 from metalib.publishing import blocks, companions
 from metalib.publishing.article import Article, arrange
 from metalib.publishing.files import check_writable

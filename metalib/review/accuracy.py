@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
+from metalib.base.words import METHOD_NAME, counted, joined
 from metalib.formatting import (
     RateUnit,
     enough_decimals,
@@ -35,7 +36,6 @@ from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 from metalib.tables import check
-from metalib.words import METHOD_NAME, counted, joined
 
 _MODELS = ("binomial", "normal")
 _OF_ONE_MODEL = ("method", "se", "correction", "correct", "nodes")

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from metalib.base.notes import of_kind
+from metalib.base.words import capitalised, counted
 from metalib.models.shared.result import Result
-from metalib.notes import of_kind
 from metalib.plots.labels import years_of
 from metalib.publishing import page
 from metalib.review.figures import MOST_PANELS, fits_forest
@@ -15,7 +16,6 @@ from metalib.review.quadas import at_low_risk
 from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import failures, fits_table, with_intervals
 from metalib.review.sentences import disclosed, interval_name, model_phrase
-from metalib.words import capitalised, counted
 
 Fits = Mapping[str, Result | str]
 MAIN, LOW_RISK = "Main analysis", "Low risk of bias"

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from metalib.base.words import capitalised, spoken
 from metalib.formatting import decimals_for, limits, number, percent
 from metalib.models.outcomes.borrowing import BorrowingResult
 from metalib.models.outcomes.chasing import RANGE_LEVEL
 from metalib.models.shared.result import Estimate
 from metalib.publishing import page
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import capitalised, spoken
 
 MOST_ROWS = 15
 

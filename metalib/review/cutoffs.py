@@ -8,7 +8,9 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.errors import MetalibError
+from metalib.base.errors import MetalibError
+from metalib.base.notes import Note, of_kind
+from metalib.base.words import capitalised, counted, joined
 from metalib.formatting import (
     RateUnit,
     decimals_for,
@@ -23,7 +25,6 @@ from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.continuous_result import GROUPS, ContinuousResult, cutoff_name
 from metalib.models.thresholds.model import ThresholdsResult
-from metalib.notes import Note, of_kind
 from metalib.plots.cutoffs import marker_distributions, rates_by_cutoff, roc_with_cutoffs
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
@@ -31,7 +32,6 @@ from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names
 from metalib.review.thresholds import evidence_sentence, headline
-from metalib.words import capitalised, counted, joined
 
 
 def with_curve(

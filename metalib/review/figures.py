@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from metalib.base.words import capitalised
 from metalib.engines.arrays import Array
 from metalib.formatting import percent
 from metalib.models.shared.result import Result
@@ -24,7 +25,6 @@ from metalib.plots.style import (
     styled,
 )
 from metalib.review.refits import Quantity, Review
-from metalib.words import capitalised
 
 # More quantities than this do not fit side by side; the table beside the figure has them all.
 MOST_PANELS = 2

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from metalib.analysis import Analysis
-from metalib.errors import InputError
+from metalib.base.errors import InputError
+from metalib.base.notes import DISCLOSED, without
+from metalib.base.words import capitalised, joined
 from metalib.models.shared.result import Result
 from metalib.models.thresholds.result import ThresholdsResult
-from metalib.notes import DISCLOSED, without
 from metalib.publishing import page
 from metalib.review import alternatives, included, manuscript, sections
 from metalib.review.cutoffs import with_curve
@@ -18,7 +19,6 @@ from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import covariates, fits_table, study_figures
 from metalib.review.sentences import disclosed, interval_name
 from metalib.tables import Groups
-from metalib.words import capitalised, joined
 
 Reviews = Mapping[str, Review | str]
 """Each group's review, or the reason why it has none."""

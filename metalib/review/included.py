@@ -5,6 +5,7 @@ from functools import singledispatch
 import numpy as np
 import pandas as pd
 
+from metalib.base.words import capitalised, listed
 from metalib.formatting import UNDEFINED, decimals_for, number, percent, with_interval
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.outcomes.result import OutcomesResult
@@ -15,7 +16,6 @@ from metalib.plots.arms import arm_numbers
 from metalib.plots.outcomes import as_reported
 from metalib.publishing import page
 from metalib.review import outcomes, paired, proportions
-from metalib.words import capitalised, listed
 
 # A longer table is folded away on the page.
 _MOST_SHOWN = 15

@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from metalib.base.words import capitalised, joined
 from metalib.formatting import UNDEFINED, number, percent
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.shared.options import HARTUNG_KNAPP
@@ -13,7 +14,6 @@ from metalib.models.shared.self_check import self_check
 from metalib.publishing import page
 from metalib.review.refits import Review
 from metalib.review.sentences import INTERVAL_NAME, lowered, robust_doubts
-from metalib.words import capitalised, joined
 
 
 def intervals(review: Review) -> None:

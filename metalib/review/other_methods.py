@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.errors import MetalibError
+from metalib.base.errors import MetalibError
+from metalib.base.words import joined
 from metalib.formatting import limits, percent, with_interval
 from metalib.models.outcomes.arms import Arms
 from metalib.models.outcomes.result import OutcomesResult
@@ -16,7 +17,6 @@ from metalib.review.manuscript import Passage
 from metalib.review.refits import Review
 from metalib.review.sentences import interval_name, variance_text
 from metalib.tables import check
-from metalib.words import joined
 
 Options = Mapping[str, Any]
 

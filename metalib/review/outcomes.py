@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
+from metalib.base.words import capitalised, counted, joined, lowered
 from metalib.formatting import (
     decimals_for,
     enough_decimals,
@@ -36,7 +37,6 @@ from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names, by_row
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
-from metalib.words import capitalised, counted, joined, lowered
 
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"

@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
+from metalib.base.words import capitalised, joined, readable, spoken
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
 from metalib.formatting import (
@@ -35,7 +36,6 @@ from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
-from metalib.words import capitalised, joined, readable, spoken
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
 # A pair gets the multinomial model, which has none of the normal model's own options.

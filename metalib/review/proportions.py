@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
+from metalib.base.words import counted
 from metalib.formatting import interval_table, limits, number, percent, rate_unit
 from metalib.models.proportions.model import ProportionsResult
 from metalib.plots.forest import Subgroups
@@ -16,7 +17,6 @@ from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names, by_row
-from metalib.words import counted
 
 _SOURCE = {"binomial": " (Hamza et al. 2008)", "poisson": " (Stijnen et al. 2010)"}
 

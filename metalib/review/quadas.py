@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from metalib.words import listed
+from metalib.base.words import listed
 
 _QUESTIONS = {
     "Risk of bias": "rob|riskofbias|bias|risk",

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.errors import InputError, MetalibError
+from metalib.base.errors import InputError, MetalibError
+from metalib.base.words import capitalised, joined, listed, lowered
 from metalib.formatting import (
     RateUnit,
     decimals_for,
@@ -28,7 +29,6 @@ from metalib.plots.labels import study_order
 from metalib.publishing import page
 from metalib.review.sentences import UNNAMED, Names
 from metalib.tables import check
-from metalib.words import capitalised, joined, listed, lowered
 
 MAX_SUBGROUPS = 30
 

@@ -2,12 +2,12 @@
 
 import math
 
+from metalib.base.words import counted, joined
 from metalib.formatting import decimals_for, limits, number, p_value, percent
 from metalib.models.shared.covariate_tests import Test
 from metalib.models.shared.result import Result
 from metalib.publishing import page
 from metalib.review.sentences import lowered
-from metalib.words import counted, joined
 
 # Fewer studies than this for each coefficient make a meta-regression fragile.
 _STUDIES_PER_COEFFICIENT = 10

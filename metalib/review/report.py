@@ -14,10 +14,10 @@ from typing import Any
 import pandas as pd
 from nbformat import NotebookNode
 
-from metalib import resources
 from metalib.analysis import Analysis, Source
+from metalib.base import resources
+from metalib.base.errors import InputError
 from metalib.base.options import OPTIONS
-from metalib.errors import InputError
 from metalib.plots.sizes import use_width
 from metalib.publishing import companions
 from metalib.publishing.catalogue import NOTEBOOK_OF

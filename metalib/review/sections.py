@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from metalib.analysis import Analysis
+from metalib.base.notes import Kind, kind_of, without
+from metalib.base.words import capitalised, joined
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.result import Result
-from metalib.notes import Kind, kind_of, without
 from metalib.plots.sizes import use_width
 from metalib.publishing import page
 from metalib.publishing.figures import use_formats
@@ -26,7 +27,6 @@ from metalib.review.refits import Review, under
 from metalib.review.sensitivity import covariates as covariates
 from metalib.review.sensitivity import influence as influence
 from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, model_phrase
-from metalib.words import capitalised, joined
 
 _ROUTINE: tuple[Kind, ...] = ("reading", "small_sample")
 TWO_COLUMNS = 170  # mm

@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
+from metalib.base.notes import without
+from metalib.base.words import METHOD_NAME, capitalised, joined
 from metalib.formatting import decimals_for, limits, percent, with_se
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import without
 from metalib.plots.forest import UNGROUPED, Subgroups
 from metalib.publishing import page
 from metalib.review import regression
@@ -18,7 +19,6 @@ from metalib.review.figures import MOST_PANELS, fits_forest, regression_lines
 from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, covariates_in, of, refit_interval, under
 from metalib.review.sentences import disclosed, interval_name, lowered
-from metalib.words import METHOD_NAME, capitalised, joined
 
 
 def influence(review: Review, name: str = "influence") -> Passage:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from metalib.base.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
+from metalib.base.words import METHOD_NAME, capitalised, counted, listed
+from metalib.base.words import lowered as lowered
 from metalib.formatting import decimals_for, number, p_value, percent
 from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
-from metalib.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
 from metalib.review.manuscript import cited
-from metalib.words import METHOD_NAME, capitalised, counted, listed
-from metalib.words import lowered as lowered
 
 INTERVAL_NAME = {
     "small_sample": "small-sample",

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.families import Binomial
 from metalib.engines.likelihood import Fit
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
-from metalib.errors import InputError
 from metalib.models.shared.counts import corrected_logits
 from metalib.simulation.grids import (
     CORRELATIONS,

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_origin
 
 import pandas as pd
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 Design = TypeVar("Design")
 

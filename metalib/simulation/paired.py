@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtri
 
+from metalib.base.errors import FitError
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, outer
-from metalib.errors import FitError
 from metalib.models.paired.model import fit_paired
 from metalib.simulation.grids import MOST_STUDIES, check_ranges
 from metalib.simulation.runner import Measures

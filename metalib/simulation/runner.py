@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from metalib.cache import remembered
+from metalib.base.cache import remembered
+from metalib.base.errors import InputError
+from metalib.base.progress import track
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.models.shared.options import check_level
-from metalib.progress import track
 from metalib.simulation.workers import run_in_order
 
 # Data sets fitted together. Only sums are kept of each block, so memory does not grow.

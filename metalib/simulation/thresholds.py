@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial
 from metalib.engines.mixed import MixedLikelihood
@@ -12,7 +13,6 @@ from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.structures import Unstructured
 from metalib.engines.threshold_structures import ThresholdStructure
-from metalib.errors import InputError
 from metalib.models.accuracy.roc_lines import area, line_slopes
 from metalib.models.shared.inference import critical_value
 from metalib.simulation.bivariate import design

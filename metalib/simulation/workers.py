@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
-from metalib.cache import numerics
-from metalib.cores import CLUSTER_VARIABLE, cores
-from metalib.errors import FitError, InputError
+from metalib.base.cache import numerics
+from metalib.base.cores import CLUSTER_VARIABLE, cores
+from metalib.base.errors import FitError, InputError
 
 Result = TypeVar("Result")
 

@@ -1,6 +1,6 @@
 """From a user's file or DataFrame to a checked study table of one kind."""
 
-from metalib.kinds import KINDS
+from metalib.base.kinds import KINDS
 from metalib.tables.checking import check
 from metalib.tables.cutoffs import at_threshold
 from metalib.tables.reading import (

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
+from metalib.base.words import joined, listed
 from metalib.tables.cells import plain, quote
 from metalib.tables.roles import FISHER_Z, LABELS, OF_ROWS, split
 from metalib.tables.rows import Rows
 from metalib.tables.selecting import Selection
-from metalib.words import joined, listed
 
 _MEANINGS = {
     "test": "test",

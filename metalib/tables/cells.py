@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from metalib.words import listed
+from metalib.base.words import listed
 
 # Text as typed ("" is blank), numbers that need no parsing, or categories in the user's order.
 Column: TypeAlias = list[str] | np.ndarray | pd.Categorical

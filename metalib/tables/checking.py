@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.tables import labels
 from metalib.tables.account import account, arm_names
 from metalib.tables.cells import Cells, column_of, quote

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from metalib.errors import InputError
-from metalib.notes import Note
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.tables.cells import listing, quote
 from metalib.tables.checking import StudyTable, check
 from metalib.tables.kinds.thresholds import high_means_disease, rows_by_study

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any, NoReturn
 
-from metalib.errors import InputError
-from metalib.notes import Kind, Note
+from metalib.base.errors import InputError
+from metalib.base.notes import Kind, Note
 
 _MAX_PROBLEMS_SHOWN = 100
 

@@ -14,9 +14,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from metalib.base.errors import InputError
+from metalib.base.kinds import KINDS
 from metalib.base.options import OPTIONS, Option, Stage, converted, of_stage
-from metalib.errors import InputError
-from metalib.kinds import KINDS
 
 FORMAT = 1
 Column = str | int | tuple[str | int, ...]

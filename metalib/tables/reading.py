@@ -10,9 +10,9 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
-from metalib.errors import InputError
-from metalib.notes import Note
-from metalib.resources import DATA
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.resources import DATA
 from metalib.tables.cells import Cells, quote
 from metalib.tables.checking import only_table, propose_frame, raise_question, table_of
 from metalib.tables.formats import cells_in

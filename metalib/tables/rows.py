@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from metalib.notes import Kind, Note
+from metalib.base.notes import Kind, Note
 from metalib.tables.cells import Column, listing, option, quote, taken
 from metalib.tables.log import Log
 

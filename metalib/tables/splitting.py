@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.tables.cells import name_key
 from metalib.tables.checking import StudyTable, check
 

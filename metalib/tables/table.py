@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib.base.words import counted
 from metalib.tables.cells import listing
 from metalib.tables.roles import ARMS, split
-from metalib.words import counted
 
 MEASURES = {
     "OR": "odds ratio",

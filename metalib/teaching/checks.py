@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.models.shared.result import Estimate, Result
 from metalib.publishing import page
 from metalib.teaching.keys import FunctionKey, Key, all_keys

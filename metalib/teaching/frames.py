@@ -15,7 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from metalib.errors import MetalibError
+from metalib.base.errors import MetalibError
 from metalib.publishing.files import for_xml
 
 # Each frame costs a fit and a drawing, about a fifth of a second.

@@ -7,7 +7,7 @@ import signal
 import tempfile
 from pathlib import Path
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 FIRST_PAGE = "start_here.md"
 # Each names a place that would otherwise be in the user's home.
@@ -52,7 +52,7 @@ def lab(folder: Path = Path(), *, browser: bool = True) -> None:
 
     >>> lab(Path("nowhere"))
     Traceback (most recent call last):
-    metalib.errors.InputError: nowhere is not a folder. Name the one that holds the notebooks.
+    metalib.base.errors.InputError: nowhere is not a folder. Name the one that holds the notebooks.
     """
     folder = Path(folder).expanduser()
     if not os.path.isdir(folder):
@@ -77,7 +77,7 @@ def _write_settings(config: Path) -> None:
 def _write_kernel(scratch: Path) -> None:
     from ipykernel.kernelspec import write_kernel_spec
 
-    from metalib.cores import ONE_THREAD
+    from metalib.base.cores import ONE_THREAD
     from metalib.publishing.kernel import KERNEL_NAME
 
     # Completion and font caches. Set for the kernel alone, since the browser reads it too.

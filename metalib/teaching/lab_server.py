@@ -6,7 +6,7 @@ from typing import Any
 from jupyter_server.base.handlers import AuthenticatedFileHandler
 from nbformat.sign import NotebookNotary, SignatureStore
 
-from metalib import cache
+from metalib.base import cache
 
 WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import ipywidgets
 from IPython.display import display
 
-from metalib import cache
-from metalib.errors import MetalibError
+from metalib.base import cache
+from metalib.base.errors import MetalibError
 from metalib.publishing import page
 from metalib.publishing.freshness import surroundings
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from nbformat import NotebookNode
 
-from metalib import resources
-from metalib.errors import InputError
+from metalib.base import resources
+from metalib.base.errors import InputError
 from metalib.publishing import companions
 from metalib.publishing.build import build
 from metalib.publishing.files import check_writable, is_ours, write_whole

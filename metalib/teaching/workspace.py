@@ -18,8 +18,8 @@ import pandas as pd
 from IPython import get_ipython
 from IPython.core.interactiveshell import ExecutionInfo, ExecutionResult, InteractiveShell
 
+from metalib.base.words import joined
 from metalib.publishing import page
-from metalib.words import joined
 
 ANSWER = "answer"
 _MUTABLE = (pd.DataFrame, pd.Series, np.ndarray, np.random.Generator, list, dict, set)

@@ -20,7 +20,7 @@ from pathlib import Path
 
 import psutil
 
-from metalib import cache, resources
+from metalib.base import cache, resources
 
 KINDS = ("proportions", "accuracy", "outcomes", "thresholds", "paired")
 ANALYZE_RUNS = 3

@@ -8,8 +8,8 @@ from scipy.special import expit
 
 import metalib
 from metalib import FitError, InputError, fit_accuracy, fit_outcomes, fit_proportions
+from metalib.base.notes import of_kind
 from metalib.engines.mixed import MixedLikelihood
-from metalib.notes import of_kind
 
 TELOMERASE = metalib.load("telomerase")
 

@@ -7,8 +7,8 @@ from scipy.special import expit, logit
 
 import metalib
 from metalib import FitError, InputError, fit_thresholds
+from metalib.base.notes import of_kind
 from metalib.engines.continuous import MarkerLikelihood
-from metalib.notes import of_kind
 from tests.synthetic_markers import marker_table, table_that_defeats_the_mrem, truth
 
 FENO = metalib.load("feno_all_cutoffs")

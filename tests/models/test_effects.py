@@ -15,8 +15,8 @@ from scipy import stats
 
 import metalib
 from metalib import FitError, InputError, fit_outcomes, fit_proportions
+from metalib.base.notes import of_kind
 from metalib.models.shared.self_check import self_check
-from metalib.notes import of_kind
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "effects.json").read_text())
 ARMS, LEVELS, INTERVALS = R["two_arms"], R["levels"], R["intervals"]

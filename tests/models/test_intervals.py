@@ -11,9 +11,9 @@ from scipy import integrate, stats
 
 import metalib
 from metalib import InputError, fit_accuracy, fit_outcomes, fit_proportions
+from metalib.base.notes import DISCLOSED, Note, of_kind
 from metalib.models.outcomes.funnel import egger_test
 from metalib.models.shared.self_check import self_check
-from metalib.notes import DISCLOSED, Note, of_kind
 from metalib.tables import check
 
 METAFOR = json.loads((Path(__file__).parents[1] / "reference/heterogeneity.json").read_text())

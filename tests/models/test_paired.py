@@ -11,10 +11,10 @@ from scipy.special import expit, logsumexp
 
 import metalib
 from metalib import fit_accuracy, fit_outcomes, fit_paired
+from metalib.base.errors import InputError
+from metalib.base.resources import DATA
 from metalib.cli import main
-from metalib.errors import InputError
 from metalib.papers.trikalinos2013 import described as paper
-from metalib.resources import DATA
 from metalib.simulation.paired import ODDS_RATIOS, TRUTH, PairedScenario
 
 PRINTED, COMPLETED = metalib.load("trisomy"), metalib.load("trisomy_completed")

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import metalib
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.models.bayes import posterior
 from metalib.models.bayes.posterior import effective_draws, rhat, sampling_error
 from metalib.models.bayes.problem import Priors, multinomial_problem

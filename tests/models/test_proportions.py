@@ -13,7 +13,7 @@ from scipy.special import expit, logit, logsumexp
 
 import metalib
 from metalib import FitError, InputError, fit_proportions
-from metalib.notes import of_kind
+from metalib.base.notes import of_kind
 
 PET = metalib.load("pet")
 GROUPED = pd.DataFrame(

@@ -10,7 +10,7 @@ from scipy import stats
 
 import metalib
 from metalib import review
-from metalib.resources import DATA
+from metalib.base.resources import DATA
 
 PET = metalib.tables.proportions_of(metalib.load("pet"))["specificity"]
 

@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 from metalib import fit_paired, read
-from metalib.errors import FitError
+from metalib.base.errors import FitError
+from metalib.base.resources import DATA
 from metalib.models.bayes.problem import binomial_problem
 from metalib.papers.ledger import open_entries
 from metalib.papers.trikalinos2013 import as_run, claims, described, exercises
 from metalib.publishing.ledger import failures
-from metalib.resources import DATA
 from metalib.tables import load
 
 HUMERUS = "sensitivity[humerus]"

@@ -148,7 +148,7 @@ def test_the_kernel_is_this_python_in_this_folder(project, tmp_path, monkeypatch
     Path("random.py").write_text("raise ImportError('a file of the user')")
     project.write("""
         import os, sys
-        from metalib.progress import track
+        from metalib.base.progress import track
         from metalib.simulation.workers import run_in_order
         assert list(run_in_order(pow, [(2, 3)], jobs=2)) == [8]
         seen = dict(os.environ, python=sys.executable, text=open(data).read(), seed=seed)

@@ -112,6 +112,6 @@ def test_no_notes_show_nothing(capsys):
 
 
 def test_page_and_progress_import_nothing_heavy():
-    script = "import sys, metalib.progress, metalib.publishing.page; print(*sys.modules)"
+    script = "import sys, metalib.base.progress, metalib.publishing.page; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "pandas", "matplotlib", "papermill", "IPython"}.intersection(loaded)

@@ -87,7 +87,7 @@ def test_one_failure_stops_the_other_notebooks(project):
 
 def test_notebooks_share_the_cores_and_the_last_gets_them_all(project):
     first_look = f"""{WAIT_FOR}
-from metalib.cores import cores
+from metalib.base.cores import cores
 seen = [cores()]
 open(f"started-{{os.getpid()}}", "w").close()
 wait_for("started-*", 2)

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook
 
-from metalib import FitError, cache, resources
+from metalib import FitError
+from metalib.base import cache, resources
 from metalib.publishing import build as command
 from metalib.publishing.reuse import _LastRun
 

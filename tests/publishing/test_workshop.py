@@ -8,11 +8,11 @@ import nbformat
 import pytest
 
 import metalib
+from metalib.base.errors import FitError
+from metalib.base.resources import DATA, NOTEBOOKS
 from metalib.cli import main
-from metalib.errors import FitError
 from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.notebooks import read_notebooks
-from metalib.resources import DATA, NOTEBOOKS
 from metalib.teaching import workshop as command
 from metalib.teaching.timetable import timetable_html
 from metalib.teaching.workshop import workshop

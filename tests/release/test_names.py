@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from metalib import resources
+from metalib.base import resources
 from metalib.cli import main
 from metalib.publishing.notebooks import parse
 from metalib.publishing.parameters import declared
@@ -95,3 +95,7 @@ def test_notebooks_keep_their_parameters():
     for name, *parameters in lines_of("notebook"):
         source = (resources.NOTEBOOKS / f"{name}.py").read_text("utf-8")
         assert set(parameters) <= set(declared(name, parse(source))), name
+
+
+def test_a_module_that_moved_whole_is_one_object_under_both_names():
+    assert import_module("metalib.resources") is resources

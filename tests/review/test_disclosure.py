@@ -10,7 +10,7 @@ import pytest
 
 import metalib
 from metalib import review
-from metalib.notes import DISCLOSED, Note, of_kind
+from metalib.base.notes import DISCLOSED, Note, of_kind
 from metalib.tables import KINDS, template
 
 

@@ -13,8 +13,8 @@ from PIL import Image
 
 import metalib
 from metalib import plots
+from metalib.base.resources import DATA
 from metalib.publishing import figures
-from metalib.resources import DATA
 from metalib.review import manuscript
 from metalib.review.quadas import at_low_risk
 

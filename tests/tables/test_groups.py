@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from metalib import InputError, fit_accuracy
-from metalib.notes import of_kind
+from metalib.base.notes import of_kind
 from metalib.tables import at_threshold, check, proportions_of, read, read_groups
 from metalib.tables.cutoffs import TooManyCutoffs, cutoffs_of
 from metalib.tables.limits import MAX_CUTOFFS

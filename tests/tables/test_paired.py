@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import metalib
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.tables import check
 
 CELLS = {"tp": 8, "fn": 2, "fp": 3, "tn": 17}

@@ -13,8 +13,8 @@ from pandas.testing import assert_frame_equal
 
 import metalib
 from metalib import InputError
-from metalib.notes import of_kind
-from metalib.resources import DATA
+from metalib.base.notes import of_kind
+from metalib.base.resources import DATA
 from metalib.tables import propose, read, read_groups, read_plan
 from metalib.tables.plan import Plan
 from tests.tables.answers import attempt, endings, offers_in

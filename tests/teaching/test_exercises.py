@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import metalib
+from metalib.base.resources import NOTEBOOKS
 from metalib.publishing.notebooks import read_notebooks
-from metalib.resources import NOTEBOOKS
 from metalib.teaching import checks, feedback
 from metalib.teaching.keys import FunctionKey, Key, all_keys
 

@@ -5,9 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import metalib
+from metalib.base.resources import NOTEBOOKS
 from metalib.publishing.catalogue import NOTEBOOK_OF
 from metalib.publishing.notebooks import read_notebooks
-from metalib.resources import NOTEBOOKS
 from metalib.teaching import Slider, sliders
 from metalib.teaching.frames import grid, packed_frames
 

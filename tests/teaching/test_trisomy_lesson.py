@@ -1,7 +1,7 @@
 import pytest
 
 import metalib
-from metalib.resources import DATA
+from metalib.base.resources import DATA
 
 
 def test_the_paired_template_shows_what_the_solutions_say():

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.shared.counts import corrected_logits
 from metalib.models.shared.funnel import FunnelTest, asymmetry

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial
 from metalib.engines.likelihood import Fit, Likelihood
@@ -18,7 +19,6 @@ from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.inference import as_logit
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.stepping import Step, simplification, step_down
-from metalib.notes import Note
 
 MEASURES = ("sensitivity", "specificity")
 _GROUPS = {"sensitivity": "diseased", "specificity": "healthy"}

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, logit
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array, diagonals
 from metalib.engines.normal import NormalLikelihood
-from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES, AccuracyCounts, correct_and_total
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.sampling import Sampling
@@ -44,7 +45,6 @@ from metalib.models.shared.options import (
 )
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Convergence, Estimate
-from metalib.notes import Note
 from metalib.tables import check
 
 # Logarithms, from the two mean logits.

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note, without
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.shared.inference import as_rate
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.options import rates_of
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import Note, without
 
 LINES = {
     "eta_on_xi": "η on ξ",

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines.arrays import Array, correlations
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.result import Estimate
-from metalib.notes import Note
-from metalib.words import listed
 
 MAX_RHAT, MIN_EFFECTIVE, MAX_DIVERGED = 1.01, 400, 0.01
 # The Monte Carlo error of a pooled rate's limit, as a share of the width of its interval.

@@ -12,11 +12,11 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from metalib.cores import cores
+from metalib.base.cores import cores
+from metalib.base.progress import track
 from metalib.engines.arrays import Array
 from metalib.models.bayes import density
 from metalib.models.bayes.problem import Priors, Problem
-from metalib.progress import track
 
 CHAINS = 4
 # The compiled code has room for this many steps, so that it serves any number of draws.

@@ -8,9 +8,9 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from metalib.cache import remembered
+from metalib.base.cache import remembered
+from metalib.base.errors import FitError, InputError
 from metalib.engines.arrays import Array, outer
-from metalib.errors import FitError, InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.problem import (
     SMALLEST_TAU,

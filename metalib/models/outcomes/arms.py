@@ -7,6 +7,9 @@ from typing import Literal, NamedTuple, Self, get_args
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines import two_arms
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial, Family
@@ -14,15 +17,12 @@ from metalib.engines.hypergeometric import Hypergeometric
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Homogeneous, Unstructured
-from metalib.errors import InputError
 from metalib.models.outcomes.pooling import Pooling
 from metalib.models.shared import counts as shared_counts
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.options import choose, refuse_unused
 from metalib.models.shared.stepping import Step, step_down
-from metalib.notes import Note
 from metalib.tables import StudyTable
-from metalib.words import listed
 
 Model = Literal["normal", "exact", "mantel_haenszel", "peto"]
 Correct = Literal["zeros", "all", "treatment_arm"]

@@ -10,6 +10,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note, without
+from metalib.base.words import listed
 from metalib.engines.arrays import Array, correlations, diagonals
 from metalib.engines.borrowing import (
     Contributions,
@@ -19,7 +22,6 @@ from metalib.engines.borrowing import (
     precisions,
 )
 from metalib.engines.structures import Unconstrained
-from metalib.errors import InputError
 from metalib.models.outcomes.chasing import guessed_gains
 from metalib.models.outcomes.model import fit_outcomes
 from metalib.models.shared.joint_result import JointResult
@@ -27,9 +29,7 @@ from metalib.models.shared.options import Rows, choose, refuse_unused
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate, Result
 from metalib.models.shared.within_study import WithinStudy
-from metalib.notes import Note, without
 from metalib.tables import check
-from metalib.words import listed
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -9,8 +9,10 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import joined, listed
 from metalib.engines.moments import typical_variance
-from metalib.errors import InputError
 from metalib.models.outcomes import arms, multilevel, normal
 from metalib.models.outcomes.pooling import Pooling
 from metalib.models.outcomes.result import OutcomesResult as OutcomesResult
@@ -41,9 +43,7 @@ from metalib.models.shared.options import (
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
 from metalib.models.shared.within_study import WithinStudy
-from metalib.notes import Note
 from metalib.tables import FISHER_Z, StudyTable, check
-from metalib.words import joined, listed
 
 _Method = Literal["REML", "ML", "DL", "common"]
 _Interval = Interval | HartungKnapp | Literal["robust"]

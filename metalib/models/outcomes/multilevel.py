@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array, diagonals
 from metalib.engines.multilevel import MultilevelLikelihood
 from metalib.engines.structures import Diagonal, Embedded
-from metalib.errors import InputError
 from metalib.models.outcomes.pooling import Pooling
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.options import check_correlation, choose
 from metalib.models.shared.stepping import simplification
 from metalib.models.shared.within_study import WithinStudy
-from metalib.notes import Note
 
 INTERVALS = ("wald", "t", "robust")
 MOST_ROWS_IN_A_STUDY = 1000

@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import (
     CompoundSymmetric,
@@ -21,8 +23,6 @@ from metalib.models.shared.inference import fit_by
 from metalib.models.shared.options import choose, refuse_unused
 from metalib.models.shared.stepping import Step, step_down
 from metalib.models.shared.within_study import WithinStudy
-from metalib.notes import Note
-from metalib.words import listed
 
 Covariance = Literal["unstructured", "diagonal", "compound", "unconstrained"]
 _STRUCTURES: dict[str, type[Structure]] = {

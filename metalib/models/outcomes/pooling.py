@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit, Likelihood
-from metalib.notes import Note
 
 
 class Pooling(NamedTuple):

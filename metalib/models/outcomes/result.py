@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array, diagonals, outer
 from metalib.engines.likelihood import Fit
 from metalib.engines.moments import cochran_q, typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Homogeneous, Unconstrained
-from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.outcomes.multilevel import MultilevelModel
 from metalib.models.shared import by_study

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Kind, Note
+from metalib.base.words import listed
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, diagonals, outer
-from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
-from metalib.notes import Kind, Note
 from metalib.tables.cells import quote
 from metalib.tables.kinds.paired import ALL_THREE, GROUPS, joint_column
-from metalib.words import listed
 
 JOINT_RATES = ("joint_tpr", "joint_fpr")
 MAX_SUMMED = 20_000

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logit
 
+from metalib.base.notes import Note
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
 from metalib.models.accuracy.counts import MEASURES
@@ -20,7 +21,6 @@ from metalib.models.paired.counts import JOINT_RATES, PairedCounts
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.inference import as_rate, wald
 from metalib.models.shared.result import Estimate
-from metalib.notes import Note
 from metalib.tables.kinds.paired import GROUPS
 
 

@@ -8,6 +8,9 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note, prefixed
+from metalib.base.words import listed
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Likelihood
@@ -16,7 +19,6 @@ from metalib.engines.paired import PairedFit, PairedLikelihood
 from metalib.engines.paired_structures import Blocks, Exchangeable
 from metalib.engines.pairwise import PairwiseLikelihood
 from metalib.engines.structures import Diagonal, Structure, Unstructured
-from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.sampling import Sampling
 from metalib.models.paired.composite import CompositeModel
@@ -57,10 +59,8 @@ from metalib.models.shared.options import (
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Convergence, Estimate
 from metalib.models.shared.stepping import Step, step_down
-from metalib.notes import Note, prefixed
 from metalib.tables import check
 from metalib.tables.kinds.paired import GROUPS
-from metalib.words import listed
 
 _Covariance = Literal["unstructured", "structured", "separate", "diagonal"]
 _COVARIANCES: tuple[_Covariance, ...] = get_args(_Covariance)

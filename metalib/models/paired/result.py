@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array, diagonals, outer
-from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.paired.composite import CompositeModel

@@ -6,14 +6,14 @@ from numbers import Real
 import numpy as np
 from scipy.special import logit
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines import cross_tables
 from metalib.engines.arrays import Array, correlations, diagonals, outer
-from metalib.errors import InputError
 from metalib.models.paired.counts import PairedCounts, Rate
 from metalib.models.shared.options import check_correlation, refuse_unused
-from metalib.notes import Note
 from metalib.tables.kinds.paired import GROUPS
-from metalib.words import listed
 
 _SINGULAR = 1e-9
 

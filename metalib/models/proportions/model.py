@@ -7,13 +7,14 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Likelihood, between_covariance
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.moments import moment_se
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unstructured
-from metalib.errors import InputError
 from metalib.models.proportions.result import FittedRate, intervals_of
 from metalib.models.proportions.result import ProportionsResult as ProportionsResult
 from metalib.models.proportions.scales import PROPORTION, RATE, Scale
@@ -38,7 +39,6 @@ from metalib.models.shared.options import (
 )
 from metalib.models.shared.refitting import refittable
 from metalib.models.shared.result import Estimate
-from metalib.notes import Note
 from metalib.tables import StudyTable, check, proportions_of
 
 _ADVICE = "Check the counts of the most extreme studies, or use fewer covariates."

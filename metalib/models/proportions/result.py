@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array
 from metalib.engines.mixed import MixedLikelihood
 from metalib.engines.moments import typical_variance
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import Profile, profile_of_mean, profile_of_sd
 from metalib.engines.rules import FEWEST_STRETCHED
-from metalib.errors import InputError
 from metalib.models.proportions.scales import PROPORTION, RATE, Scale
 from metalib.models.shared import by_study, heterogeneity
 from metalib.models.shared.covariates import Covariates

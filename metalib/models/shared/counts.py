@@ -5,17 +5,17 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from metalib.base.errors import FitError, InputError
+from metalib.base.notes import Note
+from metalib.base.words import counted, listed
 from metalib.engines.arrays import Array
 from metalib.engines.families import empirical_logits
 from metalib.engines.likelihood import orthonormalise
 from metalib.engines.rules import MAX_HERMITE_NODES
-from metalib.errors import FitError, InputError
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.inference import pooled_exactly
 from metalib.models.shared.options import choose, refuse_unused
 from metalib.models.shared.result import Estimate
-from metalib.notes import Note
-from metalib.words import counted, listed
 
 
 def corrected_logits(

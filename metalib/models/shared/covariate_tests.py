@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from metalib.notes import Note
+from metalib.base.notes import Note
 
 FEWEST_ROBUST_DF = 4
 """Below this, robust tests reject too often (Tipton 2015, Psychol Methods 20:375)."""

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import counted, listed
 from metalib.engines.arrays import Array
 from metalib.engines.jackknife import sums_by_study
-from metalib.errors import InputError
 from metalib.models.shared.options import Rows, choose
-from metalib.notes import Note
 from metalib.tables import StudyTable
 from metalib.tables.cells import quote
-from metalib.words import counted, listed
 
 _CATEGORICAL = re.compile(r"C\((?:`([^`]+)`|(\w+))\)")
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array, diagonals
 from metalib.engines.moments import q_profile_limits
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_sd
-from metalib.errors import InputError
 from metalib.models.shared.estimate import Estimate
 from metalib.models.shared.fitted import FittedModel
-from metalib.notes import Note
 
 TAU2_INTERVAL_NAME = {
     "wald": "taken on the log scale",

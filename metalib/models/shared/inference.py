@@ -22,12 +22,12 @@ from scipy.special import (
     stdtrit,
 )
 
+from metalib.base.errors import FitError
 from metalib.engines.arrays import Array
 from metalib.engines.likelihood import Fit, Likelihood
 from metalib.engines.moments import truncated_moments
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.structures import Unconstrained, Unstructured
-from metalib.errors import FitError
 from metalib.models.shared.estimate import Convergence, Estimate
 
 _INTERVAL_DEFINITIONS = {

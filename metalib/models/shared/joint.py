@@ -9,6 +9,8 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import block_diag
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array, correlations
 from metalib.engines.profiles import Profile, profile_of_correlation
 from metalib.engines.structures import (
@@ -18,7 +20,6 @@ from metalib.engines.structures import (
     Structure,
     Unstructured,
 )
-from metalib.errors import InputError
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.fitted import FittedModel, Test, likelihood_ratio
 from metalib.models.shared.inference import (
@@ -30,7 +31,6 @@ from metalib.models.shared.inference import (
     wald,
 )
 from metalib.models.shared.result import Estimate
-from metalib.notes import Note
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

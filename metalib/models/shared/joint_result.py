@@ -8,17 +8,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines.arrays import Array, correlations, diagonals, outer
 from metalib.engines.borrowing import precisions
-from metalib.errors import InputError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.shared.covariates import Covariates
 from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.joint import JointModel
 from metalib.models.shared.result import Convergence, Estimate, Result
 from metalib.models.shared.within_study import WithinStudy
-from metalib.notes import Note
-from metalib.words import listed
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 
 Interval = Literal["wald", "t", "small_sample"]
 Rows = Literal["clustered", "independent"]

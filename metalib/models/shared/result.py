@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from metalib.base.errors import InputError, MetalibError
+from metalib.base.notes import DISCLOSED, Note, of_kind, without
+from metalib.base.words import counted
 from metalib.engines.likelihood import largest_shifts
-from metalib.errors import InputError, MetalibError
 from metalib.models.shared.estimate import Convergence, Estimate
 from metalib.models.shared.fitted import FittedModel
 from metalib.models.shared.inference import interval_definition
 from metalib.models.shared.options import HARTUNG_KNAPP, INTERVALS, Interval, choose
 from metalib.models.shared.refitting import Origin
-from metalib.notes import DISCLOSED, Note, of_kind, without
 from metalib.tables import check
 from metalib.tables.plan import Frozen
-from metalib.words import counted
 
 if TYPE_CHECKING:
     from metalib.models.shared.covariate_tests import Test

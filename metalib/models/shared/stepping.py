@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from metalib.base.notes import Note
 from metalib.engines.likelihood import Fit, Likelihood
-from metalib.notes import Note
 
 
 class Step(NamedTuple):

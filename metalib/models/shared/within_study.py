@@ -7,11 +7,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.engines.arrays import Array, outer
-from metalib.errors import InputError
 from metalib.models.shared.options import check_correlation
-from metalib.notes import Note
-from metalib.words import listed
 
 
 @dataclass(frozen=True, eq=False)

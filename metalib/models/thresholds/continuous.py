@@ -5,6 +5,8 @@ from typing import get_args
 
 import numpy as np
 
+from metalib.base.errors import FitError, InputError
+from metalib.base.notes import Note
 from metalib.engines.arrays import Array
 from metalib.engines.continuous import (
     COMMON_SCALES,
@@ -12,7 +14,6 @@ from metalib.engines.continuous import (
     LogisticMarker,
     MarkerLikelihood,
 )
-from metalib.errors import FitError, InputError
 from metalib.models.shared.covariates import Covariates, covariates_of
 from metalib.models.shared.delta import Delta
 from metalib.models.shared.inference import convergence_of, interval_definition
@@ -26,7 +27,6 @@ from metalib.models.thresholds.continuous_result import (
     Transform,
 )
 from metalib.models.thresholds.design import MIN_STUDIES
-from metalib.notes import Note
 from metalib.tables.cutoffs import Chosen, Cutoffs, numbers_of
 
 # Fewer studies cannot give a covariance of four effects that has full rank.

@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from scipy.special import expit, log_expit, logit
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note
+from metalib.base.words import joined
 from metalib.engines.arrays import Array, correlations
 from metalib.engines.likelihood import shrunken_estimates
-from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.model import AccuracyResult, fit_accuracy
 from metalib.models.accuracy.roc_lines import area
@@ -24,8 +26,6 @@ from metalib.models.shared.inference import as_rate, as_ratio, critical_value
 from metalib.models.shared.options import rates_of
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.result import ThresholdsResult
-from metalib.notes import Note
-from metalib.words import joined
 
 Transform = Literal["log", "identity"]
 GROUPS = ("diseased", "healthy")

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from metalib.base.errors import InputError
+from metalib.base.notes import Note, of_kind
+from metalib.base.words import listed
 from metalib.engines.arrays import Array
-from metalib.errors import InputError
 from metalib.models.shared.covariates import (
     Covariates,
     check_independent,
     check_single_values,
     covariates_of,
 )
-from metalib.notes import Note, of_kind
 from metalib.tables.cutoffs import Cutoffs
-from metalib.words import listed
 
 PARTS = ("alpha", "beta", "xi")
 MAX_GROUPS, MIN_STUDIES = 4, 3

@@ -8,11 +8,13 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
+from metalib.base.errors import FitError, InputError, MetalibError
+from metalib.base.notes import Note, prefixed
+from metalib.base.words import counted, joined, listed
 from metalib.engines.arrays import correlations
 from metalib.engines.ordered import TwoMultinomials
 from metalib.engines.ordered_likelihood import OrderedLikelihood
 from metalib.engines.threshold_structures import RandomSlope, ThresholdStructure
-from metalib.errors import FitError, InputError, MetalibError
 from metalib.models.accuracy.model import fit_accuracy
 from metalib.models.shared.covariates import covariates_of
 from metalib.models.shared.inference import convergence_of, interval_definition
@@ -24,11 +26,9 @@ from metalib.models.thresholds.continuous import fit_continuous
 from metalib.models.thresholds.continuous_result import Transform, checked_weight, cutoff_name
 from metalib.models.thresholds.design import MIN_STUDIES, PARTS, ThresholdDesign, design_of
 from metalib.models.thresholds.result import FittedCurve, ThresholdsResult, terms_at_each
-from metalib.notes import Note, prefixed
 from metalib.tables import StudyTable, check
 from metalib.tables.cutoffs import Cutoffs, TooManyCutoffs, cutoffs_of
 from metalib.tables.limits import MAX_CUTOFFS
-from metalib.words import counted, joined, listed
 
 __all__ = ["ThresholdsResult", "fit_thresholds"]
 

@@ -12,10 +12,10 @@ import pandas as pd
 from scipy.linalg import block_diag, orth
 from scipy.special import expit, logit
 
+from metalib.base.errors import InputError
 from metalib.engines.arrays import Array, correlations
 from metalib.engines.likelihood import shrunken_estimates
 from metalib.engines.ordered_likelihood import OrderedLikelihood
-from metalib.errors import InputError
 from metalib.models.accuracy.counts import MEASURES
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.accuracy.roc_lines import area

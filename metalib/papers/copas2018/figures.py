@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from metalib.base.words import capitalised
 from metalib.formatting import number
 from metalib.models.outcomes.borrowing import BorrowingResult
 from metalib.models.shared.inference import critical_value
@@ -24,7 +25,6 @@ from metalib.plots.style import (
     reference_line,
     styled,
 )
-from metalib.words import capitalised
 
 
 @styled

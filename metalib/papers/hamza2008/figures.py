@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from scipy.special import expit, logit
 from scipy.stats import binom
 
+from metalib.base.words import MODEL_NAME
 from metalib.engines.families import empirical_logits
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.inference import critical_value
@@ -27,7 +28,6 @@ from metalib.plots.style import (
     square_root_axis,
     styled,
 )
-from metalib.words import MODEL_NAME
 
 
 def outcomes_of_one_study(size: int, rate: float) -> pd.DataFrame:

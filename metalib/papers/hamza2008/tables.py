@@ -6,14 +6,14 @@ from itertools import product
 import pandas as pd
 from scipy.special import expit
 
+from metalib.base.notes import of_kind, without
+from metalib.base.words import MODEL_NAME, counted
 from metalib.formatting import limits, number, percent, rate_unit, with_se
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.result import Result
-from metalib.notes import of_kind, without
 from metalib.papers.ledger import Entry, count
 from metalib.review.sentences import named_notes
 from metalib.simulation.runner import statistic
-from metalib.words import MODEL_NAME, counted
 
 _METHODS = ("normal", "binomial")
 # By measure, and then by model or variant.

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import stats
 from scipy.special import expit, logit
 
+from metalib.base.errors import FitError, InputError
 from metalib.engines.arrays import Array
-from metalib.errors import FitError, InputError
 from metalib.models.accuracy.model import AccuracyResult, fit_accuracy
 from metalib.models.accuracy.roc_lines import (
     LINES,

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from scipy.special import expit, logit
 
 import metalib
+from metalib.base.resources import DATA
 from metalib.engines.arrays import Array
 from metalib.formatting import number
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.accuracy.roc_lines import area, assumed_correlation, roc_moments
 from metalib.models.shared.result import Result
 from metalib.plots.style import BLUE, INK, panels, roc_axes, styled
-from metalib.resources import DATA
 from metalib.tables import at_threshold
 from metalib.teaching import Question
 from metalib.teaching.keys import FunctionKey, Key, exercise

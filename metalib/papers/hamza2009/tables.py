@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import pandas as pd
 
+from metalib.base.notes import Kind, without
+from metalib.base.words import counted
 from metalib.formatting import number, p_value, with_interval, with_se
 from metalib.models.accuracy.roc_lines import LINES, SummaryLines
 from metalib.models.shared.inference import chi_squared_p
 from metalib.models.shared.result import Estimate
 from metalib.models.thresholds.model import ThresholdsResult
-from metalib.notes import Kind, without
 from metalib.review.sentences import named_notes
 from metalib.review.thresholds import METHODS
-from metalib.words import counted
 
 
 def recomputed_table(printed: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

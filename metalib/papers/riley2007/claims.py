@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metalib.errors import FitError, InputError
+from metalib.base.errors import FitError, InputError
 from metalib.models.accuracy.model import MEASURES, AccuracyResult, fit_accuracy
 from metalib.models.outcomes.model import OutcomesResult, fit_outcomes, fit_separately
 from metalib.models.shared.joint_result import JointResult

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from metalib.base.notes import without
+from metalib.base.words import joined
 from metalib.formatting import (
     UNDEFINED,
     decimals_for,
@@ -16,10 +18,8 @@ from metalib.formatting import (
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.shared.result import Estimate, Result
-from metalib.notes import without
 from metalib.papers.ledger import Entry, count, open_entries
 from metalib.simulation.runner import statistic
-from metalib.words import joined
 
 # A heading → the statistic, its factor and its decimals.
 _MEAN = {

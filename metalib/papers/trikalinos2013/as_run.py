@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from metalib.base.errors import FitError
 from metalib.engines.normal import NormalLikelihood
-from metalib.errors import FitError
 from metalib.models.bayes.posterior import Posterior
 from metalib.models.bayes.problem import Priors, Problem
 from metalib.models.bayes.sampling import QUICK_DRAWS, Sampling

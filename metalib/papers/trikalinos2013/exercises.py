@@ -8,11 +8,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import metalib
+from metalib.base.resources import DATA
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.result import Result
 from metalib.papers.trikalinos2013.described import PAIRED_STUDIES
 from metalib.plots.paired import pairing_gain
-from metalib.resources import DATA
 from metalib.teaching import Question
 from metalib.teaching.keys import FunctionKey, Key, exercise
 

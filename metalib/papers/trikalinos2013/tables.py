@@ -6,6 +6,7 @@ from itertools import combinations, zip_longest
 
 import pandas as pd
 
+from metalib.base.words import capitalised
 from metalib.formatting import UNDEFINED, number, with_interval
 from metalib.models.paired.result import PairedResult
 from metalib.models.shared.joint_result import JointResult
@@ -13,7 +14,6 @@ from metalib.papers.ledger import Entry
 from metalib.papers.trikalinos2013 import described as paper
 from metalib.papers.trikalinos2013.claims import BALL
 from metalib.review.paired import marked
-from metalib.words import capitalised
 
 ROWS = {
     "a": "a. Separate, normal",

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import islice
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.tables.cells import Cells, Column, listing, option, quote
 from metalib.tables.formats.header import (
     SEARCH_ROWS,

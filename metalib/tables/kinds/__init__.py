@@ -2,8 +2,8 @@
 
 from importlib import import_module
 
-from metalib.errors import InputError
-from metalib.kinds import KINDS
+from metalib.base.errors import InputError
+from metalib.base.kinds import KINDS
 from metalib.tables.kinds.base import Kind
 
 

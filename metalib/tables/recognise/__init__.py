@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metalib.errors import InputError
-from metalib.kinds import KINDS
-from metalib.notes import Note
+from metalib.base.errors import InputError
+from metalib.base.kinds import KINDS
+from metalib.base.notes import Note
+from metalib.base.words import listed
 from metalib.tables.cells import Cells, name_key, quote
 from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
@@ -24,7 +25,6 @@ from metalib.tables.recognise.sheet import Doubt, Mode, Sheet
 from metalib.tables.roles import LABELS, OF_EFFECTS, by_outcome, kinds_of, shapes_of, split
 from metalib.tables.selecting import Selection, meeting, stacked
 from metalib.tables.vocabulary import meaning_of
-from metalib.words import listed
 
 __all__ = ["Analysis", "Mode", "Proposal", "recognise"]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 from metalib.tables.cells import option
 from metalib.tables.log import Log
 from metalib.tables.recognise.division import divided

@@ -5,7 +5,7 @@ from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 
-from metalib.errors import InputError
+from metalib.base.errors import InputError
 
 JOBS_VARIABLE, CLUSTER_VARIABLE = "METALIB_JOBS", "METALIB_CLUSTER"
 # Names a file in which a build keeps a kernel's share, which grows as other notebooks finish.

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 # A build sets these in its kernels: the folder of results, and whether to replace what it holds.
 FOLDER_VARIABLE, REFRESH_VARIABLE = "METALIB_RESULTS", "METALIB_REFRESH"
 
-PACKAGE = Path(__file__).resolve().parent
+PACKAGE = Path(__file__).resolve().parents[1]
 # All the code that a remembered result can come from.
 _NUMERICAL_CODE = ("engines", "tables", "models", "simulation", "papers")
 _NUMERICAL_PACKAGES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic")
