@@ -32,6 +32,7 @@ def integrate_bounded(
     dimension, terms, studies = loadings.shape
     modes = find_modes(with_barrier, prepared, loadings, np.zeros((terms - 1, studies)), 1e-12)
     affine, root = np.moveaxis(loadings, -1, 0), matrix_axes_last(modes.root).mT
+    root = _shuffled_columns(root, prepared)
     factor, centre = affine[..., 1:], modes.centre.T
     at_mode = affine[..., 0] + (factor @ centre[..., None])[..., 0]
     curvature = np.zeros((studies, dimension, dimension))
@@ -65,6 +66,18 @@ def integrate_bounded(
         np.moveaxis(np.concatenate(part), 0, -1) for part in zip(*parts, strict=True)
     )
     return Integrals(value - modes.log_determinant / 2, gradient, hessian)
+
+
+def _shuffled_columns(root: Array, counts: Array) -> Array:
+    """Each study's own order and signs of the rule's axes, which leave a product rule as it is.
+
+    With the same Sobol points in every study, their errors would add up rather than cancel. The
+    shuffle is a hash of the study's counts, so the order of the studies changes nothing.
+    """
+    prime, effects = 1_000_003, root.shape[-1]
+    seeds = np.arange(1, len(counts) + 1) ** 3 @ counts.astype(np.int64) % prime
+    keys = ((seeds[:, None] + 7919) * np.arange(1009, 1009 + effects) % prime) ** 2 % prime
+    return np.take_along_axis(root, keys.argsort()[:, None], -1) * (1 - 2 * (keys % 2))[:, None]
 
 
 def _solve(matrices: Array, right: Array) -> Array:

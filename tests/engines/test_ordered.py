@@ -158,3 +158,10 @@ def test_structures_have_their_named_form(form, random_slope):
     lags = block[0] / block[0, 0]
     assert np.allclose(lags[1:], lags[1]) == (form == "compound")
     assert np.allclose(lags, lags[1] ** np.arange(5)) == (form == "autoregressive")
+
+
+def test_the_shuffle_of_sobol_points_does_not_depend_on_the_order_of_the_studies():
+    counts = np.random.default_rng(1).integers(3, 30, (6, 2, 5)).astype(float)
+    at = np.array([0.2, 0.9, -1.5, -0.5, 0.5, 1.5]), [0.6, -0.3, 0.5, 0.2], sobol_rule(128, 5)
+    forwards, backwards = (evaluate(model_of(rows), *at)[0] for rows in (counts, counts[::-1]))
+    assert forwards == pytest.approx(backwards, abs=1e-8)
