@@ -56,8 +56,8 @@ def start(project, seed, *names, **environment):
 def assert_busy_processes_end():
     numbers = [int(part) for mark in Path().glob("busy-*") for part in mark.name.split("-")[1:]]
     assert numbers
-    found = [process for process in psutil.process_iter() if process.pid in numbers]
-    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(found, timeout=5)[1])
+    busy = [process for process in psutil.process_iter() if process.pid in numbers]
+    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(busy, timeout=5)[1])
 
 
 @pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", -15), ("SIGKILL", -9)])
