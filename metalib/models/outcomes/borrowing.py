@@ -127,7 +127,8 @@ class BorrowingResult(Result):
         gap = (correlation - pooled[self._other] / pooled[self._at] * np.asarray(se_ratio)) ** 2
         return gap / (gap + 1 - np.square(correlation))
 
-    def leave_one_out(self) -> pd.DataFrame:
+    # Nothing is pooled here, so this gives variances and not the refits of other results.
+    def leave_one_out(self) -> pd.DataFrame:  # type: ignore[override]
         """The rise in variance without each study, `exact` and `approximate` (T), ranked."""
         reported = self._within.reported
         informed = reported.sum(0) - reported > 0

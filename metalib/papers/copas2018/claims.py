@@ -82,9 +82,9 @@ def _from_errors(inputs: Array) -> dict[Key, Array]:
     cvd, stroke = (contributions(within, complete, at) for at in range(2))
     missing, reverse = (contributions(within, partial, at) for at in range(2))
     numbers: dict[Key, Array] = {}
-    for column, shares in {"100 T": cvd.total, "100 B": cvd.borrowed}.items():
-        numbers |= {("Table 1", f"trial {i + 1}", column): 100 * shares[..., i] for i in range(10)}
-        numbers["Table 1", "total", column] = 100 * shares.sum(-1)
+    for column, parts in {"100 T": cvd.total, "100 B": cvd.borrowed}.items():
+        numbers |= {("Table 1", f"trial {i + 1}", column): 100 * parts[..., i] for i in range(10)}
+        numbers["Table 1", "total", column] = 100 * parts.sum(-1)
     for scale in PAPER_SCALES:
         total = HeterogeneityScenario(scale).true_covariances(within)
         numbers["Table 2", f"α = {scale:g}", "true E"] = contributions(

@@ -114,5 +114,6 @@ def regression(trials: pd.DataFrame, planned: pd.DataFrame) -> Figure:
     axes.set(xlabel="v, from the standard error for CVD", xlim=ends)
     axes.set_ylabel("u, from the standard error for stroke")
     legend_below(figure, axes)
-    label_lenders(axes, both.v, both.u, (both.u - slope * both.v).abs())
+    lines = np.array([line.get_xydata() for line in axes.lines[: 1 + len(planned)]])
+    label_lenders(axes, both.v, both.u, (both.u - slope * both.v).abs(), lines=lines)
     return figure
