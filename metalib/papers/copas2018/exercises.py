@@ -129,7 +129,7 @@ QUESTIONS = [
         right="The pooled effect's variance is 20% lower than if stroke were pooled alone",
         because="$E$ is the joint variance divided by the separate one.",
         wrong={
-            "The confidence interval is 20% narrower": (
+            "The confidence interval is 20% narrower than if stroke were pooled on its own": (
                 "$E$ compares variances. The width follows the square root, and falls by about 11%."
             ),
             "The pooled effect is 20% smaller": "$E$ is about precision, and uses no estimate.",
@@ -177,7 +177,9 @@ QUESTIONS = [
         right="Write to the others first, but this one may still be the best",
         because="The guess takes the trial to be like the rest, and it may not be.",
         wrong={
-            "It is not worth a letter": "In the lesson, the trial ranked last was once the best.",
+            "It is not worth a letter, since every other trial would bring more": (
+                "In the lesson, the trial ranked last was once the best."
+            ),
             "Its missing result probably shows no effect": (
                 "The guess is about the result's precision, and says nothing of its value."
             ),

@@ -160,7 +160,7 @@ QUESTIONS = [
             "Only because one half is added to empty cells": (
                 "The half adds to it, but estimate and weight are linked even if no cell is empty."
             ),
-            "Because studies with poor results are more often published": (
+            "Because studies with disappointing results are more likely to have been published": (
                 "The bias appears in synthetic studies too, of which none is left out."
             ),
         },
@@ -202,7 +202,7 @@ QUESTIONS = [
         right=r"Little, until you have seen the upper limit of $\tau^2$",
         because="A few small studies often give 0 when the truth is well above it.",
         wrong={
-            "They share one true proportion": (
+            "They share one true proportion, so a common effect will do": (
                 "They scatter no more than chance allows, but real differences can hide in that."
             ),
             "The fit has failed": "A variance cannot be negative, so 0 is a proper estimate.",
