@@ -186,7 +186,7 @@ def studies_sentence(fit: PairedResult, names: Names = UNNAMED) -> str:
 
 def directness_sentence(fit: PairedResult) -> str:
     """Whether the tests are compared within studies; empty if they are in every one."""
-    tested = fit.counts.totals.any(1)
+    tested = fit.counts.totals.sum(1) > 0
     shares = {
         f"{spoken(a)} with {spoken(b)}": (
             tested[:, [i, j]].all(1).sum(),

@@ -116,7 +116,7 @@ class SeveralTestsScenario:
     @property
     def truth(self) -> dict[str, float]:
         """Each test's rates in a typical study, and their differences."""
-        terms = {}
+        terms: dict[str, float] = {}
         for measure, rates in SEVERAL_RATES.items():
             own = dict(zip("ABCD"[: self.tests], rates, strict=False))
             terms |= {f"{measure}[{test}]": rate for test, rate in own.items()}

@@ -411,7 +411,7 @@ def _crossed(counts: PairedCounts, modelled: list[str], pairing: bool) -> tuple[
     first, second, both, total = counts.first_pair
     least, most = cross_tables.joint_range(first, second, total)
     is_modelled = np.array([rate.name in modelled for rate in counts.rates(joint=False)])
-    wanted = is_modelled.reshape(2, 2).all(1) & pairing
+    wanted: Array = is_modelled.reshape(2, 2).all(1) & np.full(2, pairing)
     # With every joint count at the same end of its range, the odds ratio runs off to 0 or ∞.
     estimable = (both > least).any(0) & (both < most).any(0)
     crossed, notes = counts.crossed(wanted & estimable)
