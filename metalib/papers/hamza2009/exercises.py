@@ -49,7 +49,8 @@ QUESTIONS = [
         because="The multinomial counts each person once, in one category.",
         wrong={
             "Empty cells would need a correction": "A binomial model copes with empty cells too.",
-            "The studies would have different sizes": "Different sizes are no obstacle to pooling.",
+            "The resulting studies would all have different sizes": "Different sizes are no "
+            "obstacle to pooling.",
         },
     ),
     Question(
@@ -65,11 +66,11 @@ QUESTIONS = [
     Question(
         "One study causes most of the spread between studies, and you find no fault in it. What "
         "do you report?",
-        right="The result with it, and also the result without it",
+        right="The results with and without it",
         because="Readers can then see how much rests on that study.",
         wrong={
-            "Only the result without it": "Dropping a study for its result hides real differences, "
-            "and makes the prediction band too narrow.",
+            "Only the result without it, as the cleaner one": "Dropping a study for its result "
+            "hides real differences, and makes the prediction band too narrow.",
             "Only the result with it": "That is the main result, but readers should know that one "
             "study shapes it.",
         },
