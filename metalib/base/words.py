@@ -11,7 +11,7 @@ METHOD_NAME = {
 }
 # Letters without a vowel can only be an abbreviation. The others are the commonest in diagnosis.
 _ABBREVIATION = re.compile(
-    r"[b-df-hj-np-tv-xz]{2,4}\d*|mri|mra|cta|pet|spect|ecg|eeg|psa|elisa|bmi"
+    r"[b-df-hj-np-tv-xz]{3,4}\d*|ct|mri|mra|cta|pet|spect|ecg|eeg|psa|elisa|bmi"
 )
 
 

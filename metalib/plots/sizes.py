@@ -82,7 +82,7 @@ def wrap_titles(figure: Figure) -> None:
     """Wrap each title and axis label that is longer than its axes."""
     engine = figure.get_layout_engine()
     # The layout takes as long as the drawing, and short texts fit whatever it turns out to be.
-    if engine is None or not any(_too_long(axes, 0.55) for axes in figure.axes):
+    if engine is None or not any(_too_long(axes, 0.8) for axes in figure.axes):
         return
     originals: dict[Text, str] = {}
     # A wrapped label takes room from the axes, which the other labels may then miss.

@@ -152,4 +152,4 @@ def test_a_numeric_code_makes_subgroups_on_request(capsys):
     )
     sentence = sections.covariates(analysis, "C(code)", None)
     assert f"on 2 and 7 degrees of freedom (p = {test.p_small_sample:.3f})" in sentence
-    assert "pools each subgroup of code" in capsys.readouterr().out
+    assert "By code (@tab:covariates-groups), 1 (4 studies) gave" in capsys.readouterr().out

@@ -49,8 +49,8 @@ def predictive_values(fit: AccuracyResult, prevalences: Sequence[float] | Array)
     0.897
     """
     p, (sensitivity, specificity) = np.asarray(prevalences), (fit[m].estimate for m in MEASURES)
-    positive, negative = (np.log(fit[term][2:]) for term in ("lr_positive", "lr_negative"))
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore"):
+        positive, negative = (np.log(fit[term][2:]) for term in ("lr_positive", "lr_negative"))
         columns = {
             "ppv": p * sensitivity / (p * sensitivity + (1 - p) * (1 - specificity)),
             "ppv_lower": expit(logit(p) + positive[0]),
