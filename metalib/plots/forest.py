@@ -180,10 +180,9 @@ def _with_limits(panel: Panel) -> Panel:
             values = to_axis(np.concatenate([panel.studies.ravel(), np.ravel(pooled), null]))
         low, high = np.percentile(values[np.isfinite(values)].tolist() or [0], [0, 100])
         margin = (high - low) / 20 or 1
-        limits = back(low - margin), back(high + margin)
-    if panel.log:
-        limits = tuple(np.clip(limits, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
-    return replace(panel, limits=limits)
+        limits = float(back(low - margin)), float(back(high + margin))
+    left, right = np.clip(limits, 1 / _LARGEST_RATIO, _LARGEST_RATIO) if panel.log else limits
+    return replace(panel, limits=(left, right))
 
 
 @styled

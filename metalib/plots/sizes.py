@@ -102,7 +102,7 @@ class SpacedTicks(Locator):
     def __init__(self, locator: Locator, size: float, anchor: float) -> None:
         self._locator, self._size, self._anchor = locator, size, anchor
 
-    def __call__(self) -> list[float]:  # type: ignore[override]
+    def __call__(self) -> list[float]:
         assert isinstance(self.axis, Axis)
         low, high = sorted(self.axis.get_view_interval())
         slack = 1e-9 * min(abs(low), abs(high)), 1e-9 * abs(high)
@@ -124,7 +124,7 @@ class SpacedTicks(Locator):
 
 def _too_long(axes: Axes, share: float) -> list[tuple[Text, float]]:
     """The texts that are longer than this share of their side of the axes, each with that room."""
-    across, upwards = share * axes.bbox.size / axes.figure.dpi
+    across, upwards = share * np.array(axes.bbox.size) / axes.figure.dpi
     titles = [each for each in axes.get_children() if isinstance(each, Text)]
     rooms = [(title, across / 1.08) for title in titles if title not in axes.texts]
     rooms += [(axes.xaxis.label, across), (axes.yaxis.label, upwards)]

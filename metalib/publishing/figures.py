@@ -32,7 +32,7 @@ _PIXELS_PER_INCH, _MARGIN_INCHES = 96, 0.04
 # Verdana's letters are about as wide as those by which the text was placed.
 _FONT, _FONT_AND_STAND_INS = "'DejaVu Sans'", "'DejaVu Sans', Verdana, Arial"
 
-_formats = USUAL_FORMATS
+_formats: tuple[str, ...] = USUAL_FORMATS
 
 
 def use_formats(names: str | None) -> None:

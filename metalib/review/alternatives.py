@@ -91,12 +91,14 @@ def cumulative(review: Review, name: str = "cumulative") -> Passage:
         )
         for year in chosen
     }
-    first_year, first = next(
-        ((year, fit) for year, fit in zip(chosen, fits.values(), strict=True) if _has(review, fit)),
-        (None, None),
-    )
-    if first is None:
+    estimated = [
+        (year, fit)
+        for year, fit in zip(chosen, fits.values(), strict=True)
+        if isinstance(fit, Result) and _has(review, fit)
+    ]
+    if not estimated:
         return Passage()
+    first_year, first = estimated[0]
     results = (
         f"By the end of {first_year:.0f}, {first.extent} gave {review.values(first)}; "
         f"@fig:{name} follows the result to {chosen[-1]:.0f}."
@@ -174,7 +176,7 @@ def _sensitivity_sentence(
     return f"{subject}, of {fit.extent}, gave {review.values(fit, quantities)}."
 
 
-def _has(review: Review, fit: Result | str) -> bool:
+def _has(review: Review, fit: Result) -> bool:
     return any(pd.notna(each.of(fit).estimate) for each in review.quantities)
 
 

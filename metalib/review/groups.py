@@ -113,10 +113,11 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
     ]
     passages = [passage for own in said.values() for passage in own]
     results = [f"@tab:overview-0 and @fig:overview-0 set the results side by side. {INDIRECT}"]
-    for name, review in reviews.items():
+    for name in reviews:
         texts = ["It could not be analysed."]
-        if isinstance(review, Review):
-            texts = [review.findings["Evidence"], review.findings["Result"], *said[name]]
+        if name in fitted:
+            findings = fitted[name].findings
+            texts = [findings["Evidence"], findings["Result"], *said[name]]
         results.append(" ".join([f"*{page.text(name)}.*", *texts]))
     manuscript.write(methods, results, passages)
 
