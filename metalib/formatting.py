@@ -42,7 +42,7 @@ def percent(share: float, decimals: int | None = 1) -> str:
     return f"{100 * share:g}%" if decimals is None else f"{number(100 * share, decimals)}%"
 
 
-def enough_decimals(found: Estimate, decimals: int, ends: Container[float] = ()) -> int:
+def enough_decimals(pooled: Estimate, decimals: int, ends: Container[float] = ()) -> int:
     """`decimals`, or more if rounding would claim too much: by closing the interval to a point, or
     by putting the estimate on one of the `ends` of its scale, such as 0 or 100%.
 
@@ -50,9 +50,9 @@ def enough_decimals(found: Estimate, decimals: int, ends: Container[float] = ())
     2
     """
     for tried in range(decimals, decimals + _MOST_EXTRA_DECIMALS + 1):
-        point, _, lower, upper = (round(float(value), tried) for value in found)
-        closed = lower == upper and found.lower != found.upper
-        if not closed and (point not in ends or point == found.estimate):
+        point, _, lower, upper = (round(float(value), tried) for value in pooled)
+        closed = lower == upper and pooled.lower != pooled.upper
+        if not closed and (point not in ends or point == pooled.estimate):
             return tried
     # What is left is the computer's own rounding.
     return decimals

@@ -1303,10 +1303,10 @@ page.table(
 # %% jupyter={"source_hidden": true}
 sampled, short = (few, "e") in rows, report.warning(rows)
 intervals = f"{confidence} confidence intervals, or credible intervals in rows b, e and f."
-found_by = pd.DataFrame([[row[term].estimate for term in two] for row in rows.values()])
+by_model = pd.DataFrame([[row[term].estimate for term in two] for row in rows.values()])
 (lowest, highest), spread = (
-    found_by.agg(["min", "max"]).map(percent).to_numpy(),
-    np.ptp(found_by, axis=0),
+    by_model.agg(["min", "max"]).map(percent).to_numpy(),
+    np.ptp(by_model, axis=0),
 )
 hardly = "The choice of analysis hardly matters to either test's estimate."
 page.say(f"""

@@ -104,7 +104,7 @@ def _checked(seed):
 
 
 if __name__ == "__main__":
-    found = Counter(Parallel(-1)(delayed(_checked)(seed) for seed in range(int(sys.argv[1]))))
-    for (kind, outcome), count in sorted(found.items()):
+    outcomes = Counter(Parallel(-1)(delayed(_checked)(seed) for seed in range(int(sys.argv[1]))))
+    for (kind, outcome), count in sorted(outcomes.items()):
         print(f"{kind}: {outcome}: {count}")
-    sys.exit(any(kind == "FAILED" for kind, _ in found))
+    sys.exit(any(kind == "FAILED" for kind, _ in outcomes))

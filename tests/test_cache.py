@@ -36,10 +36,12 @@ def computes(begin_build, monkeypatch):
     def run(scenario=SCENARIO, **options):
         calls.clear()
         options = {"replications": 10, "jobs": 1} | options
-        found, computed = simulate([scenario], **options), bool(calls)
+        simulated, computed = simulate([scenario], **options), bool(calls)
         with monkeypatch.context() as patch:
             patch.delenv(cache.FOLDER_VARIABLE)
-            pd.testing.assert_frame_equal(found, simulate([scenario], **options), check_exact=True)
+            pd.testing.assert_frame_equal(
+                simulated, simulate([scenario], **options), check_exact=True
+            )
         return computed
 
     assert run()

@@ -65,17 +65,17 @@ def run_as_a_reader(page, folder):
 
 def anchors(page):
     """The headings' anchors, as GitHub writes them."""
-    found, stream = set(), tokens(page)
+    taken, stream = set(), tokens(page)
     for at, token in enumerate(stream):
         if token.type == "heading_open":
             text = "".join(child.content for child in stream[at + 1].children)
             anchor = stem = re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-")
             repeats = 0
-            while anchor in found:
+            while anchor in taken:
                 repeats += 1
                 anchor = f"{stem}-{repeats}"
-            found.add(anchor)
-    return found
+            taken.add(anchor)
+    return taken
 
 
 def broken_links(page):

@@ -225,7 +225,7 @@ class MixedLikelihood:
         def objective(parameters: Array, subset: Array) -> Derivatives:
             return self.derivatives(parameters, rows[subset], rule)
 
-        # With too few nodes, values and gradients disagree. The search then waits for more.
+        # With too few nodes, values and gradients disagree, and only a finer rule can help.
         subset = np.arange(len(rows))
         after = maximise(
             objective,

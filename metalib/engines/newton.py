@@ -195,7 +195,7 @@ def maximise_from_each(
     maxima = maximise(
         objective, starts[used], rows, units[rows], first_starts=first_starts, **options
     )
-    # Among equal values a converged run is preferred; a higher unconverged one is not hidden.
+    # A converged start wins a tie, but not against an unconverged one that is higher.
     values, runs = np.full(used.shape, -np.inf), used.cumsum().reshape(used.shape) - 1
     values[used] = np.fmax(maxima.value, -np.inf) + 1e-6 * maxima.converged
     # Of those that differ by rounding alone, the first is kept.

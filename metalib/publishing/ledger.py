@@ -130,7 +130,7 @@ def computed_text(entry: Entry) -> str:
     decimals = len(fraction[1]) + 1 if fraction else 1
     notation = "e" if re.search(r"\d[eE][-+−]?\d", printed) else "f"
     number = f"{entry['computed']:z.{decimals}{notation}}".replace("-", "−")
-    return number + "%" * printed.endswith("%")
+    return f"{number}%" if printed.endswith("%") else number
 
 
 def gap_text(entry: Entry) -> str:

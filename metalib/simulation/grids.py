@@ -51,9 +51,10 @@ def check_ranges(scenario: object, **ranges: tuple[float, float]) -> None:
         value, whole = getattr(scenario, name), isinstance(least, int)
         is_number = isinstance(value, Integral if whole else Real)
         if not (is_number and least <= value <= most):
+            number = "whole number" if whole else "number"
             raise InputError(
                 f"{type(scenario).__name__}: {name} cannot be {value!r}. "
-                f"Give a {'whole ' * whole}number from {least:,} to {most:,}."
+                f"Give a {number} from {least:,} to {most:,}."
             )
 
 

@@ -222,16 +222,17 @@ def main(words):
         print_header("Single fit")
         for name, (call, model, terms) in single_cases().items():
             if wanted(f"single {name}"):
-                ours, theirs, found = single(r, call, model, terms)
-                print_row(name, model.name + " + confint" * bool(terms), ours, theirs, found)
-                verdicts += found
+                ours, theirs, checks = single(r, call, model, terms)
+                label = f"{model.name} + confint" if terms else model.name
+                print_row(name, label, ours, theirs, checks)
+                verdicts += checks
         print_header(f"Batch of {OUR_SETS:,}")
         for name, (make, model, sizes) in BATCHES.items():
             for size in sizes:
                 if wanted(f"batch {name}, {size} studies"):
-                    *times[name, size], found = batch(r, make(size), model)
-                    print_row(f"{name}, {size} studies", model.name, *times[name, size], found)
-                    verdicts += found
+                    *times[name, size], checks = batch(r, make(size), model)
+                    print_row(f"{name}, {size} studies", model.name, *times[name, size], checks)
+                    verdicts += checks
     if len(times) == sum(len(sizes) for *_, sizes in BATCHES.values()):
         print_simulation_time(times)
     if not verdicts:

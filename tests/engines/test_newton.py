@@ -11,14 +11,14 @@ def valley(points, rows):
 
 def test_rosenbrock_from_many_starts():
     starts = np.random.default_rng(1).uniform(-3, 3, (20, 2))
-    found = maximise(valley, starts, np.arange(20), np.ones((20, 2)))
-    assert found.converged.all()
-    assert found.parameters == pytest.approx(np.ones((20, 2)), abs=1e-5)
+    maximum = maximise(valley, starts, np.arange(20), np.ones((20, 2)))
+    assert maximum.converged.all()
+    assert maximum.parameters == pytest.approx(np.ones((20, 2)), abs=1e-5)
 
 
 def test_a_parameter_without_a_unit_is_held():
-    found = maximise(valley, np.array([[2.0, 0.0]]), np.arange(1), np.array([[0.0, 1.0]]))
-    assert found.parameters[0] == pytest.approx([2, 4])
+    maximum = maximise(valley, np.array([[2.0, 0.0]]), np.arange(1), np.array([[0.0, 1.0]]))
+    assert maximum.parameters[0] == pytest.approx([2, 4])
 
 
 def test_running_out_of_iterations_is_not_convergence():
@@ -28,9 +28,9 @@ def test_running_out_of_iterations_is_not_convergence():
 
 def test_one_undefined_function_does_not_spoil_the_batch():
     def partly_undefined(points, rows):
-        found = valley(points, rows)
-        found.value[rows == 0] = np.nan
-        return found
+        local = valley(points, rows)
+        local.value[rows == 0] = np.nan
+        return local
 
-    found = maximise(partly_undefined, np.zeros((2, 2)), np.arange(2), np.ones((2, 2)))
-    assert found.converged.tolist() == [False, True]
+    maximum = maximise(partly_undefined, np.zeros((2, 2)), np.arange(2), np.ones((2, 2)))
+    assert maximum.converged.tolist() == [False, True]

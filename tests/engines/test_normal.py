@@ -78,9 +78,11 @@ def test_units_of_the_outcomes_do_not_matter():
         estimates=model.estimates * scales,
         covariances=model.covariances * np.outer(scales, scales),
     )
-    found = rescaled.fit()
-    assert found.converged[0]
-    assert found.between / np.outer(scales, scales) == pytest.approx(model.fit().between, abs=1e-5)
+    refitted = rescaled.fit()
+    assert refitted.converged[0]
+    assert refitted.between / np.outer(scales, scales) == pytest.approx(
+        model.fit().between, abs=1e-5
+    )
 
 
 def test_a_start_at_zero_variance_is_not_taken_for_a_maximum():

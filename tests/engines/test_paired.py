@@ -26,8 +26,8 @@ def test_within_study_covariances_are_those_of_simulated_multinomials():
     both, first, second, _ = np.random.default_rng(1).multinomial(size, chances, 200_000).T
     simulated = np.cov(logit(np.array([both + first, both + second, both]) / size))
     overlaps = cross_tables.with_joint(size * np.array([[0.35, 0.25], [0.25, 0.45]]))
-    found = cross_tables.logit_covariance(overlaps, np.array(size))
-    assert found == pytest.approx(simulated, rel=0.02)
+    covariance = cross_tables.logit_covariance(overlaps, np.array(size))
+    assert covariance == pytest.approx(simulated, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -48,13 +48,13 @@ def test_the_density_and_its_derivatives(healthy):
         expected *= stats.multinomial.pmf(tables, 12, chances).sum()
     else:
         expected *= stats.binom.pmf(healthy[0:4:2], healthy[1:4:2], expit(point[2:4])).prod()
-    found = at(point)
-    assert found.value[0, 0] + constant[0, 0] == pytest.approx(np.log(expected))
+    at_point = at(point)
+    assert at_point.value[0, 0] + constant[0, 0] == pytest.approx(np.log(expected))
     slope = approx_fprime(point, lambda x: at(x).value[0, 0], centered=True)
-    assert found.score[:, 0, 0] == pytest.approx(slope, abs=1e-6)
+    assert at_point.score[:, 0, 0] == pytest.approx(slope, abs=1e-6)
     bend = approx_fprime(point, lambda x: at(x).score[:, 0, 0], centered=True)
     for i, j in zip(*np.triu_indices(6), strict=True):
-        assert np.ravel(found.hessian.get((i, j), 0))[0] == pytest.approx(bend[i, j], abs=1e-6)
+        assert np.ravel(at_point.hessian.get((i, j), 0))[0] == pytest.approx(bend[i, j], abs=1e-6)
 
 
 @given(arrays(float, 13, elements=st.floats(-3, 3)))

@@ -47,7 +47,7 @@ def fit_of(kind, copies=1, **options):
 
 
 def widths(estimates):
-    return pd.Series({term: found.upper - found.lower for term, found in estimates.items()})
+    return pd.Series({term: each.upper - each.lower for term, each in estimates.items()})
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -59,8 +59,8 @@ def test_small_sample_limits_are_wider_and_are_those_in_the_default_fits_note(ki
     [note] = of_kind(usual.notes, "small_sample")
     assert note.values["limits"][term] == pytest.approx(small[term][2:])
     assert not of_kind(small.notes, "small_sample")
-    for name, found in small.estimates_with(usual.interval).items():
-        assert found == pytest.approx(usual[name], nan_ok=True), name
+    for name, estimate in small.estimates_with(usual.interval).items():
+        assert estimate == pytest.approx(usual[name], nan_ok=True), name
 
 
 def test_twenty_studies_get_no_small_sample_note():
@@ -84,21 +84,21 @@ def test_studies_that_agree_too_well_keep_the_models_own_margin():
 def test_the_jackknife_leaves_out_whole_studies():
     studies = np.array([0, 0, 0, 1, 2, 2, 3, 4, 4, 4, 4, 5])
     table = EFFECTS.assign(study=studies, x=studies**2, y_se=EFFECTS.y_se / 10)
-    found = fit_outcomes(table, method="common", formula="x")["coefficient[y,x]"]
+    fitted = fit_outcomes(table, method="common", formula="x")["coefficient[y,x]"]
 
     def slope(part):
         return np.polyfit(part.x, part.y_estimate, 1, w=1 / part.y_se)[0]
 
     shifts = np.array([slope(table[studies != study]) - slope(table) for study in range(6)])
-    assert found.se == pytest.approx(np.sqrt(5 / 6 * shifts @ shifts))
+    assert fitted.se == pytest.approx(np.sqrt(5 / 6 * shifts @ shifts))
     margin = stats.t.ppf(0.975, 4) * np.sqrt(shifts @ shifts)
-    assert found.upper - found.estimate == pytest.approx(margin)
+    assert fitted.upper - fitted.estimate == pytest.approx(margin)
 
 
 def test_a_group_of_one_study_keeps_its_own_uncertainty():
     table = EFFECTS.assign(alone=EFFECTS.x == 1)
-    found = fit_outcomes(table, formula="alone", interval="small_sample").coefficients
-    difference = list(found.values())[1]
+    coefficients = fit_outcomes(table, formula="alone", interval="small_sample").coefficients
+    difference = list(coefficients.values())[1]
     assert difference.upper - difference.estimate > 0.95 * stats.t.ppf(0.975, 10) * difference.se
 
 
@@ -114,10 +114,10 @@ def test_entering_every_study_three_times_narrows_no_interval(kind):
 
 def test_independent_rows_are_studies_as_if_labelled_so():
     table = pd.concat([KINDS["accuracy"][0]] * 2, ignore_index=True)
-    found = fit_accuracy(table, rows="independent", rho_interval="wald")
+    fit = fit_accuracy(table, rows="independent", rho_interval="wald")
     relabelled = fit_accuracy(table.assign(study=range(20)), rho_interval="wald")
-    assert found.studies == 20
-    pd.testing.assert_frame_equal(found.tidy(), relabelled.tidy())
+    assert fit.studies == 20
+    pd.testing.assert_frame_equal(fit.tidy(), relabelled.tidy())
 
 
 def test_repeated_rows_do_not_narrow_an_exact_interval():
@@ -194,13 +194,13 @@ def test_every_note_of_a_model_has_a_kind(kind, studies):
     [("plain", {}), ("regression", {"formula": "x"}), ("common", {"method": "common"})],
 )
 def test_q_and_i2_are_metafors(name, options):
-    found = fit_outcomes(EFFECTS, **options).heterogeneity().loc["y", ["q", "p", "i2"]]
-    assert found.tolist() == pytest.approx(METAFOR[name], abs=1e-6)
+    heterogeneity = fit_outcomes(EFFECTS, **options).heterogeneity().loc["y", ["q", "p", "i2"]]
+    assert heterogeneity.tolist() == pytest.approx(METAFOR[name], abs=1e-6)
 
 
 def test_eggers_test_is_metafors():
-    found = egger_test(fit_outcomes(EFFECTS), "y")
-    assert [found.intercept, found.slope, found.p] == pytest.approx(METAFOR["egger"], abs=1e-8)
+    egger = egger_test(fit_outcomes(EFFECTS), "y")
+    assert [egger.intercept, egger.slope, egger.p] == pytest.approx(METAFOR["egger"], abs=1e-8)
     assert "share a study" in egger_test(fit_outcomes(pd.concat([EFFECTS] * 2)), "y").reason
 
 
@@ -218,17 +218,19 @@ def test_the_hsroc_areas_are_the_integrals_of_the_curve():
     assert area.specificities == (fit.counts.tn / (fit.counts.tn + fit.counts.fp)).agg(
         lambda rates: (rates.min(), rates.max())
     )
-    for found, (low, high) in ((area.auc, (0, 1)), (area.partial, area.specificities)):
+    for stated, (low, high) in ((area.auc, (0, 1)), (area.partial, area.specificities)):
         integral = integrate.quad(lambda at: fit.hsroc_curve([at]).item(), low, high)[0]
-        assert found.estimate == pytest.approx(integral / (high - low), abs=1e-5)
+        assert stated.estimate == pytest.approx(integral / (high - low), abs=1e-5)
 
 
 def test_the_self_check_finds_the_coverage_that_theory_gives():
     # With equal, tiny SEs the Wald interval is a t statistic held against 1.96.
     check = self_check(fit_outcomes(EFFECTS[:3].assign(y_se=0.001))).loc["mean[y]"]
-    for found, limit in ((check.conventional, 1.96), (check.small_sample, 4.303 * np.sqrt(1.5))):
+    for coverage, limit in ((check.conventional, 1.96), (check.small_sample, 4.303 * np.sqrt(1.5))):
         share = 2 * stats.t.cdf(limit, 2) - 1
-        assert found == pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / check.reviews))
+        assert coverage == pytest.approx(
+            share, abs=3 * np.sqrt(share * (1 - share) / check.reviews)
+        )
 
 
 def test_the_self_check_is_seeded_and_counts_reviews_that_step_down():

@@ -25,9 +25,9 @@ def test_against_metafor(case, position):
     terms = [f"mean[{name}]" for name in fit.outcomes]
     if "formula" in pinned["options"]:
         terms = [f"coefficient[{n},{c}]" for c in ("Intercept", "dose") for n in fit.outcomes]
-    found = fit.tidy().loc[terms]
-    assert found.estimate.tolist() == pytest.approx(pinned["coefficients"], abs=1e-4)
-    assert found.se.tolist() == pytest.approx(pinned["se"], abs=1e-4)
+    tidy = fit.tidy().loc[terms]
+    assert tidy.estimate.tolist() == pytest.approx(pinned["coefficients"], abs=1e-4)
+    assert tidy.se.tolist() == pytest.approx(pinned["se"], abs=1e-4)
     assert fit.between.to_numpy() == pytest.approx(np.array(pinned["between"]), abs=1e-4)
     assert fit.log_likelihood == pytest.approx(pinned["log_likelihood"], abs=1e-4)
 
@@ -135,16 +135,16 @@ def test_profile_limits_of_rho_are_where_the_likelihood_has_dropped():
 def test_any_pair_of_three_outcomes_has_a_profile():
     fit = fit_outcomes(THREE, rho_interval="profile")
     estimate, _, lower, upper = fit["rho[b,c]"]
-    found = fit.profile_rho([lower, estimate, upper], pair=["c", "b"])
-    assert found.tolist() == pytest.approx([3.8415, 0, 3.8415], abs=1e-3)
+    profile = fit.profile_rho([lower, estimate, upper], pair=["c", "b"])
+    assert profile.tolist() == pytest.approx([3.8415, 0, 3.8415], abs=1e-3)
 
 
 def test_delta_method_and_t_intervals():
     fit = fit_outcomes(TWO_MISSING, interval="t")
     (a, b), covariance = fit.means, fit.mean_covariance.to_numpy()
     slope = np.array([1 / b, -a / b**2])
-    found = fit.derive(lambda means: means["a"] / means["b"])
-    assert found[:2] == pytest.approx((a / b, math.sqrt(slope @ covariance @ slope)))
+    ratio = fit.derive(lambda means: means["a"] / means["b"])
+    assert ratio[:2] == pytest.approx((a / b, math.sqrt(slope @ covariance @ slope)))
     df = TWO_MISSING.b_se.count() - 1
     assert fit["mean[b]"][2:] == pytest.approx(stats.t.interval(0.95, df, *fit["mean[b]"][:2]))
 
@@ -177,25 +177,27 @@ def test_surrogate_predictions_cover_in_synthetic_trials():
         a_se=0.5, b_se=0.5
     )
     fit = fit_outcomes(table, correlation=0, level=0.8, rho_interval="wald")
-    found = pd.DataFrame(fit.predict_outcome("a", {"b": b}, se={"b": 0.5}) for b in seen[600:, 1])
+    predicted = pd.DataFrame(
+        fit.predict_outcome("a", {"b": b}, se={"b": 0.5}) for b in seen[600:, 1]
+    )
     assert (
-        (found.lower < truth[600:, 0]) & (truth[600:, 0] < found.upper)
+        (predicted.lower < truth[600:, 0]) & (truth[600:, 0] < predicted.upper)
     ).mean() == pytest.approx(0.8, abs=0.07)
-    assert found.se.mean() == pytest.approx(math.sqrt(1 - 0.8**2 / 1.25), abs=0.06)
+    assert predicted.se.mean() == pytest.approx(math.sqrt(1 - 0.8**2 / 1.25), abs=0.06)
 
 
 def test_an_unreported_outcome_is_shrunken_by_regression_on_the_other():
     fit = fit_outcomes(TWO_MISSING)
     study = TWO_MISSING[TWO_MISSING.b_se.isna()].iloc[0]
     slope = fit.between.a["b"] / (fit.between.a["a"] + study.a_se**2)
-    found = fit.study_estimates().shrunken["b", str(int(study.study))]
-    assert found == pytest.approx(fit.means["b"] + slope * (study.a_estimate - fit.means["a"]))
+    shrunken = fit.study_estimates().shrunken["b", str(int(study.study))]
+    assert shrunken == pytest.approx(fit.means["b"] + slope * (study.a_estimate - fit.means["a"]))
 
 
 def test_sensitivity_to_the_correlation_equals_refitting():
     blank = TWO.drop(columns="corr_a_b")
-    found = fit_outcomes(blank).correlation_sensitivity([0.6]).loc["b", 0.6]
-    assert tuple(found) == pytest.approx(fit_outcomes(blank, correlation=0.6)["mean[b]"])
+    assumed = fit_outcomes(blank).correlation_sensitivity([0.6]).loc["b", 0.6]
+    assert tuple(assumed) == pytest.approx(fit_outcomes(blank, correlation=0.6)["mean[b]"])
 
 
 def test_covariates_are_tested_by_ml_and_keep_the_intercept():

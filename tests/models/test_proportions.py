@@ -87,9 +87,9 @@ def test_hard_tables_against_checked_values_and_brute_force(hard, name, mean, ta
     """The values were computed outside metalib; `brute_force` checks the likelihood at them."""
     studies = metalib.read(hard / f"proportions_{name}.csv")
     fit = fit_proportions(studies)
-    found = fit["logit_mean"].estimate, fit["tau2"].estimate
-    assert tuple(map(round, found, decimals)) == (mean, tau2)
-    assert fit.log_likelihood == pytest.approx(brute_force(studies, *found), abs=1e-5)
+    estimates = fit["logit_mean"].estimate, fit["tau2"].estimate
+    assert tuple(map(round, estimates, decimals)) == (mean, tau2)
+    assert fit.log_likelihood == pytest.approx(brute_force(studies, *estimates), abs=1e-5)
     upper = fit["tau2"].upper
     held = optimize.minimize_scalar(lambda m: -brute_force(studies, m, upper), (mean - 1, mean))
     assert 2 * (fit.log_likelihood + held.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
@@ -104,16 +104,16 @@ def test_an_empty_study_is_left_out_with_a_note(hard):
 @pytest.mark.parametrize("model", ["binomial", "normal"])
 def test_no_events_give_zero_with_an_exact_limit(hard, model):
     studies = metalib.read(hard / "proportions_all_zero.csv")
-    found = fit_proportions(studies, model=model).to_dict()
+    record = fit_proportions(studies, model=model).to_dict()
     upper = pytest.approx(1 - 0.025 ** (1 / 244))
-    assert found["estimates"]["proportion"] == {
+    assert record["estimates"]["proportion"] == {
         "estimate": 0,
         "se": None,
         "lower": 0,
         "upper": upper,
     }
-    assert found["estimates"]["logit_mean"]["estimate"] is None
-    assert "0% in every study" in found["notes"][0]
+    assert record["estimates"]["logit_mean"]["estimate"] is None
+    assert "0% in every study" in record["notes"][0]
     mirrored = fit_proportions(studies.assign(events=studies.total), model=model)
     assert 1 - mirrored["proportion"].lower == upper
 
@@ -263,8 +263,8 @@ def test_a_result_is_frozen_serialisable_and_escaped():
     fit = fit_proportions(studies, model="normal")
     with pytest.raises(FrozenInstanceError):
         fit.level = 0.9
-    found = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
-    assert list(found) == ["kind", "model", "studies", "converged", "estimates", "notes"]
+    record = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
+    assert list(record) == ["kind", "model", "studies", "converged", "estimates", "notes"]
     assert "&lt;b&gt;" in fit._repr_html_()
     assert "<b>" in fit.summary()
 

@@ -37,8 +37,8 @@ def test_binomial_model_agrees_with_lme4(case, name, formula):
 
 def test_one_node_is_the_laplace_approximation(case):
     fit = fit_proportions(pd.DataFrame(case["table"]), interval="wald", nodes=1)
-    found = [fit["logit_mean"].estimate, fit["tau2"].estimate]
-    assert found == close([*case["laplace"]["coefficients"], case["laplace"]["tau2"]])
+    estimates = [fit["logit_mean"].estimate, fit["tau2"].estimate]
+    assert estimates == close([*case["laplace"]["coefficients"], case["laplace"]["tau2"]])
 
     # lme4's own Laplace SE is 9e-4 off in one case, so the SE is checked against the formula.
     def laplace(parameters):
@@ -51,7 +51,7 @@ def test_one_node_is_the_laplace_approximation(case):
             value -= log(1 + sd**2 * n * rate * (1 - rate)) / 2
         return value
 
-    hessian = approx_hess(np.array([found[0], found[1] ** 0.5]), laplace, epsilon=1e-3)
+    hessian = approx_hess(np.array([estimates[0], estimates[1] ** 0.5]), laplace, epsilon=1e-3)
     assert fit["logit_mean"].se == close(np.linalg.inv(-hessian)[0, 0] ** 0.5)
 
 

@@ -71,9 +71,9 @@ def test_predictive_values_agree_with_the_table_per_thousand():
     cells = np.array(
         [[200 * sensitivity, 800 * (1 - specificity)], [800 * specificity, 200 * (1 - sensitivity)]]
     )
-    found = clinical.predictive_values(fit, [0.2]).iloc[0]
-    assert [found.ppv, found.npv] == pytest.approx(cells[:, 0] / cells.sum(1))
-    assert found.npv_lower < found.npv < found.npv_upper
+    predictive = clinical.predictive_values(fit, [0.2]).iloc[0]
+    assert [predictive.ppv, predictive.npv] == pytest.approx(cells[:, 0] / cells.sum(1))
+    assert predictive.npv_lower < predictive.npv < predictive.npv_upper
     shown = per_thousand_table(fit, [0.2]).iloc[:4, 0].tolist()
     assert shown == ["153 (140 to 165)", "47 (35 to 60)", "730 (600 to 778)", "70 (22 to 200)"]
 
@@ -86,18 +86,18 @@ def test_deeks_test_against_its_formula():
     (slope, _), covariance = np.polyfit(
         size**-0.5, np.log(tp * tn / fn / fp), 1, w=size**0.5, cov=True
     )
-    found = clinical.deeks_test(quick(TELOMERASE))
-    assert (found.slope, found.p) == pytest.approx(
+    deeks = clinical.deeks_test(quick(TELOMERASE))
+    assert (deeks.slope, deeks.p) == pytest.approx(
         (slope, 2 * stats.t.sf(abs(slope) / covariance[0, 0] ** 0.5, 8))
     )
 
 
 def test_revman_parameters_against_stata(outside):
-    found = clinical.revman_parameters(quick(metalib.read(outside / "dementia.csv")))
+    parameters = clinical.revman_parameters(quick(metalib.read(outside / "dementia.csv")))
     covariance = -0.5987 * (0.3591 * 0.4825) ** 0.5
     expected = [1.3710, 0.6368, 0.3591, 0.4825, covariance, -0.5987]
-    assert list(found["Bivariate model"].values()) == pytest.approx(expected, abs=1e-4)
-    assert list(found["Confidence and prediction regions"].values())[:2] == pytest.approx(
+    assert list(parameters["Bivariate model"].values()) == pytest.approx(expected, abs=1e-4)
+    assert list(parameters["Confidence and prediction regions"].values())[:2] == pytest.approx(
         [0.2128, 0.2075], abs=1e-4
     )
 
@@ -112,8 +112,8 @@ def test_quadas_codes_words_and_slips():
     table = pd.DataFrame(
         {"study": list("ABC"), "rob_PS": [1, 3, None], "ac_IT": ["low", "?", "maybe"]}
     )
-    found, notes = quadas.judgements(table)
-    assert found.to_dict("list") == {
+    judgements, notes = quadas.judgements(table)
+    assert judgements.to_dict("list") == {
         ("Risk of bias", "Patient selection"): ["Low", "Unclear", "Not given"]
     }
     assert "1 low, 2 high and 3 unclear" in notes[0]

@@ -40,9 +40,9 @@ def test_a_worker_killed_midway_changes_nothing(cluster, tmp_path):
     cluster.scale(2)
     cluster.wait_for_workers(2)
     fatal = [Fatal(**vars(scenario)) for scenario in SCENARIOS]
-    found = simulate(fatal, replications=40, cluster=cluster.scheduler_address)
+    survived = simulate(fatal, replications=40, cluster=cluster.scheduler_address)
     here = simulate(SCENARIOS, replications=40, jobs=1)
-    pd.testing.assert_frame_equal(found, here, check_exact=True)
+    pd.testing.assert_frame_equal(survived, here, check_exact=True)
     assert (tmp_path / "killed").exists()
     used = {int(mark.name.split("-")[1]) for mark in tmp_path.glob("worker-*")}
     assert len(used) >= 2

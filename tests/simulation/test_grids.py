@@ -20,8 +20,8 @@ from metalib.simulation import (
 def test_huge_studies_perform_as_a_normal_sample_does():
     """With no error within studies, the mean of k logits is unbiased and has variance τ² / k."""
     scenarios = grid(ProportionsScenario, studies=[20, 40], logit_mean=1, tau2=0.5, size=10**6)
-    found = performance(metalib.simulate(scenarios, replications=400, jobs=1))
-    means = found.query("term == 'logit_mean'")
+    measured = performance(metalib.simulate(scenarios, replications=400, jobs=1))
+    means = measured.query("term == 'logit_mean'")
     assert len(means) == 4
     assert (means.sets == 400).all()
     assert (means.bias.abs() < 4 * means.bias_mcse).all()
@@ -44,8 +44,8 @@ def test_huge_studies_perform_as_a_normal_sample_does():
     ],
 )
 def test_every_design_gives_bias_mse_and_coverage(scenarios, term):
-    found = performance(metalib.simulate(scenarios, replications=10, jobs=1))
-    first = found[(found.term == term) & (found.method == found.method[0])]
+    measured = performance(metalib.simulate(scenarios, replications=10, jobs=1))
+    first = measured[(measured.term == term) & (measured.method == measured.method[0])]
     assert len(first) == len(scenarios)
     assert first.filter(regex="^(bias|mse|coverage)").notna().sum(axis=1).eq(6).all()
     assert (first.mse >= first.bias**2).all()

@@ -32,13 +32,13 @@ def test_coverage_by_one_refit_is_coverage_of_the_users_interval():
 
 
 def test_blocks_add_up_to_the_mean_and_its_error():
-    found = simulate([HARD], replications=1100, seed=1, jobs=1)
+    simulated = simulate([HARD], replications=1100, seed=1, jobs=1)
     key = ("normal", "tau2", "wald")
     blocks = [
         HARD.measure(generator_for(1, HARD, at), n, 0.95) for at, n in ((0, 1000), (1000, 100))
     ]
     values = pd.Series(np.concatenate([block[key] for block in blocks])).dropna()
-    row = found.set_index(["method", "term", "statistic"]).loc[key]
+    row = simulated.set_index(["method", "term", "statistic"]).loc[key]
     assert (row.value, row.mcse, row.sets) == pytest.approx(
         (values.mean(), values.sem(), len(values))
     )

@@ -214,8 +214,8 @@ def test_arms_in_rows_are_found_when_the_kind_is_named(tmp_path, results):
     file = tmp_path / "synthetic.csv"
     rows = "A,treated,100,10\nA,control,100,20\nB,treated,100,15\nB,control,100,25\n"
     file.write_text(f"study,arm,{results}\n{rows}")
-    found = read(file, "outcomes").effect_estimate
-    assert list(found) == pytest.approx(np.log([10 * 80 / (90 * 20), 15 * 75 / (85 * 25)]))
+    effects = read(file, "outcomes").effect_estimate
+    assert list(effects) == pytest.approx(np.log([10 * 80 / (90 * 20), 15 * 75 / (85 * 25)]))
 
 
 @pytest.mark.parametrize("folder", ["hard", "sheets", "outside"])

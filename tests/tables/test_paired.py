@@ -17,15 +17,19 @@ def table(tests="AB", **changes):
 
 
 def test_the_bundled_table_is_recognised():
-    found = check(metalib.load("trisomy"), None)
-    assert (found.kind, found.outcomes, found.covariates) == ("paired", ("humerus", "femur"), ())
+    checked = check(metalib.load("trisomy"), None)
+    assert (checked.kind, checked.outcomes, checked.covariates) == (
+        "paired",
+        ("humerus", "femur"),
+        (),
+    )
 
 
 def test_names_may_have_spaces_underscores_and_either_order():
     frame = table(["CT_scan", "MRI", "US"], **{"mri ct scan Both TP": 7})
-    found = check(frame.rename(columns={"MRI_fn": "mri FN"}), None)
-    assert found.outcomes == ("CT_scan", "MRI", "US")
-    assert found.frame["CT_scan_MRI_both_tp"][1] == 7
+    checked = check(frame.rename(columns={"MRI_fn": "mri FN"}), None)
+    assert checked.outcomes == ("CT_scan", "MRI", "US")
+    assert checked.frame["CT_scan_MRI_both_tp"][1] == 7
 
 
 @pytest.mark.parametrize(

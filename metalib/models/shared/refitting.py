@@ -58,7 +58,7 @@ def refittable(fit: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         if isinstance(source, pd.DataFrame):
             # pandas copies on writing, so later changes to the caller's table do not reach this.
             source = source.copy(deep=False)
-        # The result is new. Copying it would work out its notes, which wait until they are read.
+        # The result is new, and a copy would compute its notes before anyone reads them.
         object.__setattr__(result, "_origin", Origin(remembering, source, Frozen(options)))
         return result
 

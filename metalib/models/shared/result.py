@@ -219,7 +219,7 @@ class Result:
         intervals = interval_definition(interval, self.rows > self.studies)
         if interval == "profile" and self.rows == self.studies:
             intervals = "Intervals are from the profile likelihood"
-        # Reading notes that still wait would work out limits, for a note that is about to go.
+        # Notes are computed on first use, and the one on limits is slow and about to go.
         notes = vars(self)["_notes"]
         notes = notes.__self__.notes if callable(notes) else notes
         return replace(

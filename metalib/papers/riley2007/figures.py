@@ -88,7 +88,8 @@ def by_scenario(simulation: pd.DataFrame) -> Figure:
         axes.set_xlabel(label)
     grid[0, 0].set(xlim=(-4, 100), ylim=(len(names) - 0.5, -0.5))
     lacking = scenarios.groupby("name").missing.any()
-    grid[0, 0].set_yticks(range(len(names)), [name + " *" * bool(lacking[name]) for name in names])
+    starred = [f"{name} *" if lacking[name] else name for name in names]
+    grid[0, 0].set_yticks(range(len(names)), starred)
     legend_below(figure, grid[0, 0])
     return figure
 

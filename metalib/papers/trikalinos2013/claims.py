@@ -57,7 +57,7 @@ def ledger(fits: Analyses, uniform: object = None, *, run: Analyses | None = Non
     """Every number in Tables 7 to 14 and the text, against the analyses as their authors ran them.
 
     `fits` are the analyses as described, and `run` is `as_run.analyses(fits)` if that is at hand.
-    `uniform` is ignored: row b is now always run with the uniform prior.
+    `uniform` is ignored, since row b always has the uniform prior.
     """
     run = as_run.analyses(fits) if run is None else run
     by_row = {_row(*key): quantities(fit) for key, fit in run.items() if fit.convergence.converged}
