@@ -1,7 +1,7 @@
 """How often the intervals hold the truth, and the tests reject a true null, in synthetic reviews.
 
 Name the parts to run, or none for all: proportions accuracy outcomes thresholds paired tests rows.
-It prints the tables of docs/intervals.md, and then every cell that misses its target.
+It prints the tables of docs/coverage.md, and then every cell that misses its target.
 """
 
 import os

@@ -1,7 +1,7 @@
 """Bias and coverage of the models of one pooled value, in synthetic reviews.
 
 Name the parts to run, or none for all: estimates proportions arms rates correlations levels. It
-prints the tables of docs/intervals.md. The small-sample rule was not tuned on these data sets.
+prints the tables of docs/coverage.md. The small-sample rule was not tuned on these data sets.
 """
 
 import os

@@ -1,6 +1,6 @@
 """One data set's fit, and the intervals and tests that every kind of model takes from it.
 
-docs/intervals.md gives each rule, and its coverage in simulations.
+docs/intervals.md gives each rule, and docs/coverage.md its coverage in simulations.
 """
 
 import math

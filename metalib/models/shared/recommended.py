@@ -1,6 +1,6 @@
 """The method that a review leads with, where its plan leaves the choice open.
 
-docs/intervals.md has the simulations behind these choices.
+docs/coverage.md has the simulations behind these choices.
 """
 
 from collections.abc import Mapping
