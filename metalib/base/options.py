@@ -6,10 +6,11 @@ checks its choices, since both depend on the model.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
+from os import PathLike
 from typing import Any, Literal
 
 from metalib.base.errors import InputError
@@ -52,12 +53,24 @@ class Option:
                     f"{self.name} cannot be {value!r}. Choose from: {', '.join(self.choices)}."
                 )
             return by_spelling[spelling]
-        if isinstance(value, str | Real):
-            for wanted in self.types:
-                if (converted := _as_type(wanted, str(value), spelling)) is not None:
-                    return converted
-        wanted_names = " or ".join(_TYPE_NAME[wanted] for wanted in self.types)
-        raise InputError(f"The parameter {self.name} must be {wanted_names}, not {value!r}.")
+        return typed(self.name, value, self.types)
+
+
+def typed(name: str, value: object, types: Sequence[type], optional: bool = False) -> object:
+    """A value, or its spelling on the command line, in the first of the types that takes it.
+
+    >>> typed("slope", "Yes", [bool, str]), typed("slope", "correlated", [bool, str])
+    (True, 'correlated')
+    """
+    if optional and str(value).strip().lower() == "none":
+        return None
+    if isinstance(value, str | Real | PathLike):
+        for wanted in types:
+            # "12" and 12 take one route, which also keeps True from passing as a number.
+            if (result := _as_type(wanted, str(value))) is not None:
+                return result
+    allowed = [_TYPE_NAME[wanted] for wanted in types] + (["none"] if optional else [])
+    raise InputError(f"The parameter {name} must be {' or '.join(allowed)}, not {value!r}.")
 
 
 def _reading(name: str, help: str, *types: type, choices: tuple[str, ...] = ()) -> Option:
@@ -180,11 +193,12 @@ def refuse_unknown(given: Collection[str], valid: Collection[str], subject: str 
         scope = f" for {subject}" if subject else ""
         raise InputError(
             f"Unknown parameter {', '.join(map(repr, unknown))}.{hint} "
-            f"Valid{scope}: {', '.join(valid)}."
+            f"Valid{scope}: {', '.join(valid) or 'none'}."
         )
 
 
-def _as_type(wanted: type, text: str, spelling: str) -> object:
+def _as_type(wanted: type, text: str) -> object:
+    spelling = text.strip().lower()
     if wanted is str:
         return text
     if wanted is bool:

@@ -1,8 +1,6 @@
 """The parameters that a notebook declares, and the values that a user gives them."""
 
 import ast
-import math
-import numbers
 import os
 from collections.abc import Mapping
 from copy import deepcopy
@@ -10,20 +8,14 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
-from metalib.base.errors import FitError, InputError
+from metalib.base.errors import FitError
+from metalib.base.options import refuse_unknown, typed
 
 if TYPE_CHECKING:
     from nbformat import NotebookNode
 
 # In the order in which they are tried for a union: any text is a valid str.
-_TYPES = {
-    "None": "none",
-    "int": "a whole number",
-    "float": "a number",
-    "bool": "true or false",
-    "str": "text",
-}
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_TYPES = {"int": int, "float": float, "bool": bool, "str": str}
 
 
 @dataclass(frozen=True)
@@ -40,14 +32,8 @@ class Parameter:
 
     def convert(self, value: object) -> object:
         """Turn a value, or its spelling on the command line, into the declared type."""
-        allowed = [type_name for type_name in _TYPES if type_name in self.types]
-        for type_name in allowed:
-            try:
-                return _convert(value, type_name)
-            except (ValueError, KeyError):
-                continue
-        wanted = " or ".join(_TYPES[type_name] for type_name in reversed(allowed))
-        raise InputError(f"The parameter {self.name} must be {wanted}, not {value!r}.")
+        types = [_TYPES[name] for name in _TYPES if name in self.types]
+        return typed(self.name, value, types, optional="None" in self.types)
 
 
 def declared(name: str, notebook: "NotebookNode") -> dict[str, Parameter]:
@@ -77,11 +63,7 @@ def assign(
     {'first': {'seed': 7}, 'second': {}}
     """
     valid = dict.fromkeys(key for parameters in declarations.values() for key in parameters)
-    if unknown := [repr(key) for key in given if key not in valid]:
-        raise InputError(
-            f"Unknown parameter {', '.join(unknown)}. "
-            f"Valid for {', '.join(declarations)}: {', '.join(valid) or 'none'}."
-        )
+    refuse_unknown(given, valid, ", ".join(declarations))
     return {
         name: {
             key: parameter.convert(given[key]) if key in given else parameter.default
@@ -136,7 +118,7 @@ def _parameter(statement: ast.stmt) -> Parameter:
             types = {"str", "None"} if default is None else {type(default).__name__}
         case _:
             raise ValueError(f"`{ast.unparse(statement)}` is not `name: type = default`.")
-    if not types.issubset(_TYPES):
+    if not types.issubset([*_TYPES, "None"]):
         raise ValueError(f"{name} must be str, int, float or bool, or one of them | None.")
     return Parameter(name, frozenset(types), default)
 
@@ -153,20 +135,3 @@ def _literal(name: str, expression: ast.expr) -> object:
         return ast.literal_eval(expression)
     except ValueError:
         raise ValueError(f"the default of {name} must be a literal.") from None
-
-
-def _convert(value: object, type_name: str) -> object:
-    if type_name == "str" and isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    if value is None or isinstance(value, str | numbers.Real):
-        # One route for "12" and 12; it also keeps True from passing as a number.
-        spelling = str(value).strip().lower()
-        if type_name == "None" and spelling == "none":
-            return None
-        if type_name == "bool":
-            return _TRUTH[spelling]
-        if type_name == "int":
-            return int(spelling)
-        if type_name == "float" and math.isfinite(float(spelling)):
-            return float(spelling)
-    raise ValueError(value)

@@ -38,10 +38,6 @@ from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import UNNAMED, Names, people_tested
 
 SHORT = "† The sampling fell short of its targets, so the row is provisional."
-# A pair gets the multinomial model, which has none of the normal model's own options.
-_OF_A_PAIR = dict.fromkeys(
-    ["model", "method", "se", "correction", "correlation", "ridge", "ridge_studies"]
-)
 
 
 def marked(name: str, fit: JointResult) -> str:

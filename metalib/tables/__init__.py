@@ -4,7 +4,6 @@ from metalib.base.kinds import KINDS
 from metalib.tables.checking import check
 from metalib.tables.cutoffs import at_threshold
 from metalib.tables.reading import (
-    READING_OPTIONS,
     Groups,
     load,
     propose,
@@ -20,7 +19,6 @@ from metalib.tables.table import StudyTable
 __all__ = [
     "FISHER_Z",
     "KINDS",
-    "READING_OPTIONS",
     "Groups",
     "StudyTable",
     "at_threshold",

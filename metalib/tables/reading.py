@@ -26,17 +26,6 @@ from metalib.tables.recognise.naming import hints
 from metalib.tables.recognise.rules import known_names
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
-READING_OPTIONS = (
-    "sheet",
-    "columns",
-    "encoding",
-    "where",
-    "incomplete",
-    "effect",
-    "reference",
-    "header_row",
-    "per",
-)
 
 
 @dataclass(frozen=True, eq=False)
