@@ -55,4 +55,6 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "metalib needs Python 3.11 or later. Name one, as in: make reports PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bayes,cluster,dev]"
+	@# pip compiles every package but an editable one, and each kernel would compile it again.
+	$(BIN)/python -m compileall -q metalib
 	touch $@

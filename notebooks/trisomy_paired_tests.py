@@ -377,9 +377,7 @@ explore(
     """The normal model of the trisomy studies that report both signs, with their joint counts
     replaced by one hypothetical correlation.""",
     alt="The intervals of the differences are narrower in the joint analysis; the others are not.",
-    correlation=Slider(
-        "Correlation within a study", 0, 0.95, 0.05, 0.6, stops=[0, 0.2, 0.4, 0.6, 0.8, 0.95]
-    ),
+    correlation=Slider("Correlation within a study", 0, 0.9, 0.1, 0.6),
 )
 
 # %% [markdown] tags=["exercise"]

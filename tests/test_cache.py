@@ -153,9 +153,10 @@ def test_mcmc_is_keyed_on_data_priors_draws_seed_and_versions(begin_build, monke
     monkeypatch.setattr(sampler, "sample", sample)
     table = metalib.load("telomerase")
     assert samples(table)
-    assert not samples(table.copy(), level=0.9)
+    assert not samples(table.copy())
     assert samples(table.assign(tp=table.tp + (table.index == 3)))
-    changes = {"seed": 2, "draws": 21, "max_draws": 30, "prior_tau_max": 2}
+    # The level counts, because sampling stops on the error of that level's limits.
+    changes = {"seed": 2, "draws": 21, "max_draws": 30, "prior_tau_max": 2, "level": 0.9}
     assert all(samples(table, **{name: value}) for name, value in changes.items())
     monkeypatch.setattr(sampling, "version", lambda _: "99")
     assert samples(table)

@@ -17,13 +17,13 @@ from metalib.papers.riley2007 import claims as riley2007
 from metalib.simulation import bivariate, proportions, simulate
 
 REPORTS = NOTEBOOKS.parent / "reports"
-# The sections, and the ledger's "table, row", that depend on replications or draws.
+# The sections, and the ledger's "table, row, column", that depend on replications or draws.
 RANDOM = {
     "pet_proportions": ("which-model", "Table 2|Text"),
     "telomerase_cd4_brma": ("does-the-boundary|counts-four", "Table [45]|Text"),
     "hypertension_borrowing": ("random-effects", "Table 2"),
     "fnac_cage_mrem": ("does-the-mrem", "$^"),
-    "trisomy_paired_tests": ("part-two|what-the-authors-ran", r".*\b(row )?[bef]\b"),
+    "trisomy_paired_tests": ("part-two|what-the-authors-ran", r".*\b[bef]\b"),
 }
 OF_THE_RUN = "summary|the-paper-s-numbers|methods-and-sources|how-this-report"
 
@@ -85,7 +85,7 @@ def test_a_quick_build_agrees(name, quick_report):
             assert numbers(quick["fits"][label]) == expected, label
 
     for rebuilt, entry in zip(quick["ledger"], committed["ledger"], strict=True):
-        if not re.match(RANDOM[name][1], f"{entry['table']}, {entry['row']}"):
+        if not re.match(RANDOM[name][1], "{table}, {row}, {column}".format(**entry)):
             if entry["computed"] is not None:
                 entry["computed"] = pytest.approx(entry["computed"], rel=1e-4, abs=1e-6)
             assert rebuilt == entry

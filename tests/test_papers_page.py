@@ -19,6 +19,13 @@ ROWS = {
 }
 
 
+def choices_of(annotation):
+    """The words that a Literal allows, wherever it stands in a union."""
+    if typing.get_origin(annotation) is typing.Literal:
+        return typing.get_args(annotation)
+    return [choice for part in typing.get_args(annotation) for choice in choices_of(part)]
+
+
 def faults_of_code(code):
     node = ast.parse(code, mode="eval").body
     is_call = isinstance(node, ast.Call)
@@ -32,9 +39,9 @@ def faults_of_code(code):
         parameter = inspect.signature(target).parameters.get(keyword.arg)
         if parameter is None:
             yield f"no option {keyword.arg}"
-        elif typing.get_origin(parameter.annotation) is typing.Literal:
+        elif choices := choices_of(parameter.annotation):
             value = ast.literal_eval(keyword.value)
-            if value is not ... and value not in typing.get_args(parameter.annotation):
+            if isinstance(value, str) and value not in choices:
                 yield f"no {keyword.arg} {value}"
 
 

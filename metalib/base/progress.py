@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 
 # A build sets this variable in its kernel, and takes messages of this type out of the outputs.
 BUILD_VARIABLE = "METALIB_BUILD"
-MIME_TYPE = "application/vnd.metalib.base.progress+json"
+MIME_TYPE = "application/vnd.metalib.progress+json"
 
 _SECONDS_BETWEEN_MESSAGES = 0.1
 _SECONDS_BETWEEN_LINES = 5

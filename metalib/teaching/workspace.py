@@ -137,7 +137,7 @@ class Workspace:
 def workspace() -> Workspace | None:
     """The workspace of the running notebook, which the first call starts. None outside IPython.
 
-    >>> workspace() is None
+    >>> workspace() is workspace()
     True
     """
     shell = get_ipython()

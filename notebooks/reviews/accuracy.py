@@ -46,9 +46,11 @@ planned = Analysis.of_notebook(
     incomplete=incomplete, rows=rows, covariate=covariate, formula=formula, interval=interval,
     level=level, order=order, test=test, condition=condition, prevalence=prevalence,
 )  # fmt: skip
-review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
+
+# %% jupyter={"source_hidden": true}
+review.sections.size_figures(planned)
 
 # %% tags=["look"]
 fit = metalib.fit_accuracy(studies, **planned.options)

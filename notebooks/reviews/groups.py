@@ -58,9 +58,11 @@ planned = Analysis.of_notebook(
     reference=reference, method=method, correlation=correlation, thresholds=thresholds, model=model,
     transform=transform, random_scale=random_scale, cutoffs=cutoffs, weight=weight,
 )  # fmt: skip
-review.sections.size_figures(planned)
 groups = planned.groups
 list(groups.tables)
+
+# %% jupyter={"source_hidden": true}
+review.sections.size_figures(planned)
 
 # %% tags=["look"]
 # Each group gets those of the options that its kind of model has.

@@ -49,9 +49,11 @@ planned = Analysis.of_notebook(
     level=level, order=order, effect=effect, reference=reference, method=method,
     correlation=correlation, primary=primary,
 )  # fmt: skip
-review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
+
+# %% jupyter={"source_hidden": true}
+review.sections.size_figures(planned)
 
 # %% tags=["look"]
 # Standard errors alone, as in a plan for a review, show only how much a joint analysis would gain.

@@ -48,9 +48,11 @@ planned = Analysis.of_notebook(
     level=level, order=order, condition=condition, bayes=bayes, seed=seed if bayes else None,
     quick=quick or None,
 )  # fmt: skip
-review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
+
+# %% jupyter={"source_hidden": true}
+review.sections.size_figures(planned)
 
 # %% tags=["look"]
 joint = metalib.fit_paired(studies, **planned.options)

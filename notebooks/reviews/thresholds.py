@@ -52,9 +52,11 @@ planned = Analysis.of_notebook(
     level=level, order=order, test=test, condition=condition, thresholds=thresholds, model=model,
     transform=transform, random_scale=random_scale, cutoffs=cutoffs, weight=weight,
 )  # fmt: skip
-review.sections.size_figures(planned)
 studies = planned.table
 studies.head(10)
+
+# %% jupyter={"source_hidden": true}
+review.sections.size_figures(planned)
 
 # %% tags=["look"]
 first = metalib.fit_thresholds(studies, **planned.options)

@@ -81,7 +81,7 @@ def test_the_page_counts_loose_entries_apart():
 
 
 def test_no_printed_number_may_go_unanswered():
-    with pytest.raises(KeyError, match="481 printed numbers"):
+    with pytest.raises(KeyError, match="486 printed numbers"):
         compare("hamza2008", {})
 
 

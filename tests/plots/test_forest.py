@@ -109,8 +109,8 @@ def test_ratios_are_shown_as_ratios_on_a_log_axis(tmp_path):
     path.write_text("study,OR,lower,upper\nA,0.5,0.25,1\nB,2,1,4\nC,1,0.5,2\n", encoding="utf-8")
     fit = metalib.fit_outcomes(metalib.read(path))
     figure = plots.outcome_forest({"Pooled": fit}, "effect", "Odds ratio")
-    assert rows_of(figure)[1] == ["A", "0.50 (0.25 to 1.00)"]
-    assert rows_of(figure)[4][1].startswith("1.00 (")
+    assert rows_of(figure)[1] == ["A", "33.3%", "0.50 (0.25 to 1.00)"]
+    assert rows_of(figure)[4][-1].startswith("1.00 (")
     funnel = plots.effect_funnel(fit, "effect", "Odds ratio").axes[0]
     assert figure.axes[0].get_xscale() == funnel.get_xscale() == "log"
     assert funnel.lines[0].get_xdata() == pytest.approx([0.5, 2, 1])

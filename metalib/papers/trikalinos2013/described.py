@@ -41,7 +41,7 @@ Analyses = Mapping[tuple[int, str], PairedResult]
 
 
 class Quantity(NamedTuple):
-    found: Estimate
+    summary: Estimate
     draws: Array | None
 
 
