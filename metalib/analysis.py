@@ -18,6 +18,7 @@ from metalib.base.errors import FitError, InputError, MetalibError
 from metalib.base.notes import Note
 from metalib.base.options import OPTIONS, of_stage, refuse_unknown
 from metalib.base.words import joined
+from metalib.models.shared.options import HARTUNG_KNAPP
 from metalib.models.shared.recommended import recommended
 from metalib.models.shared.result import Refits, Result
 from metalib.tables import Groups, check, propose, read_plan
@@ -317,7 +318,11 @@ class Analysis:
         result, dropped = _accepted(
             self._function(table), table, options, {*inherited} - {*changes}
         )
-        return replace(result, notes=(*result.notes, *_dropping_notes(dropped)))
+        instead = "the default"
+        if dropped.get("interval") in (*HARTUNG_KNAPP, "robust"):
+            # Wald's intervals would look more precise than the main analysis for no reason.
+            result, instead = result.refit(interval="small_sample"), "small-sample intervals"
+        return replace(result, notes=(*result.notes, *_dropping_notes(dropped, instead)))
 
 
 def formula_for(table: pd.DataFrame, options: Mapping[str, Any]) -> str | None:
@@ -380,10 +385,13 @@ def _chosen(result: Result, planned: Collection[str]) -> dict[str, Any]:
 
 
 def _implied(result: Result) -> dict[str, str]:
-    """The model and method of a fit that left them to their defaults, as options."""
+    """The model and method that a fit's defaults came to, as options."""
+    if result.kind == "thresholds":
+        return {"model": result.settled_options().get("model", "mrem")}
+    # The other kinds name a model by its distribution.
     hints = get_type_hints(_fit_function(result.kind))["model"]
     models = {name for member in (hints, *get_args(hints)) for name in get_args(member)}
-    if not result.modelled or result.family not in models or result.options.get("model"):
+    if not result.modelled or result.family not in models:
         return {}
     return {"model": result.family} | ({"method": "REML"} if result.method == "REML" else {})
 
@@ -410,7 +418,7 @@ def _accepted(
     raise refusal
 
 
-def _dropping_notes(dropped: Mapping[str, Any]) -> tuple[Note, ...]:
+def _dropping_notes(dropped: Mapping[str, Any], instead: str = "the default") -> tuple[Note, ...]:
     settings = joined(f"{name} = {value}" for name, value in dropped.items())
-    text = f"This analysis cannot take the plan's {settings}, and has the default instead."
+    text = f"This analysis cannot take the plan's {settings}, and has {instead} instead."
     return (Note("assumption", text, dropped=dict(dropped)),) if dropped else ()

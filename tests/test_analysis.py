@@ -1,6 +1,7 @@
 """From a plan to its fits, by `metalib.fit` and by the commands."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -91,6 +92,7 @@ def test_a_covariate_gives_the_overall_and_the_adjusted_value(plan):
     assert same(result, years, model="normal", method="DL", formula="yr")
     assert f"Overall, without covariates (5 studies): {result.overall.headline()}" in str(result)
     assert "Adjusted for yr" in str(result)
+    assert same(result.refit(method="ML").overall, CLEAN, model="normal", method="ML")
 
 
 @pytest.mark.parametrize(
@@ -170,3 +172,41 @@ def test_a_review_refuses_what_it_would_not_use(option, tmp_path):
     with pytest.raises(InputError, match=next(iter(option))):
         metalib.analyze(DATA / "pet.csv", tmp_path / "report", **option)
     assert not [*tmp_path.iterdir()]
+
+
+def written_plan(source, folder, **options):
+    analysis = Analysis.of(source, for_review=True, **options)
+    return analysis.plan_text(analysis.main_fits(), folder)
+
+
+@pytest.fixture
+def trials_plan(tmp_path):
+    """The plan that a review of risk ratios writes."""
+    arms = {"ai": CLEAN.events, "n1i": CLEAN.total, "ci": [20, 15, 30, 11, 60], "n2i": 120}
+    pd.DataFrame(arms).to_csv(tmp_path / "trials.csv", index=False)
+    text = written_plan(tmp_path / "trials.csv", tmp_path, effect="RR")
+    (tmp_path / "trials.toml").write_text(text)
+    return tmp_path / "trials.toml"
+
+
+def test_another_model_in_a_written_plan_names_every_line_in_its_way(trials_plan):
+    text = trials_plan.read_text().replace('"normal"', '"mantel_haenszel"')
+    trials_plan.write_text(text)
+    with pytest.raises(InputError) as refusal:
+        metalib.fit(trials_plan)
+    named = re.findall(r"(\w+) = ", str(refusal.value))
+    assert "method" in named
+    trials_plan.write_text(re.sub(rf"(?m)^({'|'.join(named)}) = .*", "", text))
+    assert metalib.fit(trials_plan).model == "Mantel-Haenszel"
+
+
+def test_a_sensitivity_analysis_by_another_model_still_allows_for_few_studies(trials_plan):
+    varied = '[[sensitivity]]\nname = "Exact"\neffect = "OR"\nmodel = "exact"\n'
+    trials_plan.write_text(trials_plan.read_text() + varied)
+    result = metalib.fit(trials_plan)
+    assert result.interval == "modified_hartung_knapp"
+    assert result.sensitivities["Exact"].interval == "small_sample"
+
+
+def test_the_plan_of_thresholds_names_its_model(tmp_path):
+    assert 'model = "mrem"' in written_plan(DATA / "templates" / "thresholds.csv", tmp_path)

@@ -101,8 +101,8 @@ _DECLARED = (
     _fitting("formula", 'several covariates at once, as in "year + setting"'),
     _fitting(
         "model",
-        "binomial or normal; for two arms of counts normal, exact, mantel_haenszel or peto; for "
-        "thresholds mrem or continuous; for paired tests multinomial or normal",
+        "binomial, poisson or normal; for two arms of counts normal, exact, mantel_haenszel or "
+        "peto; for thresholds mrem or continuous; for paired tests multinomial or normal",
     ),
     _fitting("method", "ML, REML, DL, common or Bayes, as the model allows"),
     _fitting(
@@ -119,7 +119,7 @@ _DECLARED = (
     _fitting("measure", "sensitivity or specificity, to pool one of them alone"),
     _fitting("joint", "whether sensitivity and specificity are correlated", bool),
     _fitting("correction", "what is added to each cell of a study with an empty one", float),
-    _fitting("correct", "where it adds that: zeros or all"),
+    _fitting("correct", "where it adds that: zeros, all or (two arms) treatment_arm"),
     _fitting("nodes", "a fixed number of quadrature nodes", int),
     _fitting("thresholds", 'the cut-offs to use, as in "10,20,30"'),
     _fitting("random_slope", "whether the MREM's slope varies: true or correlated", bool, str),

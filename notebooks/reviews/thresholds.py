@@ -33,9 +33,9 @@ condition: str | None = None  # its name, for the prose
 thresholds: str | None = None  # the cut-offs to use, such as "10,20,30"
 model: str | None = None  # "mrem" or "continuous"; None for the MREM up to 9 cut-offs
 transform: str | None = None  # the continuous model's scale, "log" or "identity"; None for AIC's
-random_scale: bool = True  # whether the marker's spread varies between studies
+random_scale: bool | None = None  # False, if the marker's spread is the same in all studies
 cutoffs: str | None = None  # those to report, such as "25,50"; None for the commonest
-weight: float = 0.5  # on sensitivity, for the best cut-off
+weight: float | None = None  # on sensitivity, for the best cut-off; None for 0.5
 plan: str = ""  # the rest of the plan, as in its .toml file
 
 # %%

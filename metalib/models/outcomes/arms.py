@@ -1,5 +1,6 @@
 """Two arms of counts: each study's effect, and the models that need no continuity correction."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Literal, NamedTuple, Self, get_args
@@ -9,7 +10,7 @@ import pandas as pd
 
 from metalib.base.errors import InputError
 from metalib.base.notes import Note
-from metalib.base.words import listed
+from metalib.base.words import joined, listed
 from metalib.engines import two_arms
 from metalib.engines.arrays import Array
 from metalib.engines.families import Binomial, Family
@@ -176,9 +177,9 @@ def choose_model(
     method: str | None,
     correction: float | None,
     correct: str | None,
-    needs_normal: bool,
+    of_normal: Mapping[str, object],
 ) -> Choice:
-    """Settle the options for two arms. `needs_normal` says that another option rules out the rest.
+    """Settle the options for two arms. `of_normal` are those that, if set, need the normal model.
 
     By default the normal model is fitted, as in R and Stata, unless a cell is empty.
     """
@@ -193,7 +194,7 @@ def choose_model(
         return Choice(table, "normal", method or "REML")
     arms.check_events()
     table = replace(table, notes=tuple(note for note in table.notes if not _is_correction(note)))
-    notes = []
+    notes, needs_normal = [], any(of_normal.values())
     if not model and correction is None and correct is None and arms.has_empty_cell.any():
         if "exact" in arms.models() and not (method or needs_normal):
             model, notes = "exact", [_default_note("the exact model was fitted, which needs none")]
@@ -201,9 +202,17 @@ def choose_model(
             correct, notes = "treatment_arm", [_default_note("the arms' sizes set the correction")]
     if model in (None, "normal"):
         return _normal(table, arms, method or "REML", correction, correct, notes)
-    _check_options(arms, model, method, needs_normal)
+    _check_model(arms, model)
+    if needs_normal:
+        # A review's plan spells all of these out, and one message should name them all.
+        options = {**of_normal, "correction": correction, "correct": correct}
+        options["method"] = None if method in _METHODS[model] else method
+        settings = joined(f"{name} = {v}" for name, v in options.items() if v is not None)
+        raise InputError(
+            f"Only the normal model takes {settings}. For {_NAME[model]}, leave that out."
+        )
+    method = choose(f"With {_NAME[model]}, method", method or _METHODS[model][0], _METHODS[model])
     refuse_unused(_NAME[model], correction=correction, correct=correct)
-    method = method or _METHODS[model][0]
     if model != "peto" and (reason := arms.why_unbounded()):
         text = (
             f"{reason}, and {_NAME[model]} has no interval. The normal model was fitted instead. "
@@ -348,7 +357,7 @@ def _normal(
     return Choice(table, "normal", method, correct, tuple(notes))
 
 
-def _check_options(arms: Arms, model: str, method: str | None, needs_normal: bool) -> None:
+def _check_model(arms: Arms, model: str) -> None:
     name = _NAME[model]
     if arms.counts.shape[1] > 1:
         raise InputError(
@@ -359,13 +368,6 @@ def _check_options(arms: Arms, model: str, method: str | None, needs_normal: boo
         raise InputError(
             f"{arms.source}: {name} is for the effect {' or '.join(EFFECTS_OF[model])}, and not "
             f"for {arms.effect}. Set model to one of: {', '.join(arms.models())}."
-        )
-    choose(f"With {name}, method", method or _METHODS[model][0], _METHODS[model])
-    if needs_normal:
-        raise InputError(
-            f"Only the normal model has Hartung-Knapp, robust and Q-profile intervals, three "
-            f"levels, or a choice of covariance. Leave that option out for {name}, or set model to "
-            "normal."
         )
 
 

@@ -58,6 +58,9 @@ class BorrowingResult(Result):
         """How many more studies of the primary outcome alone would be worth as much."""
         return self[f"extra_studies[{self.primary}]"].estimate
 
+    def _headline(self) -> list[str]:
+        return [f"efficiency[{self.primary}]"]
+
     @property
     def harmonic_mean(self) -> pd.DataFrame:
         """V̄, the covariance of a study of average design (equation 4)."""

@@ -120,10 +120,14 @@ def fit_outcomes(
     if interval in _FROM_RESIDUALS or rows == "multilevel":
         refuse_unused("three levels, or to Hartung-Knapp or robust intervals", se=observed)
 
-    needs_normal = interval in _FROM_RESIDUALS or tau2_interval == "q_profile"
-    needs_normal |= rows == "multilevel" or covariance is not None
+    of_normal = {
+        "interval": interval if interval in _FROM_RESIDUALS else None,
+        "tau2_interval": tau2_interval if tau2_interval == "q_profile" else None,
+        "rows": rows if rows == "multilevel" else None,
+        "covariance": covariance,
+    }
     checked = check(table, "outcomes", effect=effect, reference=reference, rows=rows)
-    choice = arms.choose_model(checked, model, method, correction, correct, needs_normal)
+    choice = arms.choose_model(checked, model, method, correction, correct, of_normal)
     covariates, within = _studies(choice.table, formula, rows)
     in_levels = rows == "multilevel" and covariates.clustered
     pooling = _pool(choice, covariates, within, rows, covariance, correlation)

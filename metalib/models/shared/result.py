@@ -155,7 +155,10 @@ class Result:
         >>> other.model, other.level, other.refit(fit.table[:5]).studies
         ('normal', 0.9, 5)
         """
-        return self._made.repeated(table, changes)
+        refitted = self._made.repeated(table, changes)
+        if self.overall is None or not refitted.options["formula"]:
+            return refitted
+        return replace(refitted, overall=self.overall.refit(table, **changes | {"formula": None}))
 
     def refit_part(self, part: pd.DataFrame, **changes: Any) -> Self:
         """`refit` to some of the table's rows, such that each term keeps its meaning.
@@ -182,7 +185,9 @@ class Result:
         refits = Refits()
         for study, part in self.parts_without_each(most).items():
             try:
-                refits[study] = self.refit_part(part, **changes)
+                refits[study] = (
+                    self.refit_part(part, **changes) if len(part) else "It is the only study."
+                )
             except MetalibError as error:
                 refits[study] = str(error)
         return refits
@@ -332,6 +337,8 @@ class Result:
         """The terms that a reviewer would report first, in one line."""
         terms = self._headline() or list(self.estimates)[:1]
         values = ([term, *map(_digits, self[term])] for term in terms)
+        if math.isnan(self.level):
+            return "; ".join(f"{term} {mid}" for term, mid, *_ in values)
         return "; ".join(f"{term} {mid} ({low} to {high})" for term, mid, _, low, high in values)
 
     def __repr__(self) -> str:
