@@ -55,7 +55,7 @@ def several_tests(tests, studies=12, size=300):
 )
 def test_the_normal_rows_match_metafor(table, row, rates, digit):
     quantities = paper.quantities(fit_paired(table[:11], **paper.ROWS[row]))
-    ours = [quantities[name].summary.estimate for name in paper.RATES if name in quantities]
+    ours = [quantities[name].found.estimate for name in paper.RATES if name in quantities]
     assert ours == pytest.approx(rates, abs=digit / 2)
 
 

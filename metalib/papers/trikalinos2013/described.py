@@ -41,7 +41,8 @@ Analyses = Mapping[tuple[int, str], PairedResult]
 
 
 class Quantity(NamedTuple):
-    summary: Estimate
+    # Released notebooks read this field by name.
+    found: Estimate
     draws: Array | None
 
 

@@ -55,7 +55,7 @@ def rows_table(fits: paper.Analyses, columns: Mapping[str, str], decimals: int) 
     """A row for each analysis. `columns` maps a heading to a quantity, or to "SE " and one."""
     rows = {}
     for (studies, row), fit in fits.items():
-        figures = {name: quantity.summary for name, quantity in paper.quantities(fit).items()}
+        figures = {name: quantity.found for name, quantity in paper.quantities(fit).items()}
         cells = {name: with_interval(value, decimals) for name, value in figures.items()}
         cells |= {f"SE {name}": number(value.se, decimals + 1) for name, value in figures.items()}
         rows[f"{studies} studies", marked(ROWS[row], fit)] = {
@@ -99,7 +99,7 @@ def spreads_table(fits: paper.Analyses, studies: int) -> pd.DataFrame:
         if size == studies:
             figures = paper.quantities(fit)
             columns[marked(row, fit)] = [
-                number(figures[name].summary.estimate, 2 + ("τ" in name))
+                number(figures[name].found.estimate, 2 + ("τ" in name))
                 if name in figures
                 else UNDEFINED
                 for name in rows.values()
@@ -140,7 +140,7 @@ def _figure(fit: PairedResult | None, column: str) -> float:
     if column == _VOLUME:
         return 1000 * fit.confidence_volume()
     name = column.removesuffix(", SE")
-    figure = paper.quantities(fit)[name].summary
+    figure = paper.quantities(fit)[name].found
     return figure.estimate if name == column else figure.se
 
 
