@@ -112,11 +112,13 @@ def check(place, source, python, extras, report, lowest):
         assert 'class="stderr"' not in table.with_suffix(".html").read_text("utf-8"), kind
     assert json.loads(run(metalib, "fit", ROOT / "tests/tables/synthetic.xls", "--json"))["studies"]
 
-    run(metalib, "workshop", "cours d'été")
-    for pattern in ("participants/*.ipynb", "teacher/*.ipynb", "teacher/reports/*_*.html"):
-        assert len(list((place / "cours d'été").glob(pattern))) == len(names), pattern
-    for page in (place / "cours d'été").glob("teacher/reports/*.html"):
-        assert 'class="stderr"' not in page.read_text("utf-8"), page.name
+    # The workshop runs every notebook, which takes longer than all the rest together.
+    if not report:
+        run(metalib, "workshop", "cours d'été")
+        for pattern in ("participants/*.ipynb", "teacher/*.ipynb", "teacher/reports/*_*.html"):
+            assert len(list((place / "cours d'été").glob(pattern))) == len(names), pattern
+        for page in (place / "cours d'été").glob("teacher/reports/*.html"):
+            assert 'class="stderr"' not in page.read_text("utf-8"), page.name
     run(pip[0], "-c", IN_THE_LAB)
 
     if lowest:
@@ -130,7 +132,7 @@ if __name__ == "__main__":
     parser.add_argument("--source", choices=["wheel", "git"], default="wheel")
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--extras", default="", help="such as bayes,cluster")
-    parser.add_argument("--report", nargs="+", default=[], help="build only these")
+    parser.add_argument("--report", nargs="+", default=[], help="build only these, and no workshop")
     parser.add_argument("--lowest", action="store_true", help="install the lower bounds")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "méta analyses")
