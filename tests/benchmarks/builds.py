@@ -1,7 +1,7 @@
 """Wall time and peak memory of whole commands, with an empty cache to start from.
 
-Give words from a case's name to run only that. With --release, the cold build and `analyze` are
-timed beside the release's instead: `--release build` or `--release analyze` runs one of the two.
+Give words from a case's name to run only that. With --release, the builds, `analyze` and the
+hard fits are timed beside the release's instead: `--release build`, `analyze` or `fit` runs one.
 The exit status is 1 if a command fails, or if two cold builds differ by a byte.
 """
 
@@ -18,12 +18,20 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
+from scipy.special import expit
 
 from metalib.base import cache, resources
+from metalib.simulation.paired import PairedScenario
 
 KINDS = ("proportions", "accuracy", "outcomes", "thresholds", "paired")
 ANALYZE_RUNS = 3
+HARD = [
+    Path(__file__).parents[1] / "hard" / f"{name}.csv"
+    for name in ("thresholds_ten_categories", "outcomes_twelve")
+]
 # The command, on a copy of the notebooks that can be edited.
 BUILD = (
     "import pathlib, sys; from metalib import resources; "
@@ -67,6 +75,19 @@ def edit_prose(place):
         path.write_text(f"{text}\n# %% [markdown]\n# One more sentence.\n", "utf-8")
 
 
+def large_tables(place):
+    """Files of 300 synthetic paired studies, and of 20,000 synthetic proportions."""
+    generator = np.random.default_rng(1)
+    total = generator.integers(20, 500, 20_000)
+    events = generator.binomial(total, expit(generator.normal(-1, 0.7, len(total))))
+    proportions = pd.DataFrame({"events": events, "total": total})
+    proportions.insert(0, "study", [f"Synthetic {at}" for at in proportions.index])
+    tables = {"paired_300": PairedScenario(300).draw(generator), "proportions_20000": proportions}
+    for name, table in tables.items():
+        table.to_csv(place / f"{name}.csv", index=False)
+    return [place / f"{name}.csv" for name in tables]
+
+
 def cases(place):
     """Each case's name and Python's arguments. Between cases, the scene is set for the next."""
     metalib = ["-m", "metalib"]
@@ -89,6 +110,8 @@ def cases(place):
         (place / f"{kind}.csv").write_bytes(table)
         for command in ("fit", "analyze"):
             yield f"{command} {kind}", [*metalib, command, f"{kind}.csv"]
+    for table in (*HARD, *large_tables(place)):
+        yield f"analyze hard {table.stem}", [*metalib, "analyze", table, "--out", "hard"]
     for replications in (1000, 10_000, 100_000):
         yield f"simulate {replications:,} replications", ["-c", SIMULATE.format(replications)]
 
@@ -122,6 +145,9 @@ def against_release(words, place):
         if all(word in f"analyze {kind}" for word in words):
             table = released / "data" / "templates" / f"{kind}.csv"
             compare(f"analyze {kind}", ["-m", "metalib", "analyze", table], ANALYZE_RUNS)
+    for table in HARD:
+        if all(word in f"fit {table.stem}" for word in words):
+            compare(f"fit {table.stem}", ["-m", "metalib", "fit", table], runs=1)
 
 
 def alone(words, place):
