@@ -238,7 +238,8 @@ check_answer("all-alike", answer)
 # multiplies matrices, and does so for all ten trials at once.
 
 # %% tags=["lesson", "optional"] alt="Weights on the stroke estimates are positive; those on the CVD estimates have either sign."
-weights = pd.DataFrame((Omega @ W)[:, STROKE], index=trials.study, columns=["CVD", "Stroke"])
+second_rows = (Omega @ W)[:, STROKE]
+weights = pd.DataFrame(second_rows, index=trials.study, columns=["CVD", "Stroke"])
 assert np.allclose(weights.sum(), [0, 1])
 assert weights.CVD["Sy-Chi"] < 0 < weights.CVD[["MRC-1", "HDFP"]].min()
 
@@ -268,10 +269,10 @@ page.figure(
 )
 
 # %% [markdown]
-# A strong correlation is not enough to make a trial lend, as the exercise showed. In each trial,
-# the error for CVD rises with the error for stroke at some *slope*, $b_i = r_i s_{i1} / s_{i2}$.
-# The pooled effects have a slope too, $b = \Omega_{12} / \Omega_{22}$. What a trial lends to stroke
-# is the product of two things:
+# A strong correlation is not enough to make a trial lend, as the exercise showed. Take the cloud of
+# errors that we drew, and this time predict the error for CVD from that for stroke. In each trial,
+# that line has some *slope*, $b_i = r_i s_{i1} / s_{i2}$. The pooled effects have a slope too,
+# $b = \Omega_{12} / \Omega_{22}$. What a trial lends to stroke is the product of two things:
 #
 # $$B_i = \underbrace{\frac{\Omega_{22}}{s_{i1}^2\,(1 - r_i^2)}}_{\text{information}} \times
 #   \underbrace{(b_i - b)^2}_{\text{unusualness}}.$$
@@ -295,7 +296,8 @@ lenders.round(2)
 
 # %% jupyter={"source_hidden": true}
 first, largest = lenders.iloc[0], lenders.People.nlargest(2).index
-conclude.check(first.Slope == slope.max(), f"{first.name} has the most unusual slope.")
+most_unusual = (lenders.Slope - pooled_slope).abs().idxmax()
+conclude.check(first.name == most_unusual, f"{first.name} has the most unusual slope.")
 size_counts = conclude(
     set(largest) == set(lenders.index[1:3]),
     f"Size counts too: the two largest trials, {joined(largest)}, come second and third.",
@@ -457,8 +459,8 @@ paper.tables.track_record(record.T.set_axis(["CVD hidden", "Stroke hidden"])).T
 reversal, overall = paper.scenarios.one_letter(), record.mean(axis=1)
 wrong_way = conclude(
     reversal.exact.idxmin() == reversal.real.idxmax(),
-    f"it ranks {reversal.real.idxmax()} last, the very trial to ask",
-    otherwise=f"it ranks {reversal.exact.idxmax()} first",
+    f"the guess ranks {reversal.real.idxmax()} last, the very trial to ask",
+    otherwise=f"the guess ranks {reversal.exact.idxmax()} first",
 )
 advice = conclude(
     record.loc["best"].between(2 * record.loc["best_by_chance"], 0.7),
@@ -467,7 +469,8 @@ advice = conclude(
 )
 page.say(f"""
     The first choice is the best in {percent(overall.best, 0)} of the cases, where a random choice
-    would be in {percent(overall.best_by_chance, 0)}. In the exercise above, {wrong_way}: the real
+    would be in {percent(overall.best_by_chance, 0)}, and the trial with the most people in
+    {percent(overall.best_by_size, 0)}. In the exercise above, {wrong_way}: the real
     gains are {joined(f"{percent(gain)} for {name}" for name, gain in reversal.real.items())}. The
     ranges hold the real gain {percent(overall.covered, 0)} of the time, but the upper end is
     typically {number(overall.width, 0)} times the lower.
@@ -587,10 +590,12 @@ page.say(f"""
     {percent(1 - gums_E.min())}. {little} All five trials report both outcomes, and all share the
     same $T$, so none is very unusual.
 
-    > **How to report it.** {review.outcomes.methods_paragraph(joint)}
+    > **How to report it.**
     > {review.outcomes.pooled_sentence(joint, "depth", "the difference in depth, in mm,")} Borrowing
     > of strength, measured as Copas and colleagues (2018) describe, was
     > {percent(1 - gums_E["depth"])}.
+    >
+    > *Methods.* {review.outcomes.methods_paragraph(joint)}
 """)
 
 # %% [markdown] tags=["optional"]
@@ -662,8 +667,8 @@ ask(paper.exercises.QUESTIONS)
 # place in the next section, and nowhere else.
 #
 # The paper has symbols of its own. It writes $n$ for our $k$, $V_i$ for $S_i$, $\rho_i$ for $r_i$
-# and $\Psi$ for the between-study matrix. Its $T_i$ is a study's share, which is how the tables
-# below head it, and its $w_i$ and $\hat w_i$ are the two axes of the borrowing-of-strength plot.
+# and $\Psi$ for $T$. Its $T_i$ is a study's share, and its $w_i$ and $\hat w_i$ are the two axes of
+# the borrowing-of-strength plot. The sections and equations that we cite by number are the paper's.
 #
 # ## The analysis in full
 
@@ -692,9 +697,10 @@ each = {names[outcome]: main.with_primary(outcome) for outcome in main.outcomes}
 notes = dict.fromkeys(note for fit in fits.values() for note in fit.notes)
 review.sections.reading(studies, notes, own=bool(data))
 page.table(
-    review.borrowing.studies_table(studies, main),
+    review.borrowing.studies_table(studies, main).rename(columns={"T": "Share"}, level=1),
     "studies",
-    f"The studies and their shares of the precision of {name}. $R = B / T$ is the lent fraction.",
+    f"The studies and their shares of the precision of {name}.",
+    note="$B$ is the part of the share that is lent, and $R$ is $B$ as a percentage of the share.",
     folded=main.studies > 25,
 )
 page.table(
@@ -723,7 +729,8 @@ if len(each) == 2:
         does, for any study, past or planned. A study lends a large part of its share if its
         correlation is far, in either direction, from what the ratio of its standard errors would
         suggest. Here
-        {(main.contributions().ratio > 0.1).sum()} of {main.studies} studies have $R$ above 0.1.
+        {(main.contributions().ratio > 0.1).sum()} of {main.studies} studies lend over a tenth of
+        their share.
     """)
     page.figure(
         paper.figures.ratio_contours(main, names),
@@ -734,7 +741,7 @@ if len(each) == 2:
         "valley along which a study lends nothing.",
     )
 page.say("""
-    A study's share $T_i$ is roughly the rise in variance if it were lost. That is a large-sample
+    A study's share is roughly the rise in variance if it were lost. That is a large-sample
     approximation, so @tab:leave-one-out gives the exact change beside it.
 """)
 page.table(
@@ -819,8 +826,8 @@ page.say(f"""
 # %% [markdown]
 # ## Borrowing as a regression
 #
-# Section 3.1 turns the matrices into a straight line. With stroke as the primary outcome, give each
-# trial the two numbers
+# The paper's section 3.1 turns the matrices into a straight line. With stroke as the primary
+# outcome, give each trial the two numbers
 #
 # $$u_i = \frac{r_i}{s_{i2} \sqrt{1 - r_i^2}}, \qquad v_i = \frac{1}{s_{i1} \sqrt{1 - r_i^2}},$$
 #
@@ -921,17 +928,16 @@ parts["With the real correlations"] = B / B.sum()
 # %% [markdown]
 # ## The guess in other tables
 #
-# The guess at a missing result is metalib's own, and not the paper's. We tried several other
-# guesses on the hypertension trials, and none chose better. Here it is tested in the same way on
-# the other complete tables of these lessons, with a common effect. For the two diagnostic tests,
-# the outcomes are the logits of sensitivity and specificity.
+# The guess at a missing result is metalib's own, and not the paper's. Here it is tested in the
+# same way on the other complete tables of these lessons, with a common effect. For the two
+# diagnostic tests, the outcomes are the logits of sensitivity and specificity.
 
 # %%
 complete = {"Hypertension": trials, "Periodontal": gums}
 for title, bundled in {"Telomerase": "telomerase", "PET": "pet"}.items():
     complete[title] = metalib.fit_accuracy(metalib.load(bundled), model="normal").as_outcomes()
 records = {
-    (title, shown): paper.scenarios.hiding_results(table, outcome)
+    (title, shown[0].upper() + shown[1:]): paper.scenarios.hiding_results(table, outcome)
     for title, table in complete.items()
     for outcome, shown in review.outcomes.names_in(table).items()
 }
@@ -1071,10 +1077,8 @@ modest = conclude(
     "The gain is modest and one-sided.",
     otherwise="The gain.",
 )
-both_count = conclude(
-    set(lenders.People.nlargest(2).index) == set(lenders.index[1:3]),
-    "The two largest trials come next.",
-)
+largest, overall = lenders.People.nlargest(2).index, record.mean(axis=1)
+both_count = conclude(set(largest) == set(lenders.index[1:3]), "The two largest trials come next.")
 page.say(f"""
     In {len(trials)} trials of {trials.participants.sum():,} people, treating high blood pressure
     lowered the risks of cardiovascular disease (CVD) and of stroke.
@@ -1090,8 +1094,9 @@ page.say(f"""
     - **Missing outcomes change the picture.** If the last five trials lacked CVD, the gain for it
       would be {percent(1 - gaps.efficiency)}.
     - **Which study to chase can only be guessed.** Over all ways of hiding these trials' results,
-      our guess picks the best study {percent(record.loc["best"].mean(), 0)} of the time, against
-      {percent(record.loc["best_by_chance"].mean(), 0)} by chance.
+      our guess picks the best study {percent(overall.best, 0)} of the time, against
+      {percent(overall.best_by_chance, 0)} by chance and {percent(overall.best_by_size, 0)} by
+      asking the largest trial.
     - **Complete and heterogeneous trials may gain next to nothing:** at most
       {percent(1 - gums_E.min())} in {len(gums)} trials of surgery for gum disease.
 """)

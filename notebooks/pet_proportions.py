@@ -212,8 +212,8 @@ check_answer("next-study", answer)
 y = np.log((x + 0.5) / (n - x + 0.5))
 s2 = 1 / (x + 0.5) + 1 / (n - x + 0.5)
 
-logits = pd.DataFrame({"x": x, "n": n, "y": y, "s²": s2}, index=pet.study)
-logits.round(2)
+counts = [f"{x[i]}/{n[i]}" for i in range(k)]
+pd.DataFrame([y, s2], index=["y", "s²"], columns=counts).round(2)
 
 # %% [markdown]
 # The pooled logit is a weighted average, in which both kinds of variance count. We let metalib
@@ -359,7 +359,8 @@ page.say(f"""
 explore(
     paper.exercises.pooling_bias,
     """Synthetic studies that share one true proportion (dotted). Their counts are spread exactly as
-    chance would spread them in the long run. Circles grow with the number of studies.""",
+    chance would spread them in the long run. A circle grows with the number of studies that gave
+    its count.""",
     alt="Studies with high proportions get little weight, so the approximation pools too low.",
     truth=Slider("True proportion (%)", 5, 95, 1, 90, stops=[10, 50, 90]),
     size=Slider("People in each study", 10, 200, 5, 20, stops=[20, 60, 200]),
@@ -498,10 +499,11 @@ print(f"μ = {mu:.4f} and τ² = {tau**2:.4f}: a median sensitivity of {expit(mu
 
 # %% tags=["lesson", "optional"]
 nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-by_quadrature = np.average(stats.binom.pmf(19, 19, expit(mu + tau * nodes)), weights=weights)
+at_nodes = stats.binom.pmf(19, 19, expit(mu + tau * nodes))
+by_quadrature = np.average(at_nodes, weights=weights)
 
 assert np.isclose(by_quadrature, area, atol=1e-4)
-print(f"On {len(nodes)} nodes {by_quadrature:.4f}, and on the grid of {len(z)} points {area:.4f}")
+print(f"{len(nodes)} nodes give {by_quadrature:.4f}, and the area is {area:.4f}")
 
 # %% [markdown] tags=["exercise", "optional"]
 # #### Exercise: how good is a perfect study?
@@ -571,13 +573,18 @@ lopsided = conclude(
     ends[1] - mean > 1.2 * (mean - ends[0]),
     "The curve is lopsided: the studies rule out a low mean logit more firmly than a high one.",
 )
-careful = fit.with_interval("small_sample")["proportion"]
+widened = fit.with_interval("small_sample")
+careful, new_study = widened["proportion"], widened["prediction"]
 page.say(f"""
     {lopsided} Turned back into sensitivities, the profile interval runs from
     {percent(expit(ends[0]))} to {percent(expit(ends[1]))}. With so few studies even that tends to
     be a little too narrow, as part two will show. With `interval="small_sample"` it runs from
     {percent(careful.lower)} to {percent(careful.upper)}, and that is the one to report here. The
-    same option widens the prediction interval.
+    rule is metalib's own, and the manual gives its measured coverage. It also widens the prediction
+    interval, to {percent(new_study.lower)} to {percent(new_study.upper)}.
+
+    $\\tau^2$ has a profile interval too, here {limits(fit["tau2"])}. Read it before you conclude
+    that studies agree, even if the estimate is 0.
 """)
 
 # %% [markdown] tags=["optional"]
@@ -609,7 +616,7 @@ print(f"The median sensitivity is from {expit(by_hand[0]):.1%} to {expit(by_hand
 # maximum likelihood (ML) where we want a profile.
 
 
-# %% tags=["lesson"]
+# %%
 def both_models(table, method, interval):
     pool = partial(metalib.fit_proportions, table, level=level, interval=interval)
     normal = pool(model="normal", method=method, correct="all")
@@ -649,7 +656,8 @@ for measure, binomial in exact.items():
     )
 page.say(" ".join(paper.tables.contrast_sentence(wald[measure], measure) for measure in modelled))
 sentences = " ".join(pooled_sentences.values())
-page.say(f"> **How to report it.** {review.proportions.methods_sentence(reported)} {sentences}")
+methods = review.proportions.methods_sentence(reported)
+page.say(f"> **How to report it.** {sentences}\n>\n> *Methods.* {methods}")
 
 # %% tags=["review"] jupyter={"source_hidden": true}
 first = next(iter(sides))
@@ -843,6 +851,8 @@ page.figure(
 )
 rough_bias, exact_bias = (measured(model, "logit_mean", "bias") for model in ("normal", "binomial"))
 worst, mildest = rough_bias.loc[rough_bias.value.idxmin()], rough_bias.query("logit_mean < 0.5")
+rough_mse, exact_mse = (measured(model, "logit_mean", "mse") for model in ("normal", "binomial"))
+mse_ratio = rough_mse.value / exact_mse.value
 by_people = rough_bias.groupby("size").value.mean()
 by_studies = rough_bias.groupby("studies").value.mean()
 conclude.check(rough_bias.value < 4 * rough_bias.mcse, "The approximation is biased towards 50%.")
@@ -855,8 +865,10 @@ page.say(f"""
     The binomial model's bias never exceeds {number(exact_bias.value.abs().max())} on the logit
     scale (@fig:mean). The approximation's reaches {number(worst.value)}, which turns a true
     {percent(expit(worst.logit_mean))} into {percent(expit(worst.logit_mean + worst.value))}.
-    {pattern} Where the truth is {percent(expit(mildest.logit_mean.max()), 0)}, it is never more
-    than {number(mildest.value.abs().max())}.
+    {pattern} Where the truth is {percent(expit(mildest.logit_mean.max()), 0)}, that bias is never
+    more than {number(mildest.value.abs().max())}. The approximation's MSE is from
+    {number(mse_ratio.min())} to {number(mse_ratio.max(), 1)} times the binomial model's, and is the
+    smaller in {(mse_ratio < 1).sum()} of the {len(scenarios)} scenarios.
 """)
 hardest = paper.claims.hardest_scenarios(simulation)
 in_logits, relative = -hardest.value, -hardest.value / hardest.logit_mean
@@ -899,7 +911,8 @@ large_and_few = {
 }
 not_always = conclude(
     abs(large_and_few["normal"]) < large_and_few["binomial"],
-    "The paper says that the binomial model always has the smaller bias, but we do not find that.",
+    """The paper says that the binomial model always has the smaller bias in $\\tau^2$, but we do
+    not find that.""",
 )
 squared = {method: measured(method, "tau2", "mse").value for method in share_lost}
 page.say(f"""
@@ -1148,7 +1161,9 @@ page.say(f"""
       held the true mean at least {percent(exact_cover.min())} of the time. The approximation's bias
       reached {number(worst.value)}, and its coverage fell to {percent(rough_cover.min())}, with
       {lowest.studies} studies of about {lowest["size"]} people and a true
-      {percent(expit(lowest.logit_mean), 0)}.
+      {percent(expit(lowest.logit_mean), 0)}. At a true
+      {percent(expit(mildest.logit_mean.max()), 0)} its bias was at most
+      {number(mildest.value.abs().max())}.
     {advice}
 """)
 if ledger:

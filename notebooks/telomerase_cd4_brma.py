@@ -82,13 +82,11 @@ studies = metalib.read(
 # %% [markdown]
 # ## The question
 #
-# After this lesson you will be able to:
-#
-# - pool sensitivity and specificity together, and read the result in the ROC plane;
-# - explain why their correlation is so often estimated at ±1, and say what to report then;
-# - tell the correlation between studies from the correlation within them.
-#
-# The parts marked *optional* hold the matrix algebra. Nothing else depends on them.
+# > **After this lesson you will be able to**
+# >
+# > - pool sensitivity and specificity together, and read the result in the ROC plane;
+# > - explain why their correlation is so often estimated at ±1, and say what to report then;
+# > - tell the correlation between studies from the correlation within them.
 #
 # A study of a diagnostic test reports two things: the sensitivity, among people who have the
 # disease, and the specificity, among people who do not. How accurate is the test in a typical
@@ -142,7 +140,8 @@ y1, noise1 = np.log(cells.tp / cells.fn), 1 / cells.tp + 1 / cells.fn
 
 plt.figure(figsize=(6, 2.8))
 plt.errorbar(y1, counts.index, xerr=np.sqrt(noise1), fmt="o", ecolor="silver")
-plt.gca().set(xlabel="Logit sensitivity, ± one standard error", ylabel="Study", ylim=(9.6, -0.6))
+plt.gca().set(xlabel="Logit sensitivity, ± one standard error", ylabel="Study")
+plt.gca().invert_yaxis()
 plt.show()
 
 # %% [markdown]
@@ -151,13 +150,16 @@ plt.show()
 # **subtraction**:
 #
 # $$\hat\tau^2 \approx \text{variance of the } y_i - \text{average } s_i^2.$$
+#
+# metalib uses restricted maximum likelihood (REML), which gives precise studies more say.
 
 # %% tags=["lesson"]
-print(f"Scatter {y1.var():.2f} − noise {noise1.mean():.2f} = {y1.var() - noise1.mean():.2f}")
-
+scatter, noise = y1.var(), noise1.mean()
 separate = metalib.fit_accuracy(telomerase, model="normal", joint=False)
 tau2 = separate["tau2_sensitivity"].estimate
-print(f"REML, which gives precise studies more say, finds {tau2:.2f}")
+
+print(f"Scatter {scatter:.2f} − noise {noise:.2f} = {scatter - noise:.2f}")
+print(f"REML finds {tau2:.2f}")
 
 # %% [markdown]
 # Had the studies happened to scatter *less* than noise alone would make them, subtraction would
@@ -175,8 +177,8 @@ assert np.isclose(mu, separate["logit_sensitivity"].estimate)
 print(f"Pooled sensitivity {expit(mu):.1%}")
 
 # %% [markdown]
-# The `assert` line would stop the notebook if our arithmetic disagreed with metalib's. Doing the
-# same for specificity gives two **separate** analyses, neither of which knows of the trade-off.
+# Doing the same for specificity gives two **separate** analyses, neither of which knows of the
+# trade-off.
 #
 # ## Two outcomes together
 #
@@ -230,64 +232,6 @@ normal.tidy().loc[terms, ["estimate"]].round(3)
 # %% jupyter={"source_hidden": true}
 conclude.check(-0.9 < y1.corr(y2) < 0, "The points slope downwards, but are far from a line.")
 conclude.check(normal["rho"].estimate == -1, "The correlation is estimated at exactly −1.")
-
-# %% [markdown] tags=["optional"]
-# #### Optional: the joint fit, with matrices
-#
-# Each formula for one outcome carries over, with a $2 \times 2$ matrix in place of each variance.
-# Now $y_i$ is a study's pair of logits. Its errors are independent, because sensitivity and
-# specificity are measured in different people, so its sampling covariance $S_i$ has zeros off the
-# diagonal. If we knew $T$, pooling would be
-#
-# $$W_i = (S_i + T)^{-1}, \qquad \hat\mu = \Big(\sum W_i\Big)^{-1} \sum W_i\, y_i.$$
-#
-# In NumPy, `@` multiplies matrices.
-
-# %% tags=["lesson", "optional"]
-y = np.column_stack([y1, y2])
-S = np.array([np.diag(pair) for pair in zip(noise1, noise2, strict=True)])
-
-
-def pool(T):
-    W = np.linalg.inv(S + T)  # one matrix for each study
-    total = sum(W[i] @ y[i] for i in range(len(y)))
-    return np.linalg.inv(W.sum(axis=0)) @ total, W
-
-
-means, W = pool(cov_matrix(0.5, 1.5, 0))
-print("With a guess at T, sensitivity and specificity are", expit(means).round(3))
-
-# %% [markdown] tags=["optional"]
-# To choose $T$, we score each candidate by its *restricted* log-likelihood (REML). With the
-# residuals $e_i = y_i - \hat\mu$, and bars for a determinant, it is
-#
-# $$\ell_R(T) = \tfrac12 \Big( \sum \log |W_i| - \sum e_i^\top W_i\, e_i
-#   - \log \Big|\sum W_i\Big| \Big).$$
-#
-# The first term rewards a small $T$. The second punishes one that is too small for the residuals.
-# The third is what "restricted" means: it allows for $\hat\mu$ having been fitted to the same
-# studies, like dividing by $k - 1$ in the variance of $k$ values. SciPy only minimises, so we hand
-# it $-\ell_R$, with the natural bounds of $\tau_1$, $\tau_2$ and $\rho$.
-
-
-# %% tags=["lesson", "optional"]
-def reml(tau_1, tau_2, rho):
-    means, W = pool(cov_matrix(tau_1, tau_2, rho))
-    misfit = sum(e @ weight @ e for e, weight in zip(y - means, W, strict=True))
-    det = np.linalg.det
-    return (np.log(det(W)).sum() - misfit - np.log(det(W.sum(axis=0)))) / 2
-
-
-ranges = [(0, None), (0, None), (-1, 1)]
-peak = optimize.minimize(lambda p: -reml(*p), [0.5, 1.5, 0], bounds=ranges).x
-means, W = pool(cov_matrix(*peak))
-
-assert np.allclose(means, normal.means, atol=0.001)
-assert np.allclose(cov_matrix(*peak), normal.between, atol=0.001)
-print(f"Sensitivity {expit(means[0]):.1%}, specificity {expit(means[1]):.1%}, ρ = {peak[2]:.2f}")
-
-# %% [markdown] tags=["optional"]
-# So the −1 is no quirk of one program: our own search has run into its bound too.
 
 # %% [markdown]
 # ## Why the correlation lands on ±1
@@ -358,14 +302,17 @@ check_answer("subtract-the-noise", answer)
 # any correlation can be. A fit stops at −1. Nothing about these data was unusual.
 
 # %% [markdown] tags=["exercise"]
-# Now try the slider. The telomerase estimates stay where they are, and only their noise changes. At
-# what point does the ellipse collapse to a line?
+# #### Try it: turn up the noise
+#
+# The telomerase estimates stay where they are, and only their noise changes. At what point does the
+# ellipse collapse to a line?
 
 # %% tags=["exercise", "explorer"] jupyter={"source_hidden": true}
 explore(
     paper.exercises.boundary,
     """The normal model of the telomerase logits, with hypothetical standard errors (grey). The
-    ellipse is the fitted spread of the true values, at two standard deviations.""",
+    ellipse is the fitted spread of the true values, at two standard deviations. The curve shows how
+    well each $\\rho$ fits, and the values above the dotted line form its 95% interval.""",
     alt="Ten studies inside a thin ellipse, and a profile likelihood that peaks near minus one.",
     noise=Slider("Standard errors multiplied by", 0.1, 2, 0.05, 0.7, stops=paper.exercises.NOISES),
 )
@@ -415,7 +362,7 @@ axes = sns.lineplot(shortfall)
 axes.axhline(limit, color="black", linestyle=":")
 axes.axvspan(-1, upper, alpha=0.12, label=f"95% interval: −1 to {number(upper)}")
 axes.set(xlabel="Between-study correlation ρ", ylabel="D(ρ)", xlim=(-1, 0.3))
-axes.legend(loc="lower right")
+axes.legend(loc="upper left")
 plt.show()
 
 # %% [markdown]
@@ -427,9 +374,63 @@ conclude.check(np.diff(shortfall) > 0, "The curve is still falling when it reach
 conclude.check(-0.6 < upper < 0, "The studies support a trade-off, which may be a moderate one.")
 
 # %% [markdown] tags=["optional"]
-# #### Optional: the profile, from our own REML
+# #### Optional: the joint fit and its profile, with matrices
 #
-# This uses `reml` from the first optional part.
+# Each formula for one outcome carries over, with a $2 \times 2$ matrix in place of each variance.
+# Now $y_i$ is a study's pair of logits. Its errors are independent, because sensitivity and
+# specificity are measured in different people, so its sampling covariance $S_i$ has zeros off the
+# diagonal. If we knew $T$, pooling would be
+#
+# $$W_i = (S_i + T)^{-1}, \qquad \hat\mu = \left(\sum W_i\right)^{-1} \sum W_i\, y_i.$$
+#
+# In NumPy, `@` multiplies matrices.
+
+# %% tags=["lesson", "optional"]
+y = np.column_stack([y1, y2])
+S = np.array([np.diag(pair) for pair in zip(noise1, noise2, strict=True)])
+
+
+def pool(T):
+    W = np.linalg.inv(S + T)  # one matrix for each study
+    total = sum(W[i] @ y[i] for i in range(len(y)))
+    return np.linalg.inv(W.sum(axis=0)) @ total, W
+
+
+means, W = pool(cov_matrix(0.5, 1.5, 0))
+print("With a guess at T, sensitivity and specificity are", expit(means).round(3))
+
+# %% [markdown] tags=["optional"]
+# To choose $T$, we score each candidate by its *restricted* log-likelihood (REML). With the
+# residuals $e_i = y_i - \hat\mu$, and bars for a determinant, it is
+#
+# $$\ell_R(T) = \tfrac12 \left( \sum \log |W_i| - \sum e_i^\top W_i\, e_i
+#   - \log \left|\sum W_i\right| \right).$$
+#
+# The first term rewards a small $T$. The second punishes one that is too small for the residuals.
+# The third is what "restricted" means: it allows for $\hat\mu$ having been fitted to the same
+# studies, like dividing by $k - 1$ in the variance of $k$ values. SciPy only minimises, so we hand
+# it $-\ell_R$, with the natural bounds of $\tau_1$, $\tau_2$ and $\rho$.
+
+
+# %% tags=["lesson", "optional"]
+def reml(tau_1, tau_2, rho):
+    means, W = pool(cov_matrix(tau_1, tau_2, rho))
+    misfit = sum(e @ weight @ e for e, weight in zip(y - means, W, strict=True))
+    det = np.linalg.det
+    return (np.log(det(W)).sum() - misfit - np.log(det(W.sum(axis=0)))) / 2
+
+
+ranges = [(0, None), (0, None), (-1, 1)]
+peak = optimize.minimize(lambda p: -reml(*p), [0.5, 1.5, 0], bounds=ranges).x
+means, W = pool(cov_matrix(*peak))
+
+assert np.allclose(means, normal.means, atol=0.001)
+assert np.allclose(cov_matrix(*peak), normal.between, atol=0.001)
+print(f"Sensitivity {expit(means[0]):.1%}, specificity {expit(means[1]):.1%}, ρ = {peak[2]:.2f}")
+
+# %% [markdown] tags=["optional"]
+# So the −1 is no quirk of one program: our own search has run into its bound too. For the profile,
+# we hold $\rho$ fixed and search over the other two:
 #
 # $$D(\rho) = 2\left[\ell_R(\hat\tau_1, \hat\tau_2, \hat\rho)
 #   - \max_{\tau_1, \tau_2} \ell_R(\tau_1, \tau_2, \rho)\right].$$
@@ -465,21 +466,35 @@ axes.legend(title=f"ρ = {number(binomial['rho'].estimate)}", loc="lower right")
 plt.show()
 
 # %% [markdown]
-# Again $\rho$ is −1, and that makes the model simple. One standard normal value $z$ says where a
-# study lies along the curve. It raises one true logit, and lowers the other:
+# Again $\rho$ is −1, so all the true values lie on one curve. The likelihood is that of the first
+# lesson: the chance of a study's counts, averaged over where on the curve the study might lie. The
+# paper's software breaks down here, because it divides by $1 - \rho^2$. This average never divides.
+
+# %% jupyter={"source_hidden": true}
+conclude.check(binomial["rho"].estimate == -1, "Again ρ is −1.")
+conclude.check(
+    (normal.means > 0) & (normal.means < binomial.means),
+    "Observed logits tend to pull a pooled proportion towards 50%.",
+)
+
+# %% [markdown] tags=["optional"]
+# #### Optional: the likelihood of the counts, by hand
+#
+# One standard normal value $z$ says where a study lies along the curve. It raises one true logit,
+# and lowers the other:
 #
 # $$\pi_1 = \operatorname{expit}(\mu_1 + \tau_1 z), \qquad
 #   \pi_2 = \operatorname{expit}(\mu_2 - \tau_2 z).$$
 #
 # If we knew a study's $z$, its true positives and true negatives would be two binomial counts. We
-# do not, so we average their chance over a grid of $z$, with weights $a_z$ from the normal curve.
-# The log-likelihood of all the studies is
+# do not, so we average their chance over a grid of values $z_m$, with weights $a_m$ from the normal
+# curve. The log-likelihood of all the studies is
 #
-# $$\ell = \sum_i \log \sum_z a_z \operatorname{Bin}(\mathit{tp}_i \mid \pi_1)
-#   \operatorname{Bin}(\mathit{tn}_i \mid \pi_2).$$
+# $$\ell = \sum_i \log \sum_m a_m \operatorname{Bin}(\mathit{tp}_i \mid \pi_{1m})
+#   \operatorname{Bin}(\mathit{tn}_i \mid \pi_{2m}).$$
 
 
-# %% tags=["lesson"]
+# %% tags=["lesson", "optional"]
 def log_likelihood(logit_1, logit_2, weights):
     total = 0
     for study in counts.itertuples():
@@ -498,21 +513,7 @@ maximum = optimize.minimize(lambda p: -on_the_curve(*p), [1, 2, 0.5, 1.5]).x
 assert np.allclose(maximum, [mu_1, mu_2, tau_1, tau_2], atol=0.005)
 print(f"Sensitivity {expit(maximum[0]):.1%}, specificity {expit(maximum[1]):.1%}")
 
-# %% [markdown]
-# That is the fit that the paper could not get. Its software works with the density of the two true
-# logits, which divides by $1 - \rho^2$, and so breaks down at $\rho = -1$. Our recipe never
-# divides.
-
-# %% jupyter={"source_hidden": true}
-conclude.check(binomial["rho"].estimate == -1, "Again ρ is −1.")
-conclude.check(
-    (normal.means > 0) & (normal.means < binomial.means),
-    "Observed logits tend to pull a pooled proportion towards 50%.",
-)
-
 # %% [markdown] tags=["optional"]
-# #### Optional: any correlation, on a grid in two dimensions
-#
 # We took the −1 on trust. To let $\rho$ vary, use two independent standard normal values. The first
 # moves both logits, and the second adds the part of the specificity that is its own:
 #
@@ -523,7 +524,8 @@ conclude.check(
 # term in $z_2$ simply drops out, so the boundary is a point like any other.
 
 # %% tags=["lesson", "optional"]
-z1, z2 = (axis.ravel() for axis in np.meshgrid(np.linspace(-5, 5, 61), np.linspace(-5, 5, 61)))
+points = np.linspace(-5, 5, 61)
+z1, z2 = (axis.ravel() for axis in np.meshgrid(points, points))
 grid_weights = stats.norm.pdf(z1) * stats.norm.pdf(z2)
 
 
@@ -569,24 +571,17 @@ check_answer("how-sure-is-rho", answer)
 # %% [markdown]
 # ## What it means for the test
 #
-# Two choices, normal or binomial and separate or joint, make four models. We report the joint
-# binomial one. Conventional (Wald) intervals take the spread between studies as known, and tend to
-# be too narrow when the studies are few. So we ask for *small-sample* intervals.
+# We report the joint binomial model. Conventional (Wald) intervals take the spread between studies
+# as known, and tend to be too narrow when the studies are few. So we ask for *small-sample*
+# intervals, whose coverage is measured in metalib's manual.
 
 # %% tags=["lesson"]
-fit_studies = partial(metalib.fit_accuracy, studies, level=level)
-fits = {
-    "Normal, separate": fit_studies(model="normal", joint=False),
-    "Normal, joint": fit_studies(model="normal"),
-    "Binomial, separate": fit_studies(joint=False),
-    "Binomial, joint": fit_studies(),
-}
-best = fit_studies(interval="small_sample")
+best = metalib.fit_accuracy(studies, level=level, interval="small_sample")
 pooled = review.accuracy.pooled_phrase(best)
 
 # %% jupyter={"source_hidden": true}
-page.say(f"Here, {review.accuracy.studies_sentence(best)} (@fig:forest and @tab:studies).")
-review.sections.reading(studies, paper.tables.notes_of(best, fits), own=bool(data))
+page.say(f"Here, {review.accuracy.studies_sentence(best)} (@fig:forest).")
+review.sections.reading(studies, best.notes, own=bool(data))
 page.figure(
     plots.coupled_forest(best),
     "forest",
@@ -594,22 +589,6 @@ page.figure(
     the number of people. Diamonds are the binomial model's pooled estimates with their small-sample
     intervals, and pale bars its prediction intervals for a new study.""",
     alt=f"Paired forest plots. Pooling gives {pooled}.",
-)
-page.table(
-    review.accuracy.studies_table(fits["Normal, joint"]),
-    "studies",
-    "The counts, and the logits from which the normal model works.",
-    note="For the logits only, one half is added to all four cells of a study with an empty cell.",
-    folded=True,
-)
-
-# %% jupyter={"source_hidden": true}
-page.table(
-    review.accuracy.models_table(fits),
-    "models",
-    "Four models of the same studies.",
-    note="Normal models are fitted by restricted maximum likelihood, binomial ones by maximum "
-    "likelihood.",
 )
 
 # %% [markdown]
@@ -634,9 +613,10 @@ page.table(
     "The binomial model's estimates, with small-sample intervals.",
     note="""A likelihood ratio multiplies the odds of disease once the result is known. A dash
     marks what these studies leave undefined.""",
+    folded=True,
 )
 methods, results = review.accuracy.methods_paragraph(best), review.accuracy.results_paragraph(best)
-page.say(f"> **How to report it.** {methods} {results}")
+page.say(f"> **How to report it.** {results}\n>\n> *Methods.* {methods}")
 
 # %% tags=["review"] jupyter={"source_hidden": true}
 review.covariates_section(studies, best, covariate, formula)
@@ -689,14 +669,11 @@ check_answer("after-a-positive-scan", answer)
 gums = metalib.load("periodontal")
 print("Reported r:", gums.corr_depth_attachment.round(2).tolist())
 
-tables = {"r as reported": gums}
-for r in (0, 0.4, 0.8):
-    tables[f"r guessed as {r}"] = gums.assign(corr_depth_attachment=r)
-
-terms = ["mean[depth]", "mean[attachment]", "rho[depth,attachment]"]
-guesses = pd.DataFrame(
-    {name: metalib.fit_outcomes(table).tidy().estimate[terms] for name, table in tables.items()}
-).T.set_axis(["Depth", "Attachment", "ρ"], axis=1)
+guesses = pd.DataFrame(columns=["Depth", "Attachment", "ρ"], dtype=float)
+for r in ("as reported", 0, 0.4, 0.8):
+    table = gums if r == "as reported" else gums.assign(corr_depth_attachment=r)
+    fit = metalib.fit_outcomes(table)
+    guesses.loc[f"With r {r}"] = [*fit.means, fit["rho[depth,attachment]"].estimate]
 guesses.round(3)
 
 # %% [markdown]
@@ -782,6 +759,35 @@ ask(paper.exercises.QUESTIONS)
 # simulations, and sets the results in its tables and text beside ours. Its two supplementary files
 # are not compared. The paper writes $\beta$ for our $\mu$, $\Omega$ for $T$, $\delta_i$ for $S_i$,
 # $\rho_B$ for $\rho$, $\rho_{Wi}$ for $r_i$, and $n$ for the number of studies $k$.
+
+# %% [markdown]
+# Two choices, normal or binomial and separate or joint, make four models of the same studies.
+
+# %%
+fit_studies = partial(metalib.fit_accuracy, studies, level=level)
+fits = {
+    "Normal, separate": fit_studies(model="normal", joint=False),
+    "Normal, joint": fit_studies(model="normal"),
+    "Binomial, separate": fit_studies(joint=False),
+    "Binomial, joint": fit_studies(),
+}
+
+# %% jupyter={"source_hidden": true}
+page.notes([note for note in paper.tables.notes_of(best, fits) if note not in best.notes])
+page.table(
+    review.accuracy.studies_table(fits["Normal, joint"]),
+    "studies",
+    "The counts, and the logits from which the normal model works.",
+    note="For the logits only, one half is added to all four cells of a study with an empty cell.",
+    folded=True,
+)
+page.table(
+    review.accuracy.models_table(fits),
+    "models",
+    "Four models of the same studies.",
+    note="Normal models are fitted by restricted maximum likelihood, binomial ones by maximum "
+    "likelihood.",
+)
 
 # %%
 if data is None:
@@ -909,12 +915,12 @@ page.figure(
 # %% [markdown]
 # ## Bivariate meta-regression
 #
-# The paper's discussion extends the model with study-level covariates. A covariate $x_i$ gets a
+# The paper's discussion extends the model with study-level covariates. A covariate $c_i$ gets a
 # slope for each outcome, and $T$ becomes the spread that it leaves unexplained. Study $i$ then has
-# the mean $X_i b$, where $b$ holds both intercepts and both slopes:
+# the mean $X_i \beta$, where $\beta$ holds both intercepts and both slopes:
 #
-# $$X_i = \begin{pmatrix} 1 & x_i & 0 & 0 \\ 0 & 0 & 1 & x_i \end{pmatrix}, \qquad
-#   \hat b = \Big(\sum X_i^\top W_i X_i\Big)^{-1} \sum X_i^\top W_i\, y_i.$$
+# $$X_i = \begin{pmatrix} 1 & c_i & 0 & 0 \\ 0 & 0 & 1 & c_i \end{pmatrix}, \qquad
+#   \hat\beta = \left(\sum X_i^\top W_i X_i\right)^{-1} \sum X_i^\top W_i\, y_i.$$
 #
 # The weights are still $W_i = (S_i + T)^{-1}$, and $S_i$ now has $r_i s_{i1} s_{i2}$ off its
 # diagonal. In the restricted likelihood, $\sum X_i^\top W_i X_i$ takes the place of $\sum W_i$. We
@@ -925,30 +931,30 @@ dated = gums.assign(since_1983=gums.year - 1983)
 effects = dated[["depth_estimate", "attachment_estimate"]].to_numpy()[..., None]
 errors = dated[["depth_se", "attachment_se", "corr_depth_attachment"]].to_numpy()
 within = np.array([cov_matrix(*row) for row in errors])
-X = np.array([[[1, x, 0, 0], [0, 0, 1, x]] for x in dated.since_1983])
+X = np.array([[[1, c, 0, 0], [0, 0, 1, c]] for c in dated.since_1983])
 Xt = X.transpose(0, 2, 1)
 
 
 def regress(tau_1, tau_2, rho):
     W = np.linalg.inv(within + cov_matrix(tau_1, tau_2, rho))
     information = (Xt @ W @ X).sum(axis=0)
-    b = np.linalg.solve(information, (Xt @ W @ effects).sum(axis=0))
-    e = effects - X @ b
+    beta = np.linalg.solve(information, (Xt @ W @ effects).sum(axis=0))
+    e = effects - X @ beta
     score = np.log(np.linalg.det(W)).sum() - (e * (W @ e)).sum()
     score -= np.log(np.linalg.det(information))
-    return score / 2, b.ravel(), np.sqrt(np.diag(np.linalg.inv(information)))
+    return score / 2, beta.ravel(), np.sqrt(np.diag(np.linalg.inv(information)))
 
 
 allowed = [(0, None), (0, None), (-1, 1)]
 spread = optimize.minimize(lambda p: -regress(*p)[0], [0.1, 0.1, 0], bounds=allowed).x
-_, b, se = regress(*spread)
+_, beta, se = regress(*spread)
 
 by_year = partial(metalib.fit_outcomes, formula="since_1983", level=level, interval="small_sample")
 regression = by_year(dated)
 coefficients = regression.tidy().filter(like="coefficient", axis=0)
-assert np.allclose(b, coefficients.estimate, atol=1e-4)
+assert np.allclose(beta, coefficients.estimate, atol=1e-4)
 assert np.allclose(se, coefficients.se, atol=1e-4)
-print(f"Slopes in mm a year: depth {b[1]:.4f}, attachment {b[3]:.4f}")
+print(f"Slopes in mm a year: depth {beta[1]:.4f}, attachment {beta[3]:.4f}")
 
 # %% jupyter={"source_hidden": true}
 fits["Gum surgery, by year"] = regression
@@ -1050,22 +1056,24 @@ coverage = {
     for method in ("joint", "separate")
 }
 worst = coverage["joint"].loc[coverage["joint"].value.idxmin()]
-covered = paper.tables.by_boundary(sparse, "joint", "mean", "coverage")
+covered, covered_apart = (paper.tables.by_boundary(sparse, m, "mean", "coverage") for m in coverage)
 is_short = worst.value + 2 * worst.mcse < level
 too_narrow = conclude(
     [is_short, covered.boundary < min(covered.inside, level)],
     "**But the intervals can be too narrow, above all on the boundary.**",
 )
 no_remedy = conclude(
-    coverage["separate"].value.min() < level - 0.03, "Separate analyses are no remedy."
+    max(coverage["separate"].value.min(), covered_apart.boundary) < level - 0.03,
+    "Separate analyses are no remedy.",
 )
 page.say(f"""
     {too_narrow} The joint fit's {confidence} intervals, formed from $t$ as in the paper, hold the
-    truth as seldom as {percent(worst.value)} of the time, in scenario {worst["name"]} with
-    {worst.studies} studies (@tab:means). With five or ten studies they hold it in
-    {percent(covered.boundary)} of the fits on the boundary, and in {percent(covered.inside)} of the
-    others. {no_remedy} The lowest coverage of the separate fits is
-    {percent(coverage["separate"].value.min())}.
+    truth as seldom as {percent(worst.value)} of the time (Monte Carlo standard error
+    {number(100 * worst.mcse, 1)}), in scenario {worst["name"]} with {worst.studies} studies
+    (@tab:means). With five or ten studies they hold it in {percent(covered.boundary)} of the fits
+    on the boundary, and in {percent(covered.inside)} of the others. {no_remedy} They hold it in
+    {percent(covered_apart.boundary)} of the data sets whose joint fit is on the boundary, and their
+    lowest coverage is {percent(coverage["separate"].value.min())}.
 """)
 
 lacking = measured("joint", "rho", "boundary").missing
@@ -1104,8 +1112,9 @@ page.table(
     "The pooled means in synthetic data: the paper's Table 4, for every scenario.",
     note=f"""{about_means} Its Monte Carlo standard error is at most {number(coverage_error, 1)}.
     Scenario (viii′) has $\\tau^2$ = 0.25 and negligible within-study variances, which is what the
-    paper's figures for (viii) appear to come from. They do not say how small those were; we divide
-    ours by {1 / paper.scenarios.VIII_AS_PRINTED[0].variance_scale:.0f}.""",
+    paper's figures for (viii) appear to come from. We divide the variances by
+    {1 / paper.scenarios.VIII_AS_PRINTED[0].variance_scale:.0f}, but the figures do not fix that
+    factor.""",
     folded=True,
 )
 page.table(
@@ -1122,6 +1131,9 @@ page.table(
 )
 
 # %%
+hardest = [s for s in shown if (s.name, s.studies) == (worst["name"], worst.studies)]
+eased = run(paper.scenarios.with_floor(hardest))
+eased_coverage = statistic(eased, "joint", worst.term, "coverage").value.item()
 if as_in_paper:
     floored = run(paper.scenarios.FLOORED_SCENARIOS)
     figures = paper.claims.with_and_without_floor(simulation, floored)
@@ -1154,14 +1166,15 @@ if as_in_paper:
         {percent(in_range, 0)} of our figures lie there. For five or ten studies in scenarios (i),
         (ii) and (ix) it prints {len(coverages)} coverages, of
         {paper.tables.span(coverages.printed, 0, "%")}. Ours are
-        {paper.tables.span(coverages.ours, 0, "%")},
-        and {(coverages.ours < coverages.printed).sum()} of them are below the printed one.
+        {paper.tables.span(coverages.ours, 0, "%")}, and lower in
+        {(coverages.ours < coverages.printed).sum()} of the {len(coverages)}.
 
         The within-study variances are squares of normal draws, so some are almost 0. The paper drew
         them once, and does not print them. We tried a floor of
         {paper.scenarios.FLOORED_SCENARIOS[0].floor:g} under ours, chosen to match its standard
         errors with *fifty* studies. The same coverages are then
-        {paper.tables.span(coverages.floored, 0, "%")} (@tab:floor).
+        {paper.tables.span(coverages.floored, 0, "%")} (@tab:floor). The lowest coverage of all,
+        {percent(worst.value)}, becomes {percent(eased_coverage)}.
 
         {is_the_cause} {not_the_design} The ledger uses no floor. A figure that agrees
         only once we allow for the unprinted draw is counted as too loose to tell.
@@ -1186,6 +1199,7 @@ of_counts = of_accuracy.set_index(["studies", "method", "term", "statistic"]).va
 ours = round(replications * of_counts[small.studies, "binomial, joint", "fit", "converged"])
 inside = round(replications * of_counts[small.studies, "binomial, joint", "fit", "interior"])
 covers = of_counts[large.studies, :, "mean_1", "coverage"]
+few_cover, few_mse = (of_counts[small.studies, :, "mean_1", name] for name in ("coverage", "mse"))
 biased = of_counts[large.studies, :, "mean_1", "bias"]
 on_boundary = conclude(
     abs(inside / replications - 0.603) < 4 * np.sqrt(2 * 0.603 * 0.397 / 1000),
@@ -1207,7 +1221,10 @@ page.say(f"""
     {matters_more} With {large.studies} studies, the joint normal model's interval for the mean
     logit sensitivity holds the truth {percent(covers["normal, joint"], 0)} of the time, and the
     joint binomial model's {percent(covers["binomial, joint"], 0)}. Separate binomial fits hold it
-    {percent(covers["binomial, separate"], 0)} of the time (@tab:counts).
+    {percent(covers["binomial, separate"], 0)} of the time (@tab:counts). With {small.studies}
+    studies the two joint models hold it {percent(few_cover["normal, joint"], 0)} and
+    {percent(few_cover["binomial, joint"], 0)} of the time. The normal model's MSE is then
+    {number(few_mse["normal, joint"] / few_mse["binomial, joint"])} times the binomial model's.
 """)
 rows = four | {"binomial, joint, interior": "The same, ρ inside"}
 page.table(
@@ -1297,7 +1314,7 @@ page.say(f"""
     specificity, and estimates how they are correlated across studies.
 
     - **{subject}** has {pooled}, across {best.studies} studies, with
-      small-sample intervals.
+      small-sample intervals. {paper.tables.observed_sentence(best)}
 """)
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
@@ -1309,18 +1326,23 @@ price = conclude(
     [is_unbiased.all(), is_short],
     "**With normal outcomes the means stay unbiased, but their intervals can be too narrow.**",
 )
+by_design = conclude(
+    eased_coverage > (worst.value + level) / 2,
+    f"""That comes largely from a few synthetic studies with almost no variance: with a floor under
+    the variances it was {percent(eased_coverage)}.""",
+)
 page.say(f"""
     - {not_perfect} With five synthetic studies and no true correlation, the estimate was ±1 in
       {percent(boundary["(i)", 5], 0)} of fits.
     - {price} In the worst scenario, the paper's kind of {confidence} interval held the truth
-      {percent(worst.value)} of the time. Its design includes some extremely precise studies.
+      {percent(worst.value)} of the time, where the paper reports 93% to 98% in most. {by_design}
     - {converges} The joint binomial model converged in {ours:,} of
       {replications:,} synthetic data sets, where the paper's did in 603 of 1,000. With
       {large.studies} studies its intervals held the truth {percent(covers["binomial, joint"], 0)}
       of the time, against {percent(covers["normal, joint"], 0)} for the normal approximation.
     - **The joint analysis's mean squared error** was typically {number(complete)} times that of
-      separate ones with complete data, and {number(incomplete)} times when half of an outcome was
-      missing. At worst it was {number(either_ratio.max())} times.
+      separate ones with complete data, and {number(incomplete)} times for an outcome that half of
+      the studies lacked. At worst it was {number(either_ratio.max())} times.
 """)
 if ledger:
     page.say(paper.tables.differences_sentence(ledger))

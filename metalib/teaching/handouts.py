@@ -33,7 +33,7 @@ _LINKS = (
     "Click a cell and press **Shift-Enter** to run it. Run every cell in turn, the collapsed ones "
     "too. [Start here](start_here.md) says more, and the [glossary](glossary.md) has the symbols."
 )
-_MAY_SKIP = "> You can skip to *End of the optional part*. Nothing after it depends on this."
+_MAY_SKIP = "> You can skip to *End of the optional part*. The main lesson does not need it."
 _END_OF_OPTIONAL = "> *End of the optional part.*"
 
 

@@ -15,13 +15,16 @@ class LinkedPages(AuthenticatedFileHandler):
     """Lets a reader follow a link from one page to another.
 
     Jupyter refuses a request that names no referrer, so that another site cannot load a file as a
-    script, but it shows pages in a sandbox that sends none. No site can read a page by navigating
-    to it, and the reader must still be logged in.
+    script, but it shows pages in a sandbox that sends none. So a request with no referrer passes if
+    it opens an HTML page in a tab or a frame. The reader must still be logged in. Another site can
+    cause such a request, but cannot read the tab, and Jupyter forbids it the frame.
     """
 
     def check_referer(self) -> bool:
-        navigates = self.request.headers.get("Sec-Fetch-Mode") == "navigate"
-        return (navigates and self.request.path.endswith(".html")) or super().check_referer()
+        headers = self.request.headers
+        if "Referer" in headers or not self.request.path.endswith(".html"):
+            return super().check_referer()
+        return headers.get("Sec-Fetch-Dest") in ("document", "iframe")
 
     @property
     def content_security_policy(self) -> str:

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from nbformat import NotebookNode
 
 from metalib.publishing.blocks import NAME_PATTERN
-from metalib.publishing.notebooks import without_tags
+from metalib.publishing.notebooks import tags_of, without_tags
 from metalib.publishing.prose import Prose, headings_in
 from metalib.publishing.style import style_sheet
 from metalib.publishing.typeset import glossary_markdown, template
@@ -67,11 +67,15 @@ def _time(minutes: int) -> str:
 
 
 def _contents(name: str, notebook: NotebookNode) -> dict[str, Any]:
-    prose = [cell.source for cell in notebook.cells if cell.cell_type == "markdown"]
-    headings = [heading for source in prose for heading in headings_in(source)]
-    titles = [title[1] for _, text in headings if (title := re.match("Exercise: (.+)", text))]
+    prose = [cell for cell in notebook.cells if cell.cell_type == "markdown"]
+    headings = [(*heading, cell) for cell in prose for heading in headings_in(cell.source)]
+    titles = [
+        f"{title[1]} (optional)" if "optional" in tags_of(cell) else title[1]
+        for _, text, cell in headings
+        if (title := re.match("Exercise: (.+)", text))
+    ]
     return {
-        "title": next((text for level, text in headings if level == 1), name),
+        "title": next((text for level, text, _ in headings if level == 1), name),
         "exercises": [title[0].upper() + title[1:] for title in titles],
         "explorers": [
             _task(before.source) if before.cell_type == "markdown" else ""
@@ -82,7 +86,7 @@ def _contents(name: str, notebook: NotebookNode) -> dict[str, Any]:
 
 
 def _task(introduction: str) -> str:
-    """An explorer has no title, so the text before it serves, less its advice on the exercises."""
+    """The text before an explorer, less its heading and any advice on the exercises."""
     text = " ".join(line for line in introduction.splitlines() if not line.startswith("#"))
     text = re.sub(f"@fig:{NAME_PATTERN}", "the explorer", text).strip()
     return " ".join(part for part in re.split(r"(?<=[.?!])\s+", text) if "`answer`" not in part)

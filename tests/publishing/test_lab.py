@@ -162,6 +162,18 @@ def test_a_participant_starts_on_the_first_page_and_comes_back_to_saved_work(bro
             tab.frame_locator(".jp-HTMLViewer iframe").get_by_text(f"To {target}").click()
         page = address.replace("lab/tree/start_here.md", "files/a.html").partition("?")[0]
         assert tab.request.get(page).status == 403
+        in_tab = {"Sec-Fetch-Mode": "navigate", "Sec-Fetch-Dest": "document"}
+        for url, headers in (
+            (page, in_tab | {"Referer": "http://elsewhere.invalid/"}),
+            (page, in_tab | {"Sec-Fetch-Dest": "object"}),
+            (page.replace("a.html", "start_here.md"), in_tab),
+        ):
+            assert tab.request.get(url, headers=headers).status == 403
+        # A page may have scripts or the server's origin, and never both.
+        for place, allowed in {"document": "allow-scripts", "iframe": "allow-same-origin"}.items():
+            reply = tab.request.get(page, headers=in_tab | {"Sec-Fetch-Dest": place})
+            assert reply.ok
+            assert reply.headers["content-security-policy"].endswith(f"; sandbox {allowed}")
         stranger = browser.new_page()
         stranger.goto(page)
         assert "/login" in stranger.url

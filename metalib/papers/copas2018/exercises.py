@@ -18,6 +18,7 @@ from metalib.teaching.keys import FunctionKey, Key, exercise
 from metalib.teaching.questions import Question
 
 
+# No lesson sets this one now, but handouts that participants have kept still check it.
 @exercise
 def _main_lender() -> Key:
     borrowing = metalib.borrowing_of_strength(metalib.load("hypertension"), primary="stroke")
@@ -138,7 +139,7 @@ QUESTIONS = [
     Question(
         "All trials report two outcomes with a correlation of 0.9, and differ only in size. With a "
         "common effect, how much is borrowed?",
-        right="Nothing",
+        right="Nothing, although the correlation is so strong",
         because="They all have the same slope, so none is unusual.",
         wrong={
             "A lot, because the correlation is strong": (
@@ -152,22 +153,26 @@ QUESTIONS = [
     Question(
         "Two trials in a review have the same unusual design, and one is twice as large. What does "
         "the larger one lend?",
-        right="Twice as much",
+        right="Twice as much as the other",
         because="They are equally unusual, and it has twice the information.",
         wrong={
             "The same, since only the design counts": (
                 "The design decides whether a trial lends. How much also depends on its size."
             ),
-            "Four times as much": "It is the gap between the slopes that is squared, not the size.",
+            "Four times as much as the other": (
+                "It is the gap between the slopes that is squared, not the size."
+            ),
         },
     ),
     Question(
         "A trial reports CVD but not stroke. When can it help to estimate the effect on stroke?",
-        right="In a joint analysis, if the gap has nothing to do with the missing result",
+        right="In a joint analysis, if the gap is unrelated to the result",
         because="It sharpens the effect on CVD, by which the other trials correct their errors.",
         wrong={
-            "Never": "That is so only if stroke is pooled alone.",
-            "In a joint analysis, whatever the reason for the gap": (
+            "Never, since it has nothing to say about stroke": (
+                "That is so only if stroke is pooled alone."
+            ),
+            "In a joint analysis, whatever the reason why the result went unreported": (
                 "If results go unreported because they disappoint, a joint analysis is biased too."
             ),
         },
@@ -192,18 +197,18 @@ QUESTIONS = [
 def lending(trial: float, correlation: float) -> Figure:
     """The hypertension trials, with one trial's within-study correlation changed.
 
-    >>> lending(9, 0.78).axes[1].get_title("left")
+    >>> lending(9, 0.78).axes[0].get_title("left")
     'Stroke: E = 0.889'
     """
     labels = [f"{number} {name}" for number, name in enumerate(TRIAL_NAMES, 1)]
     table = metalib.load("hypertension").assign(study=labels)
     table.loc[round(trial) - 1, "corr_cvd_stroke"] = correlation
     borrowing = metalib.borrowing_of_strength(table)
-    results = [borrowing.with_primary(outcome) for outcome in borrowing.outcomes]
+    results = [borrowing.with_primary(outcome) for outcome in ("stroke", "cvd")]
     # Fixed margins keep the axes still while a slider moves, and are quicker to draw.
     figure = Figure(figsize=(WIDTH, 3.6))
     margins = {"left": 0.09, "right": 0.99, "bottom": 0.13, "top": 0.92, "wspace": 0.25}
-    draw_borrowing(list(figure.subplots(1, 2, gridspec_kw=margins)), results, ["CVD", "Stroke"])
+    draw_borrowing(list(figure.subplots(1, 2, gridspec_kw=margins)), results, ["Stroke", "CVD"])
     for axes, result in zip(figure.axes, results, strict=True):
         moved = result.contributions().iloc[round(trial) - 1]
         axes.plot(moved.w_hat, moved.w, "o", color=RED, mfc="none", markersize=7, mew=1.3)

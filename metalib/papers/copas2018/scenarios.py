@@ -69,8 +69,9 @@ def hiding_results(table: pd.DataFrame, primary: str, seed: int = 1) -> pd.Serie
     Every way of hiding at least two and keeping at least two is tried, with a common effect. `best`
     is how often the first-ranked study is the best to ask, and `gain` is the mean share of the best
     study's gain that it brings; ties are broken at random. `best_by_chance` and `gain_by_chance`
-    are for a random choice. `covered` is how often a range holds the real gain, and `width` is the
-    median ratio of its ends.
+    are for a random choice, and `best_by_size` and `gain_by_size` for the study with the most
+    `participants`, if the table gives them. `covered` is how often a range holds the real gain, and
+    `width` is the median ratio of its ends.
     """
     checked = check(table, "outcomes")
     within = WithinStudy.of(checked.frame, checked.outcomes, checked.source).covariances(None)
@@ -84,6 +85,9 @@ def hiding_results(table: pd.DataFrame, primary: str, seed: int = 1) -> pd.Serie
     guessed[hidden] = guesses.exact
     relative = real / real.max(1, keepdims=True)
     choices = {"": np.isclose(guessed, guessed.max(1, keepdims=True)), "_by_chance": hidden}
+    if "participants" in table:
+        sizes = hidden * table.participants.to_numpy(float)
+        choices["_by_size"] = sizes == sizes.max(1, keepdims=True)
     record = {"studies": studies, "ways": len(hidden)}
     for name, values in {"best": np.isclose(relative, 1), "gain": relative}.items():
         for suffix, chosen in choices.items():

@@ -157,17 +157,17 @@ QUESTIONS = [
         right="Studies that did well by luck get large variances, and so small weights",
         because="A study's estimate and its weight come from the same count.",
         wrong={
-            "Only because one half is added to empty cells": (
+            "The half that is added to empty cells is the whole cause": (
                 "The half adds to it, but estimate and weight are linked even if no cell is empty."
             ),
-            "Because studies with disappointing results are more likely to have been published": (
+            "Studies with disappointing results are more likely to have been published": (
                 "The bias appears in synthetic studies too, of which none is left out."
             ),
         },
     ),
     Question(
         "What reduces that bias?",
-        right="Larger studies",
+        right="Studies with more people in each",
         because="It arises inside each study, and fades as the counts grow.",
         wrong={
             "More studies of the same size": "They narrow the interval around the wrong value.",
@@ -187,11 +187,15 @@ QUESTIONS = [
     ),
     Question(
         "A study found 12 patients out of 12. What does the binomial model do with it?",
-        right="It uses the chance of 12 out of 12, averaged over the possible true sensitivities",
+        right="It averages the count's chance over the true rates",
         because="That is the study's likelihood, and it is finite for any count.",
         wrong={
-            "It adds one half to each cell": "Only the normal approximation needs that.",
-            "It leaves the study out": "That would drop the best results, and bias the rest.",
+            "It adds one half to each cell, to keep the logit finite": (
+                "Only the normal approximation needs that."
+            ),
+            "It leaves the study out, as it has no variance": (
+                "That would drop the best results, and bias the rest."
+            ),
             "It takes the study's true sensitivity to be 100%": (
                 "Twelve out of 12 is quite likely at 90% too, and the model allows for that."
             ),

@@ -1,5 +1,6 @@
 """The tables and sentences of the report on Hamza, van Houwelingen and Stijnen 2008."""
 
+import math
 from collections.abc import Mapping
 from itertools import product
 
@@ -169,10 +170,14 @@ def headline(exact: ProportionsResult, rough: ProportionsResult) -> str:
     if not exact.modelled:
         return f"{pooled}, by an exact interval: these studies do not support a model."
     widened = ", with an interval widened for so few" if exact.interval == "small_sample" else ""
-    return (
+    text = (
         f"{pooled} by the binomial model, from {exact.studies} studies{widened}. The usual normal "
         f"approximation gives {unit(rough['proportion'].estimate)}."
     )
+    new = exact["prediction"]
+    if math.isnan(new.lower):
+        return text
+    return f"{text} In a new study the truth may be from {unit(new.lower)} to {unit(new.upper)}."
 
 
 def at_zero_sentence(models: dict[str, ProportionsResult], measure: str) -> str:

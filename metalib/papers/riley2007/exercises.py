@@ -31,12 +31,13 @@ NOISES = [0.1, 0.3, 0.5, 0.6, 0.7, 0.75, 0.8, 0.85, 0.9, 1, 1.25, 1.5, 2]
 QUESTIONS = [
     Question(
         r"A joint fit of eight studies gives $\hat\rho = -1$. What does that show?",
-        right="In one direction, the studies scatter no more than noise alone would make them",
+        right="In one direction, noise alone explains the scatter",
         because=r"It is the two-dimensional form of $\hat\tau^2 = 0$.",
         wrong={
-            "The fit has failed": "It is a proper maximum, on the edge of the range.",
-            "The trade-off is perfect": "A moderate correlation often gives this estimate too. "
-            "Look at the profile interval.",
+            "The fit has failed, so its pooled values are of no use": "It is a proper maximum, on "
+            "the edge of the range.",
+            "The true values show a perfect trade-off": "A moderate correlation often gives this "
+            "estimate too. Look at the profile interval.",
         },
     ),
     Question(
@@ -44,8 +45,9 @@ QUESTIONS = [
         right="That it is on the boundary, with its profile interval",
         because="The interval shows which correlations the studies allow.",
         wrong={
-            "Its estimate and standard error": "On the boundary there is no standard error.",
-            "Only that it is −1": "Readers would take that for a perfect trade-off.",
+            "That it is −1, with its standard error and Wald interval": "On the boundary there is "
+            "no standard error.",
+            "That it is −1, and nothing more": "Readers would take that for a perfect trade-off.",
         },
     ),
     Question(
@@ -54,8 +56,8 @@ QUESTIONS = [
         because="Luck among the diseased says nothing about luck among the healthy.",
         wrong={
             "There is no trade-off between them": r"A trade-off is $\rho$, between studies.",
-            "It is unknown, so we assume 0": "That may be so for two outcomes in the same "
-            "patients. Here the design settles it.",
+            "No study reports it, so we have to assume 0": "That may be so for two outcomes in the "
+            "same patients. Here the design settles it.",
         },
     ),
     Question(
@@ -65,15 +67,16 @@ QUESTIONS = [
         wrong={
             "In the confidence region": "That is for the typical study, and shrinks as studies "
             "are added.",
-            "At the pooled point": "Studies differ, so a new one is unlikely to lie just there.",
+            "Exactly at the pooled point": "Studies differ, so a new one is unlikely to lie there.",
         },
     ),
     Question(
         r"Two outcomes come from the same patients, and no trial reports $r_i$. What do you do?",
-        right="Try a range of values, and report whether the conclusion holds",
-        because=r"The guess can move $\rho$ a long way, and the pooled values too.",
+        right="Try a range of values, and compare the results",
+        because=r"The guess can move $\rho$ a long way, so show that your conclusion holds.",
         wrong={
-            "Let the model estimate it": r"This model estimates $\rho$. You supply $r_i$.",
+            "Leave it to the model to estimate from the trials": r"This model estimates $\rho$. "
+            "You supply $r_i$.",
             "Use the correlation of the trials' estimates": r"That is a blend of $r_i$ and $\rho$.",
         },
     ),

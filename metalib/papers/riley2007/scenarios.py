@@ -1,5 +1,6 @@
 """The simulated scenarios and synthetic tables for Riley et al. 2007."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -62,10 +63,13 @@ class FlooredScenario(OutcomesScenario):
         return np.maximum(super()._variances(generator), self.floor)
 
 
+def with_floor(scenarios: Iterable[OutcomesScenario]) -> tuple[FlooredScenario, ...]:
+    """The same scenarios, with a floor under their within-study variances."""
+    return tuple(FlooredScenario(**asdict(scenario)) for scenario in scenarios)
+
+
 # Those of Table 4 in which the within-study variances matter.
-FLOORED_SCENARIOS = tuple(
-    FlooredScenario(**asdict(s)) for s in PAPER_SCENARIOS if s.name in ("(i)", "(ii)", "(ix)")
-)
+FLOORED_SCENARIOS = with_floor(s for s in PAPER_SCENARIOS if s.name in ("(i)", "(ii)", "(ix)"))
 
 ACCURACY_SCENARIOS = (AccuracyScenario(10), AccuracyScenario(50))
 

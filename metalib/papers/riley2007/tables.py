@@ -15,7 +15,7 @@ from metalib.formatting import (
     percent,
     with_se,
 )
-from metalib.models.accuracy.model import AccuracyResult
+from metalib.models.accuracy.model import MEASURES, AccuracyResult
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.shared.result import Estimate, Result
 from metalib.papers.ledger import Entry, count, open_entries
@@ -191,6 +191,17 @@ def differences_sentence(ledger: list[Entry]) -> str:
         f"{traced - len(open_entries(ledger))} of them to a cause. Another "
         f"{count(ledger, verdict='loose')} are too loose to tell: they agree only once we allow "
         "for the within-study variances that the paper drew and does not print."
+    )
+
+
+def observed_sentence(fit: AccuracyResult) -> str:
+    """How far the studies' own results are from one another."""
+    studies = fit.study_estimates()
+    rates = 100 * studies.events / studies.total
+    sensitivities, specificities = (span(rates[measure], 0, "%") for measure in MEASURES)
+    return (
+        f"Single studies found sensitivities of {sensitivities}, and specificities of "
+        f"{specificities}."
     )
 
 
