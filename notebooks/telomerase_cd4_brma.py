@@ -673,7 +673,7 @@ guesses = pd.DataFrame(columns=["Depth", "Attachment", "ρ"], dtype=float)
 for r in ("as reported", 0, 0.4, 0.8):
     table = gums if r == "as reported" else gums.assign(corr_depth_attachment=r)
     fit = metalib.fit_outcomes(table)
-    guesses.loc[f"With r {r}"] = [*fit.means, fit["rho[depth,attachment]"].estimate]
+    guesses.loc[f"r: {r}"] = [*fit.means, fit["rho[depth,attachment]"].estimate]
 guesses.round(3)
 
 # %% [markdown]
@@ -1335,7 +1335,8 @@ page.say(f"""
     - {not_perfect} With five synthetic studies and no true correlation, the estimate was ±1 in
       {percent(boundary["(i)", 5], 0)} of fits.
     - {price} In the worst scenario, the paper's kind of {confidence} interval held the truth
-      {percent(worst.value)} of the time, where the paper reports 93% to 98% in most. {by_design}
+      {percent(worst.value)} of the time, where the paper reports 93% to 98% in most scenarios.
+      {by_design}
     - {converges} The joint binomial model converged in {ours:,} of
       {replications:,} synthetic data sets, where the paper's did in 603 of 1,000. With
       {large.studies} studies its intervals held the truth {percent(covers["binomial, joint"], 0)}

@@ -19,10 +19,10 @@ class Question:
     wrong: dict[str, str]
     """Each wrong choice, and the advice that it earns."""
 
-    def choices(self) -> list[dict[str, Any]]:
-        """The choices in an order that is always the same, and says nothing about the answer."""
-        replies = {self.right: self.because} | self.wrong
-        order = sorted(replies, key=lambda c: hashlib.sha256((self.text + c).encode()).digest())
+    def choices(self, place: int = 0) -> list[dict[str, Any]]:
+        """The choices, with the right one at `place`, counted round and round from 0."""
+        replies, order = {self.right: self.because} | self.wrong, list(self.wrong)
+        order.insert(place % len(replies), self.right)
         return [{"text": c, "right": c == self.right, "reply": replies[c]} for c in order]
 
 
@@ -32,6 +32,8 @@ def ask(questions: Sequence[Question]) -> None:
     >>> ask([Question("Which is a variance?", "τ²", "It is a square.", {"τ": "That is its root."})])
     1. Which is a variance?
     """
-    listed = [{"text": question.text, "choices": question.choices()} for question in questions]
+    # Dealt like cards, since separate shuffles can put most right choices in the same place.
+    dealt = sorted(questions, key=lambda question: hashlib.sha256(question.text.encode()).digest())
+    listed = [{"text": q.text, "choices": q.choices(dealt.index(q))} for q in questions]
     plain = "\n".join(f"{number}. {q.text}" for number, q in enumerate(questions, 1))
     page.show({"kind": "questions", "questions": listed}, plain)

@@ -52,7 +52,7 @@ QUESTIONS = [
     ),
     Question(
         "Why is the within-study correlation of sensitivity and specificity 0?",
-        right="They are measured in different people",
+        right="They come from different people",
         because="Luck among the diseased says nothing about luck among the healthy.",
         wrong={
             "There is no trade-off between them": r"A trade-off is $\rho$, between studies.",
@@ -72,7 +72,7 @@ QUESTIONS = [
     ),
     Question(
         r"Two outcomes come from the same patients, and no trial reports $r_i$. What do you do?",
-        right="Try a range of values, and compare the results",
+        right="Try a range of values for it",
         because=r"The guess can move $\rho$ a long way, so show that your conclusion holds.",
         wrong={
             "Leave it to the model to estimate from the trials": r"This model estimates $\rho$. "
