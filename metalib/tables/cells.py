@@ -65,7 +65,13 @@ class Cells:
         return len(self.lines)
 
     def texts(self, at: int) -> list[str]:
-        return texts_of(self.columns[at])
+        if at not in self._texts:
+            self._texts[at] = texts_of(self.columns[at])
+        return self._texts[at]
+
+    @cached_property
+    def _texts(self) -> dict[int, list[str]]:
+        return {}
 
     def position(self, name: str | int) -> int | None:
         """The column of that number from 1, of that name, or of that name in any case."""
@@ -171,10 +177,10 @@ def text_of(value: Any) -> str:
     """A cell as a person would have typed it; a missing one is blank."""
     if isinstance(value, str):
         return value.strip()
-    if pd.isna(value) is True:
-        return ""
     if isinstance(value, float) and math.isfinite(value):
         return Stored(int(value) if value.is_integer() else value)
+    if pd.isna(value) is True:
+        return ""
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)

@@ -9,7 +9,7 @@ _NUMBER = r"([-−–]?\d*[.,]?\d+ ?%?)"
 _INTERVAL = rf"{_NUMBER} ?(?:to|[-−–—;]|, |,(?=[-−]?\d*\.)) ?{_NUMBER}"
 # A cell's pattern, and the role of each of its numbers. The first is any estimate.
 PATTERNS = {
-    ("", "lower", "upper"): rf"{_NUMBER} ?[(\[] ?{_INTERVAL} ?[)\]]",
+    ("", "lower", "upper"): rf"{_NUMBER} ?[(\[] ?(?:95 ?% ?CI[:,]? ?)?{_INTERVAL} ?[)\]]",
     ("lower", "upper"): rf"[(\[]? ?{_INTERVAL} ?[)\]]?",
     ("events", "total"): r"(\d[\d ,.]*?) ?/ ?(\d[\d ,.]*?)(?: ?\(.*\))?",
     ("mean", "sd"): rf"{_NUMBER} ?(?:\(|±|\+/-) ?{_NUMBER}\)?",
@@ -21,6 +21,15 @@ def numbers_in(text: str, pattern: str) -> tuple[str, ...]:
     """The numbers of a cell that has this pattern, as they were typed."""
     match = re.fullmatch(pattern, " ".join(text.split())) if len(text) < 80 else None
     return tuple(number.strip() for number in match.groups()) if match else ()
+
+
+def held_by(sample: list[str]) -> list[tuple[str, ...]]:
+    """The roles of each pattern that most of these cells have."""
+    return [
+        roles
+        for roles, pattern in PATTERNS.items()
+        if 2 * sum(bool(numbers_in(text, pattern)) for text in sample) > len(sample)
+    ]
 
 
 def holds(bases: Collection[str]) -> bool:

@@ -18,6 +18,7 @@ LABELS = (
     *("studyno", "studynumber", "citation", "paper", "label", "name", "id", "cohort"),
     *("studyidentifier", "identifier", "studynr", "studycode", "studyref", "studyauthor"),
     *("authorname", "authorandyear", "authorsyear", "names", "article", "publication", "trials"),
+    "studyorsubgroup",
 )
 OUTCOMES = ("outcome", "outcomes", "outcomename", "endpoint")
 CUTOFFS = ("threshold", "cutoff", "cutoffs", "cutpoint", "cutoffvalue", "cutoffpoint", "thresholds")
@@ -30,7 +31,7 @@ SHORT_NAMES = {
         f"{short}{arm}{ending}": f"{part} {arm}"
         for shorts, part in [("erx", "events"), ("m", "mean"), (("s", "sd"), "sd"), ("n", "n")]
         for short in shorts
-        for arm in "etc12"
+        for arm in "etc012"
         for ending in ("", "i")
     },
 }
@@ -38,19 +39,19 @@ SHORT_NAMES = {
 # The rest are patterns of whole words in any case. A space stands for any gap, or none.
 _NUMBER_OF = "(?:n|noof|numberof|total)?"
 EVENTS = (
-    f"{_NUMBER_OF}(?:events?|cases?)(?:count)?|successes|responders|positives|deaths?|numerator"
+    f"{_NUMBER_OF}(?:events?|cases?)(?:count)?|successes|responders|positives|^(?:no|number|n)? positive$|deaths?|numerator"
     "|^(?:num|r|xi)$"
 )
 TOTAL = (
     f"n?totals?n?|sample size|denominator|denom|{_NUMBER_OF}(?:participants|patients)|subjects"
-    "|population|tested|n|ni"
+    "|population|tested|^(?:no|number|n)? examined$|n|ni"
 )
 PERSON_TIME = (
     "(?:person|patient|participant|subject|wom[ae]n|child|infant|catheter|device|ventilator|bed)s? "
     "(?:time|years?|yrs?|months?|weeks?|days?|hours?)(?: of| follow up| at risk| observed)*"
-    "|(?:years|days|time) at risk|p (?:yr?s?|years?|yar|yo|yfu|time)"
+    "|(?:years|days|time) at risk|pt? (?:yr?s?|years?|yar|yo|yfu|time)"
 )
-DURATION = "time|years?|yrs|months?|weeks?|days?|follow up|fu|exposure|risk|observation"
+DURATION = "time|years?|yrs|months?|weeks?|days?|follow up|fu|exposure|risk|observation|ti?"
 PERCENT = "%|percent(?:age)?|pct"
 SHARE = f"{PERCENT}|prevalence|prev|prop(?:ortion)?|incidence|rate"
 CELLS = {
@@ -87,18 +88,24 @@ UPPER = "(?:ci)?(?:upper|high|up|hi|u[lb])(?:ci)?|uc[il]|ci (?:u|end|max)|u(?=9[
 CORRELATION = (
     "(?:pearson|spearman)s? (?:s )?(?:r|rho)?|cor(?:r|relation)?(?: coef(?:ficient)?)?|ri?|rho|rxy"
 )
-CONTROL = (
-    "controls?|ctrl|ctl|cont?|^c$|placebo|pbo|sham|usual|standard|comparator|comparison|reference"
-    r"|ref|wait list|un(?:exposed|treated|vaccinated)|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
+NAMED_CONTROL = (
+    "controls?|ctrl|placebo|sham|usual|comparator|wait list|un(?:exposed|treated|vaccinated)"
 )
-BEFORE = "pre(?:test|treatment|op|intervention)?|before|baseline"
-AFTER = "post(?:test|treatment|op|intervention)?|after|follow up|final|end(?:point)?"
+CONTROL = (
+    f"{NAMED_CONTROL}|ctl|cont?|^c$|pbo|standard|comparison|reference|ref"
+    r"|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
+)
+EVERYONE = "all|overall|total|both|combined|pooled|everyone"
+BEFORE = "pre(?:test|treatment|op|intervention)?|before|baseline|t0"
+AFTER = "post(?:test|treatment|op|intervention)?|after|follow up|final|end(?:point)?|t[1-9]"
 VERSION = (
-    "crude|raw|(?:un)?adj(?:usted)?|model|(?:uni|multi)varia(?:te|ble)|final|change|gain|itt|pp"
+    r"crude|raw|(?:un)?adj(?:usted)?|model(?: \d)?|(?:uni|multi)varia(?:te|ble)|final|change|gain"
+    "|itt|pp"
 )
 INCREMENT = "increments?|increase|^per|^units?$|step|unit change|contrast size"
 CLERICAL = (
-    "(?:extract|review|cod|check|enter|screen|verif)(?:or|er|ed by|ied by)s?|extraction|initials"
+    "(?:extract|abstract|review|cod|rat|read|assess|apprais|observ|check|screen|verifi)[oe]rs?"
+    "|extracted|abstracted|checked|verified|entered|[a-z]+ed by|extraction|initials"
     "|notes?|comments?|remarks?|source|page|table|figure|doi|url|pmid|file|date|entry|row|record|esid"
     "|(?:effect|es|obs) (?:id|no|nr)|^id$"
 )
@@ -152,7 +159,7 @@ def _role(header: str, vocabularies: tuple[tuple[str, str], ...]) -> tuple[str, 
     role = next((role for role, known in vocabularies if has(known, header)), None)
     if role is None:
         return None
-    for known in (LEVEL, *(known for _, known in vocabularies), _FILLERS):
+    for known in (*(known for _, known in vocabularies), _FILLERS):
         header = words(known).sub(" ", header)
     return role, "_".join(re.findall(r"[^\W_]+", header))
 
@@ -193,7 +200,7 @@ _MEANINGS = {
     "part": "group|^age|cohort|site|cent(?:re|er)|sex|gender|country|region|population|setting",
 }
 _MEANING = {
-    meaning: re.compile(f".*(?:{nouns})s?(?:name|type|used|evaluated|value|nr|no|id|code|\\d)?")
+    meaning: re.compile(f".*(?:{nouns})s?(?:name|type|[a-z]+ed|value|nr|no|id|code|\\d)?")
     for meaning, nouns in _MEANINGS.items()
 }
 # Words that make such a header one of the study's quality, its design or its patients.

@@ -16,9 +16,9 @@ _WORDS = {
     "time": known.PERSON_TIME,
     "events": known.EVENTS,
     "sd": "sd|std dev|stdev|standard deviation",
-    "mean": r"mean|^m(?=[\d_.])",
+    "mean": r"mean|^m(?=[\d_.])|(?<=[\W_])m$",
     "total": known.TOTAL,
-    "short_events": r"^(?:num|r|x)(?=[\W\d_])",
+    "short_events": r"^(?:num|r|x|ev?)(?=[\W\d_])",
     "short_time": "time",
 }
 _RESULTS = (
@@ -38,16 +38,35 @@ NO_PRE_POST = (
 
 def arms_in(names: Sequence[str]) -> dict[str, Positions]:
     """The columns of each group, by the rest of their names."""
-    spelt = [known.SHORT_NAMES.get(name.casefold(), name) for name in names]
+    groups = roles_in([known.SHORT_NAMES.get(name.casefold(), name) for name in names], _WORDS)
+    everyone = next((arm for arm in ("", *groups) if _is_everyone(arm) and arm in groups), "")
     return {
-        arm: {role.removeprefix("short_"): own[role] for role in reversed(_WORDS) if role in own}
-        for arm, own in roles_in(spelt, _WORDS).items()
+        "" if arm == everyone else arm: {
+            role.removeprefix("short_"): own[role] for role in reversed(_WORDS) if role in own
+        }
+        for arm, own in groups.items()
     }
 
 
-def _results(own: Positions) -> Positions:
-    """The roles of a group that are part of a whole result."""
-    return {role: own[role] for result in _RESULTS if own.keys() >= set(result) for role in result}
+def _is_everyone(arm: str) -> bool:
+    return not arm or bool(known.words(known.EVERYONE).fullmatch(arm))
+
+
+def _in_order(names: Sequence[str]) -> list[str]:
+    """A forest plot has the same headers over both arms, and only their order tells them apart."""
+    return [
+        f"{name} {'second' if name in names[:at] else 'first'}" if names.count(name) == 2 else name
+        for at, name in enumerate(names)
+    ]
+
+
+def _with_results(names: Sequence[str]) -> dict[str, Positions]:
+    """The groups that have a whole result, with the roles that are part of one."""
+    arms = {
+        arm: {role: own[role] for roles in _RESULTS if own.keys() >= set(roles) for role in roles}
+        for arm, own in arms_in(names).items()
+    }
+    return {arm: own for arm, own in arms.items() if own}
 
 
 def control_among(arms: Sequence[str], reference: str | None) -> str | None:
@@ -65,7 +84,11 @@ def is_pre_post(arms: Sequence[str]) -> bool:
 def two_arms(headers: Headers) -> Match:
     """Two arms side by side. With more, the match is of a likely pair and comes with a doubt."""
     plan, reference = headers.plan, headers.plan.analysis.get("reference")
-    arms = {arm: _results(own) for arm, own in arms_in(headers.names).items() if _results(own)}
+    arms = _with_results(headers.names)
+    if len(arms) == 1 and all(
+        len(columns) == 2 for own in arms.values() for columns in own.values()
+    ):
+        arms = _with_results(_in_order(headers.names))
     whole = arms.pop("", {}) if len(arms) > 2 else {}
     if set(ARMS) <= set(arms):
         arms = {arm: arms[arm] for arm in ARMS}
@@ -118,17 +141,15 @@ def _likely_pairs(arms: list[str], control: str | None) -> list[tuple[str, str]]
 
 def counted(headers: Headers) -> Match:
     """Events with a total or, failing that, with a person-time."""
-    bare, wants_rates = (
-        arms_in(headers.names).get("", {}),
-        headers.plan.analysis.get("effect") == "IRR",
-    )
+    bare = arms_in(headers.names).get("", {})
+    wants_rates = headers.plan.analysis.get("effect") == "IRR"
     size = "time" if "time" in bare and (wants_rates or "total" not in bare) else "total"
     return Match({role: bare[role] for role in ("events", size) if role in bare})
 
 
 def one_arm(headers: Headers) -> Match:
     """The other results of an arm that has a row of its own."""
-    groups = [own for own in map(_results, arms_in(headers.names).values()) if own]
+    groups = list(_with_results(headers.names).values())
     if len(groups) != 1:
         return Match()
     results = _RESULTS[::-1] if headers.plan.analysis.get("effect") in ("MD", "SMD") else _RESULTS
@@ -161,7 +182,7 @@ def correlation(headers: Headers) -> Match:
     """Beside means, a correlation is that of two measurements, and not the result."""
     total = arms_in(headers.names).get("", {}).get("total")
     bare = roles_in(
-        headers.names, {"other": known.ABOUT, "r": known.CORRELATION, "": "effect size"}
+        headers.names, {"other": known.ABOUT, "r": known.CORRELATION, "": "effect size|es"}
     )
     # A lone r over whole numbers counts events.
     positions = [at for at in bare.get("", {}).get("r", ()) if headers.names[at].lower() != "r"]

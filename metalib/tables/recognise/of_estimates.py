@@ -72,9 +72,8 @@ def _of_pairs(names: Sequence[str], outcomes: Sequence[str] | None) -> Positions
         if match := _OF_PAIR.fullmatch(joined_key("_".join(name.split()))):
             start, pair = match.groups()
             if start.startswith("corr") or pair in pairs:
-                roles["_".join(filter(None, ["cov" if start == "cov" else "corr", pair]))].append(
-                    at
-                )
+                role = "cov" if start == "cov" else "corr"
+                roles[f"{role}_{pair}" if pair else role].append(at)
     return dict(roles)
 
 
@@ -166,12 +165,20 @@ def named_after(headers: Headers) -> Match:
     for at, key in enumerate(keys):
         for role, start in _STARTS.items():
             rests = {re.sub(f"^(?:{start})(?:of)?", "", key), re.sub(f"(?:{start})$", "", key)}
-            for rest in filter(None, (rests - {key}).intersection(keys)):
-                outcomes[keys.index(rest)] = {"estimate": [keys.index(rest)], role: [at]}
+            for rest in filter(None, rests - {key}):
+                # "SE g" is also named after "Hedges g", if no other header has that word.
+                having = [own for own, name in enumerate(headers.names) if rest in _words(name)]
+                named = [keys.index(rest)] if rest in keys else [o for o in having if o != at]
+                if len(named) == 1 and (rest in keys or role == "se"):
+                    outcomes[named[0]] = {"estimate": named, role: [at]}
     parts = ["_".join(headers.names[at].split()) if len(outcomes) > 1 else "" for at in outcomes]
     pairs = zip(parts, outcomes.values(), strict=True)
     roles = {joined(part, role): at for part, own in pairs for role, at in own.items()}
     return Match(roles | _of_pairs(headers.names, parts))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.casefold())
 
 
 def with_sizes(headers: Headers) -> Match:

@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from metalib.tables import labels
 from metalib.tables import vocabulary as known
-from metalib.tables.cells import name_key, plain
+from metalib.tables.cells import Column, name_key, plain
 from metalib.tables.limits import MAX_GROUPS
 from metalib.tables.numbers import is_not_reported, is_number, is_wordy
 from metalib.tables.recognise import of_estimates, of_tests
@@ -20,6 +22,8 @@ _CITATION = re.compile(r"[^\W\d_]\D{1,60}(?:19|20)\d\d[a-z]?\)?|(?i:total)")
 _YEAR = re.compile(r"\D*(?:1[89]|20)\d\d(?!\d).*")
 _JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
 MAY_BE_ARMS = ("arm", "group", "method", "subgroup", "part", None)
+_MAY_BE_NUMBERS = ("cut-off", "time", "subgroup", "analysis")
+_MOST_CODES = 8
 _LONGEST_NAME = 60
 
 
@@ -68,15 +72,19 @@ def _holds_citations(sheet: Sheet, at: int) -> bool:
 def classes(sheet: Sheet, at: int) -> list[str]:
     """Each row's value, spelt as it first was, or "" where it is not reported."""
     texts, spellings = sheet.cells.texts(at), dict[str, str]()
-    # A drug may well be called NR, and beside a plus a dash means negative.
-    are_arms = meaning_of(sheet.headers[at]) in ("arm", "group") or at == sheet.roles.get("arm")
-    names = {"NR" if are_arms else None, "-" if "+" in texts else None}
-    return [
-        ""
-        if is_not_reported(text) and text not in names
-        else spellings.setdefault(plain(text), str(text))
-        for text in texts
-    ]
+    distinct = dict.fromkeys(texts)
+    # A drug may well be called NR, or even NA beside a placebo. Beside a plus, a dash is negative.
+    names = {"-"} if "+" in distinct else set()
+    if meaning_of(sheet.headers[at]) in ("arm", "group") or at == sheet.roles.get("arm"):
+        names.add("NR")
+    if len(distinct) == 2 and any(has(known.NAMED_CONTROL, text) for text in distinct):
+        names |= {"NR", "NA"}
+    spelt = {
+        text: spellings.setdefault(plain(text), str(text))
+        for text in distinct
+        if text in names or not is_not_reported(text)
+    }
+    return [spelt.get(text, "") for text in texts]
 
 
 def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable]) -> list[Factor]:
@@ -85,7 +93,7 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
     is_unique = len({studies[row] for row in rows}) == len(rows)
     for at in positions:
         header, meaning = sheet.headers[at], meaning_of(sheet.headers[at])
-        if meaning is None and (is_unique or has(known.CLERICAL, header)):
+        if meaning is None and (is_unique or _is_measured(sheet.cells.columns[at])):
             continue
         texts = classes(sheet, at)
         # An analysis may have its results in other columns than the rest.
@@ -101,16 +109,14 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
             meaning in ("test", "outcome") and {*map(plain, values)} <= _JUDGEMENTS
         ):
             continue
-        if all(map(is_number, values)) and meaning not in (
-            "cut-off",
-            "time",
-            "subgroup",
-            "analysis",
-        ):
-            # Numbers name classes only as codes. Under a plural, they are counts.
-            are_codes = all(value.isdigit() and int(value) <= len(values) for value in values)
+        if all(map(is_number, values)) and meaning not in _MAY_BE_NUMBERS:
+            # Numbers name classes only as codes: the first few, or others that keep coming back.
+            are_first = all(value.isdigit() and int(value) <= len(values) for value in values)
             is_plain = meaning or set(values) == {"0", "1"} or (crossed and recurs)
-            if not (are_codes and is_plain) or name_key(header).endswith("s"):
+            come_back = crossed and len(values) <= min(len(pairs) / 4, _MOST_CODES)
+            # Under a plural, they are counts.
+            is_plural = re.search("[^isu]s$", name_key(header))
+            if is_plural or not ((are_first and is_plain) or come_back):
                 continue
         # A column of free text is not a grouping: its values do not recur between studies.
         is_prose = sum(map(len, values)) > _LONGEST_NAME * len(values)
@@ -118,10 +124,16 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
             continue
         complete = len(given) == len(rows) and (mixed > 0 or recurs) and len(values) <= MAX_GROUPS
         complete |= meaning == "analysis" and len(values) <= MAX_GROUPS
+        if meaning is None and has(known.CLERICAL, header):
+            meaning = "clerical"
         sorting.append(
             Factor(at, sheet.cells.names[at], meaning, values, mixed > 0, crossed, complete)
         )
     return sorted(sorting, key=lambda factor: all(map(is_number, factor.values)))
+
+
+def _is_measured(column: Column) -> bool:
+    return isinstance(column, np.ndarray) and len(np.unique(column)) > MAX_GROUPS
 
 
 def row_roles(sheet: Sheet, shape: Shape) -> dict[str, int]:
@@ -169,6 +181,9 @@ def _arm(sheet: Sheet, shape: Shape) -> dict[str, int]:
     if named is not None:
         return {"arm": named}
     is_asked = bool(sheet.plan.kind or sheet.wants_arms or shape.form.name == "mean")
+    candidates = [f for f in factors(sheet, sheet.others, sheet.studies) if f.within]
+    if not candidates:
+        return {}
     # Rows that repeat a study's counts describe the same people, and are no arms.
     counts = set(zip(sheet.studies, *map(sheet.cells.texts, sheet.results.values()), strict=True))
     if len(counts) == len(set(sheet.studies)):
@@ -184,10 +199,7 @@ def _arm(sheet: Sheet, shape: Shape) -> dict[str, int]:
         )
         return *(not sign for sign in signs), len(factor.values)
 
-    candidates = factors(sheet, sheet.others, sheet.studies)
-    for factor in sorted(
-        (f for f in candidates if f.within and f.meaning in MAY_BE_ARMS), key=rank
-    ):
+    for factor in sorted((f for f in candidates if f.meaning in MAY_BE_ARMS), key=rank):
         # Yes and no, or 0 and 1, may also mark parts of a study that nobody means to compare.
         plainly = factor.meaning in ("arm", "group") or (factor.crossed and not factor.meaning)
         is_clear = (plainly and control_among(factor.values, None)) or sheet.in_formula(factor.at)

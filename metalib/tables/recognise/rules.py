@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -140,11 +141,9 @@ def _rows_filled(sheet: Sheet, reading: Reading) -> int:
     filled = np.zeros(sheet.cells.rows, bool)
     for part in reading.shape.parts:
         own = by_part.get(part) or by_part[""]
-        patterns, rows = np.unique(np.transpose([*own.values()]), axis=0, return_inverse=True)
-        shapes = (
-            shapes_of([b for b, given in zip(own, row, strict=True) if given]) for row in patterns
-        )
-        filled |= np.array([best[0].complete for best in shapes], bool)[rows]
+        patterns = list(zip(*(given.tolist() for given in own.values()), strict=True))
+        is_whole = {row: shapes_of(compress(own, row))[0].complete for row in set(patterns)}
+        filled |= np.array([is_whole[row] for row in patterns], bool)
     return int(filled.sum())
 
 
@@ -189,9 +188,7 @@ def _names_of(sheet: Sheet, at: int, with_words: bool) -> list[str]:
     is_percent = any(isinstance(text, Percent) or text.endswith("%") for text in sample)
     if is_percent and has(known.SHARE, header):
         header += " %"
-    for roles, pattern in packed.PATTERNS.items():
-        if 2 * sum(bool(packed.numbers_in(text, pattern)) for text in sample) <= len(sample):
-            continue
+    for roles in packed.held_by(sample):
         if roles not in _PACKED or has(_PACKED[roles], header):
             stem = words(_PACKED.get(roles, known.LEVEL)).sub(" ", header)
             # The limits keep the level that the header gives them.
@@ -208,7 +205,7 @@ def _reading(sheet: Sheet, match: Match, names: list[str], positions: list[int])
     for role, candidates in match.roles.items():
         named = [own for own in candidates if sheet.is_named(positions[own])]
         exact = [own for own in candidates if name_key(names[own]) == name_key(role)]
-        usual = [own for own in candidates if not has("population|tested", names[own])]
+        usual = [own for own in candidates if not has("population|tested|examined", names[own])]
         best = named or exact or usual or candidates
         chosen[role] = best[0]
         if len(best) > 1:

@@ -180,6 +180,14 @@ class Sheet:
         column = self.cells.columns[at]
         return column if isinstance(column, np.ndarray) else numbers.roughly(self.cells.texts(at))
 
+    def pieces(self, at: int) -> list[np.ndarray]:
+        """A column's numbers or, if its cells hold an interval, the first of each and so on."""
+        for roles in packed.held_by(numbers.first_reported(self.cells.columns[at])):
+            if "lower" in roles:
+                texts = self.cells.texts(at)
+                return [numbers.roughly(packed.piece(texts, role, roles)) for role in roles]
+        return [self.numbers(at)]
+
     def values(self, role: str) -> np.ndarray:
         """The numbers in a role, roughly. They are NaN if no column has it."""
         if (at := self.roles.get(role)) is None:

@@ -15,8 +15,10 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
     form, is_single = "two arms" if effect else shape.form.name, shape.parts == ("",)
     if form in ("events", "errors"):
         yield from counts.ignored_results(sheet, shape, others)
-    if form in ("events", "estimates") and is_single:
+    if is_single and (form in ("events", "estimates") or effect in ("OR", "RR", "RD")):
         yield from counts.reproduced(sheet)
+    if is_single and form == "cells":
+        yield from counts.swapped_cells(sheet)
     if form == "events" or effect in ("OR", "RR", "RD"):
         yield from counts.person_time(sheet, effect)
     if "arm" in sheet.roles:
@@ -30,4 +32,5 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
             yield from effects.scale_of(sheet, part, chosen.units.get(joined(part, "estimate")))
         yield from effects.one_result_twice(sheet, shape.parts)
         yield from effects.increments(sheet, shape.parts[0])
+        yield from effects.unlike_units(sheet, shape.parts[0])
     yield from pooling.about_rows(sheet, shape, str(chosen.kind))

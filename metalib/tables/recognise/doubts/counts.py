@@ -1,7 +1,7 @@
 """Doubts about which columns hold the counts, and whether counts are the result at all."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, pairwise, permutations
+from itertools import islice, pairwise, permutations, product
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from metalib.tables.cells import name_key
 from metalib.tables.derive.effects import skew
 from metalib.tables.recognise.rules import Reading
 from metalib.tables.recognise.sheet import Answer, Doubt, Sheet, has_digits, log_correlation
-from metalib.tables.roles import Shape
+from metalib.tables.roles import ARMS, Shape, joined
 from metalib.tables.vocabulary import has
 
 _MOST_COLUMNS = 40
 _OTHER_RESULTS = (
     f"{known.LOG_RATIO}|{known.RATIO}|{known.DIFFERENCE}|{known.ESTIMATE}"
-    f"|{known.SENSITIVITY}|{known.SPECIFICITY}|tp|fp|tn|fn|controls?|ctrl|placebo"
+    f"|{known.SENSITIVITY}|{known.SPECIFICITY}|tp|fp|tn|fn|{known.NAMED_CONTROL}"
 )
 _OWN_SHARE = f"prevalence|incidence|^(?:{known.SHARE}|[^\\w])+$"
+_OF_THE_SAMPLE = "sd|age|years?|median|range|iqr"
+_PEOPLE = f"{known.TOTAL}|screened|invited|eligible|enrolled|randomi[sz]ed|{known.NAMED_CONTROL}"
 
 
 def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> Iterator[Doubt]:
@@ -32,6 +34,7 @@ def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> It
         is_result = has(_OTHER_RESULTS, header) or (outcomes and has_fractions) or is_of_outcome
         is_numeric = np.isfinite(values).any() or any(at in own.roles.values() for own in others)
         suspects |= {at} if is_result and is_numeric else set()
+    suspects |= set() if outcomes else _effects_with_limits(sheet)
     # metafor writes a proportion's own logit beside xi and ni.
     if not suspects or "xi" in map(name_key, sheet.headers):
         return
@@ -48,6 +51,18 @@ def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> It
     says = f"The table can be read as {holds}, which makes no use of {names}."
     note = f"The table was read as {holds}, although {names} may hold other results."
     yield Doubt("results", says, answers, note, sheet.is_chosen or sheet.has_named_results)
+
+
+def _effects_with_limits(sheet: Sheet) -> set[int]:
+    """Columns of small numbers that come with limits, and are not the events' own share."""
+    share, effects = sheet.values("events") / sheet.values("total"), set()
+    for reading in _intervals(sheet):
+        at = next(iter(reading.values()))
+        values = sheet.pieces(at)[0]
+        is_share = has(known.SHARE, sheet.headers[at]) or log_correlation(values, share) > 0.9
+        if at in sheet.others and not is_share and (values % 1 > 0).any():
+            effects |= {at} if np.nanmedian(values) < 10 else set()
+    return effects
 
 
 def levels_with_ratios(sheet: Sheet) -> Iterator[Doubt]:
@@ -68,32 +83,82 @@ def reproduced(sheet: Sheet, *, is_open: bool = False) -> Iterator[Doubt]:
 
     If the choice of columns `is_open`, that is worth saying even where it bears out the first.
     """
-    roles, results = sheet.roles, sheet.results.values()
-    events, total = roles.get("events"), roles.get("total")
+    results, has_arms = sheet.results.values(), "treated_events" in sheet.roles
+    whole = np.all([has_digits(sheet.cells, own) for own in results], axis=0)
+    is_sparse = 2 * whole.sum() < len(sheet.filled) and sheet.option("incomplete") != "drop"
+    better, sentences = dict(sheet.results) if has_arms else {}, []
+    for arm in ARMS if has_arms else ("",):
+        roles = (joined(arm, "events"), joined(arm, "total"))
+        events, total = map(sheet.roles.get, roles)
+        quotients = _quotients(sheet, events, total, fewest=1 if is_sparse else 3)
+        # Counts are better than a share that most rows lack, even if they bear it out.
+        tops = {top for _, top, bottom in quotients if bottom == total}
+        is_borne_out = events in tops or (tops and events is None and not is_sparse)
+        if quotients and (is_open or not is_borne_out):
+            at, top, bottom = quotients[0]
+            better |= zip(roles, (top, bottom), strict=True)
+            sentences += [
+                f"{sheet.names(at)} is {sheet.names(top)} divided by {sheet.names(bottom)}."
+            ]
+    if not sentences:
+        return
+    counted, says = sheet.naming(better), " ".join(sentences)
+    if sheet.plan.kind and not has_arms and "arm" not in sheet.roles:
+        counted["kind"] = "proportions"
+    purpose = "those counts" if has_arms else " out of ".join(map(sheet.names, better.values()))
+    answers = [Answer(purpose, counted)]
+    # Never offer to drop most of the rows while their counts are there.
+    if not is_sparse and sheet.roles.get("total", -1) != better.get("events"):
+        answers.append(Answer(sheet.names(*results), sheet.naming(sheet.results)))
+    note = f"{says} The results were nevertheless taken from {sheet.names(*results)}."
+    yield Doubt("results", says, answers, note, sheet.has_named_results, is_grave=is_sparse)
+
+
+def _quotients(
+    sheet: Sheet, events: int | None, total: int | None, fewest: int
+) -> list[tuple[int, int, int]]:
+    """Each column that is one count over another, with those two, if it may be the result's."""
+    roles, columns = sheet.roles, {*sheet.others, *sheet.results.values()} - {*_times(sheet)}
     shares = {roles[own]: sheet.values(own) for own in ("proportion", "estimate") if own in roles}
-    if not shares:
-        shares = {
-            at: sheet.numbers(at) for at in sheet.others if has(_OWN_SHARE, sheet.headers[at])
-        }
-    for at, values in shares.items():
-        pairs = _dividing(values, _counts(sheet, {*sheet.others, *results} - set(shares)))
-        is_borne_out = any(pair[1] == total and events in (None, pair[0]) for pair in pairs)
+    named = set(shares) or {at for at in sheet.others if has(_OWN_SHARE, sheet.headers[at])}
+    shares = shares or {at: sheet.pieces(at)[0] for at in sheet.others[: 2 * _MOST_COLUMNS]}
+    counts, quotients = _counts(sheet, columns - named), []
+    for at, printed in shares.items():
         # A share that has nothing to do with the chosen counts is that of a subgroup or a trait.
-        pairs = [pair for pair in pairs if events is None or {events, total} & set(pair)]
-        if not pairs or (is_borne_out and not is_open):
+        pairs = [
+            (top, bottom)
+            for top, bottom in permutations(counts.keys() - {at}, 2)
+            if top == events
+            or (at in named and (events is None or {events, total} & {top, bottom}))
+        ]
+        quotients += [
+            (at, top, bottom)
+            for top, bottom in sorted(pairs)
+            if _agree(printed, counts[top] / counts[bottom], fewest)
+        ]
+    return quotients
+
+
+def swapped_cells(sheet: Sheet) -> Iterator[Doubt]:
+    """A printed sensitivity or specificity shows which column holds which cell."""
+    measures = {known.SENSITIVITY: ("tp", "fn", "fp"), known.SPECIFICITY: ("tn", "fp", "fn")}
+    for at, (measure, cells) in product(sheet.others, measures.items()):
+        if not has(measure, sheet.headers[at]):
             continue
-        top, bottom = pairs[0]
-        counted = sheet.naming({"events": top, "total": bottom})
-        counted |= {"kind": "proportions"} if sheet.plan.kind else {}
-        answers = [Answer(f"{sheet.names(top)} out of {sheet.names(bottom)}", counted)]
-        # Never offer to drop most of the rows while their counts are there.
-        whole = np.all([has_digits(sheet.cells, own) for own in results], axis=0)
-        is_sparse = 2 * whole.sum() < len(sheet.filled) and sheet.option("incomplete") != "drop"
-        if not is_sparse and total != top:
-            answers.append(Answer(sheet.names(*results), sheet.naming(sheet.results)))
-        says = f"{sheet.names(at)} is {sheet.names(top)} divided by {sheet.names(bottom)}."
-        note = f"{says} The results were nevertheless taken from {sheet.names(*results)}."
-        yield Doubt("results", says, answers, note, sheet.has_named_results, is_grave=is_sparse)
+        printed, (right, wrong, other) = sheet.pieces(at)[0], map(sheet.values, cells)
+        if _agree(printed, right / (right + other)) and not _agree(
+            printed, right / (right + wrong)
+        ):
+            fn, fp = sheet.roles["fn"], sheet.roles["fp"]
+            says = f"{sheet.names(at)} follows from the counts only if {sheet.names(fn)} and "
+            says += f"{sheet.names(fp)} change places."
+            answers = (
+                Answer("the two exchanged", sheet.naming(sheet.results | {"fn": fp, "fp": fn})),
+                Answer("the counts as they stand", sheet.naming(sheet.results)),
+            )
+            note = f"{says} The counts were taken as they stand."
+            yield Doubt("results", says, answers, note, sheet.is_named(fn, fp))
+            return
 
 
 def _counts(sheet: Sheet, positions: Iterable[int]) -> dict[int, np.ndarray]:
@@ -105,48 +170,67 @@ def _counts(sheet: Sheet, positions: Iterable[int]) -> dict[int, np.ndarray]:
     return dict(islice(counts.items(), _MOST_COLUMNS))
 
 
-def _dividing(printed: np.ndarray, counts: dict[int, np.ndarray]) -> list[tuple[int, int]]:
-    """The pairs of counts whose quotient is printed as a fraction or a percentage.
+def _agree(printed: np.ndarray, shares: np.ndarray, fewest: int = 3) -> bool:
+    """Whether shares are printed as fractions, as percentages, or per 1,000 or 100,000.
 
     A fifth of the rows may hold a slip, and fewer than three values agree too often by chance.
     """
-    given = printed[np.isfinite(printed)]
-    digits = next((at for at in range(4) if np.allclose(given, given.round(at), 0, 1e-9)), 4)
-    scales, pairs = (1, 100) if digits > 1 else (100,), []
-    for top, bottom in permutations(counts, 2):
-        shares = counts[top] / counts[bottom]
-        both = np.isfinite(printed + shares)
-        if len(set(printed[both])) > 2 and (shares[both] <= 1).all():
-            gaps = np.abs(np.outer(scales, shares[both]) - printed[both])
-            pairs += [(top, bottom)] if (gaps <= 0.51 / 10**digits).mean(1).max() >= 0.8 else []
-    return pairs
+    both = np.isfinite(printed + shares)
+    printed, shares = printed[both], shares[both]
+    if len(np.unique(printed)) < fewest or (shares > 1).any():
+        return False
+    digits = next((at for at in range(4) if (np.abs(printed - printed.round(at)) < 1e-9).all()), 4)
+    gaps = np.abs(np.outer([1e2, 1e3, 1e5, *([1] if digits > 1 else [])], shares) - printed)
+    return bool((gaps <= 0.51 / 10**digits).mean(1).max() >= 0.8)
 
 
-def person_time(sheet: Sheet, effect: str | None) -> Iterator[Doubt]:
-    """A time that grows with the number of people is theirs in all, and not each one's."""
+def _times(sheet: Sheet) -> list[int]:
+    """The columns of person-time. One that grows with the number of people is theirs in all."""
     totals = [sheet.values(role) for role in sheet.results if role.endswith("total")]
     named, growing = [], []
     for at in sheet.others:
-        header = sheet.headers[at]
+        header, time = sheet.headers[at], sheet.numbers(at)
         if has(f"per|mean|median|{known.SHARE}", header) or not has_digits(sheet.cells, at).any():
             continue
         if has(known.PERSON_TIME, header):
             named.append(at)
-        elif has(known.DURATION, header) and (np.abs(sheet.numbers(at) - 2000) > 100).any():
-            time = sheet.numbers(at)
-            if any(log_correlation(time, n) > 0.5 and np.nanmedian(time / n) > 0.5 for n in totals):
-                growing.append(at)
-    times = named if effect else named + growing
-    if not 0 < len(totals) <= len(times):
+        elif (np.abs(time - 2000) > 100).any():
+            growing += [at] if any(_grows(header, time, total) for total in totals) else []
+    return named if len(named) >= len(totals) else sorted(named + growing)
+
+
+def _grows(header: str, time: np.ndarray, total: np.ndarray) -> bool:
+    """Under a header that says nothing of time, the numbers must be beyond chance."""
+    if not (correlation := log_correlation(time, total)) > 0.5:
+        return False
+    each, rows = np.nanmedian(time / total), np.isfinite(time + total).sum()
+    if has(known.DURATION, header):
+        return bool(each > 0.5)
+    is_sure = np.arctanh(correlation) * (rows - 3) ** 0.5 > 2.3
+    return bool(is_sure and each > 2 and not has(_PEOPLE, header))
+
+
+def person_time(sheet: Sheet, effect: str | None) -> Iterator[Doubt]:
+    """Events that are counted among people, beside the time for which those were followed."""
+    totals = sorted(
+        (own for own in sheet.results if own.endswith("total")), key=sheet.roles.__getitem__
+    )
+    if not 0 < len(totals) <= len(times := _times(sheet)):
         return
-    answered = bool(sheet.option("effect"))
-    answers = [Answer("rate ratios", {"effect": "IRR"}), Answer("odds ratios", {"effect": "OR"})]
-    if not effect:
+    timed = {role: at for role, at in sheet.results.items() if role.endswith("events")}
+    has_events = bool(timed)
+    timed |= {
+        own.removesuffix("total") + "time": at for own, at in zip(totals, times, strict=False)
+    }
+    if effect:
+        is_known = all(has(known.PERSON_TIME, sheet.headers[at]) for at in times)
+        rates = ({} if is_known else sheet.naming(timed)) | {"effect": "IRR"}
+        answers = [Answer("rate ratios", rates), Answer("odds ratios", {"effect": "OR"})]
+        answered = bool(sheet.option("effect"))
+    else:
+        answers = [Answer("a rate", sheet.naming(timed))] if has_events else []
+        answers.append(Answer("a proportion of the people", {"kind": "proportions"}))
         answered = bool(sheet.plan.kind) or sheet.has_named_results
-        answers = [Answer("a proportion of the people", {"kind": "proportions"})]
-        if "events" in sheet.roles:
-            rate = sheet.naming({"events": sheet.roles["events"], "time": times[0]})
-            answers.insert(0, Answer("a rate", rate))
     says = f"{sheet.names(*times)} may hold person-time"
     note = f"{says}, but the events were counted among people, however long they were followed."
     yield Doubt("time", f"{says}, so the events could be a rate.", answers, note, answered)
@@ -160,23 +244,33 @@ def likely_results(sheet: Sheet) -> list[Answer]:
     ]
 
 
-def _likely(sheet: Sheet) -> list[dict[str, int]]:
-    columns = {
-        at: values
-        for at in sorted({*sheet.others, *sheet.results.values()})[: 2 * _MOST_COLUMNS]
-        if np.isfinite(values := sheet.numbers(at)).any()
-        and not has("sd|age|years?", sheet.headers[at])
-    }
-    counts, order = _counts(sheet, columns), list(columns)
-    readings: list[dict[str, int]] = []
-    for at in sorted(columns.keys() - counts):
-        readings += [{"events": a, "total": b} for a, b in _dividing(columns[at], counts)]
-    for three in zip(order, order[1:], order[2:], strict=False):
-        values = np.array([columns[at] for at in three])
+def _candidates(sheet: Sheet) -> list[int]:
+    columns = sorted({*sheet.others, *sheet.results.values()})[: 2 * _MOST_COLUMNS]
+    return [at for at in columns if not has(_OF_THE_SAMPLE, sheet.headers[at])]
+
+
+def _intervals(sheet: Sheet) -> Iterator[dict[str, int]]:
+    """Three numbers in a row, of which the first lies midway, or does so on the log scale."""
+    pieces = [(at, own) for at in _candidates(sheet) for own in sheet.pieces(at)]
+    pieces = [(at, own) for at, own in pieces if np.isfinite(own).any()]
+    for three in zip(pieces, pieces[1:], pieces[2:], strict=False):
+        positions, values = zip(*three, strict=True)
         skews = {"estimate": skew(*values), "ratio": skew(*np.log(values))}
         role = min(skews, key=lambda own: np.nan_to_num(skews[own], nan=1).sum())
         if (skews[role] < 0.3).mean() > 0.6 and (values[1] < values[2]).any():
-            readings.append(dict(zip((role, "lower", "upper"), three, strict=True)))
+            yield dict(zip((role, "lower", "upper"), positions, strict=True))
+
+
+def _likely(sheet: Sheet) -> list[dict[str, int]]:
+    order = [at for at in _candidates(sheet) if np.isfinite(sheet.numbers(at)).any()]
+    counts = _counts(sheet, order)
+    readings = [
+        {"events": top, "total": bottom}
+        for printed in (sheet.numbers(at) for at in order if at not in counts)
+        for top, bottom in permutations(counts, 2)
+        if _agree(printed, counts[top] / counts[bottom])
+    ]
+    readings += _intervals(sheet)
     for before, at in pairwise(order):
         if has(known.ERROR, sheet.headers[at]) and before not in counts:
             readings.append({"estimate": before, "se": at})

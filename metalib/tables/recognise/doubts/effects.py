@@ -1,15 +1,18 @@
 """Doubts about whether effects are on the scale that they seem to be, and all on the same one."""
 
 import re
-from collections.abc import Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from metalib.tables import vocabulary as known
-from metalib.tables.cells import listing, plain
+from metalib.tables.cells import listing, plain, quote
 from metalib.tables.derive.effects import skew
+from metalib.tables.limits import MAX_OUTCOMES
 from metalib.tables.recognise.of_estimates import limits_in
+from metalib.tables.recognise.rows import classes
 from metalib.tables.recognise.sheet import Answer, Doubt, Sheet, has_digits, log_correlation
 from metalib.tables.roles import is_of_pair, joined, split
 
@@ -32,8 +35,13 @@ def unlike_scales(sheet: Sheet) -> Iterator[Doubt]:
     roles = [role for role in ("sd", "treated_sd", "control_sd") if role in sheet.roles]
     outcomes = np.array(sheet.keys("outcome"))
     for outcome in dict.fromkeys(outcomes if roles else ()):
-        sds = np.mean([sheet.values(role) for role in roles], axis=0)[outcomes == outcome]
-        if (sds := sds[sds > 0]).size and sds.max() >= _UNLIKE_SDS * sds.min():
+        sds, means = (
+            np.mean([sheet.values(role.replace("sd", base)) for role in roles], axis=0)
+            for base in ("sd", "mean")
+        )
+        own = (outcomes == outcome) & (sds > 0)
+        sds, means = sds[own], means[own]
+        if sds.size and (sds.max() >= _UNLIKE_SDS * sds.min() or _two_sizes(sds, means, 4, 1)):
             says = (
                 f"The standard deviations in {sheet.names(*(sheet.roles[r] for r in roles))} run "
                 f"from {sds.min():.3g} to {sds.max():.4g}, so the studies seem to measure on "
@@ -45,6 +53,40 @@ def unlike_scales(sheet: Sheet) -> Iterator[Doubt]:
             )
             note = f"{says} A mean difference is meaningful only if they share one unit."
             yield Doubt("scales", says, answers, note, bool(sheet.option("effect")))
+
+
+def unlike_units(sheet: Sheet, part: str) -> Iterator[Doubt]:
+    """Standard errors vary with the size of a study too, so they must be much further apart."""
+    if joined(part, "estimate") not in sheet.roles or not {"outcome", "increment"}.isdisjoint(
+        sheet.roles
+    ):
+        return
+    estimate, error = estimates(sheet, part)
+    if (
+        _two_sizes(error[error > 0], estimate[error > 0], 15, 2)
+        and increment_column(sheet, part) is None
+    ):
+        says = (
+            f"Some estimates in {sheet.names(sheet.roles[joined(part, 'estimate')])} and their "
+            "errors are over 15 times the size of the others, so the studies seem to use "
+            "different units."
+        )
+        answers = [
+            Answer("the effects as they stand, if the unit is the same", {"kind": "outcomes"})
+        ]
+        note = f"{says} They were pooled as they stand."
+        yield Doubt("scales", f"{says} Convert them to one.", answers, note, bool(sheet.plan.kind))
+
+
+def _two_sizes(spreads: np.ndarray, values: np.ndarray, factor: float, fewest: int) -> bool:
+    """Whether the rows fall into two sets, whose spreads and values are both `factor` apart."""
+    order = np.argsort(spreads)
+    spreads, values = spreads[order], np.abs(values[order])
+    return any(
+        np.median(values[at:]) >= factor * np.median(values[:at])
+        for at in np.flatnonzero(spreads[1:] >= factor * spreads[:-1]) + 1
+        if fewest <= at <= len(values) - fewest
+    )
 
 
 def scale_of(sheet: Sheet, part: str, unit: str | None) -> Iterator[Doubt]:
@@ -73,25 +115,49 @@ def scale_of(sheet: Sheet, part: str, unit: str | None) -> Iterator[Doubt]:
 def one_result_twice(sheet: Sheet, parts: Sequence[str]) -> Iterator[Doubt]:
     """Two versions of a result, such as crude and adjusted, have nearly the same z-scores."""
     # Whoever gives their correlation means to fit them together.
-    if len(parts) < 2 or any(map(is_of_pair, sheet.roles)):
+    if any(map(is_of_pair, sheet.roles)):
         return
-    scores = {part: np.divide(*estimates(sheet, part)) for part in parts}
-    for pair in combinations(parts, 2):
-        stems = {known.words(known.VERSION).sub("", part).strip("_") or "effect" for part in pair}
-        if len(stems) > 1 and not _are_alike(*(scores[part] for part in pair)):
+    outcomes = _in_rows(sheet) if "outcome" in sheet.roles else _side_by_side(sheet, parts)
+    for pair in combinations(outcomes, 2):
+        stems = {
+            known.words(known.VERSION).sub("", own.name).strip("_ ") or "effect" for own in pair
+        }
+        if len(stems) > 1 and not _are_alike(*(own.scores for own in pair)):
             continue
-        alone = {part: dict[str, int]() for part in pair}
-        for role, at in sheet.results.items():
-            alone.get(split(role)[0], {})[split(role)[1]] = at
-        names = [sheet.names(own.get("ratio", own.get("estimate", 0))) for own in alone.values()]
-        readings = zip(names, alone.values(), strict=True)
-        answers = [Answer(f"{name} alone", sheet.naming(own)) for name, own in readings]
+        answers = [Answer(f"{own.shown} alone", own.alone) for own in pair]
         answers.append(Answer("both as outcomes", {"kind": "outcomes"}))
-        says = f"{names[0]} and {names[1]} seem to be two versions of one result."
+        says = f"{pair[0].shown} and {pair[1].shown} seem to be two versions of one result."
         note = f"{says} They were taken as two outcomes, whose errors must be closely correlated."
-        is_said = sheet.plan.kind or sheet.option("correlation") or sheet.has_named_results
+        is_named = len(parts) > 1 and sheet.has_named_results
+        is_said = sheet.plan.kind or sheet.option("correlation") or is_named
         yield Doubt("results", says, answers, note, bool(is_said))
         return
+
+
+class _Outcome(NamedTuple):
+    name: str
+    shown: str
+    scores: np.ndarray
+    alone: Mapping[str, Any]
+    """The options that analyse it without the others."""
+
+
+def _side_by_side(sheet: Sheet, parts: Sequence[str]) -> Iterator[_Outcome]:
+    for part in parts:
+        own = {split(role)[1]: at for role, at in sheet.results.items() if split(role)[0] == part}
+        shown = sheet.names(own.get("ratio", own.get("estimate", 0)))
+        yield _Outcome(part, shown, np.divide(*estimates(sheet, part)), sheet.naming(own))
+
+
+def _in_rows(sheet: Sheet) -> Iterator[_Outcome]:
+    at, scores = sheet.roles["outcome"], np.divide(*estimates(sheet, ""))
+    names = classes(sheet, at)
+    by_place = dict(zip(zip(sheet.studies, names, strict=True), scores, strict=True))
+    for name in islice(filter(None, dict.fromkeys(names)), MAX_OUTCOMES):
+        own = [by_place.get((study, name), np.nan) for study in dict.fromkeys(sheet.studies)]
+        yield _Outcome(
+            name, quote(name), np.array(own), {"where": f"{sheet.cells.names[at]}={name}"}
+        )
 
 
 def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
@@ -99,8 +165,11 @@ def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     # Scores that are few, or that hardly vary, are alike too often by chance.
     if both.sum() < 4 or first[both].std() < 1.5 * _ALIKE_SCORES:
         return False
-    gap = min(np.mean((first - sign * second)[both] ** 2) for sign in (1, -1)) ** 0.5
-    return bool(gap < _ALIKE_SCORES)
+    first, second = first[both], second[both]
+    # Adjusting shrinks the scores somewhat, and a version may have the opposite sign.
+    slope = first @ second / (second @ second)
+    slope = np.sign(slope) * (np.clip(abs(slope), 0.75, 1.33) if both.sum() > 6 else 1)
+    return bool(np.mean((first - slope * second) ** 2) ** 0.5 < _ALIKE_SCORES)
 
 
 def increment_column(sheet: Sheet, part: str) -> int | None:
@@ -108,10 +177,11 @@ def increment_column(sheet: Sheet, part: str) -> int | None:
     errors = estimates(sheet, part)[1]
     is_wide = np.fmax.reduce(errors, initial=0) > 5 * np.fmin.reduce(errors, initial=np.inf)
     for at in sheet.others:
-        texts = set(map(plain, sheet.cells.texts(at))) - {""}
-        is_named = (
-            known.has(known.INCREMENT, sheet.headers[at]) and has_digits(sheet.cells, at).any()
-        )
+        is_named = known.has(known.INCREMENT, sheet.headers[at])
+        if isinstance(sheet.cells.columns[at], np.ndarray) and not (is_named or is_wide):
+            continue
+        texts = set(map(plain, set(sheet.cells.texts(at)))) - {""}
+        is_named = is_named and bool(has_digits(sheet.cells, at).any())
         is_worded = all(re.match(r"per[\d.]|per1?sd", text) for text in texts)
         recurs = len(texts) <= 0.75 * len(errors)
         grows = is_wide and recurs and log_correlation(sheet.numbers(at), errors) > 0.9
