@@ -24,6 +24,7 @@ from metalib.models.shared.result import Refits, Result
 from metalib.tables import Groups, check, propose, read_plan
 from metalib.tables.kinds.outcomes import outcomes_in
 from metalib.tables.plan import Plan, Sensitivity, is_plan, mistakes_in
+from metalib.tables.reading import reopened
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | Plan
 Fit = Callable[..., Result]
@@ -65,10 +66,10 @@ def fit(source: Source, **options: Any) -> Result | Refits:
 
 def proposed(source: Source, **options: Any) -> Plan:
     """What `metalib plan` prints. A plan that names its columns is final, and is not proposed."""
-    written = _written_plan(source)
+    written, named = reopened(_written_plan(source))
     if written.columns:
         return written.with_options(**options)
-    stated = {"kind": written.kind, **written.options("reading"), **written.analysis}
+    stated = written.stated | {"columns": named}
     table = source if written.file is None else written.file
     return replace(propose(table, **stated | options), sensitivities=written.sensitivities)
 
@@ -92,9 +93,9 @@ class Analysis:
     def of(cls, source: Source, *, for_review: bool = False, **options: Any) -> Self:
         """Read a source, as for `fit`."""
         frame = source if isinstance(source, pd.DataFrame) else None
-        written = _written_plan(source)
+        written, named = reopened(_written_plan(source))
         # On a bare table, `columns` names some of the columns and leaves the rest to be guessed.
-        hints = None if written.columns else options.pop("columns", None)
+        hints = None if written.columns else options.pop("columns", named)
         plan = written.with_options(**options)
         if plan.kind == "proportions" and "measure" in plan.analysis:
             plan = replace(plan, kind="accuracy")

@@ -6,7 +6,7 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
@@ -81,6 +81,13 @@ class Cells:
             return self.names.index(name)
         alike = [at for at, own in enumerate(self.names) if plain(own) == plain(name)]
         return alike[0] if len(alike) == 1 else None
+
+    def emptied(self, positions: Collection[int]) -> "Cells":
+        """Without some columns. The others keep their positions."""
+        headers = ["" if at in positions else header for at, header in enumerate(self.headers)]
+        blank = [""] * self.rows
+        columns = [blank if at in positions else own for at, own in enumerate(self.columns)]
+        return replace(self, headers=headers, columns=columns)
 
     def taken(self, rows: list[int]) -> "Cells":
         """Some of the rows, which keep their lines in the file."""

@@ -11,7 +11,7 @@ import pandas as pd
 from metalib.base.errors import InputError
 from metalib.tables import labels
 from metalib.tables.account import account, arm_names
-from metalib.tables.cells import Cells, column_of, quote
+from metalib.tables.cells import Cells, column_of, plain, quote
 from metalib.tables.covariates import covariates_of
 from metalib.tables.derive import derive
 from metalib.tables.kinds import kind_named
@@ -21,11 +21,13 @@ from metalib.tables.parse import parse
 from metalib.tables.plan import Plan
 from metalib.tables.recognise import Analysis, Mode, Proposal, recognise
 from metalib.tables.recognise.rules import scale_columns
-from metalib.tables.roles import ARMS, by_outcome, shapes_of, split
+from metalib.tables.roles import ARM_NAMES, ARMS, by_outcome, shapes_of, split
 from metalib.tables.rows import Rows, still_true, tied_to_rows
 from metalib.tables.table import MEASURES, StudyTable
 from metalib.tables.totals import note_suspected_total
 from metalib.tables.vocabulary import LABELS, first_named
+
+_UNNAMED_ARMS = ((), ("treatment", "control"))
 
 
 def check(
@@ -138,12 +140,16 @@ def table_of(
     note_suspected_total(rows)
     units = {name: unit for name, unit in rows.units.items() if name in rows.measures}
     scales = {own: units[f"{own}_estimate"] for own in rows.outcomes if f"{own}_estimate" in units}
-    of_scales = {f"{outcome}_scale": scale for outcome, scale in scales.items()}
-    covariates = covariates_of(rows, ["study", *rows.measures, *of_scales], kind.columns)
-    log.raise_problems()
-
     names = arm_names(rows, plan.arms) | earlier.get("arm_names", {})
     arms = tuple(names[arm] for arm in plan.arms)
+    # pandas drops attrs in a merge, but never a column.
+    meanings = (
+        {} if tuple(map(plain, arms)) in _UNNAMED_ARMS else dict(zip(ARM_NAMES, arms, strict=True))
+    )
+    meanings |= {f"{outcome}_scale": scale for outcome, scale in scales.items()}
+    covariates = covariates_of(rows, ["study", *rows.measures, *meanings], kind.columns)
+    log.raise_problems()
+
     compared = earlier.get("compared") or " against ".join(map(quote, arms))
     if effect and not earlier.get("compared"):
         measure = MEASURES[effect] if effect in ("RD", "MD", "SMD") else scales[rows.outcomes[0]]
@@ -157,7 +163,7 @@ def table_of(
     lost = (study for study in studies if study not in remaining)
     table = StudyTable(
         str(plan.kind),
-        pd.DataFrame({"study": rows.labels, **rows.measures, **covariates, **of_scales}),
+        pd.DataFrame({"study": rows.labels, **rows.measures, **covariates, **meanings}),
         tied_to_rows([*log.notes, *assumptions], rows.labels),
         log.source,
         tuple(covariates),

@@ -25,7 +25,11 @@ Column = str | int | tuple[str | int, ...]
 _KIND = Option("kind", "reading", "the kind of table", choices=KINDS)
 _OWN_KEYS = ("sheet", "header_row", "where")
 _SECTIONS = ("columns", "units", "renamed", "analysis", "sensitivity")
-_KEYS = ("format", "file", "kind", *_OWN_KEYS, "encoding", "arms", *_SECTIONS)
+_KEYS = ("format", "file", "kind", *_OWN_KEYS, "encoding", "arms", "proposed_with", *_SECTIONS)
+_WHILE_OPEN = (
+    "Until you change [columns] or delete the next line, the question stays open. An answer's "
+    "options can be added to the command, or written into this plan."
+)
 _MOST_BYTES = 1_000_000
 _MOST_SENSITIVITIES = 30
 # A comma starts a new pair only if an equals sign follows, so that a name may hold commas.
@@ -98,6 +102,8 @@ class Plan:
     questions: tuple[str, ...] = field(default=(), compare=False)
     """What a proposal could not settle. This and `unused` are written as comments."""
     unused: tuple[str, ...] = field(default=(), compare=False)
+    proposed_with: Mapping[str, Any] | None = field(default=None, compare=False)
+    """The options of a proposal that has an open question, and so is not yet final."""
 
     def __post_init__(self) -> None:
         analysis = {key: v for key, v in converted(self.analysis).items() if v is not None}
@@ -120,6 +126,12 @@ class Plan:
     def encoding(self) -> str | None:
         return self.analysis.get("encoding")
 
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The kind and every option that is set, as `with_options` takes them."""
+        kind = {"kind": self.kind} if self.kind else {}
+        return kind | self.options("reading") | dict(self.analysis)
+
     def options(self, stage: Stage) -> dict[str, Any]:
         """The options of one stage that are set. Those for reading include the sheet and rows."""
         own = {key: getattr(self, key) for key in _OWN_KEYS} | {"columns": self.columns or None}
@@ -139,10 +151,10 @@ class Plan:
         arms = (
             () if any(role.startswith(("treated_", "control_")) for role in changed) else self.arms
         )
-        analysis = {**self.analysis, **values}
-        return replace(
-            self, **own, columns=columns | roles, units=units, arms=arms, analysis=analysis
-        )
+        own |= {"columns": columns | roles, "analysis": {**self.analysis, **values}}
+        if self.proposed_with is not None:
+            own["proposed_with"] = {**self.proposed_with, **_converted(options)}
+        return replace(self, **own, units=units, arms=arms)
 
     def varied(self, sensitivity: Sensitivity) -> Self:
         """The plan of a sensitivity analysis. Its `where` is added to this plan's own."""
@@ -185,9 +197,11 @@ class Plan:
             renamed=_texts("renamed", content.pop("renamed", {})),
             arms=tuple(arms),
         )
+        if not isinstance(given := content.pop("proposed_with", None), dict | None):
+            raise InputError("proposed_with must be as metalib plan wrote it. Delete its line.")
         plan = plan.with_options(**content)
         with mistakes_in("In [analysis]:"):
-            return plan.with_options(**analysis)
+            return replace(plan.with_options(**analysis), proposed_with=given and _converted(given))
 
     def to_toml(self, folder: Path | None = None) -> str:
         """The text of a plan's file. Given its `folder`, the table's path is relative to that."""
@@ -201,8 +215,10 @@ class Plan:
         }
         top |= {key: getattr(self, key) for key in _OWN_KEYS} | {"arms": self.arms or None}
         unused = f"Columns with no role: {', '.join(map(_value, self.unused))}."
+        still_open = _pairs({"proposed_with": self.proposed_with})
         sections = [
             _comments(f"Question: {question}" for question in self.questions),
+            [*_comments([_WHILE_OPEN]), *still_open] if still_open else [],
             _pairs(top),
             ["[columns]", *_pairs(self.columns), *_comments([unused] if self.unused else [])],
             ["[units]", *_pairs(self.units)] if self.units else [],

@@ -26,6 +26,7 @@ from metalib.tables.recognise.naming import hints
 from metalib.tables.recognise.rules import known_names
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+_OF_COLUMNS = ("columns", "units", "renamed", "arms")
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +113,35 @@ def read_plan(plan: Plan, frame: pd.DataFrame | None = None, columns: object = N
     >>> list(read_plan(plan).tables[""])
     ['study', 'events', 'total', 'tp', 'fn']
     """
-    source, final = plan.file if frame is None else frame, bool(plan.columns)
-    if source is None:
-        raise InputError("The plan names no file. Give it one, or pass a DataFrame with it.")
-    plan = plan.with_options(columns=columns)
+    plan, named = reopened(plan, frame)
+    source, final = _source(plan, frame), bool(plan.columns)
+    plan = plan.with_options(columns=columns or named)
     return _groups(_proposal(source, plan, "final" if final else "asking"), source)
+
+
+def reopened(plan: Plan, frame: pd.DataFrame | None = None) -> tuple[Plan, object]:
+    """The plan to follow, and the option `columns` that goes with it.
+
+    A proposal with an open question is only a guess until its columns are changed. It then stands
+    for its table and options, so the question comes again unless an option or an edit answers it.
+    """
+    if plan.proposed_with is None:
+        return plan, None
+    given, plan = dict(plan.proposed_with), replace(plan, proposed_with=None)
+    proposal = propose(_source(plan, frame), **given)
+    if any(getattr(plan, key) != getattr(proposal, key) for key in _OF_COLUMNS):
+        return plan, None
+    written, guessed = plan.stated, proposal.stated
+    edited = (key for key in written | guessed if written.get(key) != guessed.get(key))
+    given |= {key: written.get(key) for key in edited}
+    named = given.pop("columns", None)
+    return Plan(plan.file, sensitivities=plan.sensitivities).with_options(**given), named
+
+
+def _source(plan: Plan, frame: pd.DataFrame | None) -> Source:
+    if (source := plan.file if frame is None else frame) is None:
+        raise InputError("The plan names no file. Give it one, or pass a DataFrame with it.")
+    return source
 
 
 def propose(source: Source, **options: Any) -> Plan:
@@ -127,13 +152,15 @@ def propose(source: Source, **options: Any) -> Plan:
     ('proportions', {'study': 'study', 'events': 'events', 'total': 'total'}, ('setting',))
     """
     plan = _plan(source, **options)
+    stated = plan.stated
     try:
         proposal = _proposal(source, plan, "asking")
     except WhichSheet as question:
         plan = propose(source, **options | {"sheet": question.first})
-        return replace(plan, questions=(str(question), *plan.questions))
+        return replace(plan, questions=(str(question), *plan.questions), proposed_with=stated)
+    plan = replace(proposal.plan, proposed_with=stated if proposal.plan.questions else None)
     errors = (str(own) for own in proposal.analyses.values() if isinstance(own, InputError))
-    return replace(proposal.plan, questions=(*proposal.plan.questions, *dict.fromkeys(errors)))
+    return replace(plan, questions=(*plan.questions, *dict.fromkeys(errors)))
 
 
 def _plan(source: Source, **options: Any) -> Plan:

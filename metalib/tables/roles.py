@@ -15,6 +15,8 @@ CELLS = ("tp", "fn", "fp", "tn")
 # Each group's cells of positive and of negative results.
 GROUPS = {"diseased": ("tp", "fn"), "healthy": ("fp", "tn")}
 ARMS = ("treated", "control")
+# The columns in which a checked table keeps the names of its arms.
+ARM_NAMES = ("arm_treated", "arm_control")
 LABELS = ("study", "author", "year")
 PARTS = ("test", "outcome", "arm")
 OF_ROWS = (*LABELS, *PARTS, "threshold", "increment")

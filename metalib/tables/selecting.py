@@ -49,12 +49,8 @@ class Selection:
         return given.get(plain(name)) if at is None else at
 
     def emptied(self, positions: Collection[int]) -> "Selection":
-        """Without some columns. The others keep their positions."""
-        cells, blank = self.cells, [""] * self.cells.rows
-        headers = ["" if at in positions else header for at, header in enumerate(cells.headers)]
-        columns = [blank if at in positions else own for at, own in enumerate(cells.columns)]
         roles = {role: at for role, at in self.roles.items() if at not in positions}
-        return replace(self, cells=replace(cells, headers=headers, columns=columns), roles=roles)
+        return replace(self, cells=self.cells.emptied(positions), roles=roles)
 
     def taken(self, rows: list[int], condition: str, selectors: list[int]) -> "Selection":
         return replace(

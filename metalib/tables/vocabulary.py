@@ -39,8 +39,8 @@ SHORT_NAMES = {
 # The rest are patterns of whole words in any case. A space stands for any gap, or none.
 _NUMBER_OF = "(?:n|noof|numberof|total)?"
 EVENTS = (
-    f"{_NUMBER_OF}(?:events?|cases?)(?:count)?|successes|responders|positives|^(?:no|number|n)? positive$|deaths?|numerator"
-    "|^(?:num|r|xi)$"
+    f"{_NUMBER_OF}(?:events?|cases?)(?:count)?|successes|responders|positives|deaths?|numerator"
+    "|^(?:num|r|xi|(?:no|number|n)? positive)$"
 )
 TOTAL = (
     f"n?totals?n?|sample size|denominator|denom|{_NUMBER_OF}(?:participants|patients)|subjects"

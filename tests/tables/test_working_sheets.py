@@ -1,6 +1,6 @@
 """Working sheets: the right value or a question, and advice that leads somewhere.
 
-Every sheet is synthetic. The values are metafor's (REML) or lme4's.
+Every sheet is synthetic. The values are metafor's (REML) or lme4's, unless a comment says.
 """
 
 import re
@@ -29,8 +29,8 @@ def reworded(name, header):
 
 
 def as_printed(value):
-    """Equal within one unit of the last digit."""
-    return pytest.approx(value, abs=10.0 ** -max(len(str(value).partition(".")[2]), 3))
+    """Equal within half a unit of the last digit, and a little for the optimiser."""
+    return pytest.approx(value, abs=0.6 * 10.0 ** -max(len(str(value).partition(".")[2]), 3))
 
 
 def estimate(table, term, **options):
@@ -86,7 +86,9 @@ def test_sheets_that_need_no_question(name, term, value):
         ("n_is_events", "events=n", "", "proportion", 0.0836),
         ("few_limits_full_counts", "events=", "", "proportion", 0.8916),
         ("ratios_by_exposure", "crude.*'by'", "heavy", RATIO, 2.2667),
-        ("two_samples_rare_tests", "'by': 'sample', 'kind'", "nurse", "sensitivity", 0.931),
+        # By direct integration. With no variance of the sensitivity, a lower maximum gives 0.9306.
+        ("two_samples_rare_tests", "'by': 'sample', 'kind'", "nurse", "sensitivity", 0.93038),
+        ("two_samples_rare_tests", "'by': 'sample', 'kind'", "nurse", "specificity", 0.81545),
         ("ratio_increments", "'per': '10'", "", RATIO, 1.2369),
         ("coded_subgroups", "'by'", "1", RATIO, 1.7517),
         ("person_years", "time=", "", "rate", 0.007714),
@@ -137,7 +139,7 @@ def test_a_question_has_an_answer_that_gives_the_right_value(name, offer, group,
         # Where no header is known, the numbers suggest a reading.
         (reworded("or_cilow_ciup", "study,value,from,to"), "ratio=value,lower=from,upper=to"),
         (reworded("g_and_st_err", "study,slope,StdErr"), "estimate=slope,se=StdErr"),
-        (reworded("n_is_events", "study,a,b,c"), "events=b,total=a.*metalib plan studies.csv"),
+        (reworded("n_is_events", "study,a,b,c"), "events=b,total=a.*metalib plan /.*studies.csv"),
         ("studlab,treat1,treat2,TE,seTE\nA,x,p,.1,.2\nB,y,p,.2,.2\nC,x,y,.3,.2", "Network"),
         ("study,arm,mean,sd,n\nA,NR,3,1,9\nA,placebo,5,1,9\nB,x,4,1,9\nB,placebo,6,1,9", "Network"),
         ("study,r A,n A,r B,n B,r placebo,n placebo\nS,1,10,2,10,3,10", "Network"),

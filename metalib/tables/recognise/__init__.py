@@ -1,6 +1,5 @@
 """From cells and what the user has said to a plan, or a question. No other stage guesses."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -45,6 +44,7 @@ class Proposal(NamedTuple):
 def recognise(cells: Cells, plan: Plan, log: Log, mode: Mode) -> Proposal:
     """The plan of these cells: their results, what tells their rows apart, and any question."""
     log = log.copy()
+    cells, plan = naming.with_arm_names(cells, plan)
     sheet, roles = _selected(cells, plan, mode, log)
     others: list[Reading] = []
     if not sheet.final:
@@ -58,6 +58,8 @@ def recognise(cells: Cells, plan: Plan, log: Log, mode: Mode) -> Proposal:
             sheet, plan=replace(plan, units=units, arms=plan.arms or reading.match.arms)
         )
         _note_reading(sheet, reading, others, log)
+    elif mode == "final":
+        _note_as_proposed(sheet, log)
 
     by, division = plan.analysis.get("by"), Log(log.source)
     analyses, raised = _analyses(sheet, by, others, division)
@@ -120,7 +122,7 @@ def _problem(sheet: Sheet, reading: Reading | None, log: Log) -> str | None:
     names = listed((quote(cells.names[at]) for at in cells.filled), 60) or "none"
     return (
         f"{says} The columns found are {names}. Whatever their names, a plan can say which is "
-        f"which, as can -p columns. For a plan to edit, run: metalib plan {shlex.quote(log.source)}"
+        f"which, as can -p columns. {sheet.plan_advice}"
     )
 
 
@@ -132,6 +134,16 @@ def _note_reading(sheet: Sheet, reading: Reading, others: list[Reading], log: Lo
             log.note(f"The table was read as {kind}; its columns would also fit {fits}.")
     for note in reading.match.notes:
         log.note(note)
+
+
+def _note_as_proposed(sheet: Sheet, log: Log) -> None:
+    """A plan that gives the roles that the headers suggest has the same notes on that choice."""
+    bare = replace(sheet, plan=replace(sheet.plan, kind=None), mode="noting").without(
+        *sheet.results
+    )
+    reading, others = rules.choose(bare)
+    if reading and reading.shape.complete and reading.roles == sheet.results:
+        _note_reading(bare, reading, others, log)
 
 
 def _analyses(
@@ -219,5 +231,6 @@ def _plan_of(
         arms=arms.pop() if is_own else (),
         analysis={**sheet.plan.analysis, **spelt},
         questions=tuple(questions),
+        proposed_with=None,
         unused=tuple(cells.names[at] for at in cells.filled if at not in roles.values()),
     )

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from metalib.tables import packed
 from metalib.tables.cells import Cells, listing, quote
@@ -10,6 +11,7 @@ from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
 from metalib.tables.plan import Column, Plan
 from metalib.tables.roles import (
+    ARM_NAMES,
     CHOICES,
     LABELS,
     OF_EFFECTS,
@@ -60,6 +62,15 @@ def positions(cells: Cells, columns: Mapping[str, Column], key: str, log: Log) -
     if len(named) < len(columns) or any(len(own) > 1 for own in bases.values()):
         log.raise_problems()
     return named
+
+
+def with_arm_names(cells: Cells, plan: Plan) -> tuple[Cells, Plan]:
+    """Move the arms' names from the columns of a checked table into its plan."""
+    own = [cells.names.index(name) for name in ARM_NAMES if name in cells.names]
+    arms = tuple(text for at in own for text in set(cells.texts(at)) - {""})
+    if not len(own) == len(arms) == len(set(arms)) == 2 or "arm" in plan.columns:
+        return cells, plan
+    return cells.emptied(own), replace(plan, arms=plan.arms or arms)
 
 
 def hints(cells: Cells, columns: Mapping[str, Column]) -> dict[str, Column]:

@@ -1,6 +1,7 @@
 """A table as the rules see it: its cells, the user's word on them, and the roles so far."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -101,6 +102,12 @@ class Sheet:
     def names(self, *positions: int) -> str:
         """The file's names for these columns, in quotes."""
         return listing(dict.fromkeys(self.cells.names[at] for at in positions))
+
+    @property
+    def plan_advice(self) -> str:
+        if self.plan.file is None:
+            return "For a plan to edit, as metalib plan prints one, call metalib.tables.propose."
+        return f"For a plan to edit, run: metalib plan {shlex.quote(str(self.plan.file))}"
 
     def option(self, name: str) -> Any:
         return self.plan.analysis.get(name)

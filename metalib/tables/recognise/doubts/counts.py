@@ -49,6 +49,7 @@ def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> It
     readings = readings or [own for own in _likely(sheet) if suspects & set(own.values())]
     answers += [Answer(sheet.names(*own.values()), sheet.naming(own)) for own in readings]
     says = f"The table can be read as {holds}, which makes no use of {names}."
+    says += "" if readings else f" If they hold results, give them their roles. {sheet.plan_advice}"
     note = f"The table was read as {holds}, although {names} may hold other results."
     yield Doubt("results", says, answers, note, sheet.is_chosen or sheet.has_named_results)
 
@@ -187,6 +188,7 @@ def _agree(printed: np.ndarray, shares: np.ndarray, fewest: int = 3) -> bool:
 def _times(sheet: Sheet) -> list[int]:
     """The columns of person-time. One that grows with the number of people is theirs in all."""
     totals = [sheet.values(role) for role in sheet.results if role.endswith("total")]
+    has_events = any(role.endswith("events") for role in sheet.results)
     named, growing = [], []
     for at in sheet.others:
         header, time = sheet.headers[at], sheet.numbers(at)
@@ -194,7 +196,7 @@ def _times(sheet: Sheet) -> list[int]:
             continue
         if has(known.PERSON_TIME, header):
             named.append(at)
-        elif (np.abs(time - 2000) > 100).any():
+        elif (has_events or has(known.DURATION, header)) and (np.abs(time - 2000) > 100).any():
             growing += [at] if any(_grows(header, time, total) for total in totals) else []
     return named if len(named) >= len(totals) else sorted(named + growing)
 

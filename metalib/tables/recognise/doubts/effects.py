@@ -20,6 +20,8 @@ from metalib.tables.roles import is_of_pair, joined, split
 _UNLIKE_SDS = 20
 # The z-scores of two outcomes differ by √(2(1 − r)), which is below this only if r exceeds 0.93.
 _ALIKE_SCORES = 0.37
+# Whoever names them under "outcome" means two, unless they differ by little more than rounding.
+_SAME_SCORES = 0.12
 
 
 def estimates(sheet: Sheet, part: str) -> tuple[np.ndarray, np.ndarray]:
@@ -118,11 +120,12 @@ def one_result_twice(sheet: Sheet, parts: Sequence[str]) -> Iterator[Doubt]:
     if any(map(is_of_pair, sheet.roles)):
         return
     outcomes = _in_rows(sheet) if "outcome" in sheet.roles else _side_by_side(sheet, parts)
+    gap = _SAME_SCORES if "outcome" in sheet.roles else _ALIKE_SCORES
     for pair in combinations(outcomes, 2):
         stems = {
             known.words(known.VERSION).sub("", own.name).strip("_ ") or "effect" for own in pair
         }
-        if len(stems) > 1 and not _are_alike(*(own.scores for own in pair)):
+        if len(stems) > 1 and not _are_alike(pair[0].scores, pair[1].scores, gap):
             continue
         answers = [Answer(f"{own.shown} alone", own.alone) for own in pair]
         answers.append(Answer("both as outcomes", {"kind": "outcomes"}))
@@ -160,7 +163,7 @@ def _in_rows(sheet: Sheet) -> Iterator[_Outcome]:
         )
 
 
-def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+def _are_alike(first: np.ndarray, second: np.ndarray, gap: float) -> bool:
     both = np.isfinite(first + second)
     # Scores that are few, or that hardly vary, are alike too often by chance.
     if both.sum() < 4 or first[both].std() < 1.5 * _ALIKE_SCORES:
@@ -169,7 +172,7 @@ def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     # Adjusting shrinks the scores somewhat, and a version may have the opposite sign.
     slope = first @ second / (second @ second)
     slope = np.sign(slope) * (np.clip(abs(slope), 0.75, 1.33) if both.sum() > 6 else 1)
-    return bool(np.mean((first - slope * second) ** 2) ** 0.5 < _ALIKE_SCORES)
+    return bool(np.mean((first - slope * second) ** 2) ** 0.5 < gap)
 
 
 def increment_column(sheet: Sheet, part: str) -> int | None:

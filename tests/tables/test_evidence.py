@@ -1,0 +1,218 @@
+"""Sheets whose numbers show more than their headers. Every sheet is synthetic.
+
+A question must have an answer that gives the very table that plain headers would have given.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import metalib
+from metalib import InputError
+from metalib.tables import check, propose, read_groups, read_plan
+from metalib.tables.plan import Plan
+from tests.tables.answers import attempt, endings
+
+RANDOM = np.random.default_rng(7)
+STUDY = [f"Study {letter} 2001" for letter in "ABCDEFGHIJ"]
+N, N2 = RANDOM.integers(80, 900, (2, 10))
+EVENTS, EVENTS2 = RANDOM.binomial([N, N2], [[0.15], [0.3]])
+MEN, MEN_EVENTS = N // 3 + 9, EVENTS // 3
+MORE, MORE2 = np.array([N, N2]) + RANDOM.integers(20, 300, (2, 10))
+TIME, TIME2 = ([N, N2] * RANDOM.uniform(3, 8, (2, 10))).round()
+SE = RANDOM.uniform(0.08, 0.25, 10).round(2)
+Y = RANDOM.normal(0.35, 0.25, 10).round(2)
+UNITS = np.array([1, 10] * 5)
+PERCENT = (100 * EVENTS / N).round(1)
+FN, FP = N // 40 + 1, N2 // 4
+
+
+def limits(estimate, error):
+    return [np.exp(estimate + z * error).round(2) for z in (0, -1.96, 1.96)]
+
+
+def sheet(header, *columns):
+    return pd.DataFrame(dict(enumerate([STUDY, *columns]))).set_axis(
+        ["study", *header.split(",")], axis=1
+    )
+
+
+def long(header, *blocks):
+    return pd.concat([sheet(header, *block) for block in blocks], ignore_index=True)
+
+
+RATIO = limits(Y, SE)
+PRINTED = [f"{a} (95% CI {b}, {c})" for a, b, c in zip(*RATIO, strict=True)]
+PART = limits(Y + 0.1, 1.4 * SE)
+LOG_RATIO = ("effect_estimate", np.log(RATIO[0]))
+ARMS = "drug events,drug n,{},control events,control n,{}"
+QUESTIONS = {
+    "a share under any name": (
+        sheet("total,swabbed,cases,carriage", MORE, N, EVENTS, (EVENTS / N).round(3)),
+        ("total", N),
+    ),
+    "a share per 1000": (
+        sheet("total,swabbed,cases,‰", MORE, N, EVENTS, (1000 * EVENTS / N).round(1)),
+        ("total", N),
+    ),
+    "a share with its limits": (
+        sheet("total,swabbed,cases,prevalence", MORE, N, EVENTS, [f"{p} (1-40)" for p in PERCENT]),
+        ("total", N),
+    ),
+    "a share in few rows": (
+        sheet("relapsed,N,prevalence", EVENTS, N, [*PERCENT[:2], *[None] * 8]),
+        ("events", EVENTS),
+    ),
+    "the shares of two arms": (
+        sheet(
+            ARMS.format("seen,%", "seen2,%2"),
+            *(EVENTS, MORE, N, PERCENT),
+            *(EVENTS2, MORE2, N2, (100 * EVENTS2 / N2).round(1)),
+        ),
+        ("control_total", N2),
+    ),
+    "cells in each other's place": (
+        sheet("tp,fn,fp,tn,sens", EVENTS, FP, FN, N2, (EVENTS / (EVENTS + FN)).round(2)),
+        ("fn", FN),
+    ),
+    "person-time as T": (sheet("N,events,T", N, EVENTS, TIME), ("time", TIME)),
+    "person-time under any name": (sheet("N,events,Jahre", N, EVENTS, TIME), ("time", TIME)),
+    "the person-time of two arms": (
+        sheet(ARMS.format("obs A", "obs B"), EVENTS, N, TIME, EVENTS2, N2, TIME2),
+        ("control_time", TIME2),
+    ),
+    "a ratio under any name": (sheet("N,cases,a,b,c", N, EVENTS, *RATIO), LOG_RATIO),
+    "a ratio in one cell": (sheet("N,cases,result", N, EVENTS, PRINTED), LOG_RATIO),
+    "a forest plot's headers": (
+        sheet("Events,Total,Events,Total", EVENTS, N, EVENTS2, N2),
+        ("control_events", EVENTS2),
+    ),
+    "all beside its parts": (
+        sheet("boys n,boys cases,girls n,girls cases,all n,all cases", N, 1, N2, 2, N + N2, 3),
+        ("total", N + N2),
+    ),
+    "counts that add up": (
+        long(
+            "region,cases,N",
+            ("national", EVENTS, N),
+            ("north", MEN_EVENTS, MEN),
+            ("south", EVENTS - MEN_EVENTS, N - MEN),
+        ),
+        ("total", N),
+    ),
+    "weights that add up": (
+        long("sex,OR,lower,upper", ("", *RATIO), ("M", *PART), ("F", *PART)),
+        LOG_RATIO,
+    ),
+    "codes in tens": (long("cat,OR,lower,upper", (10, *RATIO), (20, *PART)), LOG_RATIO),
+    "the same people twice": (
+        long("age,cases,N", ("infant", EVENTS, N), ("toddler", EVENTS + 9, N)),
+        ("events", EVENTS),
+    ),
+    "a source that matters": (
+        long("source,tp,fn,fp,tn", ("serum", N, FN, FP, N2), ("urine", N, MORE, FP, N2)),
+        ("fn", FN),
+    ),
+    "one outcome in two units": (
+        long("outcome,yi,sei", ("kg", Y, SE), ("lb", 2.2 * Y, 2.2 * SE)),
+        ("kg_estimate", Y),
+    ),
+    "two models": (
+        sheet("Model 1 HR,LL,UL,Model 2 HR,LL,UL", *RATIO, *PART),
+        LOG_RATIO,
+    ),
+    "scales of 10 and of 100": (
+        sheet("m1i,sd1i,n1i,m2i,sd2i,n2i", 4 * UNITS, 2 * UNITS, N, 5 * UNITS, 2 * UNITS, N2),
+        ("effect_scale", ["standardised mean difference"] * 10),
+    ),
+    "differences in two units": (
+        sheet("MD,SE", Y * UNITS**2, SE * UNITS**2),
+        ("effect_se", SE * UNITS**2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_the_numbers_raise_a_question_with_the_right_answer(name):
+    frame, (column, expected) = QUESTIONS[name]
+    assert isinstance(attempt(frame, {}), str)
+    tables = [table for _, groups in endings(frame) for table in groups.tables.values()]
+    assert any(column in table and list(table[column]) == list(expected) for table in tables)
+
+
+@pytest.mark.parametrize(
+    ("frame", "column", "expected"),
+    [
+        (sheet("Hedges g,SE g", Y, SE), "effect_se", SE),
+        (sheet("Odds ratio,CI_L,CI_U", *RATIO), *LOG_RATIO),
+        (sheet("RR", PRINTED), *LOG_RATIO),
+        (sheet("e0,n0,e1,n1", EVENTS2, N2, EVENTS, N), "treated_total", N),
+        (long("pill,r,n", ("NA", EVENTS, N), ("placebo", EVENTS2, N2)), "treated_total", N),
+        (sheet("N,events,screened,women,% women", N, EVENTS, MORE, MEN, 100 * MEN / N), "total", N),
+        (sheet("N,events,age,min,max", N, EVENTS, *RATIO), "total", N),
+        *(
+            (long(f"{clerk},r,n", (a, EVENTS, N), (b, N2 // 7, N2)), "total", [*N, *N2])
+            for clerk, a, b in [("Rater", 1, 2), ("Assessor", "JB", "MK"), ("Checked?", "Y", "N")]
+        ),
+    ],
+)
+def test_sheets_that_need_no_question(frame, column, expected):
+    assert list(read_groups(frame).tables[""][column]) == list(expected)
+
+
+def test_a_whole_study_and_its_parts_under_their_own_labels():
+    frame = QUESTIONS["counts that add up"][0].copy()
+    frame["study"] += " " + frame.pop("region")
+    assert "would count twice" in attempt(frame, {})
+    assert list(endings(frame)[0][1].tables[""].total) == list(N)
+
+
+@pytest.fixture
+def open_plan(tmp_path):
+    """The plan that is printed for a sheet with two totals and a person-time."""
+    sheet("events,participants,N,PY", EVENTS, N, MORE, TIME).to_csv(tmp_path / "a.csv", index=False)
+    (file := tmp_path / "a.toml").write_text(propose(tmp_path / "a.csv").to_toml(tmp_path))
+    return file
+
+
+def test_a_plan_with_an_open_question_asks_it_again(open_plan):
+    open_plan.write_text(open_plan.read_text() + "level = 0.9\n")
+    with pytest.raises(InputError, match="could each be total"):
+        metalib.fit(open_plan)
+    with pytest.raises(InputError, match="person-time"):
+        metalib.fit(open_plan, columns="total=N")
+    fit = metalib.fit(open_plan, columns="total=N", kind="proportions")
+    assert (list(fit.table.total), fit.level) == (list(MORE), 0.9)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "total"),
+    [('total = "participants"', 'total = "N"', MORE), ("proposed_with = {}", "", N)],
+)
+def test_a_plan_is_final_once_it_is_corrected_or_accepted(open_plan, old, new, total):
+    open_plan.write_text(open_plan.read_text().replace(old, new))
+    groups = read_plan(Plan.load(open_plan))
+    assert list(groups.tables[""].total) == list(total)
+    assert "proposed_with" not in groups.plan.to_toml()
+
+
+def test_a_plan_repeats_the_notes_on_what_was_guessed():
+    frame = sheet("events,deaths,total", EVENTS, MEN_EVENTS, N)
+    groups = read_groups(frame)
+    notes = read_plan(groups.plan, frame).tables[""].attrs["notes"]
+    assert notes == groups.tables[""].attrs["notes"]
+    assert "'deaths' is only a covariate" in notes[0]
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        sheet("r aspirin,n aspirin,r placebo,n placebo", EVENTS, N, EVENTS2, N2),
+        long("arm,r,n", ("aspirin", EVENTS, N), ("placebo", EVENTS2, N2)),
+    ],
+)
+def test_the_names_of_the_arms_survive_a_merge(frame):
+    merged = metalib.read(frame).merge(sheet("dose", MEN))
+    table = check(merged, None)
+    assert (table.arms, table.covariates) == (("aspirin", "placebo"), ("dose",))
+    assert check(merged, None, reference="aspirin").arms == ("placebo", "aspirin")
