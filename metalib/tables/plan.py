@@ -19,13 +19,13 @@ from metalib.base.kinds import KINDS
 from metalib.base.options import OPTIONS, Option, Stage, converted, of_stage
 
 FORMAT = 1
-Column = str | int | tuple[str | int, ...]
-"""A column by its name in the file or its number from 1, or several that share a role."""
+Column = str | int
+"""A column by its name in the file or its number from 1."""
 
 _KIND = Option("kind", "reading", "the kind of table", choices=KINDS)
-_OWN_KEYS = ("sheet", "header_row", "where")
+OWN_KEYS = ("sheet", "header_row", "where")
 _SECTIONS = ("columns", "units", "renamed", "analysis", "sensitivity")
-_KEYS = ("format", "file", "kind", *_OWN_KEYS, "encoding", "arms", "proposed_with", *_SECTIONS)
+_KEYS = ("format", "file", "kind", *OWN_KEYS, "encoding", "arms", "proposed_with", *_SECTIONS)
 _WHILE_OPEN = (
     "Until you change [columns] or delete the next line, the question stays open. An answer's "
     "options can be added to the command, or written into this plan."
@@ -134,14 +134,14 @@ class Plan:
 
     def options(self, stage: Stage) -> dict[str, Any]:
         """The options of one stage that are set. Those for reading include the sheet and rows."""
-        own = {key: getattr(self, key) for key in _OWN_KEYS} | {"columns": self.columns or None}
+        own = {key: getattr(self, key) for key in OWN_KEYS} | {"columns": self.columns or None}
         options = {key: value for key, value in own.items() if value is not None}
         return of_stage(options | dict(self.analysis), stage)
 
     def with_options(self, **options: object) -> Self:
         """A copy in which these options win. None unsets one, and `columns` changes some roles."""
         values = _converted(options)
-        own = {key: values.pop(key) for key in ("kind", *_OWN_KEYS) if key in values}
+        own = {key: values.pop(key) for key in ("kind", *OWN_KEYS) if key in values}
         roles = values.pop("columns", None) or {}
         columns = {role: name for role, name in self.columns.items() if name not in roles.values()}
         changed = {
@@ -188,7 +188,8 @@ class Plan:
         if not isinstance(named, str) or not named.strip() or "\0" in named:
             raise InputError('The key file must name the table, as in file = "trials.xlsx".')
         arms = content.pop("arms", [])
-        if not isinstance(arms, list) or [type(arm) for arm in arms] not in ([], [str, str]):
+        is_pair = isinstance(arms, list) and [type(arm) for arm in arms] == [str, str]
+        if arms != [] and not (is_pair and all(arms) and arms[0] != arms[1]):
             raise InputError('arms must hold two names, as in arms = ["Aspirin", "Placebo"].')
         plan = cls(
             _located(named, folder),
@@ -213,7 +214,7 @@ class Plan:
             "file": file and file.as_posix(),
             "kind": self.kind,
         }
-        top |= {key: getattr(self, key) for key in _OWN_KEYS} | {"arms": self.arms or None}
+        top |= {key: getattr(self, key) for key in OWN_KEYS} | {"arms": self.arms or None}
         unused = f"Columns with no role: {', '.join(map(_value, self.unused))}."
         still_open = _pairs({"proposed_with": self.proposed_with})
         sections = [
@@ -281,9 +282,9 @@ def _roles(columns: object) -> dict[str, Column]:
             f"columns cannot be {columns!r}. Give each role with its column's name, as in "
             '"tp=Hits,fn=Missed" or, in a plan, a line for each under [columns].'
         )
-    roles = {role: tuple(v) if isinstance(v, list) else v for role, v in (columns or {}).items()}
+    roles = dict(columns or {})
     for role, column in roles.items():
-        if not all(type(c) in (str, int) for c in (column if type(column) is tuple else [column])):
+        if type(column) not in (str, int):
             raise InputError(
                 f"In [columns], {role} cannot be {column!r}. Give a column's name in quotes."
             )

@@ -84,7 +84,11 @@ def test_each_role(planned, row, columns, keys, expected):
     [
         ({"columns": {"evnts": "a", "total": "b"}}, "'evnts' is not a role. Choose from: study"),
         ({"columns": {"events": "x", "total": "b"}}, "as events. Choose from 'a', 'b', 'c'"),
-        ({"columns": {"events": "a"}}, "It lacks total"),
+        ({"columns": {"events": "a"}}, "It lacks total. It gives events. Choose from: study"),
+        ({"columns": {"events": "a", "effect": "OR"}}, "belongs under [analysis]"),
+        ({"columns": {"events": "a", "total": "b", "time": "c"}}, "but not both"),
+        ({"columns": {"events": "a", "total": "b", "year": "c"}}, "year cannot go with"),
+        ({"columns": {"A_ratio": "a", "A_se": "b"}, "units": {"ratio": "ratio"}}, "roles: A_ratio"),
         ({"columns": {"tp": "a", "fn": "a"}}, "uses 'a' twice"),
         ({"columns": {"events": "a", "total": "b", "se": "c"}}, "se cannot go with events, total"),
         (
@@ -98,6 +102,12 @@ def test_each_role(planned, row, columns, keys, expected):
 def test_a_mistake_names_its_key_and_the_choices(planned, keys, message):
     with pytest.raises(InputError, match=re.escape(message)):
         planned("a,b,c\n1,2,3", **keys)
+
+
+@pytest.mark.parametrize("arms", ['["a", "a"]', '["", "b"]', '["a"]', '"ab"'])
+def test_arms_need_two_names(arms):
+    with pytest.raises(InputError, match="arms must hold two names"):
+        Plan.from_toml(f'file = "a.csv"\narms = {arms}')
 
 
 def test_the_header_row_may_be_below_another_table(planned):

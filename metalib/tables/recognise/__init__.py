@@ -80,7 +80,7 @@ def _selected(cells: Cells, plan: Plan, mode: Mode, log: Log) -> tuple[Sheet, di
     """The rows that the plan selects, and the roles that had to be known to select them."""
     aliases = naming.positions(cells, plan.renamed, "[renamed]", log)
     if mode in ("final", "checked"):
-        roles = by_outcome(naming.roles_of(cells, plan, log))
+        roles = by_outcome(naming.roles_of(cells, plan, log, final=mode == "final"))
     else:
         hints = naming.hints(cells, plan.columns)
         aliases |= naming.positions(cells, hints, "The option columns", log)

@@ -5,15 +5,15 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from metalib.base.options import OPTIONS
 from metalib.tables import packed
 from metalib.tables.cells import Cells, listing, quote
 from metalib.tables.kinds import kind_named
 from metalib.tables.log import Log
-from metalib.tables.plan import Column, Plan
+from metalib.tables.plan import OWN_KEYS, Column, Plan
 from metalib.tables.roles import (
     ARM_NAMES,
     CHOICES,
-    LABELS,
     OF_EFFECTS,
     RATIOS,
     SCALES,
@@ -44,7 +44,7 @@ def positions(cells: Cells, columns: Mapping[str, Column], key: str, log: Log) -
     """The column that each name is given to. `key` is where the user wrote them."""
     named: dict[str, int] = {}
     for name, column in columns.items():
-        if not isinstance(column, tuple) and (at := cells.position(column)) is not None:
+        if (at := cells.position(column)) is not None:
             named[name] = at
         else:
             log.problem(
@@ -88,12 +88,15 @@ def hints(cells: Cells, columns: Mapping[str, Column]) -> dict[str, Column]:
     return pairs
 
 
-def roles_of(cells: Cells, plan: Plan, log: Log) -> dict[str, int]:
+def roles_of(cells: Cells, plan: Plan, log: Log, *, final: bool) -> dict[str, int]:
     """The roles of a final plan, once its keys are known to be roles and its units to fit them."""
     columns = {"total" if role == "n" else role: name for role, name in plan.columns.items()}
     for role in columns:
+        if not is_role(role) and role in OPTIONS:
+            place = "at the top" if role in OWN_KEYS else "under [analysis]"
+            log.refuse(f"The key {role} is no role, and belongs {place}. Move it out of [columns].")
         if not is_role(role):
-            log.problem(f"In [columns], {quote(role)} is not a role. Choose from: {CHOICES}.")
+            log.refuse(f"In [columns], {quote(role)} is not a role. Choose from: {CHOICES}.")
     for role, unit in plan.units.items():
         pattern, choices = _UNITS.get(split(role)[1], ("", ()))
         if not choices:
@@ -104,23 +107,32 @@ def roles_of(cells: Cells, plan: Plan, log: Log) -> dict[str, int]:
             log.problem(
                 f"In [units], {role} cannot be {quote(unit)}. Give one like {listing(choices)}."
             )
+        elif role not in columns and final:
+            log.problem(f"In [units], {role} is none of the plan's roles: {', '.join(columns)}.")
     roles = positions(cells, columns, "The plan", log)
-    if not all(map(is_role, columns)) or plan.units:
+    if plan.units:
         log.raise_problems()
     return roles
 
 
 def check_roles(roles: Collection[str], kind: str | None, log: Log) -> None:
     """Refuse the roles of a final plan unless they make a result, and all have a use in it."""
-    best, *others = shapes_of(roles)
+    best, *shapes = shapes_of(roles)
     if not best.complete:
         says = f"It lacks {', '.join(best.missing)}." if best.missing else "It names no result."
         needs = f" The kind {kind} needs {kind_named(kind).needs}." if kind else ""
-        log.refuse(f"The plan's [columns] do not make a result. {best.problem or says}{needs}")
-    form, used = best.form.name, {*LABELS, *best.roles}
-    for other in others if form in OF_EFFECTS else ():
+        log.refuse(
+            f"The plan's [columns] do not make a result. {best.problem or says}{needs} It gives "
+            f"{', '.join(roles)}. Choose from: {CHOICES}."
+        )
+    if {"total", "time"} <= {*roles} and "arm" not in roles:
+        log.refuse("In [columns], keep total for a proportion or time for a rate, but not both.")
+    form, label = best.form.name, "study" if "study" in roles else "author"
+    used = {*best.roles, *((label, "year") if label in roles else ())}
+    for other in shapes if form in OF_EFFECTS else ():
         used |= set(other.roles) if other.complete and other.form.name in OF_EFFECTS else set()
     used |= {role for role, forms in _OF_FORMS.items() if form in forms and best.parts == ("",)}
     used |= {"increment"} if form == "estimates" else set()
     if strays := [role for role in roles if role not in used and not role.endswith("_test")]:
-        log.refuse(f"In [columns], {', '.join(strays)} cannot go with {', '.join(best.roles)}.")
+        others = ", ".join(role for role in roles if role not in strays)
+        log.refuse(f"In [columns], {', '.join(strays)} cannot go with {others}.")

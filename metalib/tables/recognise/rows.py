@@ -23,7 +23,6 @@ _YEAR = re.compile(r"\D*(?:1[89]|20)\d\d(?!\d).*")
 _JUDGEMENTS = {"low", "high", "unclear", "lowrisk", "highrisk", "unclearrisk", "yes", "no"}
 MAY_BE_ARMS = ("arm", "group", "method", "subgroup", "part", None)
 _MAY_BE_NUMBERS = ("cut-off", "time", "subgroup", "analysis")
-_MOST_CODES = 8
 _LONGEST_NAME = 60
 
 
@@ -110,10 +109,11 @@ def factors(sheet: Sheet, positions: Sequence[int], studies: Sequence[Hashable])
         ):
             continue
         if all(map(is_number, values)) and meaning not in _MAY_BE_NUMBERS:
-            # Numbers name classes only as codes: the first few, or others that keep coming back.
+            # Numbers name classes only as codes: the first few, or a set that each study repeats.
             are_first = all(value.isdigit() and int(value) <= len(values) for value in values)
             is_plain = meaning or set(values) == {"0", "1"} or (crossed and recurs)
-            come_back = crossed and len(values) <= min(len(pairs) / 4, _MOST_CODES)
+            come_back = crossed and len(given) == len(pairs) >= 0.75 * len(values) * len(counts)
+            come_back &= len(counts) > 2
             # Under a plural, they are counts.
             is_plural = re.search("[^isu]s$", name_key(header))
             if is_plural or not ((are_first and is_plain) or come_back):

@@ -20,7 +20,10 @@ _OTHER_RESULTS = (
 )
 _OWN_SHARE = f"prevalence|incidence|^(?:{known.SHARE}|[^\\w])+$"
 _OF_THE_SAMPLE = "sd|age|years?|median|range|iqr"
-_PEOPLE = f"{known.TOTAL}|screened|invited|eligible|enrolled|randomi[sz]ed|{known.NAMED_CONTROL}"
+_PEOPLE = (
+    f"{known.TOTAL}|{known.NAMED_CONTROL}|screened|invited|approached|eligible|enrolled"
+    "|randomi[sz]ed"
+)
 
 
 def ignored_results(sheet: Sheet, shape: Shape, others: Sequence[Reading]) -> Iterator[Doubt]:
