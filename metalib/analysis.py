@@ -386,7 +386,7 @@ def _chosen(result: Result, planned: Collection[str]) -> dict[str, Any]:
 
 
 def _implied(result: Result) -> dict[str, str]:
-    """The model and method that a fit's defaults came to, as options."""
+    """The model, method and interval that a fit's defaults came to, as options."""
     if result.kind == "thresholds":
         return {"model": result.settled_options().get("model", "mrem")}
     # The other kinds name a model by its distribution.
@@ -394,7 +394,8 @@ def _implied(result: Result) -> dict[str, str]:
     models = {name for member in (hints, *get_args(hints)) for name in get_args(member)}
     if not result.modelled or result.family not in models:
         return {}
-    return {"model": result.family} | ({"method": "REML"} if result.method == "REML" else {})
+    implied = {"model": result.family, "interval": result.interval}
+    return implied | ({"method": "REML"} if result.method == "REML" else {})
 
 
 def _accepted(

@@ -117,6 +117,7 @@ def test_an_edited_notebook_is_built_where_it_was_moved_with_its_table(report):
     assert "DerSimonian" in page
     assert "metalib build" not in page
     assert metalib.fit(moved / "falls.toml").to_dict()["estimates"] == main_fit["estimates"]
+    assert 'interval = "wald"' in (moved / "falls.toml").read_text("utf-8")
     assert (moved / "falls_tables.xlsx").exists()
     assert (moved / "falls.ipynb").read_bytes() == before
 
