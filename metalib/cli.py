@@ -192,9 +192,10 @@ def _complain(message: str) -> None:
 
 
 def _plan(options: argparse.Namespace) -> None:
-    from metalib.analysis import proposed
+    with waiting(f"{options.file.name}: reading"):
+        from metalib.analysis import proposed
 
-    text = proposed(options.file, **_given(options)).to_toml()
+        text = proposed(options.file, **_given(options)).to_toml()
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         # TOML is always UTF-8.
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
@@ -231,7 +232,9 @@ def _accounts(analysis: "Analysis", results: "Refits", with_results: bool) -> It
 
 
 def _analyze(options: argparse.Namespace) -> None:
-    _print(*metalib.analyze(options.file, options.out, **_given(options)))
+    with waiting(f"{options.file.name}: starting"):
+        analyze = metalib.analyze
+    _print(*analyze(options.file, options.out, **_given(options)))
 
 
 def _template(options: argparse.Namespace) -> None:

@@ -17,6 +17,7 @@ from metalib.base.options import OPTIONS
 from metalib.base.progress import waiting
 from metalib.base.resources import DATA
 from metalib.cli import main
+from metalib.publishing import bars
 
 # Synthetic, with headers that say nothing or mislead.
 SHEET = """who,total,events,yr,bias
@@ -152,6 +153,14 @@ def test_only_a_long_wait_shows_progress(capsys):
         while not (shown := capsys.readouterr().err):
             time.sleep(0.01)
     assert shown.startswith("slow, ")
+
+
+def test_a_long_cell_shows_the_time(capsys, monkeypatch):
+    monkeypatch.setattr(bars, "SECONDS_BETWEEN_LINES", 0)
+    with bars.Bars("slow", cells=1):
+        while not (shown := capsys.readouterr().err):
+            time.sleep(0.01)
+    assert "s so far" in shown
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
@@ -15,7 +15,7 @@ BUILD_VARIABLE = "METALIB_BUILD"
 MIME_TYPE = "application/vnd.metalib.progress+json"
 
 _SECONDS_BETWEEN_MESSAGES = 0.1
-_SECONDS_BETWEEN_LINES = 5
+SECONDS_BETWEEN_LINES = 5
 
 
 def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:
@@ -40,28 +40,42 @@ def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[It
 
 
 @contextmanager
-def waiting(description: str, patience: float = 2.5) -> Iterator[None]:
-    """Count the seconds on standard error once work without steps has lasted longer than this."""
-    began, done, stream = time.monotonic(), threading.Event(), sys.stderr
-    in_terminal = stream.isatty()
+def ticking(tick: Callable[[], object], seconds: float = 0.5) -> Iterator[None]:
+    """Call a function from another thread at intervals, for as long as the block runs."""
+    done = threading.Event()
 
-    def count() -> None:
-        line, pause = "", patience
+    def repeat() -> None:
         with suppress(OSError):
-            while not done.wait(pause):
-                line = f"{description}, {time.monotonic() - began:.0f} s so far"
-                stream.write(f"\r{line}" if in_terminal else f"{line}\n")
-                stream.flush()
-                pause = 1 if in_terminal else _SECONDS_BETWEEN_LINES
-            if line and in_terminal:
-                stream.write(f"\r{' ' * len(line)}\r")
+            while not done.wait(seconds):
+                tick()
 
-    (counter := threading.Thread(target=count, daemon=True)).start()
+    (thread := threading.Thread(target=repeat, daemon=True)).start()
     try:
         yield
     finally:
         done.set()
-        counter.join()
+        thread.join()
+
+
+@contextmanager
+def waiting(description: str, patience: float = 2.5) -> Iterator[None]:
+    """Count the seconds on standard error once work without steps has lasted longer than this."""
+    began, stream, line = time.monotonic(), sys.stderr, ""
+    in_terminal, due = stream.isatty(), patience
+
+    def count() -> None:
+        nonlocal line, due
+        if (seconds := time.monotonic() - began) >= due:
+            line = f"{description}, {seconds:.0f} s so far"
+            print(line, end="\r" if in_terminal else "\n", file=stream, flush=True)
+            due = seconds if in_terminal else seconds + SECONDS_BETWEEN_LINES
+
+    try:
+        with ticking(count, 0.25):
+            yield
+    finally:
+        if line and in_terminal:
+            print(" " * len(line), end="\r", file=stream, flush=True)
 
 
 def _report_to_build(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:

@@ -110,12 +110,11 @@ class _Client(PapermillNotebookClient):
         self._bars = Bars(name, len(notebook.cells))
 
     def run(self) -> None:
-        complete = False
         try:
-            self.nb_man.notebook_start()
-            self._kernel.start()
-            self.execute(cleanup_kc=True)
-            complete = True
+            with self._bars:
+                self.nb_man.notebook_start()
+                self._kernel.start()
+                self.execute(cleanup_kc=True)
         except MetalibError:
             raise
         except RuntimeError as error:
@@ -127,8 +126,6 @@ class _Client(PapermillNotebookClient):
                 raise
             cause = "Python stopped without a message. It may have run out of memory."
             raise failure(self._name, self._section, cause) from None
-        finally:
-            self._bars.close(complete)
 
     def kill(self) -> None:
         """End the kernel and its workers, if it has started."""

@@ -33,25 +33,21 @@ def run_here(name: str, source: NotebookNode, settings: Mapping[str, str] = {}) 
     {'text/plain': '2'}
     """
     notebook, variables = nbformat.from_dict(source), {"__name__": "__main__"}
-    bars, count, complete = Bars(name, len(notebook.cells)), 0, False
-    try:
-        with _ONE_AT_A_TIME, _environment(settings):
-            for position, section in enumerate(sections(notebook)):
-                if (cell := notebook.cells[position]).cell_type != "code":
-                    continue
-                bars.start_cell(position, section)
-                cell.execution_count = count = count + 1
-                try:
-                    cell.outputs = nbformat.from_dict(_outputs(cell.source, variables, count))
-                except InputError:
-                    raise
-                except FitError as error:
-                    raise failure(name, section, error) from None
-                except Exception as error:
-                    raise failure(name, section, f"{type(error).__name__}: {error}") from error
-        complete = True
-    finally:
-        bars.close(complete)
+    count = 0
+    with _ONE_AT_A_TIME, _environment(settings), Bars(name, len(notebook.cells)) as bars:
+        for position, section in enumerate(sections(notebook)):
+            if (cell := notebook.cells[position]).cell_type != "code":
+                continue
+            bars.start_cell(position, section)
+            cell.execution_count = count = count + 1
+            try:
+                cell.outputs = nbformat.from_dict(_outputs(cell.source, variables, count))
+            except InputError:
+                raise
+            except FitError as error:
+                raise failure(name, section, error) from None
+            except Exception as error:
+                raise failure(name, section, f"{type(error).__name__}: {error}") from error
     return notebook
 
 

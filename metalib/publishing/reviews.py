@@ -12,6 +12,7 @@ import nbformat
 from nbformat import NotebookNode
 
 from metalib.base.errors import FitError, InputError
+from metalib.base.progress import waiting
 from metalib.publishing import blocks, companions
 from metalib.publishing.article import Article, arrange
 from metalib.publishing.files import check_writable
@@ -63,9 +64,8 @@ def write_review(
     for it to be `delivered` with. The plan gives the table's path from `table_folder`, or else
     from the page's.
     """
-    page, record, tables = outputs.page, outputs[".json"], outputs["_tables.xlsx"]
-    notebook, figures = outputs[".ipynb"], outputs["_figures"]
-    fixed = [page, record, *([] if delivered is None else [notebook]), tables]
+    page, notebooks = outputs.page, [] if delivered is None else [outputs[".ipynb"]]
+    fixed = [page, outputs[".json"], *notebooks, outputs["_tables.xlsx"]]
     _check(outputs, fixed)
 
     name = Path(str(parameters.get("data", page.stem))).name
@@ -76,34 +76,15 @@ def write_review(
         files = filter(Path.is_file, Path(scratch).rglob("*"))
         exported = {path.relative_to(scratch).as_posix(): path.read_bytes() for path in files}
     try:
-        article = arrange(_for_page(executed))
-        beside = {tables: workbook(article), **_figures(article, exported, figures)}
-        if delivered is not None:
-            beside[notebook] = for_jupyter(_to_carry_on(executed, delivered, notebook.name))
-        # Each of these gives way to a file of the user's own that has its name.
-        yielding = {**outputs.more, ".docx": word_file(article, exported)}
-        if blocks.PLAN_FILE in exported:
-            yielding[".toml"] = exported[blocks.PLAN_FILE]
-
-        ours = companions.untouched(page)
-        places = {end: companions.place_for(page, end, yielding[end], ours) for end in yielding}
-        for ending, path in places.items():
-            if path in ours or not os.path.lexists(path):
-                beside[path] = yielding[ending]
-        listed = _checksums(outputs, beside)
-        used = (article.record or {}).get("used", {})
-        shown = without_folders({k: v for k, v in {**parameters, **used}.items() if k != "plan"})
-        pages = {record: report_json(article, shown), page: report_html(article, shown, listed)}
+        with waiting(f"{name}: writing the files"):
+            places = _write(outputs, executed, exported, parameters, delivered)
     except FitError as error:
         raise FitError(f"The report on {name} could not be set as a page: {error}") from None
-    companions.write_with(
-        page, {**dict.fromkeys(_outdated(outputs, ours)), **beside, **pages}, listed
-    )
     for ending, path in places.items():
         if path != outputs[ending]:
             kept = f"metalib: kept {outputs[ending]}, which is yours or has been edited."
             print(f"{kept} This report's own is {path}.", file=sys.stderr)
-    return [*fixed, figures, *places.values()]
+    return [*fixed, outputs["_figures"], *places.values()]
 
 
 def build_review(
@@ -139,6 +120,38 @@ def with_title(source: NotebookNode, title: object) -> NotebookNode:
     if title and (cell := _title_cell(notebook)):
         cell.source = "\n".join([f"# {text(title)}", *cell.source.splitlines()[1:]])
     return notebook
+
+
+def _write(
+    outputs: Outputs,
+    executed: NotebookNode,
+    exported: Mapping[str, bytes],
+    parameters: Mapping[str, object],
+    delivered: Mapping[str, object] | None,
+) -> dict[str, Path]:
+    """Write all the files. Return where those went that give way to a user's own, by ending."""
+    page, notebook, article = outputs.page, outputs[".ipynb"], arrange(_for_page(executed))
+    beside = _figures(article, exported, outputs["_figures"])
+    beside[outputs["_tables.xlsx"]] = workbook(article)
+    if delivered is not None:
+        beside[notebook] = for_jupyter(_to_carry_on(executed, delivered, notebook.name))
+    yielding = {**outputs.more, ".docx": word_file(article, exported)}
+    if blocks.PLAN_FILE in exported:
+        yielding[".toml"] = exported[blocks.PLAN_FILE]
+
+    ours = companions.untouched(page)
+    places = {end: companions.place_for(page, end, yielding[end], ours) for end in yielding}
+    for ending, path in places.items():
+        if path in ours or not os.path.lexists(path):
+            beside[path] = yielding[ending]
+    listed = _checksums(outputs, beside)
+    used = (article.record or {}).get("used", {})
+    shown = without_folders({k: v for k, v in {**parameters, **used}.items() if k != "plan"})
+    contents = {**dict.fromkeys(_outdated(outputs, ours)), **beside}
+    contents[outputs[".json"]] = report_json(article, shown)
+    contents[page] = report_html(article, shown, listed)
+    companions.write_with(page, contents, listed)
+    return places
 
 
 def _check(outputs: Outputs, fixed: list[Path]) -> None:

@@ -18,6 +18,7 @@ from metalib.analysis import Analysis, Source
 from metalib.base import resources
 from metalib.base.errors import InputError
 from metalib.base.options import OPTIONS
+from metalib.base.progress import waiting
 from metalib.plots.sizes import use_width
 from metalib.publishing import companions
 from metalib.publishing.catalogue import NOTEBOOK_OF
@@ -92,8 +93,9 @@ def _review(
 ) -> list[Path]:
     is_ours = notebooks == resources.NOTEBOOKS
     known = {k: v for k, v in options.items() if is_ours or k in OPTIONS or k == "kind"}
-    analysis = Analysis.of(source, for_review=True, **known)
-    plan = analysis.spelt_out()
+    with waiting(f"{outputs.page.stem}: reading", patience=1.5):
+        analysis = Analysis.of(source, for_review=True, **known)
+        plan = analysis.spelt_out()
     assert plan.file is not None
     name = "groups" if analysis.groups.by else analysis.kind_of(analysis.table)
     if name == "outcomes" and len(outcomes_in(analysis.table)) == 1:
