@@ -32,6 +32,7 @@ Fit = Callable[..., Result]
 _PLAN_HEADING = "# To renew the report, change this file and run metalib analyze on it.\n"
 _TABLE_WAS_CHANGED = "# The notebook changes the table after reading it, and this plan does not.\n"
 _ALWAYS_SPELT_OUT = ("model", "method", "interval", "level", "rows")
+_COVARIATES = ("covariate", "formula")
 _CHOOSE_THE_MODEL = {"model", "method", "effect", "rows", "interval"}
 # Options that not every model has, in the order in which they are given up.
 _TIED_TO_THE_MODEL = (
@@ -256,7 +257,7 @@ class Analysis:
                 "A review cannot lead with method Bayes, since it refits its model many times. Use "
                 "metalib fit for that or, for paired tests, set bayes to true."
             )
-        if not self.for_review and {"covariate", "formula"} <= set(self.given):
+        if not self.for_review and {*_COVARIATES} <= set(self.given):
             raise InputError(
                 "Give either covariate or formula. A formula may hold several columns."
             )
@@ -289,10 +290,22 @@ class Analysis:
         result = main = function(table, **self._options(table))
         formula = formula_for(table, self.plan.analysis) if "formula" in main.options else None
         if formula:
-            result = replace(main.refit(formula=formula), overall=main)
+            result = self._adjusted(main, formula)
         if self.plan.sensitivities:
             result = replace(result, sensitivities=self.sensitivities(main, group))
         return result
+
+    def _adjusted(self, main: Result, formula: str) -> Result:
+        """As a review does, a plan gives its overall result even if its covariates give none."""
+        try:
+            return replace(main.refit(formula=formula), overall=main)
+        except MetalibError as error:
+            # A formula that is just what was typed may itself be the mistake.
+            as_typed = formula in map(self.plan.analysis.get, _COVARIATES)
+            if {*_COVARIATES} & {*self.given} or (as_typed and isinstance(error, InputError)):
+                raise
+            text = f"No meta-regression could be fitted, so this is the overall result. {error}"
+            return replace(main, notes=(*main.notes, Note("simplification", text)))
 
     def _table_of(
         self, sensitivity: Sensitivity, main: Result, group: str
@@ -354,7 +367,7 @@ def _written_plan(source: Source) -> Plan:
 def _without_arms_as_covariate(groups: Groups) -> Plan:
     """A covariate that became the arms being compared has nothing left to explain."""
     plan, arms = groups.plan, (groups.compared or "").casefold()
-    named = {key: plan.analysis.get(key, "").strip(" `") for key in ("covariate", "formula")}
+    named = {key: plan.analysis.get(key, "").strip(" `") for key in _COVARIATES}
     return plan.with_options(**{k: None for k, v in named.items() if v and v.casefold() == arms})
 
 

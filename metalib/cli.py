@@ -18,7 +18,7 @@ from metalib.base.cores import ONE_THREAD
 from metalib.base.errors import InputError, MetalibError
 from metalib.base.kinds import KINDS
 from metalib.base.options import OPTIONS, Stage, refuse_unknown
-from metalib.base.progress import waiting
+from metalib.base.progress import tell, waiting
 
 if TYPE_CHECKING:
     from metalib.analysis import Analysis
@@ -45,12 +45,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _start_quickly(options)
         options.run(options)
     except MetalibError as error:
-        _complain(str(error))
+        tell(f"metalib: {error}")
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
         return _CLOSED_PIPE
     except KeyboardInterrupt:
-        _complain("interrupted.")
+        tell("metalib: interrupted.")
         return 130
     return 0
 
@@ -186,11 +186,6 @@ def _print(*parts: object, sep: str = "\n", end: str = "\n") -> None:
         raise InputError(f"The output could not be written: {error.strerror}.") from None
 
 
-def _complain(message: str) -> None:
-    with suppress(OSError):
-        print(f"metalib: {message}", file=sys.stderr)
-
-
 def _plan(options: argparse.Namespace) -> None:
     with waiting(f"{options.file.name}: reading"):
         from metalib.analysis import proposed
@@ -213,7 +208,7 @@ def _fit(options: argparse.Namespace) -> None:
     if record is None:
         _print(*texts, sep="\n\n")
     else:
-        print(*texts, sep="\n\n", file=sys.stderr)
+        tell("\n\n".join(texts))
         _print(json.dumps(record, indent=2, allow_nan=False))
 
 
@@ -266,8 +261,8 @@ def _workshop(options: argparse.Namespace) -> None:
         if path.suffix == ".ipynb" or path.name in ("timetable.html", "index.html"):
             _print(path)
     for path in kit.kept:
-        _complain(
-            f"kept {path}, which has been changed or is not metalib's. "
+        tell(
+            f"metalib: kept {path}, which has been changed or is not metalib's. "
             "For a fresh copy, move it and run this again."
         )
 

@@ -219,3 +219,16 @@ def test_a_sensitivity_analysis_by_another_model_still_allows_for_few_studies(tr
 
 def test_the_plan_of_thresholds_names_its_model(tmp_path):
     assert 'model = "mrem"' in written_plan(DATA / "templates" / "thresholds.csv", tmp_path)
+
+
+def test_a_plan_whose_regression_has_no_estimate_still_gives_its_headline(hard, tmp_path):
+    table, plan = hard / "proportions_separated.csv", tmp_path / "plan.toml"
+    plan.write_text(f"file = '{table}'\n[analysis]\ncovariate = 'grp'")
+    result = metalib.fit(plan)
+    assert same(result, metalib.read(table))
+    assert "No meta-regression" in result.simplified[-1]
+    with pytest.raises(metalib.FitError):
+        metalib.fit(table, covariate="grp")
+    plan.write_text(plan.read_text().replace("'grp'", "'grpp'"))
+    with pytest.raises(InputError, match="grpp"):
+        metalib.fit(plan)

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import TextIO, TypeVar
 
 Item = TypeVar("Item")
 
@@ -16,6 +16,13 @@ MIME_TYPE = "application/vnd.metalib.progress+json"
 
 _SECONDS_BETWEEN_MESSAGES = 0.1
 SECONDS_BETWEEN_LINES = 5
+
+
+def tell(message: str, stream: TextIO | None = None) -> None:
+    """Write a line to standard error. Work goes on if nobody can read it."""
+    with suppress(OSError):
+        # One write, since other threads report too.
+        print(f"{message}\n", end="", file=stream or sys.stderr, flush=True)
 
 
 def track(iterable: Iterable[Item], total: int, description: str) -> Iterator[Item]:

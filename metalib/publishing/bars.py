@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from metalib.base.progress import SECONDS_BETWEEN_LINES, ticking
+from metalib.base.progress import SECONDS_BETWEEN_LINES, tell, ticking
 
 _CELLS_FORMAT = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
 _LOOP_FORMAT = "  {desc} {percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt}, {remaining} left"
@@ -81,5 +81,4 @@ class Bars:
     def _log(self, message: str) -> None:
         self._last_line = time.monotonic()
         if not self._in_terminal:
-            # One write, since other threads report too.
-            print(f"{self._name}: {message}\n", end="", file=self._stream, flush=True)
+            tell(f"{self._name}: {message}", self._stream)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from collections.abc import Collection, Generator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 from metalib.base import cache, resources
 from metalib.base.cores import CLUSTER_VARIABLE, JOBS_VARIABLE, cores
 from metalib.base.errors import FitError, InputError
+from metalib.base.progress import tell
 from metalib.publishing import companions, freshness, ledger
 from metalib.publishing.catalogue import read_sources
 from metalib.publishing.files import check_writable, locked, sweep, write_whole
@@ -106,7 +106,7 @@ def _renew(
         if settings[cache.REFRESH_VARIABLE] or not freshness.is_fresh(before[name], files[name]):
             stale.append(name)
         else:
-            print(f"{name}: unchanged", file=sys.stderr)
+            tell(f"{name}: unchanged")
     if not stale:
         _publish(out, {})
         return

@@ -26,6 +26,7 @@ _PANDAS_HEAD = re.compile(
     r"<tr>((?:\s*<th>[^<]+</th>)+)(?:\s*<th></th>)+(?=\s*</tr>\s*</thead>)"
 )
 _PANDAS_MISSING = re.compile(r"(?<=<td>)(?:NaN|&lt;NA&gt;)(?=</td>)")
+_PANDAS_HYPHEN = re.compile(r"(?<=<td>)-(?=[\d.]+</td>)")
 _FIRST_RUN_NOTICE = re.compile(r"^Matplotlib is building the font cache.*\n?", re.MULTILINE)
 
 
@@ -72,15 +73,16 @@ def _rich_block(output: dict[str, Any], alt: str) -> Block | None:
 def _as_article_table(html: str) -> str:
     r"""Drop pandas' own style, and the second header row in which it names the index.
 
-    A missing value becomes a dash, as in the article's other tables.
+    A missing value becomes a dash and a hyphen a minus sign, as in the article's other tables.
 
     >>> import pandas as pd
     >>> _as_article_table(pd.DataFrame({"n": [1]}).rename_axis("study")._repr_html_()).count("<tr")
     2
-    >>> _as_article_table("<td>NaN</td><td>NaN 2020</td>")
-    '<td>–</td><td>NaN 2020</td>'
+    >>> _as_article_table("<td>NaN</td><td>NaN 2020</td><td>-0.5</td>")
+    '<td>–</td><td>NaN 2020</td><td>−0.5</td>'
     """
-    return _PANDAS_MISSING.sub("–", _PANDAS_HEAD.sub(r"\2\1", _PANDAS_STYLE.sub("", html)))
+    html = _PANDAS_HEAD.sub(r"\2\1", _PANDAS_STYLE.sub("", html))
+    return _PANDAS_HYPHEN.sub("−", _PANDAS_MISSING.sub("–", html))
 
 
 def _cleaned(text: str, stream: str) -> str:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from nbformat import NotebookNode
 
 from metalib.base import cache
 from metalib.base.cores import JOBS_VARIABLE
+from metalib.base.progress import tell
 from metalib.publishing import freshness
 from metalib.publishing.launcher import FOLDER_VARIABLE
 
@@ -33,7 +33,7 @@ def with_outputs(
     for name, notebook in notebooks.items():
         last = _LastRun.of(name, notebook, values[name], around)
         if may_reuse and last.restore(notebook):
-            print(f"{name}: the code is unchanged, so its outputs are reused", file=sys.stderr)
+            tell(f"{name}: the code is unchanged, so its outputs are reused")
             yield name, notebook
         else:
             changed[name] = last

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ import nbformat
 from nbformat import NotebookNode
 
 from metalib.base.errors import FitError, InputError
-from metalib.base.progress import waiting
+from metalib.base.progress import tell, waiting
 from metalib.publishing import blocks, companions
 from metalib.publishing.article import Article, arrange
 from metalib.publishing.files import check_writable
@@ -83,7 +82,7 @@ def write_review(
     for ending, path in places.items():
         if path != outputs[ending]:
             kept = f"metalib: kept {outputs[ending]}, which is yours or has been edited."
-            print(f"{kept} This report's own is {path}.", file=sys.stderr)
+            tell(f"{kept} This report's own is {path}.")
     return [*fixed, outputs["_figures"], *places.values()]
 
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from metalib.analysis import Analysis, Source
 from metalib.base import resources
 from metalib.base.errors import InputError
 from metalib.base.options import OPTIONS
-from metalib.base.progress import waiting
+from metalib.base.progress import tell, waiting
 from metalib.plots.sizes import use_width
 from metalib.publishing import companions
 from metalib.publishing.catalogue import NOTEBOOK_OF
@@ -114,7 +113,7 @@ def _review(
         table_folder,
     )
     for note in analysis.notes:
-        print(f"metalib: {note}", file=sys.stderr)
+        tell(f"metalib: {note}")
     return paths
 
 
