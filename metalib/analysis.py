@@ -175,6 +175,17 @@ class Analysis:
         """The plan, with the recommended options in it if it is for a review."""
         return self.plan.with_options(**_shared(map(self._options, self._tables.values())))
 
+    def left_open(self) -> tuple[Note, ...]:
+        """A note on what a review would choose where `fit` takes the defaults of R and Stata."""
+        chosen = replace(self, for_review=True).spelt_out().analysis
+        settings = {name: v for name, v in chosen.items() if name not in self.plan.analysis}
+        lines = joined(f'{name} = "{value}"' for name, value in settings.items())
+        text = (
+            f"metalib analyze would add {lines} to this plan, so its report can "
+            "differ. To get the same numbers here, add that under [analysis]."
+        )
+        return (Note("caution", text, recommended=settings),) if settings else ()
+
     def plan_text(self, fits: Mapping[str, Result], folder: Path) -> str:
         """The plan's file for a folder, with every choice of these main fits, one for each group.
 

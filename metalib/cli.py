@@ -39,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console in a legacy code page cannot show τ².
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Python has none if it was closed before the start.
+    sys.stderr = sys.stderr or io.StringIO()
     try:
         options = _parser().parse_args(arguments)
         if arguments is None:
@@ -200,10 +202,12 @@ def _plan(options: argparse.Namespace) -> None:
 def _fit(options: argparse.Namespace) -> None:
     with waiting(f"{options.file.name}: fitting"):
         from metalib.analysis import Analysis
+        from metalib.tables.plan import is_plan
 
         analysis = Analysis.of(options.file, **_given(options))
         results = analysis.results()
         texts = [*_accounts(analysis, results, with_results=not options.json)]
+        texts += analysis.left_open() if is_plan(options.file) else ()
         record = analysis.to_dict(results) if options.json else None
     if record is None:
         _print(*texts, sep="\n\n")

@@ -232,3 +232,13 @@ def test_a_plan_whose_regression_has_no_estimate_still_gives_its_headline(hard, 
     plan.write_text(plan.read_text().replace("'grp'", "'grpp'"))
     with pytest.raises(InputError, match="grpp"):
         metalib.fit(plan)
+
+
+def test_fit_says_what_a_review_would_add_to_a_plan(trials_plan, capsys):
+    assert Analysis.of(trials_plan).left_open() == ()
+    trials_plan.write_text('file = "trials.csv"\n[analysis]\n')
+    assert main(["fit", str(trials_plan)]) == 0
+    lines = re.findall(r'\w+ = "\w+"', capsys.readouterr().out)
+    trials_plan.write_text(trials_plan.read_text() + "\n".join(lines))
+    (review,) = Analysis.of(trials_plan.with_suffix(".csv"), for_review=True).main_fits().values()
+    assert metalib.fit(trials_plan).to_dict() == review.to_dict()
