@@ -97,6 +97,21 @@ def decimals_for(se: float) -> int:
     return max(1 - math.floor(math.log10(se)), 0) if 0 < se < math.inf else 2
 
 
+def variance_text(variance: float) -> str:
+    """A variance to two significant digits or more, whatever its scale."""
+    fewest = 2 if variance < 100 else 0
+    return number(variance, max(decimals_for(variance), fewest)) if variance else "0"
+
+
+def variance_limits(variance: Estimate) -> str:
+    """A variance's interval.
+
+    >>> variance_limits(Estimate(lower=0, upper=0.0123))
+    '0 to 0.012'
+    """
+    return f"{variance_text(variance.lower)} to {variance_text(variance.upper)}"
+
+
 def with_interval(found: Estimate, decimals: int = 2, ends: Container[float] = ()) -> str:
     """An estimate and its interval, as "2.20 (1.40 to 3.40)"; either may be missing."""
     decimals = enough_decimals(found, decimals, ends)

@@ -71,6 +71,10 @@ class MixedLikelihood:
     nodes: int | None = None
     fewest_nodes: int = field(default=0, kw_only=True)
     """Coarser rules are skipped, where a like fit has shown that they cannot do."""
+    most_nodes: float = field(default=np.inf, kw_only=True)
+    """A fit that has not settled by then counts as not converged."""
+    precision: float = field(default=SETTLED, kw_only=True)
+    """Nodes are added until the estimates change by less than this."""
     tolerance: ClassVar[float] = TOLERANCE
     drift_curvature: ClassVar[float] = DRIFT_CURVATURE
 
@@ -90,7 +94,9 @@ class MixedLikelihood:
         units = np.ones((sets, size + self.structure.size))
         if held is not None:
             units[:, size:] = ~held
-        rules = (rule for rule in self._rules() if rule.nodes >= self.fewest_nodes)
+        rules = (
+            rule for rule in self._rules() if self.fewest_nodes <= rule.nodes <= self.most_nodes
+        )
         coarse = partial(self.derivatives, rule=next(rules))
         # The first rule only has to tell which maximum is the highest.
         loosely = {
@@ -214,7 +220,7 @@ class MixedLikelihood:
         return finer_rules(self._effects)
 
     def _settled(self, before: Maximum, after: Maximum, error: Array, rule: Rule) -> Array:
-        return error < SETTLED
+        return error < self.precision
 
     def _cannot_converge(self, before: Maximum, after: Maximum, units: Array) -> Array:
         """Whether a coefficient is diverging, which more nodes would not mend."""

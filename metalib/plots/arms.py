@@ -1,11 +1,15 @@
 """Each arm's own numbers as text, for a forest plot and for the table of studies."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from metalib.base.words import capitalised
+from metalib.base.words import capitalised, readable
+from metalib.engines.arrays import Array
+from metalib.formatting import number
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.tables import check
 
@@ -21,16 +25,22 @@ class ArmNumbers(NamedTuple):
     def has_events(self) -> bool:
         return "events" in self.numbers[0]
 
-    def columns(self) -> dict[tuple[str, str], list[str]]:
-        """By arm and heading, each study's cell and then the sum, where one has a meaning."""
-        columns = {}
+    def columns(self, subgroups: Sequence[Array] = ()) -> dict[tuple[str, str], list[str]]:
+        """By arm and heading, each study's cell and then the sums, where they have a meaning.
+
+        The sums are of each of the `subgroups`, which are masks of the studies, and then of all.
+        """
+        columns, decimals = {}, pd.concat(self.numbers).apply(_decimals)
         for name, arm in zip(self.names, self.numbers, strict=True):
-            text = pd.concat([arm, arm.sum().to_frame().T]).map(_plain)
+            sums = pd.DataFrame([*(arm[members].sum() for members in subgroups), arm.sum()])
+            rows = pd.concat([arm, sums], ignore_index=True)
+            text = rows.apply(lambda values: values.apply(number, args=(decimals[values.name],)))
             if self.has_events:
                 size = "total" if "total" in arm else "time"
                 columns[name, f"events/{size}"] = list(text.events + "/" + text[size])
             else:
-                columns[name, "mean (SD)"] = [*(text["mean"] + " (" + text.sd + ")")[:-1], ""]
+                means = text["mean"] + " (" + text.sd + ")"
+                columns[name, "mean (SD)"] = [*means[: len(arm)], *[""] * len(sums)]
                 columns[name, "n"] = list(text.total)
         return columns
 
@@ -47,12 +57,12 @@ def arm_numbers(fit: OutcomesResult, outcome: str) -> ArmNumbers | None:
         for start in (f"{prefix}treated_", f"{prefix}control_")
     ]
     is_whole = pd.concat(arms, axis=1).notna().all(axis=1)
-    names = tuple(map(capitalised, table.arms))
+    names = tuple(capitalised(readable(name)) for name in table.arms)
     return ArmNumbers(names, tuple(arm[is_whole] for arm in arms))
 
 
-def _plain(value: float) -> str:
-    """As it was typed, or to four digits if it was worked out."""
-    if value == round(value) or abs(value) >= 1000:
-        return f"{value:z,.0f}".replace("-", "−")
-    return np.format_float_positional(value, 4, fractional=False, trim="-").replace("-", "−")
+def _decimals(values: pd.Series) -> int:
+    """As many as were typed or, for values that were worked out, enough for four digits."""
+    typical = values.abs().median()
+    most = max(3 - math.floor(math.log10(typical)), 0) if typical > 0 else 4
+    return next((n for n in range(most) if np.allclose(values.round(n), values, 1e-12, 0)), most)

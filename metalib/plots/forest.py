@@ -240,7 +240,9 @@ def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footno
     figure.set_figheight(top)
     for x, y, text, style in texts:
         if text:
-            figure.text((_MARGIN + x) / outer, 1 - y / top, text, size=size, **_CELL | style)
+            # Centred by their boxes, words with and without descenders would not line up.
+            cell = _CELL if "\n" in text else _CELL | {"va": "center_baseline"}
+            figure.text((_MARGIN + x) / outer, 1 - y / top, text, size=size, **cell | style)
     for y in rules:
         figure.add_artist(Line2D([0, 1], [1 - y / top] * 2, color=RULE, linewidth=0.8))
     for panel, places, (left, right), (upper, lower), step in plots:

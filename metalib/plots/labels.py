@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from metalib.base.errors import InputError
 from metalib.base.words import listed
 from metalib.engines.arrays import Array
-from metalib.plots.sizes import text_width
+from metalib.plots.sizes import text_width, wrap_titles
 from metalib.plots.style import INK
 
 _YEAR_COLUMN = re.compile(r"(?i)(pub(lication)?\W?_?)?(year|yr)(\W?_?of\W?_?publication)?")
@@ -93,6 +93,7 @@ def label_points(
     axes.autoscale_view()
     # Labels are placed by distances on the page, which the layout and the aspect ratio change.
     figure = axes.figure.canvas.figure
+    wrap_titles(figure)
     if layout := figure.get_layout_engine():
         layout.execute(figure)
     axes.apply_aspect()
@@ -105,7 +106,7 @@ def label_points(
     drawn = drawn * to_points
     for at, label in enumerate(labels):
         text, point, others = shortened(label), points[at], np.delete(points, at, 0)
-        half = np.array([0.31 * _SIZE * width_of(text), 0.45 * _SIZE])
+        half = np.array([72 * text_width(text, _SIZE) / 2, 0.45 * _SIZE])
         for gap, side in product(_GAPS, _SIDES):
             centre = point + side * half + gap * side / np.hypot(*side)
             inside = (frame[0] - 2 < centre - half).all() and (centre + half < frame[1] + 2).all()

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from metalib.base.words import MODEL_NAME, lowered
 from metalib.engines.arrays import Array
-from metalib.formatting import decimals_for, number, p_value, percent, with_interval
+from metalib.formatting import decimals_for, number, p_value, percent, variance_text, with_interval
 from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.shared.inference import critical_value
 from metalib.models.shared.joint_result import JointResult
@@ -93,7 +93,7 @@ def outcome_forest(
     with np.errstate(over="ignore"):
         observed, limits = shown(studies[["estimate", "lower", "upper"]].to_numpy()), shown(limits)
         rows = [row._replace(estimate=Estimate(*shown(row.estimate))) for row in rows]
-    decimals = max(decimals_for(2 * main[term].se), 0 if shown is np.asarray else 2)
+    decimals = decimals_of(main, outcome)
 
     def text(estimate: float, lower: float, upper: float) -> str:
         return with_interval(Estimate(estimate, 0, lower, upper), decimals, (0,) if ratio else ())
@@ -101,15 +101,17 @@ def outcome_forest(
     estimates = cells(observed, rows, text)
     for at in np.flatnonzero(studies.estimate.isna()):
         estimates[at] = "Not estimable"
-    # The sums stand beside the main fit's diamond.
-    blanks = [""] * (len(subgroups) + len(fits) - 1)
+    # The sums stand beside the subgroups' diamonds, and the main fit's.
+    members = [studies.index.isin(labels) for labels, _ in subgroups.values()]
+    blanks = [""] * (len(fits) - 1)
     before = {
-        f"{arm} {heading}" if heading != "n" else heading + " " * at: [*own, *blanks, total]
-        for at, ((arm, heading), (*own, total)) in enumerate(arms.columns().items() if arms else ())
+        f"{arm}\n{heading}": [*own, *blanks, total]
+        for (arm, heading), (*own, total) in (arms.columns(members).items() if arms else ())
     }
     # In a joint fit, a study also counts through its other outcomes.
     if has_weights := not main.correlated and studies.weight.notna().any():
-        before["Weight"] = [percent(w) if w > 0 else "" for w in studies.weight]
+        weights = [*studies.weight, *(studies.weight[each].sum() for each in members)]
+        before["Weight"] = [*(percent(w) if w > 0 else "" for w in weights), *blanks, "100%"]
     panel = Panel(
         name,
         observed,
@@ -125,11 +127,16 @@ def outcome_forest(
         log=ratio,
         sides=_sides(arms, better) if arms else None,
     )
-    footnote = heterogeneity_line(main, outcome)
+    lines = [
+        heterogeneity_line(fit, outcome, f"Heterogeneity in {group}")
+        for group, (_, fit) in subgroups.items()
+        if isinstance(fit, OutcomesResult) and outcome in fit.outcomes
+    ]
+    lines.append(heterogeneity_line(main, outcome, "Overall" if any(lines) else "Heterogeneity"))
     if arms and not better:
         assumed = "fewer events are" if arms.has_events else "lower values are"
-        footnote = f"“Favours” holds if {assumed} better.\n{footnote}".strip()
-    labels = list(studies.index)
+        lines.insert(0, f"“Favours” holds if {assumed} better.")
+    labels, footnote = list(studies.index), "\n".join(filter(None, lines))
     return forest(labels, list(pooled), [panel], "Study", order, subgroups, footnote)
 
 
@@ -140,19 +147,29 @@ def as_reported(fit: OutcomesResult, outcome: str) -> Callable[[Any], Any]:
     return np.tanh if outcome in fit.correlations else np.asarray
 
 
-def heterogeneity_line(fit: OutcomesResult, outcome: str) -> str:
+def decimals_of(fit: OutcomesResult, outcome: str) -> int:
+    """Those of an outcome's values as reported, alike in the text, the tables and the figures."""
+    se = fit[f"mean[{outcome}]"].se
+    return (
+        decimals_for(se)
+        if as_reported(fit, outcome) is np.asarray
+        else max(decimals_for(2 * se), 2)
+    )
+
+
+def heterogeneity_line(fit: OutcomesResult, outcome: str, subject: str = "Heterogeneity") -> str:
     """Such as "Heterogeneity: τ² = 0.31; I² = 92%; Q = 152.23 on 12 df (p < 0.001)"."""
     q, df, p, i2 = fit.heterogeneity().loc[outcome, ["q", "df", "p", "i2"]]
     variances = {"τ²": f"tau2[{outcome}]", "τ² within studies": f"tau2_within[{outcome}]"}
     values = {
         name: fit.estimates.get(term, Estimate()).estimate for name, term in variances.items()
     }
-    parts = [f"{k} = {number(v, decimals_for(v))}" for k, v in values.items() if np.isfinite(v)]
+    parts = [f"{k} = {variance_text(v)}" for k, v in values.items() if np.isfinite(v)]
     if np.isfinite(i2):
         parts.append(f"I² = {percent(i2, 0)}")
     if np.isfinite(p):
         parts.append(f"Q = {number(q)} on {df:.0f} df ({p_value(p)})")
-    return f"Heterogeneity: {'; '.join(parts)}." if df and parts else ""
+    return f"{subject}: {'; '.join(parts)}." if df and parts else ""
 
 
 def _sides(arms: ArmNumbers, better: str | None) -> tuple[str, str]:

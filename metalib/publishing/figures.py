@@ -12,6 +12,7 @@ import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
+from PIL import Image
 
 from metalib.base.errors import InputError
 from metalib.publishing.files import for_xml
@@ -23,7 +24,7 @@ _FORMATS: dict[str, dict[str, Any]] = {
     "svg": {"metadata": dict.fromkeys(["Creator", "Date", "Format", "Type"])},
     "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
     "pdf": {"metadata": dict.fromkeys(["Creator", "Producer", "CreationDate"])},
-    "tiff": {"pil_kwargs": {"compression": "tiff_lzw"}},
+    "tiff": {},
 }
 USUAL_FORMATS = ("svg", "png")
 WORD_FOLDER = "word"
@@ -122,8 +123,16 @@ class _Drawing:
                 # matplotlib copies every label into it, whatever characters it has.
                 text = for_xml(content.decode())
                 content = text.replace(f" {_FONT}", f" {_FONT_AND_STAND_INS}").encode()
+            elif suffix == "tiff":
+                content = self._without_alpha(content)
             self._saved[suffix, outlines] = content
         return self._saved[suffix, outlines]
+
+    def _without_alpha(self, tiff: bytes) -> bytes:
+        """Journals refuse a TIFF that has a channel for transparency."""
+        buffer, image = io.BytesIO(), Image.open(io.BytesIO(tiff)).convert("RGB")
+        image.save(buffer, "tiff", compression="tiff_lzw", dpi=(self._dpi, self._dpi))
+        return buffer.getvalue()
 
 
 def _export(whole: _Drawing, parts: list[_Drawing], path: Path) -> None:

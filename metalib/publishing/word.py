@@ -29,6 +29,8 @@ TEXT_WIDTH, _TALLEST_PICTURE = Mm(170), Mm(220)
 _FONT = "Arial"
 _SIZES = {"Title": 18, "Subtitle": 11, "Heading 1": 13, "Heading 2": 11, "Heading 3": 10}
 _SIZES |= {"Normal": 10, "Caption": 9}
+# A longer table would fill dozens of pages.
+_MOST_TABLE_ROWS = 1000
 _PLACE = {"manuscript": 0, "references": 2}
 
 
@@ -75,6 +77,9 @@ class _Writer:
                     self.document.add_paragraph(for_xml(f"Note: {line}"), "Note")
             case "figure":
                 self._figure(block)
+            case "table" if block["rows"] > _MOST_TABLE_ROWS:
+                self._caption(block)
+                self.paragraph(f"Its {block['rows']:,} rows are in the workbook.", "Note")
             case "table":
                 self._caption(block).paragraph_format.keep_with_next = True
                 self._tables(block["html"], block["note"])

@@ -22,6 +22,8 @@ _SCRIPTS = {
     "msub": ("subscript",),
     "msubsup": ("subscript", "superscript"),
 }
+_OPENINGS = {"msqrt": "√(", "mfrac": "(", "br": "\n", "mspace": " "}
+_ACCENTS = {"¯": "\N{COMBINING MACRON}", "^": "\N{COMBINING CIRCUMFLEX ACCENT}"}
 _SPACED_OPERATORS = set("=<>≤≥≈+−×")
 # A long table may break between pages, and a short one moves whole.
 _MOST_ROWS_KEPT_TOGETHER = 25
@@ -125,7 +127,9 @@ def _runs(element: HtmlElement, looks: frozenset[str]) -> Iterator[tuple[str, fr
         text = normalize("NFKC", text)
     if element.tag == "mo" and text in _SPACED_OPERATORS:
         text = f" {text} "
-    if text := {"msqrt": "√(", "mfrac": "(", "br": "\n"}.get(element.tag, "") + text:
+    if element.tag == "mo" and element.getparent().tag == "mover":
+        text = _ACCENTS.get(text, text)
+    if text := _OPENINGS.get(element.tag, "") + text:
         yield text, looks
     for at, child in enumerate(element):
         if element.tag == "mfrac" and at:

@@ -7,9 +7,9 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
+from metalib.review.covariates import covariates_section
 from metalib.review.manuscript import Passage
 from metalib.review.refits import Quantity, Review, of, under
-from metalib.review.sensitivity import covariates_section
 
 __all__ = [
     "Passage",

@@ -137,10 +137,10 @@ def results_paragraph(fit: AccuracyResult, names: Names = UNNAMED) -> str:
         )
     if not math.isnan(fit["rho"].estimate):
         edge = ", on the boundary" if abs(fit["rho"].estimate) == 1 else ""
-        text += (
-            f" The between-study correlation was {number(fit['rho'].estimate)}{edge} (profile "
-            f"interval {limits(fit['rho'])})."
-        )
+        text += f" The between-study correlation was {number(fit['rho'].estimate)}{edge}"
+        kind = "Wald" if fit.options.get("rho_interval") == "wald" else "profile"
+        has_limits = not math.isnan(fit["rho"].lower)
+        text += f" ({kind} interval {limits(fit['rho'])})." if has_limits else "."
     return f"{text} {heterogeneity_sentence(fit)}"
 
 

@@ -134,10 +134,12 @@ def best_bet(guesses: pd.DataFrame) -> str:
 
 def gain_phrase(result: BorrowingResult) -> str:
     """What the joint analysis does for the primary outcome."""
+    worth = f"as much as {number(result.extra_studies, 1)} more studies would"
+    if result.extra_studies < 0.05:
+        worth = "less than a tenth of a further study would"
     return (
         f"lowers the variance by {percent(1 - result.efficiency)} ($E = "
-        f"{number(result.efficiency, 3)}$), as much as {number(result.extra_studies, 1)} more "
-        "studies would"
+        f"{number(result.efficiency, 3)}$), {worth}"
     )
 
 

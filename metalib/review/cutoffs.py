@@ -212,8 +212,9 @@ def section(
         cutoffs_table(fit),
         "cutoffs",
         f"Accuracy in the typical study, with {confidence} intervals, and the range for a new one.",
-        note="Every row rests on all the studies. For other cut-offs, add `-p cutoffs A,B,C`.",
+        note="Every row rests on all the studies.",
     )
+    page.advice("For other cut-offs, add `-p cutoffs A,B,C`.")
     page.say(f"""
         ## The best cut-off
 
@@ -234,8 +235,9 @@ def section(
         weights_table(fit),
         "weights",
         "The cut-off that maximises a weighted sum of sensitivity and specificity.",
-        note="A weight of 0.5 gives Youden's index. To set another, add `-p weight W`.",
+        note="A weight of 0.5 gives Youden's index.",
     )
+    page.advice("For another weight, add `-p weight W`.")
     page.say(f"## The summary curve\n\nThe test has {headline(fit)} (@fig:curve).")
     page.figure(
         drawn["curve"],

@@ -1,6 +1,7 @@
 """Figures of refits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -39,22 +40,30 @@ def fits_forest(
     overall: Result | None = None,
     order: Sequence[str] | None = None,
     reference: Result | None = None,
+    own: Mapping[str, Sequence[Quantity]] = {},
 ) -> Figure:
     """A row for each fit, above a diamond for the `overall` one.
 
-    A dotted line marks that one or else the `reference`, whose interval then sets the axis.
+    A dotted line marks that one or else the `reference`, whose interval then sets the axis. A fit
+    that has its `own` quantities is read by their terms.
     """
     panels, below, main = [], [overall] if overall else [], overall or reference
-    for quantity in quantities[:MOST_PANELS]:
-        values = np.array([quantity.of(fit) for fit in fits.values()])[:, [0, 2, 3]]
+    [level, *_] = (fit.level for fit in (main, *fits.values()) if isinstance(fit, Result))
+    for at, quantity in enumerate(quantities[:MOST_PANELS]):
+        rows = [
+            (replace(quantity, term=own.get(label, quantities)[at].term), fit)
+            for label, fit in fits.items()
+        ]
+        values = np.array([each.of(fit) for each, fit in rows])[:, [0, 2, 3]]
         panels.append(
             Panel(
                 quantity.label,
                 values,
                 [Pooled(quantity.of(fit)) for fit in below],
                 after={
-                    f"Estimate ({percent(main.level, None)} CI)" if main else "": [
-                        quantity.cell(fit) for fit in (*fits.values(), *below)
+                    f"Estimate ({percent(level, None)} CI)": [
+                        *(each.cell(fit) for each, fit in rows),
+                        *map(quantity.cell, below),
                     ]
                 },
                 limits=_axis(quantity, values, main) if main else None,

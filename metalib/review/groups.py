@@ -11,13 +11,14 @@ from metalib.base.words import capitalised, joined
 from metalib.models.shared.result import Result
 from metalib.models.thresholds.result import ThresholdsResult
 from metalib.publishing import page
-from metalib.review import alternatives, included, manuscript, sections
+from metalib.review import included, manuscript, sections
+from metalib.review.comparison import Comparison, Fits
+from metalib.review.covariates import covariates, study_figures
 from metalib.review.cutoffs import with_curve
-from metalib.review.figures import MOST_PANELS, fits_forest
 from metalib.review.other_methods import other_methods
 from metalib.review.refits import Quantity, Review, of
-from metalib.review.sensitivity import covariates, fits_table, study_figures
-from metalib.review.sentences import disclosed, interval_name
+from metalib.review.sensitivity import sensitivity
+from metalib.review.sentences import disclosed
 from metalib.tables import Groups
 
 Reviews = Mapping[str, Review | str]
@@ -45,30 +46,31 @@ def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any)
 
 def overview(reviews: Reviews, by: str) -> None:
     """A table and a figure of the groups. Groups with other kinds of result get their own."""
-    alike: dict[tuple[str, ...], dict[str, Review]] = {}
-    for name, review in _fitted(reviews).items():
-        alike.setdefault(tuple(each.name for each in review.quantities), {})[name] = review
     failed = {name: reason for name, reason in reviews.items() if isinstance(reason, str)}
     table = next(iter(_fitted(reviews).values())).table
-    page.say(f"{page.text(table.attrs['source'])}: {page.text(table.attrs['reading'])}")
-    page.advice("For one group's full report, choose its rows with `-p where`.")
-    for at, members in enumerate(alike.values()):
-        fits = {name: review.main for name, review in members.items()}
-        own = {name: review.quantities for name, review in members.items()}
+    page.advice(f"""
+        {page.text(table.attrs["source"])}: {page.text(table.attrs["reading"])} For one group's full
+        report, choose its rows with `-p where`.
+    """)
+    subject = f"Each {page.text(by)} pooled on its own"
+    for at, own in enumerate(_alike(reviews)):
+        fits = {name: _fitted(reviews)[name].main for name in own}
         shared = [_on_one_axis(each) for each in zip(*own.values(), strict=True)]
-        kinds = joined(dict.fromkeys(map(interval_name, fits.values())))
-        caption = f"Each {page.text(by)} pooled on its own, with {kinds} intervals."
-        rows: Mapping[str, Result | str] = fits if at else {**fits, **failed}
-        fits_table(shared, rows, f"overview-{at}", by, caption, own=own)
-        if len(shared) > MOST_PANELS:
-            caption += f" The table has all {len(shared)} results."
-        page.figure(
-            fits_forest(shared, fits, capitalised(by)),
-            f"overview-{at}",
-            caption,
-            alt=f"One interval for each {by}.",
-        )
+        rows: Fits = fits if at else {**fits, **failed}
+        Comparison(by, rows, shared, own).table(f"overview-{at}", subject)
+        Comparison(by, fits, shared, own).figure(f"overview-{at}", subject)
     page.notes(f"{name} could not be analysed. {reason}" for name, reason in failed.items())
+
+
+def _alike(reviews: Reviews) -> list[dict[str, list[Quantity]]]:
+    """The groups' quantities, in sets that have the same measures and so can share an axis."""
+    alike: dict[tuple[str, ...], dict[str, list[Quantity]]] = {}
+    for name, review in _fitted(reviews).items():
+        own = list(review.quantities)
+        if len(own) == 1 and own[0].measure:
+            own = [replace(own[0], name=own[0].measure)]
+        alike.setdefault(tuple(each.name for each in own), {})[name] = own
+    return list(alike.values())
 
 
 def each(
@@ -85,8 +87,9 @@ def each(
             continue
         page.say(f"## {page.text(capitalised(by))}: {page.text(name)}")
         sections.summary(review)
-        page.notes(without(review.main.notes, "small_sample", *DISCLOSED))
-        study_figures(review, f"group-{at}", f" for {page.text(name)}.")
+        notes = without(review.main.notes, "small_sample", *DISCLOSED)
+        sections.reading(review.table, notes, own=False)
+        study_figures(review, f"group-{at}", f" ({page.text(by)}: {page.text(name)}).")
         included.section(review.main, f"included-{at}", f" for {page.text(name)}")
         sections.both_intervals(
             review, f"intervals-{at}", f"The main results for {page.text(name)}"
@@ -99,7 +102,7 @@ def each(
                 page.notes(f"No subgroups or meta-regression could be fitted. {error}")
                 said[name].append("No subgroups or meta-regression could be fitted.")
         varied = planned.sensitivities(review.main, name) if planned else {}
-        said[name].append(alternatives.sensitivity(review, varied, f"sensitivity-{at}"))
+        said[name].append(sensitivity(review, varied, f"sensitivity-{at}"))
     _manuscript(reviews, by, said)
 
 
@@ -112,12 +115,16 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
         f"*{joined(names)}.* {text}" if len(users) > 1 else text for text, names in users.items()
     ]
     passages = [passage for own in said.values() for passage in own]
-    results = [f"@tab:overview-0 and @fig:overview-0 set the results side by side. {INDIRECT}"]
+    overviews = [
+        f"@{kind}:overview-{at}" for at in range(len(_alike(reviews))) for kind in ("tab", "fig")
+    ]
+    results = [f"{joined(overviews)} show the results. {INDIRECT}"]
     for name in reviews:
         texts = ["It could not be analysed."]
         if name in fitted:
             findings = fitted[name].findings
-            texts = [findings["Evidence"], findings["Result"], *said[name]]
+            texts = [findings["Evidence"], findings["Result"], findings.get("Heterogeneity", "")]
+            texts += said[name]
         results.append(" ".join([f"*{page.text(name)}.*", *texts]))
     manuscript.write(methods, results, passages)
 
@@ -160,7 +167,6 @@ def summary(reviews: Reviews, notes: Iterable[str]) -> None:
         for sentence in disclosed([review.main]):
             owners.setdefault(sentence, []).append(name)
     notes = [
-        INDIRECT,
         *notes,
         *(f"For {joined(names)}: {sentence}" for sentence, names in owners.items()),
     ]

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from metalib.base.words import capitalised, listed
-from metalib.formatting import UNDEFINED, decimals_for, number, percent, with_interval
+from metalib.formatting import UNDEFINED, number, percent, with_interval
 from metalib.models.accuracy.model import AccuracyResult
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.paired.result import PairedResult
 from metalib.models.proportions.model import ProportionsResult
 from metalib.models.shared.result import Estimate, Result
 from metalib.plots.arms import arm_numbers
-from metalib.plots.outcomes import as_reported
+from metalib.plots.outcomes import as_reported, decimals_of
 from metalib.publishing import page
 from metalib.review import outcomes, paired, proportions
 
@@ -67,8 +67,7 @@ def _of_outcomes(fit: OutcomesResult) -> pd.DataFrame:
             for (arm, heading), cells in arms.columns().items():
                 key = (arm, capitalised(heading)) if len(names) == 1 else (name, f"{arm} {heading}")
                 columns[capitalised(key[0]), key[1]] = pd.Series(cells[:-1], arms.numbers[0].index)
-        fewest = 0 if shown is np.asarray else 2
-        decimals = max(decimals_for(2 * fit[f"mean[{outcome}]"].se), fewest)
+        decimals = decimals_of(fit, outcome)
         measure = outcomes.measure_name(fit, outcome, name) if len(names) == 1 else "estimate"
         heading = f"{capitalised(measure)} ({percent(fit.level, None)} CI)"
         values = shown(studies.reindex(columns=Estimate._fields).to_numpy())

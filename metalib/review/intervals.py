@@ -12,15 +12,22 @@ from metalib.models.shared.recommended import DOMINANCE, is_dominated
 from metalib.models.shared.result import Result
 from metalib.models.shared.self_check import self_check
 from metalib.publishing import page
+from metalib.review.manuscript import Passage
 from metalib.review.refits import Review
-from metalib.review.sentences import INTERVAL_NAME, lowered, robust_doubts
+from metalib.review.sentences import INTERVAL_NAME, interval_name, lowered, robust_doubts
+
+# Chance alone would seldom take this much from the share of 200 simulated reviews.
+_LARGE_SHORTFALL = 0.07
 
 
-def intervals(review: Review) -> None:
-    """Each kind of interval, and how often it held the truth in simulated reviews."""
+def intervals(review: Review) -> Passage:
+    """Each kind of interval, and how often it held the truth in simulated reviews.
+
+    Returns a warning for the results, if the review's own kind fell far short there.
+    """
     main = review.main
     if not main.modelled:
-        return
+        return Passage()
     page.say("## How far can the intervals be trusted?")
     if main.rows > main.studies and main.interval_rule == "small_sample":
         page.say(f"""
@@ -28,13 +35,17 @@ def intervals(review: Review) -> None:
             interval allows for that by a jackknife over whole studies.
         """)
         page.advice("To count each row as a study, add `-p rows independent`.")
-        return
+        return Passage()
     used = f"This report uses {INTERVAL_NAME.get(main.interval, main.interval)} intervals"
     beside = ", and @tab:intervals sets the others beside them" if len(_rules(main)) > 1 else ""
     page.say(f"{_why_they_differ(main)} {used}{beside}. {_cautions(main)}")
     both_intervals(review, "intervals", "The main results")
-    if check := _self_check(review):
-        page.say(check)
+    if (check := self_check(main)) is None:
+        return Passage()
+    warning = _shortfall(review, check)
+    page.say(f"{_check_paragraph(review, check)} {warning}")
+    methods = "We checked the intervals by simulating reviews like this one"
+    return Passage(warning, methods) if warning else Passage()
 
 
 def both_intervals(review: Review, name: str, subject: str) -> None:
@@ -117,9 +128,18 @@ def _cautions(fit: Result) -> str:
     return " ".join(cautions)
 
 
-def _self_check(review: Review) -> str:
-    if (check := self_check(review.main)) is None:
+def _shortfall(review: Review, check: pd.DataFrame) -> str:
+    main = review.main
+    lowest = check[main.interval if main.interval in check else "conventional"].min()
+    if not lowest < main.level - _LARGE_SHORTFALL:
         return ""
+    return (
+        f"In simulated reviews like this one, {interval_name(main)} intervals held the truth as "
+        f"seldom as {percent(lowest, 0)} of the time, so those given here are probably too narrow."
+    )
+
+
+def _check_paragraph(review: Review, check: pd.DataFrame) -> str:
     names = {quantity.term: page.text(lowered(quantity.name)) for quantity in review.quantities}
     held = {
         INTERVAL_NAME.get(rule, rule): joined(

@@ -2,20 +2,21 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from metalib.base.errors import MetalibError
 from metalib.base.words import joined
-from metalib.formatting import limits, percent, with_interval
+from metalib.formatting import percent, variance_text, with_interval
 from metalib.models.outcomes.arms import Arms
 from metalib.models.outcomes.result import OutcomesResult
 from metalib.models.shared.result import Estimate
 from metalib.publishing import page
+from metalib.review.comparison import section_heading
 from metalib.review.manuscript import Passage
 from metalib.review.refits import Review
-from metalib.review.sentences import interval_name, variance_text
+from metalib.review.sentences import interval_name
 from metalib.tables import check
 
 Options = Mapping[str, Any]
@@ -24,13 +25,34 @@ Options = Mapping[str, Any]
 _RESET = dict.fromkeys(
     ("method", "tau2_interval", "correction", "correct", "covariance", "correlation")
 )
-_FOR_ARMS: dict[str, Options] = {
-    "Exact, random effects": {"model": "exact"},
-    "Normal, treatment-arm correction": {"model": "normal", "correct": "treatment_arm"},
-    "Normal, 0.5 added": {"model": "normal"},
-    "Normal, random effects": {"model": "normal"},
-    "Mantel-Haenszel, common effect": {"model": "mantel_haenszel"},
-    "Peto, common effect": {"model": "peto"},
+
+
+class _Method(NamedTuple):
+    in_methods: str
+    model: str
+    correct: str | None = None
+    for_empty_cells: bool | None = None
+    """Whether it is only for tables with empty cells, or only for those without."""
+
+
+_FOR_ARMS = {
+    "Exact, random effects": _Method("the exact model (Stijnen et al. 2010)", "exact"),
+    "Normal, treatment-arm correction": _Method(
+        "a normal model with a treatment-arm correction (Sweeting et al. 2004)",
+        "normal",
+        "treatment_arm",
+        for_empty_cells=True,
+    ),
+    "Normal, 0.5 added": _Method(
+        "a normal model with 0.5 added where a cell is empty", "normal", for_empty_cells=True
+    ),
+    "Normal, random effects": _Method(
+        "a normal random-effects model", "normal", for_empty_cells=False
+    ),
+    "Mantel-Haenszel, common effect": _Method(
+        "the Mantel-Haenszel method (Mantel and Haenszel 1959)", "mantel_haenszel"
+    ),
+    "Peto, common effect": _Method("Peto's method (Yusuf et al. 1985)", "peto"),
 }
 # Errors that share people are commonly given this correlation (Pustejovsky and Tipton 2022).
 _SHARED_PEOPLE = 0.6
@@ -48,7 +70,7 @@ def other_methods(review: Review, name: str = "methods") -> Passage:
     review.further.update(others)
     results = _disagreement(review, others)
     page.say(f"""
-        {"##" if name.isalpha() else "###"} What other methods give
+        {section_heading(name, "What other methods give")}
 
         {_ROWS_ADVICE if main.multilevel else _arms_advice(arms)} {results}
     """)
@@ -73,17 +95,14 @@ def other_methods(review: Review, name: str = "methods") -> Passage:
             "We compared other ways of treating a study's estimates",
             "Pustejovsky and Tipton 2022",
         )
-    models = {fit.arms_model for fit in others.values()}
-    used = joined(text for model, text in _CITED.items() if model in models)
+    if main.arms_model == "normal" and arms and arms.has_empty_cell.any():
+        results += (
+            " The main analysis needs a continuity correction, which biases it if events are rare."
+        )
+    used = joined(_FOR_ARMS[label].in_methods for label in others)
     return Passage(results, f"For comparison we also used {used}")
 
 
-_CITED = {
-    "exact": "the exact model (Stijnen et al. 2010)",
-    "normal": "a normal random-effects model",
-    "mantel_haenszel": "the Mantel-Haenszel method (Mantel and Haenszel 1959)",
-    "peto": "Peto's method (Yusuf et al. 1985)",
-}
 _ROWS_ADVICE = (
     "The three-level model lets a study with many estimates count for more, but not in proportion "
     "to their number. Pooling the rows as they are gives such a study more weight, and taking them "
@@ -98,13 +117,10 @@ def _effect(fit: OutcomesResult) -> dict[str, Any]:
 def _for_arms(arms: Arms | None) -> dict[str, Options]:
     if arms is None:
         return {}
-    needless = ["Normal, treatment-arm correction", "Normal, 0.5 added"]
-    if arms.has_empty_cell.any():
-        needless = ["Normal, random effects"]
     return {
-        label: {"interval": "wald", **options}
-        for label, options in _FOR_ARMS.items()
-        if options["model"] in arms.models() and label not in needless
+        label: {"interval": "wald", "model": each.model, "correct": each.correct}
+        for label, each in _FOR_ARMS.items()
+        if each.model in arms.models() and each.for_empty_cells in (None, arms.has_empty_cell.any())
     }
 
 
@@ -150,11 +166,14 @@ def _disagreement(review: Review, others: Mapping[str, OutcomesResult]) -> str:
     [pooled] = review.quantities
     own, values = pooled.of(review.main), {label: pooled.of(fit) for label, fit in others.items()}
     points = [value.estimate for value in values.values()]
-    span = limits(Estimate(lower=min(points), upper=max(points)), pooled.decimals)
+    lowest, highest, main = (
+        with_interval(Estimate(point), pooled.decimals, pooled.ends)
+        for point in (min(points), max(points), own.estimate)
+    )
+    span = f"was {lowest}" if lowest == highest else f"ranged from {lowest} to {highest}"
     text = (
-        f"By the other methods the {page.text(pooled.name)} ranged from {span}, against "
-        f"{with_interval(Estimate(own.estimate), pooled.decimals, pooled.ends)} in the main "
-        "analysis."
+        f"By the other {'methods' if len(others) > 1 else 'method'} the {page.text(pooled.name)} "
+        f"{span}, against {main} in the main analysis."
     )
     null = pooled.null or 0
 

@@ -7,12 +7,12 @@ from functools import partial
 from itertools import combinations, product
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from metalib import plots
-from metalib.base.words import capitalised, counted, joined, lowered
+from metalib.base.notes import of_kind
+from metalib.base.words import capitalised, counted, joined, lowered, spoken
 from metalib.formatting import (
     decimals_for,
     enough_decimals,
@@ -20,6 +20,8 @@ from metalib.formatting import (
     number,
     p_value,
     percent,
+    variance_limits,
+    variance_text,
     with_se,
 )
 from metalib.models.outcomes.arms import Arms
@@ -28,6 +30,7 @@ from metalib.models.outcomes.model import OutcomesResult
 from metalib.models.outcomes.model import fit_separately as fit_separately
 from metalib.plots.arms import ArmNumbers, arm_numbers
 from metalib.plots.forest import Subgroups
+from metalib.plots.outcomes import as_reported, decimals_of
 from metalib.publishing import page
 from metalib.review import sentences
 from metalib.review.borrowing import display_names
@@ -37,12 +40,17 @@ from metalib.review.refits import Quantity, Review, refit_like
 from metalib.review.sentences import Names, by_row
 from metalib.tables import check
 from metalib.tables.kinds.outcomes import outcomes_in
+from metalib.tables.table import MEASURES
 
 # The name that the reader gives to the only outcome of a table.
 LONE_OUTCOME = "effect"
 _FEWEST_IN_FUNNEL = 3
 _TIED_TO_THEIR_ERRORS = ("OR", "RR", "RD", "IRR", "SMD")
 _ESTIMATORS = {"REML": "Viechtbauer 2005", "DL": "DerSimonian and Laird 1986"}
+_OUTSIDE_ITS_INTERVAL = (
+    "An estimate lies outside its interval, because the two come from different methods, which "
+    "weight the studies differently. The amount of heterogeneity is therefore in doubt."
+)
 _HOW = {
     "exact": "It conditions on each study's total of events, and so needs no continuity correction "
     "(Stijnen et al. 2010).",
@@ -123,8 +131,16 @@ def _amounts(arms: ArmNumbers) -> str:
 
 def methods_paragraph(fit: OutcomesResult) -> str:
     """The method, as it could stand in a manuscript."""
-    aim = f"We pooled the {'outcomes jointly' if len(fit.outcomes) > 1 else 'estimates'}"
+    measures = joined(dict.fromkeys(filter(None, (_measure(fit, each) for each in fit.outcomes))))
+    aim = f"We estimated the pooled {measures}" if measures else "We pooled the estimates"
     how = [_HOW.get(fit.arms_model, "")]
+    if len(fit.outcomes) > 1:
+        aim = "We pooled the outcomes jointly"
+        how.append(f"The measure of effect was the {measures}." if measures else "")
+    if any(
+        note.values.get("correct") == "treatment_arm" for note in of_kind(fit.notes, "assumption")
+    ):
+        how.append("Empty cells got a treatment-arm correction (Sweeting et al. 2004).")
     if fit.multilevel:
         how.append(
             "It has one variance between studies and another between a study's estimates "
@@ -136,7 +152,10 @@ def methods_paragraph(fit: OutcomesResult) -> str:
         how.append("Correlations were pooled as Fisher's z, with the variance 1/(n − 3).")
     if not fit.is_common_effect and fit.interval_rule != "small_sample":
         how.append("Prediction intervals use a t distribution (Higgins et al. 2009).")
-    how.append("We measured heterogeneity by I² (Higgins and Thompson 2002).")
+    i2 = "(Q − df)/Q"
+    if not fit.is_common_effect:
+        i2 = "the share of τ² in its sum with the typical variance within a study"
+    how.append(f"We measured heterogeneity by I², as {i2} (Higgins and Thompson 2002).")
     sources = ["van Houwelingen et al. 2002"] if fit.correlated else []
     if fit.method in _ESTIMATORS and not fit.multilevel:
         sources.append(_ESTIMATORS[fit.method])
@@ -159,7 +178,7 @@ def pooled_sentence(fit: OutcomesResult, outcome: str, name: str) -> str:
 
 def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str:
     """I², Cochran's Q and, if it has an interval, τ², for each outcome of two studies or more."""
-    shares, variances, level = [], [], percent(fit.level, None)
+    shares, variances, level, is_outside = [], [], percent(fit.level, None), False
     for outcome, row in fit.heterogeneity().query("df > 0").iterrows():
         which, details = f" for {page.text(names[str(outcome)])}" if len(names) > 1 else "", []
         # An empty Q-profile interval is stored as 0 to 0, which would read as certainty.
@@ -167,6 +186,7 @@ def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str
             details.append("no interval, as the studies agree more closely than chance allows")
         elif i2:
             details.append(f"{level} CI {percent(i2.lower, 0)} to {percent(i2.upper, 0)}")
+            is_outside |= not i2.lower <= i2.estimate <= i2.upper
             variances.append(f"{_variance_phrase(fit, f'tau2[{outcome}]')}{which}")
         if not math.isnan(row.p):
             details.append(f"Q = {number(row.q)} on {row.df:.0f} df, {p_value(row.p)}")
@@ -183,15 +203,15 @@ def heterogeneity_sentence(fit: OutcomesResult, names: Mapping[str, str]) -> str
         )
     if not shares:
         return ""
-    return f"I² was {joined(shares)}" + (f", and τ² was {joined(variances)}." if variances else ".")
+    text = f"I² was {joined(shares)}" + (f", and τ² was {joined(variances)}." if variances else ".")
+    return f"{text} {_OUTSIDE_ITS_INTERVAL}" if is_outside else text
 
 
 def _variance_phrase(fit: OutcomesResult, term: str) -> str:
-    variance, text = fit[term], sentences.variance_text
-    if math.isnan(variance.upper):
-        return text(variance.estimate)
-    span = f"{text(variance.lower)} to {text(variance.upper)}"
-    return f"{text(variance.estimate)} ({percent(fit.level, None)} CI {span})"
+    text = variance_text(fit[term].estimate)
+    if math.isnan(fit[term].upper):
+        return text
+    return f"{text} ({percent(fit.level, None)} CI {variance_limits(fit[term])})"
 
 
 def _within_cell(fit: OutcomesResult, outcome: str, decimals: int) -> dict[str, str]:
@@ -200,12 +220,18 @@ def _within_cell(fit: OutcomesResult, outcome: str, decimals: int) -> dict[str, 
     return {"SD within studies": number(fit[f"tau2_within[{outcome}]"].estimate ** 0.5, decimals)}
 
 
-def shown_only(fit: OutcomesResult) -> str:
-    """For a forest plot's caption: a correction that the studies' own estimates alone have."""
+def forest_key(fit: OutcomesResult, outcome: str) -> str:
+    """For a forest plot's caption: what its marks mean."""
+    key = f"Squares grow with {'precision' if fit.correlated else 'weight'}. A diamond is a pooled"
+    new_study = fit.estimates.get(f"prediction[{outcome}]")
+    if new_study and math.isfinite(new_study.lower):
+        key += " estimate, and a pale bar the prediction interval for a new study."
+    else:
+        key += " estimate."
     arms = Arms.of(check(fit.table, "outcomes"))
     if fit.arms_model in ("exact", "mantel_haenszel") and arms and arms.has_empty_cell.any():
-        return "A study with an empty cell is drawn with 0.5 added, but pooled as it is."
-    return ""
+        key += " A study with an empty cell is drawn with 0.5 added, but pooled as it is."
+    return key
 
 
 def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:
@@ -249,10 +275,18 @@ def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:
 
 def measure_name(fit: OutcomesResult, outcome: str, name: str) -> str:
     """What an outcome's pooled value is, such as "odds ratio" or "value of pain"."""
-    measure = "correlation" if outcome in fit.correlations else fit.ratios.get(outcome)
+    measure = _measure(fit, outcome)
     if outcome == LONE_OUTCOME:
         return measure or name
     return f"{measure} for {name}" if measure else f"value of {name}"
+
+
+def _measure(fit: OutcomesResult, outcome: str) -> str:
+    """Such as "odds ratio" or "mean difference"; empty if the table does not say."""
+    if outcome in fit.correlations:
+        return "correlation"
+    asked = MEASURES.get(str(fit.options.get("effect")).upper())
+    return fit.ratios.get(outcome) or asked or fit.table.attrs.get("measures", {}).get(outcome, "")
 
 
 def forest(fits: Mapping[str, OutcomesResult], outcome: str, name: str, **options: Any) -> Figure:
@@ -263,15 +297,19 @@ def forest(fits: Mapping[str, OutcomesResult], outcome: str, name: str, **option
 
 def _quantities(fit: OutcomesResult, outcome: str, name: str) -> tuple[Quantity, Quantity]:
     """An outcome's pooled value, and its range in a new study."""
-    observed = fit.reported(outcome).estimate
-    pooled = Quantity.plain(measure_name(fit, outcome, name), f"mean[{outcome}]", fit, observed)
-    pooled, (term, new_study) = replace(pooled, null=0), fit.terms_of(outcome)
-    decimals = max(decimals_for(2 * fit[pooled.term].se), 2)
-    if outcome in fit.ratios:
-        pooled = Quantity(pooled.name, term, 1, decimals, np.exp(observed), "", (0,), 1, log=True)
-    elif outcome in fit.correlations:
-        pooled = Quantity(pooled.name, term, 1, decimals, np.tanh(observed), "", (-1, 1), 0)
-    pooled = replace(pooled, weights=fit.study_estimates().weight[outcome])
+    (term, new_study), measure = fit.terms_of(outcome), _measure(fit, outcome)
+    is_ratio, shown = outcome in fit.ratios, as_reported(fit, outcome)
+    pooled = Quantity(
+        measure_name(fit, outcome, name),
+        term,
+        decimals=decimals_of(fit, outcome),
+        observed=fit.reported(outcome).estimate.map(shown).astype(float),
+        ends=(0,) if is_ratio else (-1, 1) if outcome in fit.correlations else (),
+        null=float(shown(0.0)),
+        log=is_ratio,
+        weights=fit.study_estimates().weight[outcome],
+        measure="" if measure == MEASURES["MD"] else measure,
+    )
     return pooled, replace(pooled, name=f"{pooled.name} in a new study", term=new_study)
 
 
@@ -298,7 +336,7 @@ def review_of(table: pd.DataFrame, fit: OutcomesResult, named: Names) -> Review:
     names = names_in(table)
     pooled, new_study = zip(*(_quantities(fit, *each) for each in names.items()), strict=True)
     results = (pooled_sentence(fit, outcome, page.text(name)) for outcome, name in names.items())
-    arms = [page.text(lowered(name)) for name in table.attrs.get("arms", ())]
+    arms = [page.text(lowered(spoken(name))) for name in table.attrs.get("arms", ())]
     compared = [f"This compares the {arms[0]} arm with the {arms[1]} arm."] if arms else []
     evidence = arms_sentence(fit, names) or evidence_sentence(table, names, fit.extent)
 

@@ -275,6 +275,7 @@ def _differences(fit: PairedResult) -> list[Quantity]:
             decimals=1,
             observed=observed[f"{measure}[{a}]"] - observed[f"{measure}[{b}]"],
             unit="points",
+            ends=(-100, 100),
             null=0,
         )
         for measure, (a, b) in product(MEASURES, combinations(fit.tests, 2))

@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 
 from metalib import plots
 from metalib.base.words import counted
-from metalib.formatting import interval_table, limits, number, percent, rate_unit
+from metalib.formatting import (
+    decimals_for,
+    interval_table,
+    limits,
+    percent,
+    rate_unit,
+    variance_limits,
+    variance_text,
+)
 from metalib.models.proportions.model import ProportionsResult
 from metalib.plots.forest import Subgroups
 from metalib.publishing import page
@@ -55,7 +63,7 @@ def summary_table(fit: ProportionsResult) -> pd.DataFrame:
             fit["prediction"].times(unit.factor),
             unit.decimals,
         ),
-        f"τ², on the {_link(fit)} scale": (fit["tau2"], 2),
+        f"τ², on the {_link(fit)} scale": (fit["tau2"], max(decimals_for(fit["tau2"].estimate), 2)),
         "I² (%)": (fit["i2"].times(100), 0),
     }
     return interval_table(rows, fit.level)
@@ -94,8 +102,8 @@ def pooled_sentence(fit: ProportionsResult, measure: str) -> str:
         whole = "studies" if fit.is_rate else "participants"
         return f"{pooled}, by an exact interval for all {whole} together."
     sentence = (
-        f"{pooled}, with a between-study variance of {number(fit['tau2'].estimate)} "
-        f"({limits(fit['tau2'])}) on the {_link(fit)} scale and I² = "
+        f"{pooled}, with a between-study variance of {variance_text(fit['tau2'].estimate)} "
+        f"({variance_limits(fit['tau2'])}) on the {_link(fit)} scale and I² = "
         f"{percent(fit['i2'].estimate, 0)} ({limits(fit['i2'].times(100), 0)}%)."
     )
     if math.isnan(fit["prediction"].lower):

@@ -27,10 +27,12 @@ from metalib.models.thresholds.continuous_result import ContinuousResult
 from metalib.plots.forest import Subgroups
 from metalib.plots.labels import study_order
 from metalib.publishing import page
-from metalib.review.sentences import UNNAMED, Names
+from metalib.review.sentences import UNNAMED, Names, robust_doubts
 from metalib.tables import check
 
 MAX_SUBGROUPS = 30
+# Among thousands of studies a refit is slow, and one study matters little.
+_MOST_ROWS_REFITTED, _FEWEST_REFITS = 20_000, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ class Quantity:
     """Whether it is a ratio, to be drawn on a log axis."""
     weights: Mapping[str, float] = field(default_factory=dict)
     """How much each study counts, for the sizes of bubbles."""
+    measure: str = ""
+    """Its name without the outcome's, if it has no unit and so can share an axis with others."""
 
     @property
     def label(self) -> str:
@@ -70,7 +74,8 @@ class Quantity:
         cls, name: str, term: str, fit: Result, observed: Mapping[str, float] = {}
     ) -> "Quantity":
         """A term as it is, to the decimals that its standard error in `fit` warrants."""
-        return cls(name, term, 1, decimals_for(fit[term].se), observed)
+        ends = (0, 1) if term == "auc" else ()
+        return cls(name, term, 1, decimals_for(fit[term].se), observed, ends=ends)
 
     def of(self, fit: Result | str) -> Estimate:
         """Its value in a fit; undefined if there is only the reason why the fit failed."""
@@ -143,10 +148,17 @@ class Review:
         return f"The interval of the {subject} is so wide as to be uninformative." if vague else ""
 
     def values(self, fit: Result, quantities: Sequence[Quantity] = ()) -> str:
-        """The followed quantities in a fit, for a sentence."""
-        phrases = (each.phrase(fit) for each in quantities or self.quantities)
-        text = joined(filter(None, phrases))
-        return f"a pooled {text}" if text else "no estimate"
+        """The followed quantities in a fit, for a sentence, with any reason to doubt them."""
+        quantities = quantities or self.quantities
+        if not (text := joined(filter(None, (each.phrase(fit) for each in quantities)))):
+            return "no estimate"
+        if len(fit.simplified) > len(self.main.simplified):
+            text += ", by a simpler model"
+        if any(each.is_uninformative(fit) for each in quantities):
+            text += ", with an uninformative interval"
+        elif robust_doubts(fit):
+            text += ", with a robust interval that cannot be trusted"
+        return f"a pooled {text}"
 
     def study_of_rows(self) -> pd.Series:
         """The study of each row of the table, under the label of its first row."""
@@ -237,7 +249,8 @@ def of(
     review = import_module(f"metalib.review.{subject}").review_of(table, fit, names)
     findings = {**review.findings, "Result": f"{review.findings['Result']} {review.doubts}".strip()}
     sequence = study_order(table, order) if order else None
-    return replace(review, names=names, findings=findings, order=sequence)
+    refits = min(review.most_refits, max(_MOST_ROWS_REFITTED // fit.rows, _FEWEST_REFITS))
+    return replace(review, names=names, findings=findings, order=sequence, most_refits=refits)
 
 
 def refit_like(fit: Result, part: pd.DataFrame, **changes: Any) -> Result:

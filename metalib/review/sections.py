@@ -17,6 +17,7 @@ from metalib.models.shared.result import Result
 from metalib.plots.sizes import use_width
 from metalib.publishing import page
 from metalib.publishing.figures import use_formats
+from metalib.review.covariates import covariates as covariates
 from metalib.review.figures import quadas_bars
 from metalib.review.intervals import both_intervals as both_intervals
 from metalib.review.intervals import conventional
@@ -24,8 +25,9 @@ from metalib.review.intervals import intervals as intervals
 from metalib.review.manuscript import Passage, write
 from metalib.review.quadas import at_low_risk, judgements
 from metalib.review.refits import Review, under
-from metalib.review.sensitivity import covariates as covariates
+from metalib.review.sensitivity import cumulative as cumulative
 from metalib.review.sensitivity import influence as influence
+from metalib.review.sensitivity import sensitivity as sensitivity
 from metalib.review.sentences import INTERVAL_NAME, disclosed, interval_name, model_phrase
 
 _ROUTINE: tuple[Kind, ...] = ("reading", "small_sample")
@@ -69,7 +71,8 @@ def risk_of_bias(table: pd.DataFrame) -> Passage:
     results = "@fig:quadas and @tab:quadas give the judgements of bias and applicability."
     if (low := at_low_risk(table)) is not None:
         low = low.groupby(table.study).all()
-        results += f" The risk of bias was low throughout in {low.sum()} of {len(low)} studies."
+        share = f"{low.sum() or 'none'} of the {len(low)} studies"
+        results += f" The risk of bias was low throughout in {share}."
     return Passage(results, "Risk of bias was judged with QUADAS-2", "Whiting et al. 2011")
 
 

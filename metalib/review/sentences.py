@@ -6,7 +6,7 @@ from typing import NamedTuple
 from metalib.base.notes import DISCLOSED, Kind, Note, of_kind, prefixed, without
 from metalib.base.words import METHOD_NAME, capitalised, counted, listed
 from metalib.base.words import lowered as lowered
-from metalib.formatting import decimals_for, number, p_value, percent
+from metalib.formatting import number, p_value, percent
 from metalib.models.shared.funnel import FunnelTest
 from metalib.models.shared.result import Result
 from metalib.review.manuscript import cited
@@ -112,15 +112,12 @@ def methods(
     return " ".join(filter(None, parts))
 
 
-def variance_text(variance: float) -> str:
-    """A variance to two significant digits or more, whatever its scale."""
-    return number(variance, max(decimals_for(variance), 2)) if variance else "0"
-
-
 def heterogeneity_methods(fit: Result) -> str:
     """How τ² and I² got their intervals, if it was not by Wald's method."""
     source = _TAU2_INTERVAL_SOURCE.get(getattr(fit, "tau2_interval", ""))
     variances = "The variances' intervals" if fit.multilevel else "The intervals of τ² and I²"
+    if fit.correlated and getattr(fit, "tau2_interval", "") == "q_profile":
+        source = f"{source}, for each outcome on its own"
     return f"{variances} are from {source}." if source and fit.modelled else ""
 
 

@@ -68,8 +68,8 @@ page.figure(
     forest,
     "forest",
     f"""The studies in order of {page.text(order or "sensitivity")}, with exact {confidence}
-    intervals. Squares grow with the number of people. Diamonds are the pooled estimates, and pale
-    bars the prediction intervals for a new study.""",
+    intervals. Squares grow with the number of people. Diamonds are the pooled estimates, and any
+    pale bars the prediction intervals for a new study.""",
     alt=f"Paired forest plots. Pooling gives {report.pooled_phrase(fit)}.",
 )
 review.included.section(fit)
@@ -131,7 +131,7 @@ page.figure(
 )
 
 # %% jupyter={"source_hidden": true}
-review.sections.intervals(analysis)
+checked = review.sections.intervals(analysis)
 
 # %% [markdown]
 # ## Subgroups and meta-regression
@@ -144,8 +144,8 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
-grown = review.alternatives.cumulative(analysis)
+varied = review.sections.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.sections.cumulative(analysis)
 
 # %% [markdown]
 # ## Does the model matter?
@@ -190,7 +190,7 @@ if not funnel.reason:
         bias is only one possible cause. The test is weak, and is read at the 10% level.""",
         alt="Diagnostic odds ratios against study size, with a regression line.",
     )
-passages = judged, explained, varied, robust, grown, report.funnel_passage(funnel)
+passages = checked, judged, explained, varied, robust, grown, report.funnel_passage(funnel)
 review.sections.manuscript(analysis.methods, results, *passages)
 
 # %% [markdown]
@@ -215,4 +215,6 @@ review.sections.record(fits | analysis.further, planned)
 # than the evidence warrants.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)
+review.sections.summary(
+    analysis, caution=checked, covariates=explained, sensitivity_analyses=varied
+)

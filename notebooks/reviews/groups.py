@@ -70,7 +70,10 @@ fits = review.groups.with_curves(planned.main_fits())
 next(iter(fits.values()))
 
 # %% jupyter={"source_hidden": true}
-reviews = review.groups.reviews_of(groups, fits, order=order, test=test, condition=condition)
+better = planned.plan.analysis.get("better")
+reviews = review.groups.reviews_of(
+    groups, fits, order=order, test=test, condition=condition, better=better
+)
 review.groups.overview(reviews, groups.by)
 
 # %% jupyter={"source_hidden": true}

@@ -96,9 +96,8 @@ for at, (outcome, forest) in enumerate(forests.items()):
     page.figure(
         forest,
         f"forest-{at}",
-        f"""The {page.text(measure)} in each study, with {confidence} intervals. Squares grow with
-        {"precision" if fit.correlated else "weight"}. A diamond is a pooled estimate, and a pale
-        bar the prediction interval for a new study. {report.shown_only(fit)}""",
+        f"""The {page.text(measure)} in each study, with {confidence} intervals.
+        {report.forest_key(fit, outcome)}""",
         alt=f"Forest plot of the {measure}, with its pooled value.",
     )
 if fit:
@@ -115,10 +114,11 @@ if fit:
     several = " A joint fit uses all outcomes, and a separate fit one." if len(names) > 1 else ""
     scale = ", on the log scale for a ratio" if fit.ratios else ""
     scale += ", on Fisher's z scale for a correlation" if fit.correlations else ""
+    pooled = report.pooled_table(fits, names).rename(columns={"Mean (SE)": "Estimate (SE)"})
     page.table(
-        report.pooled_table(fits, names),
+        pooled if several else pooled.droplevel(1),
         "pooled",
-        f"Pooled values ({fit.method}).{several}",
+        f"The pooled values, with {review.sentences.interval_name(fit)} intervals.{several}",
         note=f"$\\tau$ is the between-study standard deviation{scale}.",
     )
     if fit.correlated:
@@ -131,21 +131,22 @@ if fit:
         page.figure(
             plots.correlation_sensitivity(fit, names),
             "assumed",
-            f"The pooled values{scale} and {confidence} intervals at other assumed correlations.",
+            f"The pooled values and {confidence} intervals at other assumed correlations{scale}.",
             alt="Each pooled value, with a band, against the assumed within-study correlation.",
         )
 
 # %% jupyter={"source_hidden": true}
 if fit:
     compared = report.other_methods(analysis)
-    review.sections.intervals(analysis)
+    checked = review.sections.intervals(analysis)
     page.say("## Subgroups and meta-regression")
     explained = review.sections.covariates(analysis, covariate, formula)
     page.say("## Does one study drive the result?")
     robust = review.sections.influence(analysis)
-    varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
-    grown = review.alternatives.cumulative(analysis)
-    passages = [compared, explained, varied, robust, grown, report.small_studies(fit, names)]
+    varied = review.sections.sensitivity(analysis, planned.sensitivities(fit))
+    grown = review.sections.cumulative(analysis)
+    lopsided = report.small_studies(fit, names)
+    passages = [checked, compared, explained, varied, robust, grown, lopsided]
     methods = analysis.methods
     results += f""" {analysis.findings["Result"]} {analysis.findings["Heterogeneity"]}
         @fig:forest-0 and @tab:included show the studies."""
@@ -224,6 +225,7 @@ review.sections.record(recorded | (analysis.further if fit else {}), planned)
 if fit:
     review.sections.summary(
         analysis,
+        caution=checked,
         other_methods=compared,
         covariates=explained,
         sensitivity_analyses=varied,

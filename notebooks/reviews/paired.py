@@ -86,7 +86,7 @@ for measure, forest in forests.items():
         forest,
         measure,
         f"""The {measure} of each test, with exact {confidence} intervals. Diamonds are the pooled
-        estimates, and pale bars the prediction intervals for a new study.""",
+        estimates, and any pale bars the prediction intervals for a new study.""",
         alt=f"Forest plots of {measure}. {report.comparison_sentence(fit, measure)}",
     )
 page.figure(
@@ -204,8 +204,8 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
-grown = review.alternatives.cumulative(analysis)
+varied = review.sections.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.sections.cumulative(analysis)
 
 # %% jupyter={"source_hidden": true}
 results = f"""{analysis.findings["Evidence"]} {analysis.findings["Result"]} @fig:sensitivity and

@@ -63,7 +63,7 @@ report, confidence = review.proportions, percent(fit.level, None)
 page.say(report.studies_sentence(fit, fit.term))
 review.sections.reading(studies, fit.notes, own=True)
 key = """Squares grow with the study's weight, and open circles are the model's estimates for each
-    study. The diamond is the pooled estimate, and the pale bar the prediction interval."""
+    study. The diamond is the pooled estimate, and any pale bar the prediction interval."""
 if not fit.modelled:
     key = "The diamond takes all the studies as one sample, and its interval is exact."
 page.figure(
@@ -93,7 +93,7 @@ for normal in others.values():
 page.table(report.studies_table(fit), "studies", "The studies.", folded=True)
 
 # %% jupyter={"source_hidden": true}
-review.sections.intervals(analysis)
+checked = review.sections.intervals(analysis)
 
 # %% [markdown]
 # ## Subgroups and meta-regression
@@ -106,8 +106,8 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
-grown = review.alternatives.cumulative(analysis)
+varied = review.sections.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.sections.cumulative(analysis)
 
 # %% [markdown]
 # ## Are small studies different?
@@ -128,7 +128,7 @@ page.figure(
 )
 results = f"""{analysis.findings["Evidence"]} {analysis.findings["Result"]}
     @fig:forest-{fit.term} shows the studies."""
-passages = explained, varied, robust, grown
+passages = checked, explained, varied, robust, grown
 review.sections.manuscript(analysis.methods, results, *passages)
 review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 
@@ -141,4 +141,6 @@ review.sections.record({"Main": fit, **others, **analysis.further}, planned)
 # where a cell is empty. It describes the precision of these studies as much as their differences.
 
 # %% tags=["summary"] jupyter={"source_hidden": true}
-review.sections.summary(analysis, covariates=explained, sensitivity_analyses=varied)
+review.sections.summary(
+    analysis, caution=checked, covariates=explained, sensitivity_analyses=varied
+)

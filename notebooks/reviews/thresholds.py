@@ -161,14 +161,12 @@ explained = review.sections.covariates(analysis, covariate, formula)
 
 # %% jupyter={"source_hidden": true}
 robust = review.sections.influence(analysis)
-varied = review.alternatives.sensitivity(analysis, planned.sensitivities(fit))
-grown = review.alternatives.cumulative(analysis)
+varied = review.sections.sensitivity(analysis, planned.sensitivities(fit))
+grown = review.sections.cumulative(analysis)
 
 # %% jupyter={"source_hidden": true}
 results = " ".join(analysis.findings[part] for part in ("Evidence", "Result", "Heterogeneity"))
 misfit = review.cutoffs.misfit(fit, alone) if continuous else ""
-if not continuous:
-    results = report.results_paragraph(fit, analysis.names)
 passages = judged, explained, varied, robust, grown
 review.sections.manuscript(analysis.methods, f"{results} {misfit}", *passages)
 replaced = {"MREM": first} if fit.model != first.model else {}

@@ -338,7 +338,7 @@ def _normal(
             )
         where = f"where one is empty: {listed(arms.labels[corrected.any(1)], 20)}"
         text += " of every study." if rule == "all" else f" {where}."
-        notes.append(Note("assumption", text, correction=correction))
+        notes.append(Note("assumption", text, correction=correction, correct=rule))
     if rule == "treatment_arm":
         notes += _omission_note(arms)
     elif (lost := (np.isfinite(arms.counts[..., 0, 0]) & ~usable).any(1)).any():

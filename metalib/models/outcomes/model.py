@@ -321,7 +321,8 @@ def _sensitivity_note(result: OutcomesResult) -> list[Note]:
     if len(tried) < 2:
         return []
     ranges = [
-        f"{name} from {rows.estimate.min():.4g} to {rows.estimate.max():.4g} "
+        f"{name}{', as a log ratio,' if name in result.ratios else ''} "
+        f"from {rows.estimate.min():.4g} to {rows.estimate.max():.4g} "
         f"(SE {rows.se.min():.3g} to {rows.se.max():.3g})"
         for name, rows in means.groupby("outcome", sort=False)
     ]

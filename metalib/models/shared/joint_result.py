@@ -187,9 +187,10 @@ def cautions(model: JointModel, random: Sequence[int]) -> list[Note]:
     """Notes on boundary estimates among the `random` outcomes, and on missing predictions."""
     notes = []
     if zero := [model.names[at] for at in random if model.between[at, at] == 0]:
+        which = f", for {listed(zero, 12)}" if len(model.names) > 1 else ""
         notes.append(
-            f"τ² is estimated at its boundary, 0, for {listed(zero, 12)}: the studies differ no "
-            "more than chance allows. That does not show that they share one value."
+            f"τ² is estimated at its boundary, 0{which}: the studies differ no more than chance "
+            "allows. That does not show that they share one value."
         )
     rho = correlations(model.between)
     if extreme := [
@@ -203,5 +204,6 @@ def cautions(model: JointModel, random: Sequence[int]) -> list[Note]:
             "relation. The pooled values remain usable, but Wald intervals can be too narrow."
         )
     if few := [model.names[at] for at in random if model.spare([at]) < 2]:
-        notes.append(f"There are too few studies for a prediction interval of {listed(few, 12)}.")
+        which = f" of {listed(few, 12)}" if len(model.names) > 1 else ""
+        notes.append(f"There are too few studies for a prediction interval{which}.")
     return [Note("caution", text) for text in notes]

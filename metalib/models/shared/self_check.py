@@ -16,6 +16,7 @@ from metalib.engines.multilevel import MultilevelLikelihood, rows_by_size
 from metalib.engines.normal import NormalLikelihood
 from metalib.engines.profiles import profile_of_mean
 from metalib.engines.robust import Sandwich, residual_squares
+from metalib.engines.rules import FEWEST_STRETCHED
 from metalib.engines.structures import Unconstrained, Unstructured
 from metalib.models.shared.inference import critical_value, exact_limits, small_sample_margin
 from metalib.models.shared.options import HARTUNG_KNAPP
@@ -24,6 +25,8 @@ from metalib.models.shared.result import FEW_STUDIES, Result
 _REVIEWS, _SLOW_REVIEWS = 500, 200
 _MOST_OUTCOMES = 4
 _MOST_ROWS = 300
+# Enough to tell whether an interval holds the truth. With a huge τ², more costs minutes.
+_PRECISION = 0.03
 
 
 def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
@@ -65,6 +68,8 @@ def self_check(fit: Result, seed: int = 1) -> pd.DataFrame | None:
     )
     sets = _SLOW_REVIEWS if fit.kind == "accuracy" or fit.family == "hypergeometric" else _REVIEWS
     drawn = redrawn(model.likelihood, model.fit, sets, np.random.default_rng(seed))
+    if isinstance(drawn, MixedLikelihood):
+        drawn = replace(drawn, precision=_PRECISION)
     is_binomial = fit.family == "binomial" and fit.kind != "outcomes"
     held = (_held_by_counts if is_binomial else _held)(drawn, truth, studies, fit.level, rules)
     columns = dict(zip(["conventional", *rules[1:]], np.nanmean(held, axis=1), strict=True))
@@ -154,13 +159,19 @@ def _held(
 def _held_by_counts(
     likelihood: Likelihood, truth: Array, studies: Array, level: float, rules: list[str]
 ) -> Array:
-    """The same, stepping down as the fits do: to each rate alone, and then to exact intervals."""
+    """The same, stepping down as the fits do: to each rate alone, and then to exact intervals.
+
+    Two rates whose variances are too large for a Gauss-Hermite rule are also fitted alone. Their
+    joint fit would take a hundred times as long, and its intervals are much the same.
+    """
     assert isinstance(likelihood, MixedLikelihood)
     events, totals = np.moveaxis(likelihood.counts, -1, 0)
     modelled = ((events > 0) & (events < totals)).any(1)
     held = np.full((len(rules), *modelled.shape), np.nan)
     if (rows := np.flatnonzero(modelled.all(1))).size:
-        held[:, rows] = _held(likelihood.take(rows), truth, studies, level, rules)
+        most_nodes = FEWEST_STRETCHED - 1 if len(truth) > 1 else np.inf
+        jointly = replace(likelihood.take(rows), most_nodes=most_nodes)
+        held[:, rows] = _held(jointly, truth, studies, level, rules)
     for at in np.arange(len(truth))[:, None] if len(truth) > 1 else ():
         if (rows := np.flatnonzero(np.isnan(held[0, :, at[0]]) & modelled[:, at[0]])).size:
             counts, design = likelihood.counts[rows][:, :, at], likelihood.design[:, :1, :1]
