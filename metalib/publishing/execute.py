@@ -57,9 +57,9 @@ class Run:
         self._share_file: Path | None = None
         self._lock, self._stopped = threading.Lock(), threading.Event()
 
-    def finish(self, kernel: Kernel | None = None) -> NotebookNode:
-        """Run it to the end and return it with its outputs, on the caller's kernel or a new one."""
-        with contextlib.nullcontext(kernel) if kernel else Kernel(self._settings) as kernel:
+    def finish(self) -> NotebookNode:
+        """Run it to the end on a kernel of its own, and return it with its outputs."""
+        with Kernel(self._settings) as kernel:
             self._share_file = kernel.share
             self._write_share()
             self._client = _Client(self._name, self._notebook, kernel, self._stopped)

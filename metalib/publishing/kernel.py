@@ -44,14 +44,13 @@ class Kernel:
 
     def start(self) -> None:
         """Start it without waiting."""
-        if not self.manager.has_kernel:
-            with self.log.open("wb") as log:
-                run_sync(self.manager.start_kernel)(
-                    extra_arguments=["--HistoryManager.enabled=False"],
-                    env=self._environment,
-                    stdout=log,
-                    stderr=log,
-                )
+        with self.log.open("wb") as log:
+            run_sync(self.manager.start_kernel)(
+                extra_arguments=["--HistoryManager.enabled=False"],
+                env=self._environment,
+                stdout=log,
+                stderr=log,
+            )
 
     def __enter__(self) -> Self:
         return self
