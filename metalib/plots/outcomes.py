@@ -168,7 +168,8 @@ def heterogeneity_line(fit: OutcomesResult, outcome: str, subject: str = "Hetero
     if np.isfinite(i2):
         parts.append(f"I² = {percent(i2, 0)}")
     if np.isfinite(p):
-        parts.append(f"Q = {number(q)} on {df:.0f} df ({p_value(p)})")
+        unbroken = p_value(p).replace(" ", "\N{NO-BREAK SPACE}")
+        parts.append(f"Q = {number(q)} on {df:.0f} df ({unbroken})")
     return f"{subject}: {'; '.join(parts)}." if df and parts else ""
 
 

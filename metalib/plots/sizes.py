@@ -70,7 +70,7 @@ def wrapped(text: str, room: float, size: float) -> str:
     lines = []
     for paragraph in text.split("\n"):
         lines.append("")
-        for piece in _PIECE.findall(" ".join(paragraph.split())):
+        for piece in _PIECE.findall(re.sub(r"[^\S\xa0]+", " ", paragraph.strip())):
             for part in piece if text_width(piece.rstrip(), size) > room else [piece]:
                 if lines[-1] and text_width((lines[-1] + part).rstrip(), size) > room:
                     lines.append("")

@@ -15,6 +15,7 @@ from metalib.review import included, manuscript, sections
 from metalib.review.comparison import Comparison, Fits
 from metalib.review.covariates import covariates, study_figures
 from metalib.review.cutoffs import with_curve
+from metalib.review.manuscript import Passage
 from metalib.review.other_methods import other_methods
 from metalib.review.refits import Quantity, Review, of
 from metalib.review.sensitivity import sensitivity
@@ -109,12 +110,14 @@ def each(
 def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> None:
     fitted, users = _fitted(reviews), dict[str, list[str]]()
     for name, review in fitted.items():
-        users.setdefault(review.methods, []).append(page.text(name))
-    methods = [f"We analysed each value of {page.text(by)} on its own."]
-    methods += [
-        f"*{joined(names)}.* {text}" if len(users) > 1 else text for text, names in users.items()
-    ]
-    passages = [passage for own in said.values() for passage in own]
+        # What one group discloses must not make its whole paragraph differ from the others'.
+        own = page.text(" ".join(disclosed([review.main])))
+        further = [each.methods for each in said[name] if isinstance(each, Passage)]
+        for text in filter(None, [review.methods.removesuffix(own).strip(), own, *further]):
+            users.setdefault(text, []).append(page.text(name))
+    shared = [text for text, names in users.items() if len(names) == len(fitted)]
+    methods = [" ".join([f"We analysed each value of {page.text(by)} on its own.", *shared])]
+    methods += [f"*{joined(names)}.* {text}" for text, names in users.items() if text not in shared]
     overviews = [
         f"@{kind}:overview-{at}" for at in range(len(_alike(reviews))) for kind in ("tab", "fig")
     ]
@@ -126,7 +129,7 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
             texts = [findings["Evidence"], findings["Result"], findings.get("Heterogeneity", "")]
             texts += said[name]
         results.append(" ".join([f"*{page.text(name)}.*", *texts]))
-    manuscript.write(methods, results, passages)
+    manuscript.write(methods, results, ())
 
 
 def _on_one_axis(own: Sequence[Quantity]) -> Quantity:

@@ -156,6 +156,8 @@ def methods_paragraph(fit: OutcomesResult) -> str:
     if not fit.is_common_effect:
         i2 = "the share of τ² in its sum with the typical variance within a study"
     how.append(f"We measured heterogeneity by I², as {i2} (Higgins and Thompson 2002).")
+    if _corrects_only_to_show(fit):
+        how.append("For I² and the studies' own intervals, 0.5 was added where a cell is empty.")
     sources = ["van Houwelingen et al. 2002"] if fit.correlated else []
     if fit.method in _ESTIMATORS and not fit.multilevel:
         sources.append(_ESTIMATORS[fit.method])
@@ -228,10 +230,16 @@ def forest_key(fit: OutcomesResult, outcome: str) -> str:
         key += " estimate, and a pale bar the prediction interval for a new study."
     else:
         key += " estimate."
-    arms = Arms.of(check(fit.table, "outcomes"))
-    if fit.arms_model in ("exact", "mantel_haenszel") and arms and arms.has_empty_cell.any():
+    if _corrects_only_to_show(fit):
         key += " A study with an empty cell is drawn with 0.5 added, but pooled as it is."
     return key
+
+
+def _corrects_only_to_show(fit: OutcomesResult) -> bool:
+    if fit.arms_model not in ("exact", "mantel_haenszel"):
+        return False
+    arms = Arms.of(check(fit.table, "outcomes"))
+    return bool(arms and (arms.has_empty_cell & arms.informative).any())
 
 
 def small_studies(fit: OutcomesResult, names: Mapping[str, str]) -> Passage:

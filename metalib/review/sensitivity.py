@@ -53,7 +53,8 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
     )
     own = {label: _quantities(review, fit) for label, fit in others.items()}
     sentences = [_sensitivity_sentence(review, k, fit, own[k]) for k, fit in others.items()]
-    sentences += [f"@tab:{name} and @fig:{name} show the main analysis too.", remark]
+    which = "them" if len(others) > 1 else "it"
+    sentences += [f"@tab:{name} and @fig:{name} compare {which} with the main analysis.", remark]
     results = " ".join(sentences)
     page.say(f"{section_heading(name, 'Sensitivity analyses')}\n\n{results}")
     subject = "Each sensitivity analysis beside the main analysis"

@@ -24,6 +24,9 @@ from metalib.models.shared.inference import critical_value, variance_estimate
 from metalib.models.shared.options import HARTUNG_KNAPP, choose
 from metalib.models.shared.result import Estimate, Result
 
+# Beyond this logit or logarithm, a limit is as far out as can be shown, and needs no profile.
+_END_OF_SCALE = 30
+
 
 def intervals_of(is_normal: bool, clustered: bool) -> tuple[str, ...]:
     """The intervals on offer. Hartung and Knapp's need a normal model of separate studies."""
@@ -74,6 +77,10 @@ class FittedRate(FittedModel):
         plain = self.estimate(values := self.delta.coefficients @ row)
         if not self.profiled or plain.se == 0:
             return plain
+        is_at_end = np.array([plain.lower < -_END_OF_SCALE, plain.upper > _END_OF_SCALE])
+        is_at_end &= self.uses_jackknife and np.array_equal(row, self.row)
+        if is_at_end.all():
+            return plain
         if (key := row.tobytes()) not in self._limits:
             inflation = Delta.scalar(values)[1] ** 2 / (
                 row @ self.fit.coefficient_covariance[0] @ row
@@ -81,13 +88,15 @@ class FittedRate(FittedModel):
             profile = self.profile(row)
             if self.uses_jackknife:
                 # One refit usually shows that the profile interval is inside, and spares a search.
-                deviance = profile.deviance(np.array(plain[2:]), np.zeros(2, dtype=int))
+                ends = np.array(plain[2:])[~is_at_end]
+                deviance = profile.deviance(ends, np.zeros(len(ends), dtype=int))
                 if (deviance >= inflation * critical_value(self.level) ** 2).all():
                     return plain
             self._limits[key] = profile.limits(self.level, inflation)[0].tolist()
         lower, upper = self._limits[key]
         if self.uses_jackknife:
-            lower, upper = np.minimum(lower, plain.lower), np.maximum(upper, plain.upper)
+            widest = np.minimum(lower, plain.lower), np.maximum(upper, plain.upper)
+            lower, upper = np.where(is_at_end, plain[2:], widest)
         return plain._replace(lower=float(lower), upper=float(upper))
 
     def pooled(self) -> dict[str, Estimate]:
