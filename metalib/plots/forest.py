@@ -228,8 +228,8 @@ def _figure(panels: Sequence[Panel], width: float, parts: Sequence[Band], footno
             end = max(end, below)
         top = end + 0.6 * line
     if footnote := wrapped(footnote, width, size):
-        texts.append((0, top, footnote, _BELOW | {"ha": "left"}))
-        top += line * (1.2 + footnote.count("\n"))
+        texts.append((0, top, footnote, _BELOW | {"ha": "left", "linespacing": 1.3}))
+        top += 1.2 * line * (1 + footnote.count("\n"))
     if any(panel.shrunken is not None for panel, *_ in plots):
         observed = Line2D([], [], color=INK, marker="s", linewidth=1, label="Observed")
         shrunken = Line2D([], [], label="Shrunken by the model", **_SHRUNKEN)

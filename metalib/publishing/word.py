@@ -77,7 +77,7 @@ class _Writer:
                     self.document.add_paragraph(for_xml(f"Note: {line}"), "Note")
             case "figure":
                 self._figure(block)
-            case "table" if block["rows"] > _MOST_TABLE_ROWS:
+            case "table" if block.get("rows", 0) > _MOST_TABLE_ROWS:
                 self._caption(block)
                 self.paragraph(f"Its {block['rows']:,} rows are in the workbook.", "Note")
             case "table":

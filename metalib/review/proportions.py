@@ -126,16 +126,16 @@ def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Revi
     """A review that follows the pooled proportion."""
     term, unit = fit.term, rate_unit(fit)
     observed, ends = fit.study_estimates()[term], (0, unit.factor * unit.highest)
-    rate = Quantity(term.capitalize(), term, unit.factor, unit.decimals, observed, unit.name, ends)
+    name = str(fit.options.get("measure") or term).lower()
+    rate = Quantity(name.capitalize(), term, unit.factor, unit.decimals, observed, unit.name, ends)
     rate = replace(rate, weights=fit.study_estimates().weight)
-    measure = (
-        f"{term} {'of' if fit.is_rate else 'with'} {names.condition}" if names.condition else term
-    )
+    link = {"proportion": "with", "rate": "of"}.get(name, "for")
+    measure = f"{name} {link} {names.condition}" if names.condition else name
 
     def figures(order: Sequence[str] | None, subgroups: Subgroups) -> dict[str, Figure]:
         fits = {fit.family: fit}
-        forest = plots.proportions_forest(fits, term, order=order, subgroups=subgroups)
-        return {f"A forest plot of the {term}s": forest}
+        forest = plots.proportions_forest(fits, name, order=order, subgroups=subgroups)
+        return {f"A forest plot of the {name}": forest}
 
     return Review(
         table,

@@ -56,11 +56,12 @@ fit
 
 # %%
 analysis = review.of(studies, fit, order=order, condition=condition)
-forest = plots.proportions_forest({fit.family: fit}, fit.term, order=analysis.order)
+measure = analysis.quantities[0].name.lower()
+forest = plots.proportions_forest({fit.family: fit}, measure, order=analysis.order)
 
 # %% jupyter={"source_hidden": true}
 report, confidence = review.proportions, percent(fit.level, None)
-page.say(report.studies_sentence(fit, fit.term))
+page.say(report.studies_sentence(fit, measure))
 review.sections.reading(studies, fit.notes, own=True)
 key = """Squares grow with the study's weight, and open circles are the model's estimates for each
     study. The diamond is the pooled estimate, and any pale bar the prediction interval."""
@@ -68,9 +69,9 @@ if not fit.modelled:
     key = "The diamond takes all the studies as one sample, and its interval is exact."
 page.figure(
     forest,
-    f"forest-{fit.term}",
-    f"The {fit.term} in each study, with exact {confidence} intervals. {key}",
-    alt=f"Forest plot. {report.pooled_sentence(fit, fit.term)}",
+    f"forest-{measure}",
+    f"The {measure} in each study, with exact {confidence} intervals. {key}",
+    alt=f"Forest plot. {report.pooled_sentence(fit, measure)}",
 )
 
 # %% [markdown]
@@ -117,17 +118,17 @@ grown = review.sections.cumulative(analysis)
 # A trend in it can come from differences between the populations as well as from publication bias.
 
 # %%
-sizes = plots.size_plot(fit, fit.term)
+sizes = plots.size_plot(fit, measure)
 
 # %% jupyter={"source_hidden": true}
 page.figure(
     sizes,
     "sizes",
-    f"Each study's {fit.term} against its size. The line marks the pooled {fit.term}.",
+    f"Each study's {measure} against its size. The line marks the pooled {measure}.",
     alt=f"A scatter plot of the studies' sizes against their {fit.term}s.",
 )
 results = f"""{analysis.findings["Evidence"]} {analysis.findings["Result"]}
-    @fig:forest-{fit.term} shows the studies."""
+    @fig:forest-{measure} shows the studies."""
 passages = checked, explained, varied, robust, grown
 review.sections.manuscript(analysis.methods, results, *passages)
 review.sections.record({"Main": fit, **others, **analysis.further}, planned)

@@ -7,6 +7,7 @@ import docx
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 
 from metalib.publishing import page
 from metalib.publishing.article import Article
@@ -106,6 +107,8 @@ def test_exports_have_editable_text_and_an_exact_width(tmp_path):
     finally:
         use_formats(None)
     assert {path.name for path in tmp_path.glob("f.*")} == {"f.pdf", "f.svg", "f.tiff"}
+    with Image.open(tmp_path / "f.tiff") as tiff:
+        assert (tiff.mode, tiff.info["dpi"]) == ("RGB", (300, 300))
     pdf, svg = (tmp_path / "f.pdf").read_bytes(), (tmp_path / "f.svg").read_text(encoding="utf-8")
     assert b"/Type3" not in pdf
     assert b"/FontFile2" in pdf

@@ -176,6 +176,22 @@ def test_each_group_has_its_own_unit(read):
     assert "comparison between them is indirect" in review.sections["Results"]
 
 
+def test_outcomes_with_one_measure_share_an_overview_and_know_what_is_better(read, monkeypatch):
+    sides, draw = [], plots.outcome_forest
+
+    def recorded(*arguments, better, **options):
+        sides.append(better)
+        return draw(*arguments, better=better, **options)
+
+    monkeypatch.setattr(plots, "outcome_forest", recorded)
+    trials = TRIALS.iloc[:, :5]
+    table = pd.concat([trials[:3].assign(outcome="healed"), trials[5:].assign(outcome="walking")])
+    review = read(table, by="outcome", better="higher", model="peto")
+    assert [row[0] for row in review.tables[0]] == ["Outcome", "healed", "walking"]
+    assert review.sections["Methods"].count("We estimated the pooled odds ratio") == 1
+    assert sides == ["higher", "higher"]
+
+
 def test_tests_have_readable_names_and_an_indirect_comparison_says_so(read):
     table = pd.read_csv(DATA / "templates" / "paired.csv").drop(columns=["both_tp", "both_fp"])
     table.columns = table.columns.str.replace("mri", "magnetic_resonance_imaging")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from metalib import fit_outcomes, fit_proportions, review
+from metalib import fit_outcomes, fit_proportions, plots, review
 from metalib.models.shared.recommended import recommended
 from metalib.review import regression
 from metalib.tables import check
@@ -118,3 +118,80 @@ def test_correlations_and_rates_are_reported_as_such():
         "per 1,000 units of person-time"
         in review.of(table, fit_proportions(table)).findings["Result"]
     )
+
+
+def test_a_line_has_its_slope_and_its_scale():
+    table = TRIALS.assign(dose=[1, 2, 3, 5, 8])
+    fit = fit_outcomes(table, formula="dose", model="normal", method="common")
+    studies = fit.reported("effect")
+    slope = np.polyfit(table.dose, studies.estimate, 1, w=1 / studies.se)[0]
+    said = regression.results_sentence(fit, "dose", is_line=True)
+    assert f"each unit of dose was {slope:.2f} (".replace("-", "−") in said
+    assert "on the log scale" in said
+
+
+def test_an_estimate_outside_its_own_interval_is_pointed_out():
+    table = pd.DataFrame(
+        {
+            "study": list("ABCDEFGH"),
+            "effect_estimate": [0, 0, 0, 0, 0, 0, 3.5, -3.5],
+            "effect_se": [0.05] * 6 + [1, 1],
+        }
+    )
+    analysis = led(table)
+    assert analysis.main["tau2[effect]"].estimate < analysis.main["tau2[effect]"].lower
+    assert "outside its interval" in analysis.findings["Heterogeneity"]
+    assert "outside its interval" not in led(ESTIMATES).findings["Heterogeneity"]
+
+
+def test_the_methods_name_the_measure_and_each_correction():
+    methods = led(TRIALS, effect="RD").methods
+    assert "pooled risk difference" in methods
+    assert "Sweeting et al" in methods
+    assert "was added where a cell is empty" in led(TRIALS).methods
+
+
+def test_one_other_method_is_not_given_as_a_range():
+    table = TRIALS.assign(treated_events=[1, 2, 3, 4, 5], control_events=[5, 7, 2, 5, 3])
+    analysis = led(table, effect="RR")
+    said = review.outcomes.other_methods(analysis)
+    [other] = analysis.further.values()
+    assert f"other method the risk ratio was {other['ratio[effect]'].estimate:.2f}," in said
+
+
+def test_a_part_is_quoted_with_the_reason_to_doubt_it():
+    analysis = led(ESTIMATES)
+    assert analysis.values(analysis.main).endswith(")")
+    assert analysis.values(analysis.attempt(ESTIMATES.study == "A")).endswith("a simpler model")
+
+
+def test_intervals_that_fail_their_own_check_are_said_to():
+    few = ESTIMATES[:3]
+    assert "probably too narrow" in review.sections.intervals(led(few, interval="wald"))
+    assert not review.sections.intervals(led(few))
+
+
+def test_a_forest_of_means_has_the_texts_decimals_and_each_subgroups_totals():
+    table = pd.DataFrame(
+        [(20.0, 5.25, 30, 23.5, 6, 31), (21.5, 4, 40, 22, 5, 42), (18, 5, 50, 24, 5.5, 53)],
+        columns=[f"{arm}_{part}" for arm in ("treated", "control") for part in ("mean", "sd", "n")],
+    ).assign(study=list("ABC"))
+    analysis = led(table, interval="wald")
+    subgroups = {"Ward": (["A", "B"], analysis.attempt(analysis.table.study != "C"))}
+    figure = plots.outcome_forest({"Pooled": analysis.main}, "effect", "MD", subgroups=subgroups)
+    texts = [text.get_text() for text in figure.texts]
+    assert {"20.0 (5.25)", "18.0 (5.00)", "70", "73", "120", "126"} <= set(texts)
+    assert analysis.quantities[0].cell(analysis.main) in texts
+    assert "Heterogeneity in Ward" in texts[-1]
+
+
+def test_a_small_sample_limit_survives_a_profile_that_cannot_reach_it():
+    table = pd.DataFrame({"study": ["A", "B"], "events": [0, 1], "total": [1, 4]})
+    fit = fit_proportions(table, level=0.999, interval="wald").with_interval("small_sample")
+    assert fit["proportion"][2:] == (0, 1)
+
+
+def test_one_side_of_a_test_is_called_by_its_name():
+    table = pd.DataFrame({"study": list("AB"), "tp": [8, 9], "fn": 3, "fp": [2, 4], "tn": 20})
+    fit = fit_proportions(table, measure="specificity", interval="wald")
+    assert "pooled specificity was" in review.of(table, fit).findings["Result"]
