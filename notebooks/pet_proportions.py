@@ -581,7 +581,7 @@ page.say(f"""
     be a little too narrow, as part two will show. With `interval="small_sample"` it runs from
     {percent(careful.lower)} to {percent(careful.upper)}, and that is the one to report here. The
     rule is metalib's own, and the manual gives its measured coverage. It also widens the prediction
-    interval, to {percent(new_study.lower)} to {percent(new_study.upper)}.
+    interval, which becomes {percent(new_study.lower)} to {percent(new_study.upper)}.
 
     $\\tau^2$ has a profile interval too, here {limits(fit["tau2"])}. Read it before you conclude
     that studies agree, even if the estimate is 0.

@@ -10,8 +10,10 @@ import nbformat
 import pytest
 
 from metalib.base.resources import NOTEBOOKS
+from metalib.publishing import page
 from metalib.publishing.article import arrange
 from metalib.publishing.notebooks import optional_title, read_notebooks, tags_of
+from metalib.teaching import ask
 from metalib.teaching.checks import _key
 from metalib.teaching.handouts import handout
 from metalib.teaching.keys import FunctionKey
@@ -82,6 +84,16 @@ def test_the_lesson_closes_with_four_or_five_questions(cells):
     for question in questions:
         replies = {choice["reply"] for choice in question.choices()}
         assert len(replies) == len(question.wrong) + 1 >= 3
+
+
+def test_neither_length_nor_place_gives_the_right_choices_away(cells, monkeypatch):
+    paper = re.search(r"import (\w+) as paper", "\n".join(code(cells)))[1]
+    questions, shown = import_module(f"metalib.papers.{paper}.exercises").QUESTIONS, []
+    assert sum(len(q.right) > max(map(len, q.wrong)) for q in questions) <= 2
+    monkeypatch.setattr(page, "show", lambda block, plain: shown.extend(block["questions"]))
+    ask(questions)
+    places = [[choice["right"] for choice in q["choices"]].index(True) for q in shown]
+    assert max(map(places.count, places)) <= 2
 
 
 def test_each_optional_part_has_a_title_and_no_other_heading(cells):
