@@ -617,6 +617,7 @@ print(f"The median sensitivity is from {expit(by_hand[0]):.1%} to {expit(by_hand
 
 
 # %%
+# Fits what the figures below show. You need not follow this cell.
 def both_models(table, method, interval):
     pool = partial(metalib.fit_proportions, table, level=level, interval=interval)
     normal = pool(model="normal", method=method, correct="all")

@@ -328,6 +328,7 @@ explore(
 
 # %% tags=["exercise"]
 logits = metalib.fit_accuracy(metalib.load("telomerase"), model="normal").as_outcomes()
+# Change the standard errors here, before the fit.
 mine = metalib.fit_outcomes(logits)
 answer = None
 
@@ -673,8 +674,8 @@ guesses = pd.DataFrame(columns=["Depth", "Attachment", "ρ"], dtype=float)
 for r in ("as reported", 0, 0.4, 0.8):
     table = gums if r == "as reported" else gums.assign(corr_depth_attachment=r)
     fit = metalib.fit_outcomes(table)
-    guesses.loc[f"r: {r}"] = [*fit.means, fit["rho[depth,attachment]"].estimate]
-guesses.round(3)
+    guesses.loc[r] = [*fit.means, fit["rho[depth,attachment]"].estimate]
+guesses.rename_axis("r").round(3)
 
 # %% [markdown]
 # The pooled differences move by less than half a standard error: surgery does better on depth and
@@ -683,6 +684,7 @@ guesses.round(3)
 # is unknown, try a range, and report whether the conclusion holds throughout.
 
 # %% jupyter={"source_hidden": true}
+# Checks the text above against the numbers
 moved = guesses.max() - guesses.min()
 conclude.check(
     moved.to_numpy()[:2] < np.sqrt(np.diag(metalib.fit_outcomes(gums).mean_covariance)) / 2,

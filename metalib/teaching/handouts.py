@@ -31,7 +31,8 @@ _REMARKS = {
 }
 _LINKS = (
     "Click a cell and press **Shift-Enter** to run it. Run every cell in turn, the collapsed ones "
-    "too. [Start here](start_here.md) says more, and the [glossary](glossary.md) has the symbols."
+    "too. [Start here](start_here.md) says more, and the [glossary](glossary.md) has the symbols. "
+    "The first two cells of code only set things up: run them, but you need not read them."
 )
 _MAY_SKIP = "> You can skip to *End of the optional part*. The main lesson does not need it."
 _END_OF_OPTIONAL = "> *End of the optional part.*"

@@ -18,6 +18,13 @@ def marking_scheme(key: Key) -> dict[str, Any]:
     [[1.0, 'Halve it.']]
     """
     right = float(key.right)
+    stated = f"{right:.3g}".replace("-", "−")
+    # A right answer must not be told that the answer is another number.
+    confirmation = (
+        f"Our solution gives {stated}. Other fair choices of options give other values."
+        if key.also_right
+        else f"The answer is {stated}."
+    )
     return {
         "right": [right, *map(float, key.also_right)],
         "mistakes": [[float(value), advice] for advice, value in key.mistakes.items()],
@@ -30,7 +37,7 @@ def marking_scheme(key: Key) -> dict[str, Any]:
         "close": _CLOSE * key.within,
         "exact": _EXACT,
         "replies": {
-            "right": f"The answer is {right:.3g}.".replace("-", "−"),
+            "right": confirmation,
             "coarse": "That is close, but has too few digits to tell. Give one or two more.",
             "close": "That is close. Keep more digits along the way, or let Python keep them.",
             "otherwise": key.otherwise,

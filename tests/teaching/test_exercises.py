@@ -119,6 +119,11 @@ def test_a_mistake_is_named_only_if_it_alone_explains_the_digits(monkeypatch, an
     assert words in feedback("paired-error", answer).text
 
 
+def test_another_fair_answer_is_not_told_that_the_answer_is_something_else(monkeypatch):
+    monkeypatch.setattr(checks, "_key", lambda name: Key(0.137, {}, "", also_right=[0.057]))
+    assert feedback("paired-error", 0.057).text.startswith("**Right.** Our solution gives 0.137.")
+
+
 @pytest.mark.parametrize(
     ("answer", "words"),
     [

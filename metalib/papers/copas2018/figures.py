@@ -70,12 +70,12 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     ratios = designs.other_precision / designs.precision
     lowest = -0.97 if min([0, *designs.correlation, average.iloc[0, 1]]) < 0 else 0
     across = np.geomspace(
-        min([centre / 4, *(ratios / 1.3)]), max([centre * 4, *(ratios * 1.3)]), 150
+        min([centre / 2.5, *(ratios / 1.3)]), max([centre * 2.5, *(ratios * 1.3)]), 150
     )
     up = np.linspace(lowest, 0.99, 150)
     surface = result.ratio_at(across, up[:, None])
 
-    figure, grid = panels(1, 1, 4.2)
+    figure, grid = panels(1, 1, 5.4)
     axes, levels = grid[0, 0], [0.02, 0.1, 0.3, 0.5, 0.7, 0.9]
     axes.set_xscale("log")
     shades = axes.contourf(across, up, surface, [0, *levels, 1], cmap="Oranges", vmin=0, vmax=1.9)
@@ -89,8 +89,10 @@ def ratio_contours(result: BorrowingResult, names: Mapping[str, str]) -> Figure:
     plain_log_ticks(axes.xaxis)
     figure.colorbar(shades, label="Lent fraction R", format="{x:g}", aspect=25, pad=0.02)
     legend_below(figure, axes)
-    cross = np.array([[(centre / 1.03, rho), (centre * 1.03, rho)]])
-    label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed, lines=cross)
+    # Labels keep off the dashed line, and so off the cross that lies on it.
+    valley = np.column_stack([across, rho * across / centre])[::5]
+    lines = np.stack([valley[:-1], valley[1:]], axis=1)
+    label_lenders(axes, ratios, designs.correlation, result.contributions().borrowed, lines=lines)
     return figure
 
 
