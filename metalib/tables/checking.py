@@ -105,13 +105,8 @@ def _scales_in(attrs: Mapping[Any, Any]) -> dict[str, str]:
 
 def only_table(proposal: Proposal, attrs: Mapping[Any, Any]) -> StudyTable:
     """The table of a sheet that is not divided."""
-    raise_question(proposal)
+    proposal.raise_question()
     return table_of(proposal.analyses[""], proposal, attrs)
-
-
-def raise_question(proposal: Proposal) -> None:
-    for question in proposal.plan.questions:
-        proposal.log.refuse(question)
 
 
 def table_of(
@@ -187,13 +182,14 @@ def table_of(
 
 
 def _studies(rows: Rows) -> dict[str, None]:
-    labels = (rows.labels[row] for row in rows.where(rows.usable))
-    return dict.fromkeys(rows.shared.get(label, label) for label in labels)
+    labels = list(compress(rows.labels, rows.usable))
+    return dict.fromkeys(map(rows.shared.get, labels, labels))
 
 
 def _cells_of(frame: pd.DataFrame) -> Cells:
     names = [str(name).strip() for name in frame.columns]
-    columns = [column_of(column) for _, column in frame.items()]
+    # pandas would give each column a deep copy of the attrs, which a new frame does not have.
+    columns = [column_of(column) for _, column in pd.DataFrame(frame, copy=False).items()]
     index = frame.index
     for level, name in enumerate(index.names):
         if name is not None and str(name) not in names:

@@ -49,15 +49,9 @@ class Cutoffs:
             "fp": positive[:, 1],
             "tn": negative[:, 1],
         }
-        kept, notes = ~np.isnan(positive[:, 0]), list(self.studies.notes)
-        if not kept.all():
-            notes.append(
-                Note(
-                    "omission",
-                    f"Left out for not reporting threshold {threshold}: "
-                    f"{_all_of(frame.study[~kept])}.",
-                )
-            )
+        kept = ~np.isnan(positive[:, 0])
+        omitted = _left_out(frame.study[~kept], f"not reporting threshold {threshold}")
+        notes = [*self.studies.notes, *omitted]
         table = (
             frame[["study"]]
             .assign(**cells)
@@ -117,13 +111,7 @@ def cutoffs_of(
     kept = reported.any(1)
     if not kept.any():
         raise InputError(f"{table.source} has no study with two or more categories. Fill them in.")
-    if not kept.all():
-        notes.append(
-            Note(
-                "omission",
-                f"Left out for reporting none of the thresholds: {_all_of(frame.study[~kept])}.",
-            )
-        )
+    notes += _left_out(frame.study[~kept], "reporting none of the thresholds")
     dropped, frame = (*table.dropped, *frame.study[~kept]), frame[kept].reset_index(drop=True)
     studies = replace(
         table,
@@ -135,8 +123,9 @@ def cutoffs_of(
     return Cutoffs(studies, positives[kept], totals[kept], tuple(values) if is_long else None, high)
 
 
-def _all_of(labels: pd.Series) -> str:
-    return ", ".join(map(quote, labels))
+def _left_out(labels: pd.Series, reason: str) -> list[str]:
+    says = f"Left out for {reason}: {', '.join(map(quote, labels))}."
+    return [Note("omission", says)] if len(labels) else []
 
 
 _Parts = tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray, list[str]]

@@ -21,7 +21,9 @@ class Log:
 
     def copy(self) -> "Log":
         """A log for one part of the table, which starts with what is known of the whole."""
-        return deepcopy(self)
+        log = Log(self.source, self.notes)
+        log._problems, log._shared_notes = list(self._problems), deepcopy(self._shared_notes)
+        return log
 
     def note(self, text: str, kind: Kind = "reading", **values: Any) -> None:
         """Record something that was left out or interpreted."""

@@ -64,8 +64,10 @@ def is_wordy(column: Column) -> bool:
 
 def roughly(texts: list[str]) -> np.ndarray:
     """A column's numbers as evidence of what it holds: NaN for words, and never a refusal."""
-    mark = "," if decimal_marks(texts) == {","} else "."
-    return np.array([_readings(text.rstrip("% ")).get(mark, np.nan) for text in texts])
+    distinct = set(texts)
+    mark = "," if decimal_marks(distinct) == {","} else "."
+    values = {text: _readings(text.rstrip("% ")).get(mark, np.nan) for text in distinct}
+    return np.array([values[text] for text in texts])
 
 
 def first_reported(column: Column) -> list[str]:

@@ -119,7 +119,10 @@ def _values(cells: Cells, at: int, role: str, bases: list[str], rows: Rows) -> n
         for row in np.flatnonzero(np.isinf(column)).tolist():
             rows.problem(row, role, "it is infinite. Correct it, or leave it blank.")
         return column.astype(float)
-    texts = packed.piece(cells.texts(at), base, bases)
+    texts = packed.piece(typed := cells.texts(at), base, bases)
+    if len(bases) == 1 and (pairs := [p for p in zip(typed, texts, strict=True) if p[0] != p[1]]):
+        example = f"{quote(pairs[0][0])} as {pairs[0][1]} in {quote(cells.names[at])}"
+        rows.log.note_among("Only one number of each cell was read, such as", example)
     if base in SHARES and any(isinstance(text, Percent) or text[-1:] == "%" for text in texts):
         for row, text in enumerate(texts):
             if type(text) is Stored and 0 < float(text) < 1:

@@ -14,7 +14,7 @@ from metalib.base.errors import InputError
 from metalib.base.notes import Note
 from metalib.base.resources import DATA
 from metalib.tables.cells import Cells, quote
-from metalib.tables.checking import only_table, propose_frame, raise_question, table_of
+from metalib.tables.checking import only_table, propose_frame, table_of
 from metalib.tables.formats import cells_in
 from metalib.tables.formats.header import Search
 from metalib.tables.formats.workbook import WhichSheet
@@ -201,7 +201,7 @@ def _known(plan: Plan, final: bool, texts: list[str]) -> int:
 
 
 def _groups(proposal: Proposal, source: Source) -> Groups:
-    raise_question(proposal)
+    proposal.raise_question()
     plan, notes = proposal.plan, tuple(proposal.notes)
     tables: dict[str, pd.DataFrame | InputError] = {}
     for name, own in proposal.analyses.items():

@@ -105,10 +105,8 @@ def meeting(selection: Selection, where: str | None, log: Log) -> Selection:
     selection = continued(selection, log)
     cells, selectors = selection.cells, list[int]()
     typed = labels.typed_labels(cells, selection.roles, Log())
-    rows, kept = (
-        Rows(typed, cells.lines, cells.unit, log, cells.separator),
-        np.ones(cells.rows, bool),
-    )
+    rows = Rows(typed, cells.lines, cells.unit, log, cells.separator)
+    kept = np.ones(cells.rows, bool)
     for clause in _split(where, ",", selection):
         any_met = np.zeros(cells.rows, bool)
         for condition in _split(clause, "|", selection):

@@ -95,14 +95,18 @@ CONTROL = (
     f"{NAMED_CONTROL}|ctl|cont?|^c$|pbo|standard|comparison|reference|ref"
     r"|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
 )
-EVERYONE = "all|overall|total|both|combined|pooled|everyone"
+EVERYONE = "all|overall|total|both|combined|pooled|everyone|any|entire|whole"
 BEFORE = "pre(?:test|treatment|op|intervention)?|before|baseline|t0"
-AFTER = "post(?:test|treatment|op|intervention)?|after|follow up|final|end(?:point)?|t[1-9]"
+AFTER = (
+    "post(?:test|treatment|op|intervention)?|after|follow up|final|end(?:point)?|t[1-9]"
+    "|days?|weeks?|months?"
+)
 VERSION = (
     r"crude|raw|(?:un)?adj(?:usted)?|model(?: \d)?|(?:uni|multi)varia(?:te|ble)|final|change|gain"
     "|itt|pp"
 )
 INCREMENT = "increments?|increase|^per|^units?$|step|unit change|contrast size"
+MAY_BE_INCREMENT = "units?|contrast|^iqr|delta|scale|change|exposure"
 CLERICAL = (
     "(?:extract|abstract|review|cod|rat|read|assess|apprais|observ|check|screen|verifi)[oe]rs?"
     "|extracted|abstracted|checked|verified|entered|[a-z]+ed by|extraction|initials"
@@ -110,7 +114,10 @@ CLERICAL = (
     "|(?:effect|es|obs) (?:id|no|nr)|^id$"
 )
 LEVEL = "(?:9[059] %? )?(?:ci|conf(?:idence)? (?:int(?:erval)?|limits?))(?: 9[059] %?)?|9[059] %?"
-TREATMENTS = "treat(?:ment)?s?|trt|intervention|arm|drug|comparator|comparison|control|^t(?=[12]$)"
+TREATMENTS = (
+    "treat(?:ment)?s?|trt|intervention|arm|group|drug|comparator|comparison|contrast|control"
+    r"|^t(?=\W*[12]\W*$)"
+)
 # A header with one of these is about a result, and is not the result itself.
 ABOUT = f"lower|upper|[lu]c[il]|l[lb]|u[lb]|{LEVEL}|se|sd|var|weight|logit|p val(?:ue)?"
 PER = re.compile(r"(?i)(?:per|/)[\s_]*([1-9][\d ,.]*0)(?=[\W_]*$)")

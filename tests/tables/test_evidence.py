@@ -24,6 +24,7 @@ SE = RANDOM.uniform(0.08, 0.25, 10).round(2)
 Y = RANDOM.normal(0.35, 0.25, 10).round(2)
 UNITS = np.array([1, 10] * 5)
 PERCENT = (100 * EVENTS / N).round(1)
+WITH_PERCENT = [f"{count} ({share})" for count, share in zip(EVENTS, PERCENT, strict=True)]
 FN, FP = N // 40 + 1, N2 // 4
 
 
@@ -42,6 +43,7 @@ def long(header, *blocks):
 
 
 RATIO = limits(Y, SE)
+NEAR_ONE = limits(Y / 10, SE / 5)
 PRINTED = [f"{a} (95% CI {b}, {c})" for a, b, c in zip(*RATIO, strict=True)]
 PART = limits(Y + 0.1, 1.4 * SE)
 LOG_RATIO = ("effect_estimate", np.log(RATIO[0]))
@@ -121,6 +123,41 @@ QUESTIONS = {
         sheet("Model 1 HR,LL,UL,Model 2 HR,LL,UL", *RATIO, *PART),
         LOG_RATIO,
     ),
+    "ratios near 1": (sheet("effect,LCI,UCI", *NEAR_ONE), ("effect_estimate", np.log(NEAR_ONE[0]))),
+    "a measure that the cells name": (sheet("measure,ES,SE", "OR", RATIO[0], SE), LOG_RATIO),
+    "two measures": (
+        long("type,ES,SE", ("SMD", Y, SE), ("MD", 5 * Y, 5 * SE)).assign(study=range(20)),
+        ("effect_se", SE),
+    ),
+    "increments with their unit": (
+        sheet("contrast,b,se_b", [f"{unit} mg" for unit in UNITS], Y * UNITS, 0.5 * UNITS),
+        ("effect_se", [5] * 10),
+    ),
+    "a slope beside counts": (sheet("cases,N,b,s.e.", EVENTS, N, Y, SE), ("effect_se", SE)),
+    "a larger second group": (
+        sheet("deaths,n,deaths before,n before", EVENTS, N, EVENTS2, N2),
+        ("control_total", N2),
+    ),
+    "cases and controls": (
+        sheet("cases exposed,cases total,controls exposed,controls total", EVENTS, N, EVENTS2, N2),
+        ("control_total", N2),
+    ),
+    "means beside events": (
+        sheet("m1i,sd1i,n1i,ai,m2i,sd2i,n2i,ci", 4, 2, N, EVENTS, 5, 2, N2, EVENTS2),
+        ("control_mean", [5] * 10),
+    ),
+    "a control that comes second": (
+        long("given,r,n", ("active", EVENTS, N), ("sugar", EVENTS2, N2)),
+        ("control_total", N2),
+    ),
+    "subgroups of two kinds": (
+        long("subgroup,yi,sei", *((name, Y, SE) for name in ("men", "women", "old"))),
+        ("effect_se", SE),
+    ),
+    "arms in the labels": (
+        sheet("r,n", EVENTS, N).assign(study=[f"{s} {a}" for s in "ABCDE" for a in ("x", "sham")]),
+        ("total", N),
+    ),
     "scales of 10 and of 100": (
         sheet("m1i,sd1i,n1i,m2i,sd2i,n2i", 4 * UNITS, 2 * UNITS, N, 5 * UNITS, 2 * UNITS, N2),
         ("effect_scale", ["standardised mean difference"] * 10),
@@ -146,6 +183,13 @@ def test_the_numbers_raise_a_question_with_the_right_answer(name):
         (sheet("Hedges g,SE g", Y, SE), "effect_se", SE),
         (sheet("Odds ratio,CI_L,CI_U", *RATIO), *LOG_RATIO),
         (sheet("RR", PRINTED), *LOG_RATIO),
+        (sheet("N,Deaths n (%)", N, WITH_PERCENT), "events", EVENTS),
+        (
+            sheet("drug N,drug n (%),sham N,sham n (%)", *[N, WITH_PERCENT] * 2),
+            "control_events",
+            EVENTS,
+        ),
+        (sheet("cases,N,cases M,N M", EVENTS, N, MEN_EVENTS, MEN), "total", N),
         (sheet("e0,n0,e1,n1", EVENTS2, N2, EVENTS, N), "treated_total", N),
         (long("pill,r,n", ("NA", EVENTS, N), ("placebo", EVENTS2, N2)), "treated_total", N),
         (sheet("N,events,screened,women,% women", N, EVENTS, MORE, MEN, 100 * MEN / N), "total", N),
@@ -158,6 +202,27 @@ def test_the_numbers_raise_a_question_with_the_right_answer(name):
 )
 def test_sheets_that_need_no_question(frame, column, expected):
     assert list(read_groups(frame).tables[""][column]) == list(expected)
+
+
+@pytest.mark.parametrize(
+    ("frame", "design"),
+    [
+        (sheet("contrast,yi,sei", ["A vs B", "B vs C"] * 4 + ["A vs C"] * 2, Y, SE), "Network"),
+        (sheet("n,M T0,SD T0,T1 M,T1 SD", N, 5, 2, 4, 2), "pre-post"),
+        (long("visit,mean,sd,n", ("baseline", 5, 2, N), ("week 12", 4, 2, N)), "pre-post"),
+        (long("cups,RR", (0, "1 (ref)"), (2, PRINTED), (4, PRINTED)), "Dose-response"),
+    ],
+)
+def test_a_design_that_is_out_of_scope_is_named(frame, design):
+    with pytest.raises(InputError, match=f"{design}.* is out of scope"):
+        read_groups(frame)
+
+
+def test_a_number_in_brackets_is_left_out_with_a_note_but_not_in_a_lone_cell():
+    notes = metalib.read(sheet("events,total", WITH_PERCENT, N)).attrs["notes"]
+    assert f"'{WITH_PERCENT[0]}' as {EVENTS[0]}" in notes[0]
+    with pytest.raises(InputError, match="is not a number"):
+        metalib.read(sheet("events,total", ["12 (3)", *EVENTS[1:]], N))
 
 
 def test_a_whole_study_and_its_parts_under_their_own_labels():

@@ -90,11 +90,8 @@ def _from_variance(rows: Rows, se: str, variance: str) -> None:
 
 def _from_limits(rows: Rows, start: str) -> None:
     """The limits serve in the rows that give no standard error."""
-    names, se, given = (
-        [start + b for b in ("estimate", "lower", "upper")],
-        f"{start}se",
-        rows.measures,
-    )
+    names = [start + base for base in ("estimate", "lower", "upper")]
+    se, given = f"{start}se", rows.measures
     usable, needed = rows.usable, np.isnan(given.get(se, np.nan))
     rows.usable = usable & needed
     rows.whole(names)

@@ -1,6 +1,5 @@
 """From a row per study and test, arm or outcome, to a row per study."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -93,13 +92,18 @@ def _names(rows: Rows, part: str) -> list[str]:
     return names
 
 
+def _by_study(rows: Rows) -> dict[str, list[int]]:
+    members: dict[str, list[int]] = {}
+    for row, label in enumerate(rows.labels):
+        members.setdefault(label, []).append(row)
+    return members
+
+
 def _widened(
     rows: Rows, part: str, names: list[str], own: Sequence[str], order: Sequence[str] = ()
 ) -> Rows:
     """Give each of the `names` its copy of the `own` measures. The rest describe the study."""
-    order, by_study = tuple(order or dict.fromkeys(names)), defaultdict(list)
-    for row, label in enumerate(rows.labels):
-        by_study[label].append(row)
+    order, by_study = tuple(order or dict.fromkeys(names)), _by_study(rows)
     firsts = [members[0] for members in by_study.values()]
     place = {label: at for at, label in enumerate(by_study)}
     studies = np.array([place[label] for label in rows.labels])
@@ -147,13 +151,8 @@ def _matrices_to_correlations(rows: Rows, names: list[str]) -> None:
     columns = sorted(filter(MATRIX_COLUMN.fullmatch, rows.measures), key=lambda own: int(own[1:-1]))
     if not columns:
         return
-    given, by_study = (
-        np.column_stack([rows.measures.pop(own) for own in columns]),
-        defaultdict(list),
-    )
-    for row, label in enumerate(rows.labels):
-        by_study[label].append(row)
-    for members in by_study.values():
+    given = np.column_stack([rows.measures.pop(own) for own in columns])
+    for members in _by_study(rows).values():
         block, errors = given[members, : len(members)], rows.measures["se"][members]
         if len(members) == 1 or np.isnan(block).all():
             continue

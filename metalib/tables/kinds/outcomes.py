@@ -29,11 +29,8 @@ def _check(rows: Rows) -> None:
     given, outcomes = rows.measures, rows.outcomes
     of_arms = [name for name in given if split(name)[1].startswith(ARMS)]
     estimates = [name for outcome in outcomes if (name := f"{outcome}_estimate") in given]
-    if (
-        estimates
-        and rows.usable.any()
-        and np.isnan([given[name] for name in estimates + of_arms]).all()
-    ):
+    are_blank = np.isnan([given[name] for name in estimates + of_arms]).all()
+    if estimates and rows.usable.any() and are_blank:
         rows.log.note("The estimate columns are blank, so the table has standard errors only.")
         for name in estimates:
             del given[name]

@@ -1,5 +1,6 @@
 """From cells and what the user has said to a plan, or a question. No other stage guesses."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from metalib.tables.log import Log
 from metalib.tables.plan import Plan
 from metalib.tables.recognise import doubts, naming, of_arms, of_tests, rows, rules, settling
 from metalib.tables.recognise.division import columns_by, divided
-from metalib.tables.recognise.doubts import counts, designs, effects
+from metalib.tables.recognise.doubts import counts, designs, effects, likely
 from metalib.tables.recognise.questions import question
 from metalib.tables.recognise.rules import Reading
 from metalib.tables.recognise.settling import Analysis
@@ -38,6 +39,10 @@ class Proposal(NamedTuple):
     analyses: Mapping[str, Analysis | InputError]
     notes: Sequence[str] = ()
     """Those about the sheet's division."""
+
+    def raise_question(self) -> None:
+        for question in self.plan.questions:
+            self.log.refuse(question)
 
 
 @np.errstate(all="ignore")
@@ -117,12 +122,15 @@ def _problem(sheet: Sheet, reading: Reading | None, log: Log) -> str | None:
         if reading:
             missing = " and no column ".join(map(quote, reading.shape.missing[:4]))
             says = reading.shape.problem or f"There is no column {missing}."
-        likely = [] if wanted else counts.likely_results(sheet)
-        says = question(sheet, [Doubt("columns", says, likely)], by)
+        answers = [] if wanted else likely.answers(sheet)
+        says = question(sheet, [Doubt("columns", says, answers)], by)
     names = listed((quote(cells.names[at]) for at in cells.filled), 60) or "none"
+    advice = "as metalib plan prints one, call metalib.tables.propose."
+    if sheet.plan.file:
+        advice = f"run: metalib plan {shlex.quote(str(sheet.plan.file))}"
     return (
         f"{says} The columns found are {names}. Whatever their names, a plan can say which is "
-        f"which, as can -p columns. {sheet.plan_advice}"
+        f"which, as can -p columns. For a plan to edit, {advice}"
     )
 
 
@@ -160,11 +168,10 @@ def _analyses(
         except InputError as error:
             analyses[name] = error
             continue
-        group = replace(
-            group, selection=replace(analysis.selection, aliases=sheet.selection.aliases)
-        )
-        is_new = sheet.mode != "checked"
-        own = [*doubts.about(group, analysis.shape, analysis.plan, others)] if is_new else []
+        settled = replace(analysis.selection, aliases=sheet.selection.aliases)
+        group = replace(group, selection=settled)
+        about = doubts.about(group, analysis.shape, analysis.plan, others)
+        own = [] if sheet.mode == "checked" else list(about)
         notes = tuple(Note("assumption", doubt.note) for doubt in own if doubt.note)
         analyses[name], raised = analysis._replace(notes=notes), raised + own
     return analyses, raised

@@ -16,9 +16,9 @@ _WORDS = {
     "time": known.PERSON_TIME,
     "events": known.EVENTS,
     "sd": "sd|std dev|stdev|standard deviation",
-    "mean": r"mean|^m(?=[\d_.])|(?<=[\W_])m$",
+    "mean": r"mean|^m(?=[\d_.])",
     "total": known.TOTAL,
-    "short_events": r"^(?:num|r|x|ev?)(?=[\W\d_])",
+    "short_events": r"^(?:num|r|x)(?=[\W\d_])|^ev?(?=[\d_])",
     "short_time": "time",
 }
 _RESULTS = (
@@ -38,18 +38,18 @@ NO_PRE_POST = (
 
 def arms_in(names: Sequence[str]) -> dict[str, Positions]:
     """The columns of each group, by the rest of their names."""
-    groups = roles_in([known.SHORT_NAMES.get(name.casefold(), name) for name in names], _WORDS)
-    everyone = next((arm for arm in ("", *groups) if _is_everyone(arm) and arm in groups), "")
+    spelt = [known.SHORT_NAMES.get(name.casefold(), name) for name in names]
+    # Beside an SD, an M is a mean. Elsewhere it may stand for men.
+    sds = {name.replace("SD", "M") for name in names if "SD" in name}
+    groups = roles_in([re.sub(r"\bM\b", "mean", n) if n in sds else n for n in spelt], _WORDS)
+    is_everyone = known.words(known.EVERYONE).fullmatch
+    everyone = "" if "" in groups else next(filter(is_everyone, groups), "")
     return {
         "" if arm == everyone else arm: {
             role.removeprefix("short_"): own[role] for role in reversed(_WORDS) if role in own
         }
         for arm, own in groups.items()
     }
-
-
-def _is_everyone(arm: str) -> bool:
-    return not arm or bool(known.words(known.EVERYONE).fullmatch(arm))
 
 
 def _in_order(names: Sequence[str]) -> list[str]:
@@ -111,7 +111,7 @@ def two_arms(headers: Headers) -> Match:
     # Where the user has given the roles, the file's own headers name the arms.
     match = Match(_of_pair(arms, pair), () if pair == ARMS else pair)
     if not (control or is_asked or set(arms) == {"1", "2"} or is_pre_post(names)):
-        answers = [Answer(f"two arms against {quote(pair[1])}", {"reference": pair[1]})]
+        answers = [Answer(f"two arms against {quote(a)}", {"reference": a}) for a in pair[::-1]]
         for group, own in ({"all": whole} | {quote(arm): arms[arm] for arm in names}).items():
             if own.keys() >= {"events", "total"}:
                 options = headers.naming({role: own[role] for role in ("events", "total")})

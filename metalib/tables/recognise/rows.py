@@ -168,11 +168,8 @@ def _test_or_threshold(sheet: Sheet) -> dict[str, int]:
         return {} if at is None else {"test": at} | of_tests.joint_counts(sheet)
     cutoffs = [at for at in sheet.others if meaning_of(sheet.headers[at]) == "cut-off"]
     usual = first_named(known.CUTOFFS, sheet.headers)
-    cutoffs = (
-        [usual]
-        if usual in cutoffs
-        else [at for at in cutoffs if not is_wordy(sheet.cells.columns[at])]
-    )
+    numeric = [at for at in cutoffs if not is_wordy(sheet.cells.columns[at])]
+    cutoffs = [usual] if usual in cutoffs else numeric
     return {"threshold": cutoffs[0]} if cutoffs and (wanted or repeat) else {}
 
 

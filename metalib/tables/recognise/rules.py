@@ -61,6 +61,7 @@ _CONVINCING = 4
 _PACKED: dict[tuple[str, ...], str] = {
     ("lower", "upper"): known.LEVEL,
     ("events", "total"): r"[^\W_]+\s*/\s*[^\W_]+",
+    ("events",): known.PERCENT,
     ("mean", "sd"): "mean sd",
     ("", "se"): known.ERROR,
 }

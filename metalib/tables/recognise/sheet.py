@@ -1,8 +1,7 @@
 """A table as the rules see it: its cells, the user's word on them, and the roles so far."""
 
 import re
-import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from metalib.tables import labels, numbers, packed
-from metalib.tables.cells import Cells, listing, name_key, plain
+from metalib.tables.cells import Cells, listing, name_key, plain, quote
 from metalib.tables.log import Log
 from metalib.tables.plan import Plan
 from metalib.tables.roles import LABELS, OF_ROWS, PARTS, split
@@ -103,12 +102,6 @@ class Sheet:
         """The file's names for these columns, in quotes."""
         return listing(dict.fromkeys(self.cells.names[at] for at in positions))
 
-    @property
-    def plan_advice(self) -> str:
-        if self.plan.file is None:
-            return "For a plan to edit, as metalib plan prints one, call metalib.tables.propose."
-        return f"For a plan to edit, run: metalib plan {shlex.quote(str(self.plan.file))}"
-
     def option(self, name: str) -> Any:
         return self.plan.analysis.get(name)
 
@@ -184,8 +177,15 @@ class Sheet:
         return [""] * self.cells.rows if at is None else list(map(plain, self.cells.texts(at)))
 
     def numbers(self, at: int) -> np.ndarray:
-        column = self.cells.columns[at]
-        return column if isinstance(column, np.ndarray) else numbers.roughly(self.cells.texts(at))
+        if isinstance(column := self.cells.columns[at], np.ndarray):
+            return column
+        if at not in self._numbers:
+            self._numbers[at] = numbers.roughly(self.cells.texts(at))
+        return self._numbers[at]
+
+    @cached_property
+    def _numbers(self) -> dict[int, np.ndarray]:
+        return {}
 
     def pieces(self, at: int) -> list[np.ndarray]:
         """A column's numbers or, if its cells hold an interval, the first of each and so on."""
@@ -209,11 +209,19 @@ class Sheet:
         return {"columns": {role: self.cells.names[at] for role, at in roles.items()}}
 
 
-def log_correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """That of two columns' logarithms, or NaN if there are too few rows to tell."""
+def grows_with(first: np.ndarray, second: np.ndarray, least: float, z: float = 0) -> bool:
+    """Whether two columns' logarithms have a correlation above `least`, and `z` errors above 0."""
     logs = np.log([first, second])
     logs = logs[:, np.isfinite(logs).all(axis=0)]
-    return float(np.corrcoef(logs)[0, 1]) if logs.shape[1] > 4 else np.nan
+    if (rows := logs.shape[1]) < 5:
+        return False
+    return bool(np.corrcoef(logs)[0, 1] > max(least, np.tanh(z / (rows - 3) ** 0.5)))
+
+
+def each_or_one(name: str, values: Iterable[str]) -> list[Answer]:
+    """The answers that divide a sheet by a column, or keep one of these values."""
+    alone = [Answer(f"{quote(value)} alone", {"where": f"{name}={value}"}) for value in values]
+    return [Answer(f"an analysis of each {quote(name)}", {"by": name}), *alone]
 
 
 def has_digits(cells: Cells, at: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from metalib.tables.plan import Plan
-from metalib.tables.recognise.doubts import counts, designs, effects, pooling
+from metalib.tables.recognise.doubts import counts, designs, effects, pooling, times, versions
 from metalib.tables.recognise.rules import Reading
 from metalib.tables.recognise.sheet import Doubt, Sheet
 from metalib.tables.roles import Shape, joined
@@ -20,7 +20,11 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
     if is_single and form == "cells":
         yield from counts.swapped_cells(sheet)
     if form == "events" or effect in ("OR", "RR", "RD"):
-        yield from counts.person_time(sheet, effect)
+        yield from times.person_time(sheet, effect)
+    if form == "events":
+        yield from pooling.arms_in_labels(sheet)
+    if effect in ("OR", "RR", "RD"):
+        yield from counts.unused_means(sheet)
     if "arm" in sheet.roles:
         yield from counts.levels_with_ratios(sheet)
     if effect == "MD":
@@ -30,7 +34,8 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
     if form == "estimates":
         for part in shape.parts:
             yield from effects.scale_of(sheet, part, chosen.units.get(joined(part, "estimate")))
-        yield from effects.one_result_twice(sheet, shape.parts)
+        yield from versions.one_result_twice(sheet, shape.parts)
         yield from effects.increments(sheet, shape.parts[0])
         yield from effects.unlike_units(sheet, shape.parts[0])
+        yield from effects.unlike_measures(sheet)
     yield from pooling.about_rows(sheet, shape, str(chosen.kind))

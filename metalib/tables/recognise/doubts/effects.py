@@ -1,27 +1,29 @@
 """Doubts about whether effects are on the scale that they seem to be, and all on the same one."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, islice
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from itertools import filterfalse, islice
 
 import numpy as np
 
+from metalib.tables import packed
 from metalib.tables import vocabulary as known
 from metalib.tables.cells import listing, plain, quote
 from metalib.tables.derive.effects import skew
-from metalib.tables.limits import MAX_OUTCOMES
+from metalib.tables.numbers import is_not_reported, is_wordy, roughly
 from metalib.tables.recognise.of_estimates import limits_in
 from metalib.tables.recognise.rows import classes
-from metalib.tables.recognise.sheet import Answer, Doubt, Sheet, has_digits, log_correlation
-from metalib.tables.roles import is_of_pair, joined, split
+from metalib.tables.recognise.sheet import Answer, Doubt, Sheet, each_or_one, grows_with, has_digits
+from metalib.tables.roles import joined
 
 # The SDs of one outcome differ up to about tenfold between real studies.
 _UNLIKE_SDS = 20
-# The z-scores of two outcomes differ by √(2(1 − r)), which is below this only if r exceeds 0.93.
-_ALIKE_SCORES = 0.37
-# Whoever names them under "outcome" means two, unless they differ by little more than rounding.
-_SAME_SCORES = 0.12
+_MEASURES = {
+    "log ratio": known.LOG_RATIO,
+    "ratio": known.RATIO,
+    "standardised": known.STANDARDISED,
+    "difference": known.DIFFERENCE,
+}
 
 
 def estimates(sheet: Sheet, part: str) -> tuple[np.ndarray, np.ndarray]:
@@ -59,23 +61,16 @@ def unlike_scales(sheet: Sheet) -> Iterator[Doubt]:
 
 def unlike_units(sheet: Sheet, part: str) -> Iterator[Doubt]:
     """Standard errors vary with the size of a study too, so they must be much further apart."""
-    if joined(part, "estimate") not in sheet.roles or not {"outcome", "increment"}.isdisjoint(
-        sheet.roles
-    ):
+    at, (estimate, error) = sheet.roles.get(joined(part, "estimate")), estimates(sheet, part)
+    if at is None or sheet.roles.keys() & {"outcome", "increment"}:
         return
-    estimate, error = estimates(sheet, part)
-    if (
-        _two_sizes(error[error > 0], estimate[error > 0], 15, 2)
-        and increment_column(sheet, part) is None
-    ):
+    is_split = _two_sizes(error[error > 0], estimate[error > 0], 15, 2)
+    if is_split and increment_column(sheet, part) is None:
         says = (
-            f"Some estimates in {sheet.names(sheet.roles[joined(part, 'estimate')])} and their "
-            "errors are over 15 times the size of the others, so the studies seem to use "
-            "different units."
+            f"Some estimates in {sheet.names(at)} and their errors are over 15 times the size of "
+            "the others, so the studies seem to use different units."
         )
-        answers = [
-            Answer("the effects as they stand, if the unit is the same", {"kind": "outcomes"})
-        ]
+        answers = [Answer("the effects as they stand, if they share one", {"kind": "outcomes"})]
         note = f"{says} They were pooled as they stand."
         yield Doubt("scales", f"{says} Convert them to one.", answers, note, bool(sheet.plan.kind))
 
@@ -104,75 +99,52 @@ def scale_of(sheet: Sheet, part: str, unit: str | None) -> Iterator[Doubt]:
     if not part and "lower" not in sheet.roles:
         limits = [sheet.numbers(own) for own in limits_in(sheet.headers)] or limits
     values = [sheet.values(estimate), *limits]
-    like_a_ratio = (skew(*np.log(values)) < skew(*values) / 2).sum()
-    if 2 * like_a_ratio > np.isfinite(sum(values)).sum() and not ((limits[0] < 0).any() or unit):
-        roles = [ratio] if sheet.is_named(at) else [joined(part, own) for own in ("OR", "RR", "HR")]
-        answers = [Answer(f"it as {role}", sheet.naming({role: at})) for role in roles]
-        answers.append(Answer("it as it stands", {"kind": "outcomes"}))
+    if unit or (limits[0] < 0).any() or (values[0] < 0).any() or estimate not in sheet.roles:
+        return
+    rows, (column, measures) = np.isfinite(sum(values)).sum(), _measures(sheet)
+    # These headers say that they hold no ratio.
+    is_open = not known.has(f"{known.DIFFERENCE}|yi|te", sheet.headers[at])
+    if is_skewed := 2 * (skew(*np.log(values)) < skew(*values) / 2).sum() > rows:
         says = f"The limits of {name} lie as those of a ratio do."
+    elif is_open and measures == {"ratio"}:
+        says = f"Column {sheet.names(column)} says that {name} holds ratios."
+    elif is_open and (np.abs(np.log(values[0])) < 0.2).sum() > 0.75 * rows > 2:
+        says = f"The values of {name} lie near 1, as ratios do."
+    else:
+        return
+    roles = [ratio] if sheet.is_named(at) else [joined(part, own) for own in ("OR", "RR", "HR")]
+    answers = [Answer(f"it as {role}", sheet.naming({role: at})) for role in roles]
+    answers.append(Answer("it as it stands", {"kind": "outcomes"}))
+    note = f"{says} It was taken as it stands."
+    if is_skewed:
         note = f"{name} was taken as it stands, although its limits lie as a ratio's do."
-        yield Doubt(name, says, answers, note, bool(sheet.plan.kind), is_grave=True)
+    yield Doubt(name, says, answers, note, bool(sheet.plan.kind), is_grave=is_skewed)
 
 
-def one_result_twice(sheet: Sheet, parts: Sequence[str]) -> Iterator[Doubt]:
-    """Two versions of a result, such as crude and adjusted, have nearly the same z-scores."""
-    # Whoever gives their correlation means to fit them together.
-    if any(map(is_of_pair, sheet.roles)):
-        return
-    outcomes = _in_rows(sheet) if "outcome" in sheet.roles else _side_by_side(sheet, parts)
-    gap = _SAME_SCORES if "outcome" in sheet.roles else _ALIKE_SCORES
-    for pair in combinations(outcomes, 2):
-        stems = {
-            known.words(known.VERSION).sub("", own.name).strip("_ ") or "effect" for own in pair
+def _measures(sheet: Sheet) -> tuple[int, set[str]]:
+    """A column whose cells name each row's measure, as OR and SMD do, and the kinds in it."""
+    for at in (at for at in sheet.others if is_wordy(sheet.cells.columns[at])):
+        texts = dict.fromkeys(sheet.cells.texts(at))
+        measures = {
+            next((name for name, own in _MEASURES.items() if known.words(own).fullmatch(text)), "")
+            for text in islice(filterfalse(is_not_reported, texts), 20)
         }
-        if len(stems) > 1 and not _are_alike(pair[0].scores, pair[1].scores, gap):
-            continue
-        answers = [Answer(f"{own.shown} alone", own.alone) for own in pair]
-        answers.append(Answer("both as outcomes", {"kind": "outcomes"}))
-        says = f"{pair[0].shown} and {pair[1].shown} seem to be two versions of one result."
-        note = f"{says} They were taken as two outcomes, whose errors must be closely correlated."
-        is_named = len(parts) > 1 and sheet.has_named_results
-        is_said = sheet.plan.kind or sheet.option("correlation") or is_named
-        yield Doubt("results", says, answers, note, bool(is_said))
-        return
+        if measures and "" not in measures:
+            return at, measures
+    return -1, set()
 
 
-class _Outcome(NamedTuple):
-    name: str
-    shown: str
-    scores: np.ndarray
-    alone: Mapping[str, Any]
-    """The options that analyse it without the others."""
-
-
-def _side_by_side(sheet: Sheet, parts: Sequence[str]) -> Iterator[_Outcome]:
-    for part in parts:
-        own = {split(role)[1]: at for role, at in sheet.results.items() if split(role)[0] == part}
-        shown = sheet.names(own.get("ratio", own.get("estimate", 0)))
-        yield _Outcome(part, shown, np.divide(*estimates(sheet, part)), sheet.naming(own))
-
-
-def _in_rows(sheet: Sheet) -> Iterator[_Outcome]:
-    at, scores = sheet.roles["outcome"], np.divide(*estimates(sheet, ""))
-    names = classes(sheet, at)
-    by_place = dict(zip(zip(sheet.studies, names, strict=True), scores, strict=True))
-    for name in islice(filter(None, dict.fromkeys(names)), MAX_OUTCOMES):
-        own = [by_place.get((study, name), np.nan) for study in dict.fromkeys(sheet.studies)]
-        yield _Outcome(
-            name, quote(name), np.array(own), {"where": f"{sheet.cells.names[at]}={name}"}
-        )
-
-
-def _are_alike(first: np.ndarray, second: np.ndarray, gap: float) -> bool:
-    both = np.isfinite(first + second)
-    # Scores that are few, or that hardly vary, are alike too often by chance.
-    if both.sum() < 4 or first[both].std() < 1.5 * _ALIKE_SCORES:
-        return False
-    first, second = first[both], second[both]
-    # Adjusting shrinks the scores somewhat, and a version may have the opposite sign.
-    slope = first @ second / (second @ second)
-    slope = np.sign(slope) * (np.clip(abs(slope), 0.75, 1.33) if both.sum() > 6 else 1)
-    return bool(np.mean((first - slope * second) ** 2) ** 0.5 < gap)
+def unlike_measures(sheet: Sheet) -> Iterator[Doubt]:
+    at, measures = _measures(sheet)
+    if len(measures) > 1 and "outcome" not in sheet.roles:
+        name, texts = sheet.cells.names[at], dict.fromkeys(filter(None, classes(sheet, at)))
+        says = f"Column {quote(name)} names measures on different scales ({listing(texts)})."
+        # A plan's roles serve all its groups, and a ratio needs another than the rest.
+        each, *alone = each_or_one(name, islice(texts, 4))
+        answers = alone if "ratio" in measures else [each, *alone]
+        answers.append(Answer("the effects as they stand, if they share one", {"kind": "outcomes"}))
+        note = f"{says} They were pooled as they stand."
+        yield Doubt(name, says, answers, note, bool(sheet.plan.kind) or sheet.in_formula(at))
 
 
 def increment_column(sheet: Sheet, part: str) -> int | None:
@@ -181,28 +153,36 @@ def increment_column(sheet: Sheet, part: str) -> int | None:
     is_wide = np.fmax.reduce(errors, initial=0) > 5 * np.fmin.reduce(errors, initial=np.inf)
     for at in sheet.others:
         is_named = known.has(known.INCREMENT, sheet.headers[at])
-        if isinstance(sheet.cells.columns[at], np.ndarray) and not (is_named or is_wide):
+        may_be = known.has(known.MAY_BE_INCREMENT, sheet.headers[at])
+        if isinstance(sheet.cells.columns[at], np.ndarray) and not (is_named or may_be or is_wide):
             continue
-        texts = set(map(plain, set(sheet.cells.texts(at)))) - {""}
-        is_named = is_named and bool(has_digits(sheet.cells, at).any())
-        is_worded = all(re.match(r"per[\d.]|per1?sd", text) for text in texts)
+        if len(texts := set(map(plain, set(sheet.cells.texts(at)))) - {""}) < 2:
+            continue
+        worded = [text for text in texts if re.match(r"per[\d.]|per1?sd", text)]
+        if 2 * len(worded) > len(texts) or (is_named and has_digits(sheet.cells, at).any()):
+            return at
+        if may_be and grows_with(_sizes(sheet, at), errors, 0.6, z=2):
+            return at
         recurs = len(texts) <= 0.75 * len(errors)
-        grows = is_wide and recurs and log_correlation(sheet.numbers(at), errors) > 0.9
-        if len(texts) > 1 and (is_named or is_worded or grows):
+        if is_wide and recurs and grows_with(_sizes(sheet, at), errors, 0.9):
             return at
     return None
+
+
+def _sizes(sheet: Sheet, at: int) -> np.ndarray:
+    return roughly(packed.piece(sheet.cells.texts(at), "increment", ()))
 
 
 def increments(sheet: Sheet, part: str) -> Iterator[Doubt]:
     if "increment" in sheet.roles or (at := increment_column(sheet, part)) is None:
         return
-    name, values, answers = sheet.cells.names[at], sheet.numbers(at)[sheet.filled], []
+    name, values, answers = sheet.cells.names[at], _sizes(sheet, at)[sheet.filled], []
     if (values > 0).all():
         sizes, studies = np.unique(values, return_counts=True)
         for size in sizes[np.argsort(-studies, kind="stable")[:4]]:
             options = sheet.naming({"increment": at}) | {"per": f"{size:g}"}
             answers.append(Answer(f"all of them rescaled to {size:g}", options))
-    answers.append(Answer(f"an analysis of each {sheet.names(at)}", {"by": name}))
+    answers += each_or_one(name, ())
     answers.append(Answer("the effects as they stand", {"kind": "outcomes"}))
     texts = listing(dict.fromkeys(filter(None, sheet.cells.texts(at))))
     says = f"Column {sheet.names(at)} suggests effects for different increments ({texts})."
