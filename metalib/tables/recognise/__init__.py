@@ -41,8 +41,8 @@ class Proposal(NamedTuple):
     """Those about the sheet's division."""
 
     def raise_question(self) -> None:
-        for question in self.plan.questions:
-            self.log.refuse(question)
+        for asked in self.plan.questions:
+            self.log.refuse(asked)
 
 
 @np.errstate(all="ignore")
