@@ -164,7 +164,9 @@ def test_the_kernel_is_this_python_in_this_folder(project, tmp_path, monkeypatch
         "METALIB_JOBS": "3",
         "OPENBLAS_NUM_THREADS": "1",
     }
-    assert "rates: The fit\nrates:   Looking (5)\n" in capfd.readouterr().err
+    # On a busy machine, lines that give the time may come between the steps.
+    steps = [line for line in capfd.readouterr().err.splitlines() if not line.endswith("so far")]
+    assert "rates: The fit\nrates:   Looking (5)" in "\n".join(steps)
     assert "No comparison was made" in project.read("rates.html")
     assert "Quick build" not in project.read("rates.html") + project.read("index.html")
 
