@@ -4,7 +4,6 @@ import codecs
 import json
 import os
 import re
-import textwrap
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -379,5 +378,5 @@ def _value(value: object) -> str:
 
 def _comments(texts: Iterable[str]) -> list[str]:
     lines = (re.sub(r"[\x00-\x1f\x7f]", " ", line) for text in texts for line in text.splitlines())
-    wrap = textwrap.TextWrapper(98, break_long_words=False, break_on_hyphens=False).wrap
-    return [f"# {part}" for line in lines for part in wrap(line)]
+    # With a sentence to a line, the options of an answer can be copied in one piece.
+    return [f"# {part}" for line in lines for part in re.split(r"(?<=\.) (?=[A-Z])", line)]

@@ -241,6 +241,7 @@ def open_plan(tmp_path):
 
 
 def test_a_plan_with_an_open_question_asks_it_again(open_plan):
+    assert "\n# For 'N', add -p columns total=N.\n" in open_plan.read_text()
     open_plan.write_text(open_plan.read_text() + "level = 0.9\n")
     with pytest.raises(InputError, match="could each be total"):
         metalib.fit(open_plan)
