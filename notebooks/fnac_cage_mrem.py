@@ -139,7 +139,7 @@ plt.show()
 #
 # Now cover the grey lines and the crosses, and look at the dots alone. They do not rise, and give
 # no hint of the slopes. Yet one point from each study is all that the usual bivariate analysis
-# sees.
+# sees. The next figure shows why more such points would not help.
 
 # %% jupyter={"source_hidden": true}
 conclude.check(
@@ -239,7 +239,8 @@ five_lines = metalib.summary_lines(bivariate).tidy().estimate
 assert np.isclose(rho * np.sqrt(var_eta / var_xi), five_lines["beta[eta_on_xi]"])
 
 others = wells[wells.study != "9"]
-without_9 = metalib.summary_lines(bivariate.refit(at_threshold(others, 1))).tidy().estimate
+refitted = bivariate.refit(at_threshold(others, 1))
+without_9 = metalib.summary_lines(refitted).tidy().estimate
 slopes = pd.DataFrame({"All studies": five_lines, "Without study 9": without_9})
 slopes = slopes.filter(like="beta", axis=0)
 slopes.index = ["η on ξ", "ξ on η", "D on S", "Rutter and Gatsonis", "Major axis"]
@@ -385,7 +386,8 @@ page.say(f"""
 page.figure(
     paper.figures.lines_by_threshold(paper.claims.lines_at_each_threshold(wells), mrem),
     "five-lines",
-    "The Wells score: the five lines of a bivariate fit to one threshold alone (circles).",
+    """The Wells score: the five lines of a bivariate fit to one threshold alone (circles), and the
+    MREM's curve from both.""",
     alt="For each threshold, five bivariate curves, three running downhill, beside the MREM curve.",
 )
 
@@ -485,7 +487,8 @@ page.say(f"Half of the likelihood comes from {percent(needed, 1)} of the possibl
 def log_likelihood(p):
     eta, xi = possible_studies(p)
     studies = zip(diseased, healthy, strict=True)
-    return sum(np.log(np.mean(chance_of(d, eta) * chance_of(h, xi))) for d, h in studies)
+    chances = [chance_of(d, eta) * chance_of(h, xi) for d, h in studies]
+    return np.log(np.mean(chances, axis=1)).sum()
 
 
 tried = pd.DataFrame([fitted] * 5, index=[-0.3, -0.15, 0, 0.15, 0.3])
@@ -535,7 +538,8 @@ page.say(f"""
 # %% tags=["lesson"]
 random_slope = mrem.refit(random_slope=True)
 checks = {"One slope": mrem, "Random slope": random_slope}
-checks |= {f"{name}, without study 9": fit.refit(others) for name, fit in checks.items()}
+checks["One slope, without study 9"] = mrem.refit(others)
+checks["Random slope, without study 9"] = random_slope.refit(others)
 
 # The likelihood-ratio test. A variance cannot be negative, which halves its p.
 gain = random_slope.log_likelihood - mrem.log_likelihood
@@ -558,10 +562,10 @@ what_changes = conclude(
         varying["beta"].se > one["beta"].se,
         np.ptp(one["beta"][2:]) > 2 * np.ptp(one.estimates_with("wald")["beta"][2:]),
     ],
-    f"""Allowing for that hardly moves the area. But one slope for all overstates what we know of
-    it: its Wald interval is {wald[0]}, against {wald[1]} for the mean of the random slopes. The
-    small-sample interval with one slope is far wider than Wald's, since it sees that the studies
-    disagree. We report the random slope.""",
+    f"""Allowing for that hardly moves the area. But the model with one slope overstates what we
+    know of the slope: its Wald interval is {wald[0]}, against {wald[1]} for the mean of the random
+    slopes. The table's small-sample interval for that model is far wider, since it sees that the
+    studies disagree. We report the random slope.""",
 )
 outlier = conclude(
     one_without["var_alpha"].estimate < one["var_alpha"].estimate / 2,
@@ -662,8 +666,9 @@ for name, path in sources.items():
 if not data:
     page.say("""
         Beside the Wells score we take studies of exhaled nitric oxide as a test for asthma: those
-        that report all three cut-offs of 30, 20 and 10 parts per billion (ppb). Each analysis
-        starts from the paper's model, with one slope. Intervals are small-sample ones.
+        that report all three cut-offs of 30, 20 and 10 parts per billion (ppb), which are its
+        thresholds 1 to 3. Each analysis starts from the paper's model, with one slope. Intervals
+        are small-sample ones, and so are wider than the model's standard errors suggest.
     """)
 for at, (name, fit) in enumerate(curves.items()):
     page.say(f"### {name}")
@@ -674,6 +679,7 @@ for at, (name, fit) in enumerate(curves.items()):
             ({percent(level, None)} CI {limits(fit["beta"])}), where 1 would make the curve
             symmetric. {report.tests_sentence(fit.likelihood_ratio_tests())}
             {report.covariances_sentence(covariances[name], f"@tab:covariances-{at}")}
+            @tab:thresholds-{at} gives the accuracy at each threshold.
         """)
     page.table(
         report.thresholds_table(fit),
@@ -695,11 +701,13 @@ for at, (name, fit) in enumerate(curves.items()):
             page.figure(
                 paper.figures.lines_by_threshold(by_threshold, fit),
                 f"lines-{at}",
-                f"{name}: the five lines of a bivariate fit to one threshold alone (circles).",
+                f"""{name}: the five lines of a bivariate fit to one threshold alone (circles), and
+                the MREM's curve from all. Lines that coincide hide each other.""",
                 alt="For each threshold, five bivariate curves beside the same MREM curve.",
             )
             page.say(f"""
-                Had we kept only one threshold, the area could have been anything from
+                @fig:curve-{at} shows the curve. Had we kept only one threshold, the area could
+                have been anything from
                 {limits(paper.tables.area_range(*by_threshold.values()))}, depending on the
                 threshold and the line (@fig:lines-{at}).
                 {paper.tables.improper_sentence(by_threshold)}
@@ -764,9 +772,10 @@ def chain_of_binomials(counts, logits):
     return np.nan_to_num(links.prod(axis=1))
 
 
-likelihoods = pd.DataFrame(index=wells.study, columns=["Multinomial", "Chain"], dtype=float)
+forms = {"Multinomial": chance_of, "Chain": chain_of_binomials}
+likelihoods = pd.DataFrame(index=wells.study, columns=list(forms), dtype=float)
 for study, d, h in zip(wells.study, diseased, healthy, strict=True):
-    for form, chance_by in {"Multinomial": chance_of, "Chain": chain_of_binomials}.items():
+    for form, chance_by in forms.items():
         likelihoods.loc[study, form] = np.mean(chance_by(d, eta) * chance_by(h, xi))
 
 assert np.allclose(np.log(likelihoods.Chain), np.log(likelihoods.Multinomial))
@@ -795,7 +804,8 @@ totals.to_frame("Log-likelihood").round(3)
 
 # %% tags=["lesson"]
 two_tests = paper.scenarios.synthetic_two_tests(seed)
-comparison = metalib.fit_thresholds(two_tests, groups="test", formula="test", level=level)
+by_test = {"groups": "test", "formula": "test"}  # own thresholds, and own intercept
+comparison = metalib.fit_thresholds(two_tests, **by_test, level=level)
 gamma = comparison["coefficient[alpha,test[T.B]]"]
 
 odds = {}
@@ -831,7 +841,7 @@ page.say(f"""
 #
 # The MREM needs a parameter for each threshold, which suits a score with a few categories. A
 # measurement is different. Studies of **exhaled nitric oxide** as a test for asthma each cut it
-# where they liked, in parts per billion (ppb). Here are all of them.
+# where they liked, in parts per billion (ppb). We now take all of them.
 
 # %% tags=["lesson"]
 feno = metalib.load("feno_all_cutoffs")
@@ -854,7 +864,8 @@ continuous = metalib.fit_thresholds(feno, level=level)
 
 
 def positive(cutoff, group):
-    m, sigma = (continuous[f"{term}[{group}]"].estimate for term in ("location", "scale"))
+    m = continuous[f"location[{group}]"].estimate
+    sigma = continuous[f"scale[{group}]"].estimate
     return expit((m - np.log(cutoff)) / sigma)
 
 
@@ -864,6 +875,7 @@ assert np.isclose(best, continuous["best_cutoff"].estimate, atol=0.01)
 print(f"The best cut-off is {best:.1f} ppb.")
 
 # %% jupyter={"source_hidden": true}
+page.say("@fig:cut-offs sets the fitted rates beside the studies' own.")
 page.figure(
     plots.rates_by_cutoff(continuous, "Cut-off (ppb)"),
     "cut-offs",
@@ -887,7 +899,7 @@ at_30 = on_three.summary_points().iloc[0]  # the strictest threshold
 compared.loc["MREM"] = [on_three.studies, *at_30, on_three["auc"].estimate]
 for label, fit in {"Continuous, same": on_same, "Continuous, all": continuous}.items():
     compared.loc[label] = [fit.studies, *fit.rates([30]).estimate, fit["auc"].estimate]
-compared.astype({"Studies": int}).round(2)
+compared.astype({"Studies": int}).round(3)
 
 # %% jupyter={"source_hidden": true}
 reported = feno[~chosen].groupby("study").size()
@@ -898,11 +910,12 @@ flattering = conclude(
     own data flatters the test, and neither model corrects for that.""",
 )
 page.say(f"""
-    On the same studies the two models differ by at most {number(apart)} in these figures. The other
-    {len(reported)} studies take the area from {number(on_same["auc"].estimate)} to
-    {number(continuous["auc"].estimate)}. Of those, {(reported == 1).sum()} report a single cut-off,
-    and none a round 10, 20 or 30. {flattering} Use every row, and also show the result without such
-    studies.
+    On the same studies the two models differ by at most {number(apart, 3)} in these figures. The
+    other {len(reported)} studies take the area from {number(on_same["auc"].estimate)} to
+    {number(continuous["auc"].estimate)}, and the best cut-off from
+    {number(on_same["best_cutoff"].estimate, 0)} to {number(best, 0)} ppb. Of those studies,
+    {(reported == 1).sum()} report a single cut-off, and none a round 10, 20 or 30. {flattering} Use
+    every row, and also show the result without such studies.
 """)
 
 # %% [markdown]
@@ -968,9 +981,9 @@ page.table(
 # %% [markdown]
 # ## The paper's two analyses, step by step
 #
-# As in the paper, the intervals here are Wald intervals, which ten studies make too narrow. The
-# paper's FNAC fit gives $\Delta$ a "variance" below zero. That number is also the covariance of a
-# study's two thresholds, which can be negative, so these fits allow it
+# As in the paper, the intervals here are Wald intervals, which are too narrow for CAGE's ten
+# studies. The paper's FNAC fit gives $\Delta$ a "variance" below zero. That number is also the
+# covariance of a study's two thresholds, which can be negative, so these fits allow it
 # (`negative_covariance=True`).
 
 # %%
@@ -1034,7 +1047,7 @@ page.say(f"""
     models now let the intercept shift by $\\gamma$ in primary care (@tab:cage). In the MREM that
     shift is {number(shift.estimate)} ({percent(level, None)} CI {limits(shift)}), which takes the
     area from {number(settings["other care"]["auc"].estimate, 3)} to
-    {number(settings["primary care"]["auc"].estimate, 3)}.
+    {number(settings["primary care"]["auc"].estimate, 3)}. @tab:cage-thresholds has the accuracy.
     {report.tests_sentence(second.tests)} A variance cannot be negative, so the second $p$ comes
     from an equal mixture of $\\chi^2_0$ and $\\chi^2_1$.
 """)
@@ -1073,7 +1086,8 @@ page.figure(
         reference="True curve",
     ),
     "truth",
-    "Where the five bivariate lines would end up with endlessly many synthetic studies.",
+    """Where the five bivariate lines would end up with endlessly many synthetic studies. On the
+    left, the true curve hides the line of η on ξ.""",
     alt="With no covariance, one of the five lines lies on the true curve. With a negative "
     "covariance, that line misses it.",
 )
@@ -1092,14 +1106,19 @@ errors = paper.tables.root_mean_squared_errors(simulation)
 of_mrem = 100 * errors.loc["sensitivity", "mrem"]
 of_lines = 100 * errors.loc["sensitivity"].drop(columns="mrem")
 of_best, best_lines = of_lines.min(axis=1), of_lines.idxmin(axis=1).map(report.METHODS)
-areas_of = errors.loc["auc"]
+areas_of, at_shared = errors.loc["auc"], 100 * errors.loc["sensitivity_at_threshold"]
+shared_lines = at_shared.drop(columns="mrem")
 missed_by = [abs(s.population_lines()["eta_on_xi"][1] - s.beta) for s in paper.scenarios.SCENARIOS]
 conclude.check(
     [missed_by[0] < 1e-9, missed_by[1] > 0.1],
     "The η on ξ line is right in the first scenario, and wrong in the second.",
 )
 better_away = conclude(
-    of_mrem < of_best, "For the sensitivity, the MREM does better than any line."
+    of_mrem < of_best, "Away from the threshold that the lines use, the MREM does better than any."
+)
+same_there = conclude(
+    shared_lines.min(axis=1) < 1.25 * at_shared.mrem,
+    "At the threshold that they do use, the best line does about as well as the MREM.",
 )
 same_area = conclude(
     (areas_of.rutter_gatsonis / areas_of.mrem).between(1 / 1.5, 1.5),
@@ -1121,7 +1140,10 @@ page.say(f"""
     of the five lines has {in_both(of_best, 1)} ({joined(best_lines)}), and the worst
     {in_both(of_lines.max(axis=1), 0)} (@tab:simulation).
 
-    {same_area} Its root MSE there is
+    {same_there} There, at a specificity of {percent(expit(-truth.xi[-1]), 0)}, its root MSE is
+    {in_both(shared_lines.min(axis=1), 1)} points, the worst line's
+    {in_both(shared_lines.max(axis=1), 1)}, and the MREM's {in_both(at_shared.mrem, 1)}.
+    {same_area} Its root MSE is
     {in_both(areas_of.rutter_gatsonis, 3)}, and the MREM's {in_both(areas_of.mrem, 3)}.
 
     The contest favours the MREM. The studies are drawn from that very model, and it alone sees
@@ -1187,15 +1209,18 @@ page.say(f"""
       (FNAC) allows areas under the curve from {number(areas.min())} to {number(areas.max())}, by an
       untestable choice of line.
     - **Two or more let the data choose the slope.** In two scenarios drawn from the model, the
-      sensitivity that it gave at {percent(paper.scenarios.SPECIFICITY, 0)} specificity had a root
-      mean squared error of {in_both(of_mrem, 1)} points. The best line in each, through one
-      threshold, had {in_both(of_best, 1)}. {same_area}
+      sensitivity that it gave at a strict threshold had a root mean squared error of
+      {in_both(of_mrem, 1)} points. The best line in each, which saw only the other threshold, had
+      {in_both(of_best, 1)}. At that other threshold the figures were {in_both(at_shared.mrem, 1)}
+      for the model, and {in_both(shared_lines.min(axis=1), 1)} for the best line. {same_area}
     - **The Wells score for deep vein thrombosis** has {report.headline(random_slope)}, in
       {mrem.studies} studies with a slope for each. Without one outlying study the area is
       {number(checks["Random slope, without study 9"]["auc"].estimate)}.
     - **Exhaled nitric oxide for asthma** is reported at {feno.threshold.nunique()} different
       cut-offs. A continuous model uses them all, and puts the best at {number(best, 0)} parts per
-      billion ({percent(level, None)} CI {limits(continuous["best_cutoff"], 0)}).
+      billion ({percent(level, None)} CI {limits(continuous["best_cutoff"], 0)}). It is
+      {number(on_same["best_cutoff"].estimate, 0)} in the {on_same.studies} of the
+      {continuous.studies} studies that report a round cut-off of 10, 20 or 30.
 """)
 if data:
     page.say(f"The test in {page.text(Path(data).name)} has {report.headline(curves['The test'])}.")

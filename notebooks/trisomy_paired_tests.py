@@ -255,15 +255,16 @@ check_answer("paired-error", answer)
 # %% tags=["lesson"] alt="A forest plot of the difference in sensitivity in each study with a joint count. Each interval that allows for the pairing lies inside the one that ignores it."
 counted = paired.dropna(subset="both_tp")
 size = counted.humerus_tp + counted.humerus_fn
-humerus, femur, overlap = (counted[f"{name}_tp"] / size for name in ("humerus", "femur", "both"))
+humerus, femur = counted.humerus_tp / size, counted.femur_tp / size
+overlap = counted.both_tp / size
 gap = humerus - femur
 s2_apart = (humerus * (1 - humerus) + femur * (1 - femur)) / size
 s2 = s2_apart - 2 * (overlap - humerus * femur) / size
 
 figure, axes = plt.subplots(figsize=(6.5, 3.2), layout="constrained")
-grey = {"fmt": "none", "color": "lightgrey", "linewidth": 7}
-axes.errorbar(gap, counted.index, xerr=1.96 * s2_apart**0.5, label="Pairing ignored", **grey)
-axes.errorbar(gap, counted.index, xerr=1.96 * s2**0.5, fmt="o", label="Pairing allowed for")
+grey = {"fmt": "none", "color": "lightgrey", "lw": 7, "label": "Pairing ignored"}
+axes.errorbar(gap, gap.index, xerr=1.96 * s2_apart**0.5, **grey)
+axes.errorbar(gap, gap.index, xerr=1.96 * s2**0.5, fmt="o", label="Pairing allowed for")
 axes.axvline(0, color="grey", linestyle=":")  # no difference
 axes.set_xlabel("Sensitivity of the humerus minus that of the femur")
 axes.invert_yaxis()
@@ -286,7 +287,7 @@ one_difference = metalib.fit_outcomes(gaps)
 w = 1 / (s2 + one_difference["tau2[gap]"].estimate)
 mean, se = (w * gap).sum() / w.sum(), w.sum() ** -0.5
 assert np.allclose([mean, se], one_difference["mean[gap]"][:2], atol=1e-4)
-print(f"Pooled difference in {len(gap)} of the {len(trisomy)} studies: {mean:.3f} (SE {se:.3f})")
+print(f"From {len(gap)} of the {len(trisomy)} studies: {mean:.3f} (SE {se:.3f})")
 
 # %% [markdown]
 # That is a paired meta-analysis, but it leaves out most of our studies. It also says nothing of
@@ -310,7 +311,8 @@ two = ["sensitivity[humerus]", "sensitivity[femur]"]
 analyses = {"Separate analyses": each_alone, "Joint analysis": trisomy_fit}
 figure, panels = plt.subplots(1, 2, figsize=(7, 3.8), sharex=True, sharey=True)
 for panel, (title, fit) in zip(panels, analyses.items(), strict=True):
-    cloud = rng.multivariate_normal(fit.means[two], fit.mean_covariance.loc[two, two], 600)
+    C = fit.mean_covariance.loc[two, two]
+    cloud = rng.multivariate_normal(fit.means[two], C, 600)
     sns.scatterplot(x=cloud[:, 0], y=cloud[:, 1], s=9, alpha=0.5, linewidth=0, ax=panel)
     panel.axline((-0.6, -0.6), slope=1, color="grey", linestyle=":")  # no difference
     panel.set(title=title, xlabel="Logit TPR, humerus", ylabel="Logit TPR, femur")
@@ -328,23 +330,25 @@ plt.show()
 # ### What each link buys
 #
 # Let us add the links one at a time. `pairing=False` keeps the link between studies, but takes the
-# tests as independent within each.
+# tests as independent within each. The table is for the sensitivities, on the logit scale.
 
 # %% tags=["lesson"]
 between_only = metalib.fit_paired(trisomy, pairing=False, level=level)
-links = {"No link": each_alone, "Between studies": between_only, "Between and within": trisomy_fit}
+links = {"No link": each_alone, "Between studies": between_only}
+links["Between and within"] = trisomy_fit
+logit_gap = "logit_sensitivity_difference[humerus,femur]"
 
 parts = pd.DataFrame(columns=["C11", "C22", "C12", "SE of the difference"], dtype=float)
 for name, fit in links.items():
     C = fit.mean_covariance.loc[two, two].to_numpy()
     se = np.sqrt(C[0, 0] + C[1, 1] - 2 * C[0, 1])
-    assert np.isclose(se, fit["logit_sensitivity_difference[humerus,femur]"].se, atol=1e-3)
+    assert np.isclose(se, fit[logit_gap].se, atol=1e-3)
     parts.loc[name] = C[0, 0], C[1, 1], C[0, 1], se
-parts.round(3) + 0  # adding 0 turns −0.000 into 0.000
+parts.map(number, decimals=3)
 
 # %% [markdown]
-# The two variances change little from row to row: we learn little that is new about either test.
-# Most of the gain is in the covariance, which separate analyses take to be zero.
+# The femur's variance hardly changes from row to row. That of the humerus, which has fewer studies,
+# falls a little. Most of the gain is in the covariance, which separate analyses take to be zero.
 #
 # Here all of the gain comes with the first link, and the second even gives a little back. A model
 # without the link within studies still sees the two rates move together, and puts it all down to a
@@ -356,7 +360,8 @@ errors, own_variances = parts["SE of the difference"], parts.C11 + parts.C22
 rho = "rho[sensitivity[humerus],sensitivity[femur]]"
 conclude.check(
     [
-        own_variances.max() < 1.25 * own_variances.min(),
+        parts.C22.max() < 1.05 * parts.C22.min(),
+        *(parts.C11.iloc[1:] / parts.C11.iloc[0]).between(0.7, 1),
         2 * parts.C12.iloc[2] > own_variances.iloc[0] - own_variances.iloc[2],
         errors.iloc[1] < errors.iloc[2] < errors.iloc[0],
         between_only[rho].estimate > trisomy_fit[rho].estimate,
@@ -365,7 +370,7 @@ conclude.check(
 )
 
 # %% [markdown] tags=["exercise"]
-# ### Try it: how much the tests agree
+# #### Try it: how much the tests agree
 #
 # The figure below forgets the joint counts, and assumes one within-study correlation $r$ for all
 # the studies. Raise it, and watch which intervals respond. Even at 0 the joint analysis gains.
@@ -569,10 +574,12 @@ mu, C = pool(y, S)
 
 ridge = {"ridge": 0.5, "ridge_studies": "; ".join(ridged)}
 normal = metalib.fit_paired(filled_in, model="normal", **ridge)
-assert np.isclose(expit(mu[0]), normal["sensitivity[humerus]"].estimate, atol=1e-3)
-assert np.isclose(expit(mu[4]), 1 - normal["specificity[femur]"].estimate, atol=1e-3)
+pooled = pd.DataFrame(expit(mu).reshape(2, 3), index=["TPR", "FPR"], columns=names)
+in_library = normal.tidy().estimate
+assert np.isclose(pooled.Humerus.TPR, in_library["sensitivity[humerus]"], atol=1e-3)
+assert np.isclose(pooled.Femur.FPR, 1 - in_library["specificity[femur]"], atol=1e-3)
 
-pd.DataFrame(100 * expit(mu).reshape(2, 3), index=["TPR", "FPR"], columns=names).round(1)
+(100 * pooled).round(1)
 
 # %% [markdown] tags=["optional"]
 # Now cut the links one at a time, as we did above. Keeping only the diagonal of each $S_i$ cuts the
@@ -587,20 +594,15 @@ for own in ([0, 3], [1, 4]):  # the humerus's TPR and FPR, then the femur's
     block = np.ix_(own, own)
     mu_separate[own], C_separate[block] = pool(y[:, own], unpaired[:, *block])
 
-by_link = {"No link": C_separate, "Between studies": C_between, "Between and within": C}
-normal_parts = pd.DataFrame(columns=["C11", "C22", "C12"], dtype=float)
-for name, c in by_link.items():
-    normal_parts.loc[name] = c[0, 0], c[1, 1], c[0, 1]
-normal_parts["SE of the difference"] = np.sqrt(
-    normal_parts.C11 + normal_parts.C22 - 2 * normal_parts.C12
-)
+normal_parts = pd.DataFrame(columns=parts.columns, dtype=float)
+for name, c in zip(links, (C_separate, C_between, C), strict=True):
+    se = np.sqrt(c[0, 0] + c[1, 1] - 2 * c[0, 1])
+    normal_parts.loc[name] = c[0, 0], c[1, 1], c[0, 1], se
 
-in_library = normal["logit_sensitivity_difference[humerus,femur]"]
-assert np.isclose(normal_parts["SE of the difference"].iloc[-1], in_library.se, atol=1e-3)
-normal_parts.round(3)
+assert np.isclose(se, normal[logit_gap].se, atol=1e-3)  # with both links
+normal_parts.map(number, decimals=3)
 
 # %% jupyter={"source_hidden": true} tags=["optional"]
-logit_gap = "logit_sensitivity_difference[humerus,femur]"
 with_ridge, without_ridge = (
     metalib.fit_paired(filled_in, model="normal", covariance="separate", **options)[logit_gap].se
     for options in (ridge, {"se": "observed"})
@@ -697,8 +699,8 @@ check_answer("smallest-overlap", answer)
 # %% tags=["lesson", "optional"]
 def cell_probabilities(pi_a, pi_b, psi):
     s = 1 + (psi - 1) * (pi_a + pi_b)
-    pi_both = 2 * psi * pi_a * pi_b / (s + np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b))
-    return four_cells(pi_a, pi_b, pi_both, 1)
+    root = np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b)
+    return four_cells(pi_a, pi_b, 2 * psi * pi_a * pi_b / (s + root), 1)
 
 
 a, b, both, n = first_study
@@ -740,7 +742,7 @@ plt.show()
 weighed = rodis.copy()
 for psi in (1, 33):
     cells = cell_probabilities(7 / 11, 2 / 11, psi)
-    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis.to_numpy(), 11, cells)
+    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis, 11, cells)
 
 # For independent tests, the sum must be the product of two binomial probabilities.
 independent = stats.binom.pmf(7, 11, 7 / 11) * stats.binom.pmf(2, 11, 2 / 11)
@@ -759,7 +761,7 @@ weighed.round(4)
 
 # %% tags=["lesson", "optional"]
 def chance_of_counts(a, not_a, b, not_b, both, pi_a, pi_b, psi):
-    """The probability of one group's counts, at each of many pairs of true rates."""
+    """The probability of one group's counts, at many pairs of true rates."""
     n_a, n_b = a + not_a, b + not_b
     if np.isnan(n_a):  # the femur alone
         return stats.binom.pmf(b, n_b, pi_b)
@@ -790,13 +792,11 @@ def log_likelihood(mu, between, psi_1, psi_0):
     tpr, fpr = expit(theta[:2]), 1 - expit(theta[2:])  # each: humerus, femur
     total = 0
     for s in trisomy.itertuples():
-        affected = chance_of_counts(
-            s.humerus_tp, s.humerus_fn, s.femur_tp, s.femur_fn, s.both_tp, *tpr, psi_1
-        )
-        healthy = chance_of_counts(
-            s.humerus_fp, s.humerus_tn, s.femur_fp, s.femur_tn, s.both_fp, *fpr, psi_0
-        )
-        total += np.log(np.mean(affected * healthy))
+        affected = s.humerus_tp, s.humerus_fn, s.femur_tp, s.femur_fn, s.both_tp
+        healthy = s.humerus_fp, s.humerus_tn, s.femur_fp, s.femur_tn, s.both_fp
+        chance = chance_of_counts(*affected, *tpr, psi_1)
+        chance *= chance_of_counts(*healthy, *fpr, psi_0)
+        total += np.log(chance.mean())
     return total
 
 
@@ -892,7 +892,7 @@ page.table(
     report.summary_table(reported),
     "summary",
     f"The joint analysis, with {confidence} small-sample intervals.",
-    note=f"The model is the {joint.model} one, by {joint.method}. A dash marks what is undefined.",
+    note=f"The model is the {joint.model} one, by {joint.method}.",
 )
 if len(joint_rates := report.joint_rates_table(reported)):
     page.table(joint_rates, "own-joint-rates", "The shares who are positive on several tests.")
@@ -903,28 +903,26 @@ page.figure(
     tests of one study.""",
     alt="Sensitivity against one minus specificity, for each test and for all tests together.",
 )
-if data:
-    methods = page.text(report.methods_sentence(reported))
-else:
+methods, robustness = page.text(report.methods_sentence(reported)), ""
+if not data:
     detected, spared = (
         reported[f"{m}_difference[humerus,femur]"] for m in ("sensitivity", "specificity")
     )
     misses = "In a typical study, each sign misses most affected pregnancies."
     undecided = "The studies do not show that either sign finds more of them than the other."
     fewer = "The humerus raises fewer false alarms."
-    fragile = f"""That finding is not firm. Without one large study, Nyberg 1998, the difference in
-        specificity is {with_interval(without_one.times(100), 1)} points."""
+    fragile = "That finding is not firm: leaving out one study can bring zero into its interval."
+    methods += " We summed over the joint counts that studies did not report."
+    robustness = (
+        "Without Nyberg 1998, the difference in specificity was "
+        f"{with_interval(without_one.times(100), 1)} points."
+    )
     page.say(f"""
         {conclude([reported[term].upper < 0.5 for term in two], misses)}
         {conclude(detected.lower < 0 < detected.upper, undecided)}
         {conclude(spared.lower > 0, fewer)} {conclude(without_one.lower < 0, fragile)}
     """)
-    methods = (
-        "We pooled both signs in one multinomial model with random effects, by maximum likelihood, "
-        "and summed over the joint counts that studies did not report. Intervals are "
-        "small-sample intervals, from a jackknife over studies."
-    )
-page.say(f"> **How to report it.** {methods} {' '.join(findings)}")
+page.say(f"> **How to report it.** {methods} {' '.join(findings)} {robustness}")
 page.notes(without(joint.notes, "small_sample"))
 
 # %% jupyter={"source_hidden": true}
@@ -948,6 +946,14 @@ if gain:
         alt=f"Intervals from separate and from joint analyses. {gain}",
         cover=True,
     )
+if not data:
+    compared = [f"{m}_difference[humerus,femur]" for m in ("sensitivity", "specificity")]
+    widths = [report.width_ratio(reported, reported_apart, term) for term in compared]
+    shifts = [abs(joint[rate].estimate - separate[rate].estimate) for rate in joint.outcomes]
+    conclude.check(
+        [max(widths) < 0.9, max(shifts) < 0.01],
+        "Pooling the tests together changes their accuracy little, but sharpens the comparison.",
+    )
 
 # %% [markdown] tags=["exercise"]
 # #### Exercise: a new table
@@ -955,8 +961,8 @@ if gain:
 # Go back to the synthetic studies of CT and MRI, and fit the default model. What is the lower 95%
 # limit of CT's sensitivity minus MRI's, as a proportion? Is MRI the better test?
 #
-# *Hint:* the fit has a term `sensitivity_difference[ct,mri]`, with `.lower` and `.upper`. Look at
-# the specificities too.
+# *Hint:* eight studies call for `interval="small_sample"`. The fit has a term
+# `sensitivity_difference[ct,mri]`, with `.lower` and `.upper`. Look at the specificities too.
 
 # %% tags=["exercise"]
 synthetic = metalib.read(DATA / "templates" / "paired.csv")
@@ -964,7 +970,8 @@ answer = None
 
 # %% tags=["solution"]
 synthetic = metalib.read(DATA / "templates" / "paired.csv")
-answer = metalib.fit_paired(synthetic)["sensitivity_difference[ct,mri]"].lower
+mine = metalib.fit_paired(synthetic, interval="small_sample")
+answer = mine["sensitivity_difference[ct,mri]"].lower
 
 # %% tags=["exercise"]
 check_answer("new-comparison", answer)
@@ -985,6 +992,8 @@ check_answer("new-comparison", answer)
 #   compare tests by the interval of their difference, and never by whether two intervals overlap.
 # - Extract the joint counts where studies give them, and leave them blank where they do not.
 # - With few studies, report small-sample intervals.
+# - The gain depends on how closely the tests are linked. One example cannot say how large it will
+#   be in your review, and the paper makes no general recommendation from it.
 
 # %% tags=["exercise", "questions"] jupyter={"source_hidden": true}
 ask(paper.exercises.QUESTIONS)
@@ -1103,8 +1112,8 @@ scenario = paper.extensions.SMALL_STUDIES
 three = scenario.draw(np.random.default_rng(seed))
 three_fit = metalib.fit_paired(three, level=level)
 
-theta = stats.qmc.MultivariateNormalQMC(three_fit.means, three_fit.between, seed=0).random(2**14)
-true_rates = pd.DataFrame(expit(theta), columns=three_fit.means.index)
+effects = stats.qmc.MultivariateNormalQMC(three_fit.means, three_fit.between, seed=0)
+true_rates = pd.DataFrame(expit(effects.random(2**14)), columns=three_fit.means.index)
 
 
 def log_chances(one, other, group, measure, yes, no):
@@ -1112,10 +1121,12 @@ def log_chances(one, other, group, measure, yes, no):
     pi_a, pi_b = (true_rates[f"{measure}[{test}]"] for test in (one, other))
     pi_a, pi_b = (pi_a, pi_b) if group == "diseased" else (1 - pi_a, 1 - pi_b)
     psi = three_fit[f"association_{group}[{one},{other}]"].estimate
-    s = 1 + (psi - 1) * (pi_a + pi_b)  # Plackett's root gives the share positive on both
-    pi_both = 2 * psi * pi_a * pi_b / (s + np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b))
-    a, b, both = (three[f"{name}_{yes}"] for name in (one, other, f"{one}_{other}_both"))
-    cells = four_cells(a, b, both, a + three[f"{one}_{no}"])
+    s = 1 + (psi - 1) * (pi_a + pi_b)
+    root = np.sqrt(s**2 - 4 * psi * (psi - 1) * pi_a * pi_b)
+    pi_both = 2 * psi * pi_a * pi_b / (s + root)  # Plackett's formula
+    a, b = three[f"{one}_{yes}"], three[f"{other}_{yes}"]
+    both, total = three[f"{one}_{other}_both_{yes}"], a + three[f"{one}_{no}"]
+    cells = four_cells(a, b, both, total)
     ways = gammaln(cells.sum(axis=0) + 1) - gammaln(cells + 1).sum(axis=0)
     return ways + np.log(four_cells(pi_a, pi_b, pi_both, 1)).T @ cells
 
@@ -1131,22 +1142,24 @@ print(f"By hand: {composite:.1f}.  In the library: {three_fit.log_likelihood:.1f
 # %% jupyter={"source_hidden": true}
 three_normal = three_fit.refit(model="normal")
 best = "sensitivity[A]"
-pulled = (
-    "The normal approximation pulls the highest rate down, and the model of the counts does not."
+pulled = conclude(
+    [three_normal[rate].estimate < three_fit[rate].estimate for rate in three_fit.outcomes],
+    "In such small groups the normal approximation pulls every rate towards 50%.",
 )
-is_pulled = [
-    three_normal[best].estimate < min(three_fit[best].estimate, scenario.truth[best]),
-    abs(three_fit[best].estimate - scenario.truth[best]) < 4 * three_fit[best].se,
-]
+held_by_counts, held_by_normal = (
+    sum(fit[rate].lower < scenario.truth[rate] < fit[rate].upper for rate in fit.outcomes)
+    for fit in (three_fit, three_normal)
+)
 page.say(f"""
-    @tab:three sets both models beside the truth. {conclude(is_pulled, pulled)} For a true
-    sensitivity of {percent(scenario.truth[best], 0)} they give
-    {percent(three_normal[best].estimate)} and {percent(three_fit[best].estimate)}. One table cannot
-    show a bias; the manual's page on paired tests has a simulation.
+    @tab:three sets both models beside the truth. {pulled} For a true sensitivity of
+    {percent(scenario.truth[best], 0)} it gives {percent(three_normal[best].estimate)}, and the
+    model of the counts gives {percent(three_fit[best].estimate)}. Of the six intervals,
+    {held_by_normal or "none"} of its own and {held_by_counts or "none"} of the other model's hold
+    the truth. That is one table; the manual's page on paired tests has a simulation of many.
 
     The paper would also pool the shares who are positive on each two tests, and on all three
     (@tab:three-way). Ours follow from the pooled rates, the pairs' odds ratios and one more that
-    links all three, so they always make a possible table.
+    links all three. A fit whose pairs cannot hold together in one table says so.
 """)
 page.table(
     paper.extensions.against_truth(
@@ -1172,32 +1185,36 @@ page.table(
 #   N(\theta;\, \mu, T)\; d\theta.$$
 #
 # Here $x_{ij}$ counts the correct results of one test in one group. A column `design` says which
-# studies are parallel, and a table may mix both kinds. To try it, we pretend that the **synthetic**
-# studies of CT and MRI had been parallel.
+# studies are parallel, and a table may mix both kinds. To try it, we draw 20 **synthetic** parallel
+# studies with 50 people in each group. The two tests' true logits have a correlation of 0.8.
 
 # %% tags=["lesson"]
-ct_mri = metalib.read(DATA / "templates" / "paired.csv")
-as_parallel = ct_mri.drop(columns=["both_tp", "both_fp"]).assign(design="parallel")
-parallel = metalib.fit_paired(as_parallel, level=level)
+rng = np.random.default_rng(seed)
+T = 0.4 * np.kron(np.eye(2), [[1, 0.8], [0.8, 1]])
+theta = rng.multivariate_normal(logit([0.85, 0.75, 0.8, 0.9]), T, 20, method="cholesky")
+right = rng.binomial(50, expit(theta))
 
-right = ct_mri[["ct_tp", "mri_tp", "ct_tn", "mri_tn"]].to_numpy()
-wrong = ct_mri[["ct_fn", "mri_fn", "ct_fp", "mri_fp"]].to_numpy()
-theta = stats.qmc.MultivariateNormalQMC(parallel.means, parallel.between, seed=0).random(2**13)
-chances = stats.binom.pmf(right, right + wrong, expit(theta)[:, None]).prod(axis=-1)
-assert np.isclose(np.log(chances.mean(axis=0)).sum(), parallel.log_likelihood, atol=0.05)
+two_arms = pd.DataFrame(right, columns=["A_tp", "B_tp", "A_tn", "B_tn"])
+two_arms[["A_fn", "B_fn", "A_fp", "B_fp"]] = 50 - right
+parallel = metalib.fit_paired(two_arms.assign(design="parallel"), level=level)
+
+effects = stats.qmc.MultivariateNormalQMC(parallel.means, parallel.between, seed=0)
+chances = stats.binom.pmf(right, 50, expit(effects.random(2**14))[:, None])
+by_hand = np.log(chances.prod(axis=-1).mean(axis=0)).sum()
+assert np.isclose(by_hand, parallel.log_likelihood, atol=0.2)
+print(f"By hand: {by_hand:.1f}.  In the library: {parallel.log_likelihood:.1f}")
 
 # %% jupyter={"source_hidden": true}
-designs = {"Paired": metalib.fit_paired(ct_mri, level=level), "Parallel": parallel}
-designs["Each test on its own"] = parallel.refit(covariance="separate")
-design_errors = [100 * fit["sensitivity_difference[ct,mri]"].se for fit in designs.values()]
-still = (
-    "So tests that shared their studies are worth pooling together, even if they shared no people."
+se_together, se_alone = (
+    100 * fit["sensitivity_difference[A,B]"].se
+    for fit in (parallel, parallel.refit(covariance="separate"))
 )
+still = """So the link between studies can sharpen a comparison even if the tests shared no people.
+    The weaker that link, the less there is to gain."""
 page.say(f"""
-    The difference in sensitivity has a standard error of {number(design_errors[0], 1)} points if
-    the studies are paired, and of {number(design_errors[1], 1)} if they are parallel, although they
-    then have twice as many people. Pooling each test on its own gives
-    {number(design_errors[2], 1)}. {conclude(design_errors[1] < design_errors[2], still)}
+    In these synthetic studies the difference in sensitivity has a standard error of
+    {number(se_together, 1)} points in the joint analysis, and of {number(se_alone, 1)} if each test
+    is pooled on its own. {conclude(se_together < se_alone, still)}
 """)
 
 # %% [markdown]
@@ -1212,9 +1229,10 @@ page.say(f"""
 
 # %% tags=["lesson"]
 dated = trisomy.assign(year=trisomy.study.str.extract(r"(\d{4})")[0].astype(int))
-by_year = metalib.fit_paired(dated, formula="year", interval="small_sample", level=level)
+by_year = trisomy_fit.refit(dated, formula="year", interval="small_sample")
 
-alpha, beta = (by_year[f"coefficient[sensitivity[femur],{c}]"] for c in ("Intercept", "year"))
+alpha = by_year["coefficient[sensitivity[femur],Intercept]"]
+beta = by_year["coefficient[sensitivity[femur],year]"]
 in_1995 = by_year.at({"year": 1995})["sensitivity[femur]"]
 assert np.isclose(expit(alpha.estimate + beta.estimate * 1995), in_1995.estimate)
 
@@ -1272,7 +1290,8 @@ page.say(f"""
     author's public research files do (@tab:completed). They fill in {filled} joint counts, give the
     humerus the femur's total where fewer healthy fetuses had it measured, and have other counts of
     short humeri among the affected in {joined(changed)}. Only these *completed* counts give the
-    printed results. **The filled-in counts are not observations.**
+    printed results. **The filled-in counts are not observations.** @fig:logits and @tab:ranks
+    show how the rates go together.
 """)
 page.table(
     report.studies_table(rows[few, "a"]),
@@ -1311,7 +1330,8 @@ page.say(f"""
     ### Each test's accuracy
 
     {conclude(spread < 0.05, hardly)} Over the rows of @tab:tpr, the humerus detects {lowest[0]} to
-    {highest[0]} of affected pregnancies, and the femur {lowest[1]} to {highest[1]}.
+    {highest[0]} of affected pregnancies, and the femur {lowest[1]} to {highest[1]}. @tab:fpr has
+    the false-positive rates, and @tab:errors the standard errors.
 """)
 if not sampled:
     why = paper.described.NO_SAMPLER if bayes and not data else "This run did not ask for them."
@@ -1340,9 +1360,10 @@ narrowed = {row: report.width_ratio(rows[few, row], rows[few, "a"], term) for ro
 page.say(f"""
     ### The difference between the tests
 
-    @tab:differences has the differences. In the paired studies, the interval for the difference in
-    TPR is {percent(narrowed["d"], 0)} as wide in row d as in row a, from the link between studies
-    alone. With the link inside them too, in row c, it is {percent(narrowed["c"], 0)} as wide. That
+    @tab:differences has the differences, and @tab:relative-tpr and @tab:relative-fpr have them in
+    logits. In the paired studies, the interval for the difference in TPR is
+    {percent(narrowed["d"], 0)} as wide in row d as in row a, from the link between studies alone.
+    With the link inside them too, in row c, it is {percent(narrowed["c"], 0)} as wide. That
     second gain is the normal model's, on the completed counts. On the printed counts, the lesson's
     model gained nothing from that link.
 """)
@@ -1385,6 +1406,7 @@ for row in "acd":
 print(f"Row c's region is {volumes['c'] / volumes['a']:.0%} of the size of row a's.")
 
 # %% jupyter={"source_hidden": true}
+page.say("@tab:volumes has all the volumes, and @fig:regions shows how a correlation shrinks one.")
 page.figure(
     paper.figures.ellipse_and_rectangle(rows[few, "a"], univariate, "humerus"),
     "regions",
@@ -1446,7 +1468,7 @@ if sampled:
         on that edge, so we walk in coordinates that cannot cross it. A *divergent* draw is a step
         that the sampler could not follow; we accept up to 1% of them. The priors are the paper's.
     """)
-    labelled = {f"{paper.tables.ROWS[r]}, {n} studies": row for (n, r), row in rows.items()}
+    labelled = {f"Row {r}, {n} studies": row for (n, r), row in rows.items()}
     page.table(
         paper.tables.sampling_table(labelled),
         "sampling",
@@ -1497,14 +1519,16 @@ printed_counts = metalib.fit_paired(trisomy[:few], **row_a)
 no_ridge = metalib.fit_paired(completed, **row_c | {"ridge": 1e-9})
 
 # %% jupyter={"source_hidden": true}
+page.say("@tab:departures shows some figures that each departure changes.")
 page.table(
     paper.tables.departures_table(rows, run, printed_counts, no_ridge, ledger),
     "departures",
     "Each departure of the authors' programs from their paper, and what it changes.",
     note=f"""Rates are in percent, and their differences (humerus minus femur) in points. From the
     third departure on, “as described” has the completed counts and the ridge where it was meant to
-    go. Figures from rows b, e and f carry sampling error; a dash marks one that this run did not
-    sample at length. {short or report.warning(run)}""",
+    go, and “as run” has every departure, not that one alone. Figures from rows b, e and f carry
+    sampling error; a dash marks one that this run did not sample at length.
+    {short or report.warning(run)}""",
 )
 
 # %% jupyter={"source_hidden": true}
@@ -1527,17 +1551,24 @@ narrower = [
     for each in (rows, run)
     if (few, j) in each
 ]
-stands = conclude([*narrower, moved < 0.05], "**Yes:** none of this rests on a departure.")
+from_printed = report.width_ratio(trisomy_fit, each_alone, term)
+stands = conclude(
+    [*narrower, from_printed < 0.9, moved < 0.05], "**Yes:** none of this rests on a departure."
+)
 lower_rate = f"""The humerus has the lower false-positive rate in all of them, by
     {number(min(false_gaps), 1)} to {number(max(false_gaps), 1)} points. (One sentence of the paper
     names the femur instead, against its own tables.)"""
 clear = [row for row in "acd" if rows[few, row][false_term].lower > 0]
-near_zero = ""
-if sampled:
-    near_zero = conclude(
-        abs(rows[few, "e"][false_term].lower) < 0.015,
-        f"""Row e gives {with_interval(rows[few, "e"][false_term].times(100), 1)} points, with a
-        limit close to zero.""",
+not_bayesian = ""
+if ledger:
+    printed_limits = [
+        float(entry["published"])
+        for entry in ledger
+        if entry["column"] == "FPR difference, upper" and entry["row"].endswith(("row e", "row f"))
+    ]
+    not_bayesian = conclude(
+        np.array(printed_limits) > 0,
+        "But every interval that the paper prints for its Bayesian rows e and f holds zero.",
     )
 inflated = ""
 if (every, "e") in run:
@@ -1556,12 +1587,15 @@ page.say(f"""
       an analysis as described and as run.
     - In the paired studies, the interval for the difference in TPR in row c, as a share of that in
       row a, is {normal_gains}.
-      {f"For row e against row b it is {bayes_gains}." if bayes_gains else ""}
-    - {"No analysis" if undecided else "Not every analysis"} shows a difference in sensitivity.
+      {f"For row e against row b it is {bayes_gains}." if bayes_gains else ""} Both versions use the
+      completed counts, and row c the ridge. The lesson's model uses neither, and in all the studies
+      its Wald interval is {percent(from_printed, 0)} as wide as that from separate analyses.
+    - {"None" if undecided else "At least one"} of the paper's analyses shows a difference in
+      sensitivity.
       {" ".join(conclude(min(false_gaps) > 0, lower_rate).split())}
     - The paper calls that difference significant in the joint analyses. Among the normal analyses
       of the paired studies, its interval leaves out zero in
-      {f"rows {joined(clear)}" if clear else "none"}. {" ".join(near_zero.split())}
+      {f"rows {joined(clear)}" if clear else "none"}. {not_bayesian}
 
     **The joint analyses of all {every} studies, rows c to f, should not be quoted as printed.**
     With the ridge misplaced, row c puts the difference in logit TPR at
@@ -1573,19 +1607,28 @@ page.say(f"""
 # %% [markdown]
 # ## What the filling-in changes
 #
-# Filled-in counts are analysed as if someone had counted them. To see how much that matters, we
-# refit the paired studies from the printed counts alone, with no ridge and no MCMC.
+# Filled-in counts are analysed as if someone had counted them. To see how much that matters, we go
+# from the completed counts to the printed ones in two steps. First the filled-in joint counts
+# become blanks again, and then the humerus gets its printed counts back. These fits are of the
+# paired studies, with no ridge and no MCMC.
 
 # %%
+unfilled = completed.mask(trisomy[:few].isna())
+counts = {"completed": completed, "blanks restored": unfilled, "printed": trisomy[:few]}
 versions = {
-    f"{model.capitalize()}, {name}": metalib.fit_paired(table[:few], model=model, level=level)
+    f"{model.capitalize()}, {name}": metalib.fit_paired(table, model=model, level=level)
     for model in ("normal", "multinomial")
-    for name, table in (("completed", completed), ("printed", trisomy))
+    for name, table in counts.items()
 }
 damped = metalib.fit_paired(trisomy[:few], model="normal", ridge=0.5, level=level)
 
 # %% jupyter={"source_hidden": true}
-gaps = [with_interval(each[term].times(100), 1) for each in [*versions.values(), damped]]
+normal_gaps, default_gaps = (
+    [versions[f"{model}, {name}"][term].times(100) for name in counts]
+    for model in ("Normal", "Multinomial")
+)
+by_filling, by_margins = np.abs(np.diff([each.estimate for each in default_gaps]))
+harmless = "So here the filling-in matters far less than the other counts of short humeri."
 on_printed, ridged_gap = versions["Normal, printed"][term], damped[term]
 nested = (trisomy.both_tp == trisomy.humerus_tp).sum()
 distrust = f"""**Do not trust that last interval.** In {nested} small studies no affected fetus had
@@ -1593,16 +1636,20 @@ distrust = f"""**Do not trust that last interval.** In {nested} small studies no
     very precise result, and lets those studies dominate."""
 is_spurious = on_printed.upper < 0 and ridged_gap.lower < 0 < ridged_gap.upper
 page.say(f"""
-    Under our default model, the difference in sensitivity moves from {gaps[2]} to {gaps[3]} points
-    (@tab:filling). Under the normal model it moves from {gaps[0]} to {gaps[1]}.
+    Under our default model, the difference in sensitivity goes from
+    {" to ".join(number(each.estimate, 1) for each in default_gaps)} points (@tab:filling).
+    {conclude(by_filling < by_margins / 4, harmless)} Under the normal model it goes from
+    {" to ".join(number(each.estimate, 1) for each in normal_gaps[:2])}, and then to
+    {with_interval(normal_gaps[2], 1)}.
 
     {conclude(is_spurious, distrust)} Lowering the weight of the studies with an empty cell by a
-    ridge gives {gaps[4]}. The multinomial model needs no such device.
+    ridge gives {with_interval(ridged_gap.times(100), 1)}. The multinomial model needs no such
+    device.
 """)
 page.table(
     report.models_table(versions),
     "filling",
-    f"The {few} paired studies, from the completed and from the printed counts.",
+    f"The {few} paired studies, from the completed counts to the printed ones.",
     note=f"""{confidence} Wald intervals. The normal model is fitted by restricted maximum
     likelihood, and the multinomial one by maximum likelihood.""",
 )
@@ -1622,6 +1669,8 @@ if ledger:
         The ledger sets each printed number against the analysis *as its authors ran it*. Agreement
         shows that we have understood what was done, not that it was right. We take each of the
         paper's sampled figures to rest on {paper.claims.PAPER_EFFECTIVE_DRAWS} effective draws.
+        Some of ours lie near the edge of what that allows, so the count of differences depends on
+        the seed and the processor.
     """)
 has_draws = any(each.posterior for each in fits.values())
 page.record(
@@ -1665,9 +1714,12 @@ else:
 caveats = []
 if not data and without_one.lower < 0:
     caveats = [
-        "**The gap in specificity is not firm:** without one large study, its interval holds zero."
+        "**The gap in specificity is not firm:** leaving out one study can bring zero into its "
+        "interval."
     ]
-bullets = findings + caveats + [f"**What pairing buys.** {page.text(gain)}"] * bool(gain)
+bullets = findings + caveats
+if gain:
+    bullets.append(f"**What pairing buys.** {page.text(gain)}")
 if not data:
     bullets += [
         f"""{"**The paper's main conclusions stand, but not all its numbers.**" if stands else ""}

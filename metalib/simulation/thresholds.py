@@ -96,7 +96,11 @@ class ThresholdsScenario:
         )
 
     def measure(self, generator: np.random.Generator, sets: int, level: float) -> Measures:
-        """The MREM, and the five lines of a bivariate fit at the last threshold."""
+        """The MREM, and the five lines of a bivariate fit at the last threshold.
+
+        `sensitivity` is read at a specificity of 95%, and `sensitivity_at_threshold` at the typical
+        specificity of that last threshold.
+        """
         counts, dimension = self.draw(generator, sets), 2 + len(self.xi)
         structure = ThresholdStructure(
             dimension, (len(self.xi),), negative_covariance=self.var_delta < 0
@@ -135,13 +139,14 @@ class ThresholdsScenario:
         ).items():
             slope = np.where(bivariate.converged & np.isfinite(slope), slope, np.nan)
             lines[line] = eta - slope * xi, slope
+        read_at = {"sensitivity": -logit(SPECIFICITY), "sensitivity_at_threshold": self.xi[-1]}
         for method, (alpha, beta) in lines.items():
             error = np.where(beta > 0, area(alpha, beta), np.nan) - area(self.alpha, self.beta)
             measures[method, "auc", "bias"], measures[method, "auc", "mse"] = error, error**2
-            sensitivity = np.where(beta > 0, expit(alpha - beta * logit(SPECIFICITY)), np.nan)
-            error = sensitivity - expit(self.alpha - self.beta * logit(SPECIFICITY))
-            measures[method, "sensitivity", "bias"] = error
-            measures[method, "sensitivity", "mse"] = error**2
+            for term, place in read_at.items():
+                sensitivity = np.where(beta > 0, expit(alpha + beta * place), np.nan)
+                error = sensitivity - expit(self.alpha + self.beta * place)
+                measures[method, term, "bias"], measures[method, term, "mse"] = error, error**2
             measures[method, "fit", "improper"] = ~(beta > 0)
         return measures
 

@@ -1,7 +1,7 @@
 """Of three or four tests, the shares of a typical study who are positive on two, or on all three.
 
-They are the paper's joint rates. Here they follow from the pooled rates and the odds ratios, so
-that together they always make a possible table.
+They are the paper's joint rates. Here they follow from the pooled rates and the odds ratios. Each
+pair's makes a possible table; if the pairs' cannot hold together, that of all three is NaN.
 """
 
 from collections.abc import Iterator

@@ -230,7 +230,7 @@ def slopes(slope: float, threshold: float) -> Figure:
     best_slope, best_area = (number(mrem[term].estimate) for term in ("beta", "auc"))
     texts = (
         f"Area {number(float(area(alpha, slope)))}\nAssumed correlation {number(float(assumed))}",
-        f"The MREM uses both:\nslope {best_slope}, area {best_area}",
+        f"Fitted to both thresholds:\nslope {best_slope}, area {best_area}",
     )
     for axes, text in zip(grid[0], texts, strict=True):
         axes.text(97, 4, text, ha="right")

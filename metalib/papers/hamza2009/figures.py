@@ -103,7 +103,7 @@ def two_tests(fit: ThresholdsResult, truths: Mapping[str, ThresholdsScenario]) -
         logit_line(axes, *line, color=colour, linewidth=2, label=f"Test {name}, fitted")
         true = {"linestyle": ":", "linewidth": 1.2, "label": f"Test {name}, true"}
         logit_line(axes, truth.alpha, truth.beta, color=colour, **true)
-        offset = (5, -10) if name == "A" else (-4, 6)
+        offset = (5, -10) if name == "A" else (-8, 4)
         for number, (sensitivity, specificity) in points.loc[name].iterrows():
             place = (100 - specificity, sensitivity)
             axes.plot(*place, marker, color=colour, mec="white", ms=7, clip_on=False)

@@ -98,7 +98,7 @@ def simulation_table(simulation: pd.DataFrame) -> pd.DataFrame:
 
 def root_mean_squared_errors(simulation: pd.DataFrame) -> pd.DataFrame:
     """A row for each term and scenario, in the order simulated, and a column for each method."""
-    squared = simulation.query("statistic == 'mse' and term in ('sensitivity', 'auc')")
+    squared = simulation.query("statistic == 'mse' and term not in ('alpha', 'beta')")
     return squared.pivot_table("value", ["term", "cov_alpha_delta"], "method", sort=False) ** 0.5
 
 

@@ -131,26 +131,22 @@ def _paired_example(**options: Any) -> Result:
 
 @exercise
 def _new_comparison() -> Key:
-    fit, term = _paired_example(), "sensitivity_difference[ct,mri]"
+    fit, term = _paired_example(interval="small_sample"), "sensitivity_difference[ct,mri]"
+    normal, separate = fit.refit(model="normal"), fit.refit(covariance="separate")
+    subtracted = fit["sensitivity[ct]"].lower - fit["sensitivity[mri]"].lower
     mistakes = {
         "That is the estimate. Give its lower limit.": fit[term].estimate,
         "That is the upper limit. Give the lower one.": fit[term].upper,
         "That is the limit for MRI minus CT. Give the one for CT minus MRI.": -fit[term].upper,
-        "That is from the normal approximation. Use the default model.": _paired_example(
-            model="normal"
-        )[term].lower,
+        "That is from the normal approximation. Use the default model.": normal[term].lower,
         "That is the specificity.": fit["specificity_difference[ct,mri]"].lower,
-        "That is from separate analyses. Use the default model.": _paired_example(
-            covariance="separate"
-        )[term].lower,
-        "Limits cannot be subtracted. The difference is a term of its own.": fit[
-            "sensitivity[ct]"
-        ].lower
-        - fit["sensitivity[mri]"].lower,
+        "That is from separate analyses. Use the default model.": separate[term].lower,
+        "Limits cannot be subtracted. The difference is a term of its own.": subtracted,
     }
-    small_sample = fit.estimates_with("small_sample")[term].lower
+    # The question itself names no kind of interval.
+    wald = fit.estimates_with("wald")[term].lower
     advice = "Find the difference in the fit's `tidy()`."
-    return Key(fit[term].lower, mistakes, advice, also_right=[small_sample])
+    return Key(fit[term].lower, mistakes, advice, also_right=[wald])
 
 
 @exercise
