@@ -742,7 +742,8 @@ plt.show()
 weighed = rodis.copy()
 for psi in (1, 33):
     cells = cell_probabilities(7 / 11, 2 / 11, psi)
-    weighed[f"Probability if ψ = {psi}"] = stats.multinomial.pmf(rodis, 11, cells)
+    chances = stats.multinomial.pmf(rodis.to_numpy(), 11, cells)
+    weighed[f"Probability if ψ = {psi}"] = chances
 
 # For independent tests, the sum must be the product of two binomial probabilities.
 independent = stats.binom.pmf(7, 11, 7 / 11) * stats.binom.pmf(2, 11, 2 / 11)
