@@ -588,9 +588,10 @@ page.figure(
     cover=True,
 )
 page.say(f"""
-    > **How to report it.** {report.methods_paragraph(random_slope)}
-    > {report.results_paragraph(random_slope)} Without one outlying study, the test had
-    > {report.headline(varying_without)}.
+    > **How to report it.** {report.results_paragraph(random_slope)} Without one outlying study, the
+    > test had {report.headline(varying_without)}.
+    >
+    > *Methods.* {report.methods_paragraph(random_slope)}
 """)
 
 # %% [markdown] tags=["exercise"]
@@ -796,8 +797,8 @@ totals.to_frame("Log-likelihood").round(3)
 # curves can. The paper proposes a threshold model of its own for each test, and a shift $\gamma$ in
 # the intercept:
 #
-# $$\eta_{ij} = \alpha_i + \gamma z_i + \beta\,\xi_{ij}, \qquad
-#   z_i = 1 \text{ for test B, and } 0 \text{ for test A.}$$
+# $$\eta_{ij} = \alpha_i + \gamma c_i + \beta\,\xi_{ij}, \qquad
+#   c_i = 1 \text{ for test B, and } 0 \text{ for test A.}$$
 #
 # With one slope, $e^\gamma$ is the ratio of the two tests' diagnostic odds ratios at any one
 # specificity. We have no real studies of this kind, so these are **synthetic**.
@@ -1114,7 +1115,7 @@ conclude.check(
     "The η on ξ line is right in the first scenario, and wrong in the second.",
 )
 better_away = conclude(
-    of_mrem < of_best, "Away from the threshold that the lines use, the MREM does better than any."
+    of_mrem < of_best, "Away from the threshold that the lines use, the MREM beats them all."
 )
 same_there = conclude(
     shared_lines.min(axis=1) < 1.25 * at_shared.mrem,
@@ -1143,7 +1144,7 @@ page.say(f"""
     {same_there} There, at a specificity of {percent(expit(-truth.xi[-1]), 0)}, its root MSE is
     {in_both(shared_lines.min(axis=1), 1)} points, the worst line's
     {in_both(shared_lines.max(axis=1), 1)}, and the MREM's {in_both(at_shared.mrem, 1)}.
-    {same_area} Its root MSE is
+    {same_area} Its root MSE for that is
     {in_both(areas_of.rutter_gatsonis, 3)}, and the MREM's {in_both(areas_of.mrem, 3)}.
 
     The contest favours the MREM. The studies are drawn from that very model, and it alone sees

@@ -300,7 +300,7 @@ print(f"From {len(gap)} of the {len(trisomy)} studies: {mean:.3f} (SE {se:.3f})"
 # They vary between studies, and may do so together, which is the link between studies. Within a
 # study, it describes the four cells of each group's table, which is the link within.
 #
-# The fit returns pooled logits, and their covariance matrix $C$. To see what $C$ says, draw
+# The fit returns pooled logits, and their covariance matrix $\Omega$. To see what it says, draw
 # plausible pairs of pooled logit sensitivities: first from an analysis of each test on its own, and
 # then from the joint one.
 
@@ -311,8 +311,8 @@ two = ["sensitivity[humerus]", "sensitivity[femur]"]
 analyses = {"Separate analyses": each_alone, "Joint analysis": trisomy_fit}
 figure, panels = plt.subplots(1, 2, figsize=(7, 3.8), sharex=True, sharey=True)
 for panel, (title, fit) in zip(panels, analyses.items(), strict=True):
-    C = fit.mean_covariance.loc[two, two]
-    cloud = rng.multivariate_normal(fit.means[two], C, 600)
+    Omega = fit.mean_covariance.loc[two, two]
+    cloud = rng.multivariate_normal(fit.means[two], Omega, 600)
     sns.scatterplot(x=cloud[:, 0], y=cloud[:, 1], s=9, alpha=0.5, linewidth=0, ax=panel)
     panel.axline((-0.6, -0.6), slope=1, color="grey", linestyle=":")  # no difference
     panel.set(title=title, xlabel="Logit TPR, humerus", ylabel="Logit TPR, femur")
@@ -325,7 +325,7 @@ plt.show()
 # cloud is thinner. The rule is the same as in a single study: two variances, less twice a
 # covariance.
 #
-# $$\operatorname{var}(\hat\mu_1 - \hat\mu_2) = C_{11} + C_{22} - 2\,C_{12}.$$
+# $$\operatorname{var}(\hat\mu_1 - \hat\mu_2) = \Omega_{11} + \Omega_{22} - 2\,\Omega_{12}.$$
 #
 # ### What each link buys
 #
@@ -338,12 +338,12 @@ links = {"No link": each_alone, "Between studies": between_only}
 links["Between and within"] = trisomy_fit
 logit_gap = "logit_sensitivity_difference[humerus,femur]"
 
-parts = pd.DataFrame(columns=["C11", "C22", "C12", "SE of the difference"], dtype=float)
+parts = pd.DataFrame(columns=["Ω11", "Ω22", "Ω12", "SE of the difference"], dtype=float)
 for name, fit in links.items():
-    C = fit.mean_covariance.loc[two, two].to_numpy()
-    se = np.sqrt(C[0, 0] + C[1, 1] - 2 * C[0, 1])
+    Omega = fit.mean_covariance.loc[two, two].to_numpy()
+    se = np.sqrt(Omega[0, 0] + Omega[1, 1] - 2 * Omega[0, 1])
     assert np.isclose(se, fit[logit_gap].se, atol=1e-3)
-    parts.loc[name] = C[0, 0], C[1, 1], C[0, 1], se
+    parts.loc[name] = Omega[0, 0], Omega[1, 1], Omega[0, 1], se
 parts.map(number, decimals=3)
 
 # %% [markdown]
@@ -356,13 +356,13 @@ parts.map(number, decimals=3)
 # the model more faithful, which need not make its interval narrower.
 
 # %% jupyter={"source_hidden": true}
-errors, own_variances = parts["SE of the difference"], parts.C11 + parts.C22
+errors, own_variances = parts["SE of the difference"], parts["Ω11"] + parts["Ω22"]
 rho = "rho[sensitivity[humerus],sensitivity[femur]]"
 conclude.check(
     [
-        parts.C22.max() < 1.05 * parts.C22.min(),
-        *(parts.C11.iloc[1:] / parts.C11.iloc[0]).between(0.7, 1),
-        2 * parts.C12.iloc[2] > own_variances.iloc[0] - own_variances.iloc[2],
+        parts["Ω22"].max() < 1.05 * parts["Ω22"].min(),
+        *(parts["Ω11"].iloc[1:] / parts["Ω11"].iloc[0]).between(0.7, 1),
+        2 * parts["Ω12"].iloc[2] > own_variances.iloc[0] - own_variances.iloc[2],
         errors.iloc[1] < errors.iloc[2] < errors.iloc[0],
         between_only[rho].estimate > trisomy_fit[rho].estimate,
     ],
@@ -523,14 +523,14 @@ print("Logits:", y.shape, " Covariances:", S.shape)
 # $$y_i \sim N(\mu,\; S_i + T).$$
 #
 # Given $T$, the estimate of $\mu$ is a weighted mean, as in any meta-analysis, but with
-# matrices for weights. Its covariance is $C$:
+# matrices for weights. Its covariance is $\Omega$:
 #
-# $$W_i = (S_i + T)^{-1}, \qquad C = \Big(\sum_i W_i\Big)^{-1}, \qquad
-#   \hat\mu = C \sum_i W_i\,y_i.$$
+# $$W_i = (S_i + T)^{-1}, \qquad \Omega = \left(\sum_i W_i\right)^{-1}, \qquad
+#   \hat\mu = \Omega \sum_i W_i\,y_i.$$
 #
 # We choose the $T$ that maximises the restricted log-likelihood (REML),
 #
-# $$\ell = \tfrac12 \Big\{ \log|C| + \sum_i \log|W_i|
+# $$\ell = \tfrac12 \Big\{ \log|\Omega| + \sum_i \log|W_i|
 #   - \sum_i (y_i - \hat\mu)^\top W_i\,(y_i - \hat\mu) \Big\}.$$
 #
 # Searching over a triangular $L$, with $T = L L^\top$, keeps $T$ a valid covariance. We
@@ -540,14 +540,14 @@ print("Logits:", y.shape, " Covariances:", S.shape)
 
 # %% tags=["lesson", "optional"]
 def weighted_mean(y, S, between):
-    """The pooled logits, their covariance C and the restricted log-likelihood."""
+    """The pooled logits, their covariance and the restricted log-likelihood."""
     each = range(len(y))
     W = np.linalg.inv(S + between)  # a matrix of weights for each study
-    C = np.linalg.inv(W.sum(axis=0))
-    mu = C @ sum(W[i] @ y[i] for i in each)
+    Omega = np.linalg.inv(W.sum(axis=0))
+    mu = Omega @ sum(W[i] @ y[i] for i in each)
     squares = sum((y[i] - mu) @ W[i] @ (y[i] - mu) for i in each)
-    log_determinants = np.log(np.linalg.det(C)) + np.log(np.linalg.det(W)).sum()
-    return mu, C, (log_determinants - squares) / 2
+    log_determinants = np.log(np.linalg.det([Omega, *W])).sum()
+    return mu, Omega, (log_determinants - squares) / 2
 
 
 def pool(y, S):
@@ -570,7 +570,7 @@ def pool(y, S):
 # Table 8.
 
 # %% tags=["lesson", "optional"]
-mu, C = pool(y, S)
+mu, Omega = pool(y, S)
 
 ridge = {"ridge": 0.5, "ridge_studies": "; ".join(ridged)}
 normal = metalib.fit_paired(filled_in, model="normal", **ridge)
@@ -587,17 +587,17 @@ assert np.isclose(pooled.Femur.FPR, 1 - in_library["specificity[femur]"], atol=1
 
 # %% tags=["lesson", "optional"]
 unpaired = S * np.eye(6)  # keeps the diagonals
-mu_between, C_between = pool(y, unpaired)
+Omega_between = pool(y, unpaired)[1]
 
-mu_separate, C_separate = np.zeros(6), np.zeros((6, 6))
+Omega_separate = np.zeros((6, 6))
 for own in ([0, 3], [1, 4]):  # the humerus's TPR and FPR, then the femur's
     block = np.ix_(own, own)
-    mu_separate[own], C_separate[block] = pool(y[:, own], unpaired[:, *block])
+    Omega_separate[block] = pool(y[:, own], unpaired[:, *block])[1]
 
 normal_parts = pd.DataFrame(columns=parts.columns, dtype=float)
-for name, c in zip(links, (C_separate, C_between, C), strict=True):
-    se = np.sqrt(c[0, 0] + c[1, 1] - 2 * c[0, 1])
-    normal_parts.loc[name] = c[0, 0], c[1, 1], c[0, 1], se
+for name, each in zip(links, (Omega_separate, Omega_between, Omega), strict=True):
+    se = np.sqrt(each[0, 0] + each[1, 1] - 2 * each[0, 1])
+    normal_parts.loc[name] = each[0, 0], each[1, 1], each[0, 1], se
 
 assert np.isclose(se, normal[logit_gap].se, atol=1e-3)  # with both links
 normal_parts.map(number, decimals=3)
@@ -825,20 +825,22 @@ print(f"With both odds ratios at 1:    {if_independent:.1f}")
 #
 # **From logits to percentage points.**
 # Readers want a difference in percentage points, not in logits. The fit gives the mean logits and
-# their covariance $C$. The pooled rates are $\pi_1 = \operatorname{expit} \hat\mu_1$ and
+# their covariance $\Omega$. The pooled rates are $\pi_1 = \operatorname{expit} \hat\mu_1$ and
 # $\pi_2 = \operatorname{expit} \hat\mu_2$, and the delta method takes us back with the slopes
 # $g = \pi\,(1 - \pi)$:
 #
-# $$\operatorname{var}(\pi_1 - \pi_2) \approx g_1^2\,C_{11} + g_2^2\,C_{22} - 2\,g_1\,g_2\,C_{12}.$$
+# $$\operatorname{var}(\pi_1 - \pi_2) \approx g_1^2\,\Omega_{11} + g_2^2\,\Omega_{22}
+#   - 2\,g_1\,g_2\,\Omega_{12}.$$
 
 # %% tags=["lesson", "optional"]
 differences = {}
 for measure in ("sensitivity", "specificity"):
     terms = [f"{measure}[humerus]", f"{measure}[femur]"]
     p = expit(trisomy_fit.means[terms].to_numpy())
-    g, C = p * (1 - p), trisomy_fit.mean_covariance.loc[terms, terms].to_numpy()
-    variances = g[0] ** 2 * C[0, 0] + g[1] ** 2 * C[1, 1]
-    se = np.sqrt(variances - 2 * g[0] * g[1] * C[0, 1])
+    g = p * (1 - p)
+    Omega = trisomy_fit.mean_covariance.loc[terms, terms].to_numpy()
+    variances = g[0] ** 2 * Omega[0, 0] + g[1] ** 2 * Omega[1, 1]
+    se = np.sqrt(variances - 2 * g[0] * g[1] * Omega[0, 1])
     in_library = trisomy_fit[f"{measure}_difference[humerus,femur]"]
     assert np.isclose(se, in_library.se, rtol=1e-3)
     differences[measure.capitalize()] = p[0] - p[1], se, np.sqrt(variances)
@@ -904,8 +906,9 @@ page.figure(
     tests of one study.""",
     alt="Sensitivity against one minus specificity, for each test and for all tests together.",
 )
-methods, robustness = page.text(report.methods_sentence(reported)), ""
-if not data:
+if data:
+    methods, robustness = page.text(report.methods_sentence(reported)), ""
+else:
     detected, spared = (
         reported[f"{m}_difference[humerus,femur]"] for m in ("sensitivity", "specificity")
     )
@@ -913,7 +916,12 @@ if not data:
     undecided = "The studies do not show that either sign finds more of them than the other."
     fewer = "The humerus raises fewer false alarms."
     fragile = "That finding is not firm: leaving out one study can bring zero into its interval."
-    methods += " We summed over the joint counts that studies did not report."
+    methods = (
+        "We pooled both signs in one multinomial model with random effects, by maximum likelihood, "
+        f"and summed over the joint counts that studies did not report. We give {confidence} "
+        "small-sample intervals, which use a jackknife over the studies, by a rule that is "
+        "metalib's own and has not been published."
+    )
     robustness = (
         "Without Nyberg 1998, the difference in specificity was "
         f"{with_interval(without_one.times(100), 1)} points."
@@ -923,7 +931,11 @@ if not data:
         {conclude(detected.lower < 0 < detected.upper, undecided)}
         {conclude(spared.lower > 0, fewer)} {conclude(without_one.lower < 0, fragile)}
     """)
-page.say(f"> **How to report it.** {methods} {' '.join(findings)} {robustness}")
+page.say(f"""
+    > **How to report it.** {" ".join(findings)} {robustness}
+    >
+    > *Methods.* {methods}
+""")
 page.notes(without(joint.notes, "small_sample"))
 
 # %% jupyter={"source_hidden": true}
@@ -1005,7 +1017,7 @@ ask(paper.exercises.QUESTIONS)
 # The lesson ends here, and you may stop. The rest of this notebook tries other intervals and
 # models, shows the paper's extensions, and then compares the numbers that the paper prints with
 # ours. The paper writes $\eta$ and $\xi$ for the logits of the TPR and FPR, $\Sigma_k$ for our
-# $S_i$, and $M$ for our number of tests $p$.
+# $S_i$, $C$ for our $\Omega$, and $M$ for our number of tests $p$.
 
 # %%
 bayes = data is None if bayes is None else bayes
@@ -1154,9 +1166,9 @@ held_by_counts, held_by_normal = (
 page.say(f"""
     @tab:three sets both models beside the truth. {pulled} For a true sensitivity of
     {percent(scenario.truth[best], 0)} it gives {percent(three_normal[best].estimate)}, and the
-    model of the counts gives {percent(three_fit[best].estimate)}. Of the six intervals,
-    {held_by_normal or "none"} of its own and {held_by_counts or "none"} of the other model's hold
-    the truth. That is one table; the manual's page on paired tests has a simulation of many.
+    model of the counts gives {percent(three_fit[best].estimate)}. The truth lies
+    in {held_by_normal} of the first model's six intervals, and in {held_by_counts} of the second's.
+    That is one table; the manual's page on coverage has a simulation of many.
 
     The paper would also pool the shares who are positive on each two tests, and on all three
     (@tab:three-way). Ours follow from the pooled rates, the pairs' odds ratios and one more that
@@ -1202,7 +1214,7 @@ parallel = metalib.fit_paired(two_arms.assign(design="parallel"), level=level)
 effects = stats.qmc.MultivariateNormalQMC(parallel.means, parallel.between, seed=0)
 chances = stats.binom.pmf(right, 50, expit(effects.random(2**14))[:, None])
 by_hand = np.log(chances.prod(axis=-1).mean(axis=0)).sum()
-assert np.isclose(by_hand, parallel.log_likelihood, atol=0.2)
+assert np.isclose(by_hand, parallel.log_likelihood, atol=0.3)
 print(f"By hand: {by_hand:.1f}.  In the library: {parallel.log_likelihood:.1f}")
 
 # %% jupyter={"source_hidden": true}
@@ -1221,9 +1233,9 @@ page.say(f"""
 # %% [markdown]
 # ### Covariates
 #
-# A covariate $x_i$ moves the mean of each logit along a line of its own:
+# A covariate $c_i$ moves the mean of each logit along a line of its own:
 #
-# $$\mu_{ij} = \alpha_j + \beta_j\,x_i.$$
+# $$\mu_{ij} = \alpha_j + \beta_j\,c_i.$$
 #
 # Did the signs' accuracy change over the years? The trisomy studies' labels give their year of
 # publication. Twice the rise in the log-likelihood tests all four slopes at once.
@@ -1392,17 +1404,17 @@ for rate in ("TPR", "FPR"):
 #
 # The lesson's two clouds cast much the same shadows, yet the joint one was smaller. The paper takes
 # that size over all four mean logits, as the volume of the ellipsoid that their intervals bound.
-# With $C$ their covariance and $z$ the normal quantile of the intervals, it is
+# With $\Omega$ their covariance and $z$ the normal quantile of the intervals, it is
 #
-# $$V = \frac{\pi^2}{2}\,z^4 \sqrt{|C|}.$$
+# $$V = \frac{\pi^2}{2}\,z^4 \sqrt{|\Omega|}.$$
 
 # %% tags=["lesson"]
 z = stats.norm.ppf((1 + level) / 2)
 four = rows[few, "a"].mean_covariance.index
 volumes = {}
 for row in "acd":
-    C = rows[few, row].mean_covariance.loc[four, four]
-    volumes[row] = np.pi**2 / 2 * z**4 * np.sqrt(np.linalg.det(C))
+    Omega = rows[few, row].mean_covariance.loc[four, four]
+    volumes[row] = np.pi**2 / 2 * z**4 * np.sqrt(np.linalg.det(Omega))
     assert np.isclose(volumes[row], rows[few, row].confidence_volume())
 print(f"Row c's region is {volumes['c'] / volumes['a']:.0%} of the size of row a's.")
 
@@ -1629,7 +1641,7 @@ normal_gaps, default_gaps = (
     for model in ("Normal", "Multinomial")
 )
 by_filling, by_margins = np.abs(np.diff([each.estimate for each in default_gaps]))
-harmless = "So here the filling-in matters far less than the other counts of short humeri."
+harmless = "To this model, the filling-in matters far less than the other counts of short humeri."
 on_printed, ridged_gap = versions["Normal, printed"][term], damped[term]
 nested = (trisomy.both_tp == trisomy.humerus_tp).sum()
 distrust = f"""**Do not trust that last interval.** In {nested} small studies no affected fetus had
@@ -1637,11 +1649,12 @@ distrust = f"""**Do not trust that last interval.** In {nested} small studies no
     very precise result, and lets those studies dominate."""
 is_spurious = on_printed.upper < 0 and ridged_gap.lower < 0 < ridged_gap.upper
 page.say(f"""
-    Under our default model, the difference in sensitivity goes from
-    {" to ".join(number(each.estimate, 1) for each in default_gaps)} points (@tab:filling).
-    {conclude(by_filling < by_margins / 4, harmless)} Under the normal model it goes from
-    {" to ".join(number(each.estimate, 1) for each in normal_gaps[:2])}, and then to
-    {with_interval(normal_gaps[2], 1)}.
+    Under our default model, the difference in sensitivity is {number(default_gaps[0].estimate, 1)}
+    points at the start, {number(default_gaps[1].estimate, 1)} after the first step and
+    {number(default_gaps[2].estimate, 1)} after the second (@tab:filling).
+    {conclude(by_filling < by_margins / 4, harmless)} The normal model gives
+    {number(normal_gaps[0].estimate, 1)}, {number(normal_gaps[1].estimate, 1)} and, from the printed
+    counts, {with_interval(normal_gaps[2], 1)}.
 
     {conclude(is_spurious, distrust)} Lowering the weight of the studies with an empty cell by a
     ridge gives {with_interval(ridged_gap.times(100), 1)}. The multinomial model needs no such

@@ -238,6 +238,13 @@ def test_thin_tables_are_simplified_with_a_note(model, table, note, undefined):
     assert np.isfinite(fit["sensitivity[A]"]).all()
 
 
+def test_the_limits_of_a_difference_are_possible_differences():
+    two_studies = PRINTED[PRINTED.study.isin(["Benacerraf 1991", "Rodis 1991"])]
+    gap = fit_paired(two_studies, model="normal", interval="t")[GAP]
+    assert gap.se * stats.t.ppf(0.975, 1) > 1 + abs(gap.estimate)
+    assert (gap.lower, gap.upper) == (-1, 1)
+
+
 def test_an_infinite_odds_ratio_is_not_reported():
     table = synthetic()
     fit = fit_paired(table.assign(both_tp=np.minimum(table.A_tp, table.B_tp)))

@@ -39,11 +39,18 @@ class _Scale(NamedTuple):
     of_estimate: Callable[[Estimate], Estimate]
 
 
+def _within_one(difference: Estimate) -> Estimate:
+    """Two rates cannot differ by more than 1, however few the studies."""
+    lower, upper = np.clip([difference.lower, difference.upper], -1, 1).tolist()
+    return difference._replace(lower=lower, upper=upper)
+
+
 _AS_IS = _Scale(lambda draws: draws, lambda estimate: estimate)
+_DIFFERENCE = _AS_IS._replace(of_estimate=_within_one)
 _RATE, _RATIO = _Scale(expit, as_rate), _Scale(np.exp, as_ratio)
 # Functions of the two tests' mean logits.
 _COMPARISONS: dict[str, tuple[Callable[[Any, Any], Any], _Scale]] = {
-    "{}_difference": (lambda a, b: expit(a) - expit(b), _AS_IS),
+    "{}_difference": (lambda a, b: expit(a) - expit(b), _DIFFERENCE),
     "logit_{}_difference": (lambda a, b: a - b, _AS_IS),
     "{}_odds_ratio": (lambda a, b: a - b, _RATIO),
     "{}_ratio": (lambda a, b: log_expit(a) - log_expit(b), _RATIO),
