@@ -104,7 +104,7 @@ report, confidence = review.paired, percent(level, None)
 trisomy = metalib.read(DATA / "trisomy.csv")
 shown = trisomy.set_index("study").astype("Int64")
 shown.columns = shown.columns.str.split("_", expand=True)  # humerus_tp on two lines
-shown.head(13)
+shown.head(13).astype(object).fillna("–")
 
 # %% jupyter={"source_hidden": true}
 if data:
@@ -1683,9 +1683,12 @@ if ledger:
         The ledger sets each printed number against the analysis *as its authors ran it*. Agreement
         shows that we have understood what was done, not that it was right. We take each of the
         paper's sampled figures to rest on {paper.claims.PAPER_EFFECTIVE_DRAWS} effective draws.
-        Some of ours lie near the edge of what that allows, so the count of differences depends on
-        the seed and the processor.
     """)
+    if sampled:
+        page.say("""
+            Some of our sampled figures lie near the edge of what that allows, so the count of
+            differences depends on the seed and the processor.
+        """)
 has_draws = any(each.posterior for each in fits.values())
 page.record(
     {name: each.to_dict() for name, each in fits.items()},

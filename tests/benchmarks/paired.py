@@ -20,7 +20,7 @@ SEVERAL = {
     SeveralTestsScenario(8, size=15, rho=0, agreement=0.3): 80,
     SeveralTestsScenario(20, unreported=10, size=15, tau=0.7, rho=0.8): 50,
     SeveralTestsScenario(10, tests=4, unreported=3): 30,
-    SeveralTestsScenario(150, unreported=150, size=8): 10,
+    SeveralTestsScenario(150, unreported=150, size=8): 20,
 }
 
 
