@@ -122,10 +122,10 @@ def _directness(review: Review, rows: Mapping[str, pd.Series]) -> str:
         return ""
     if within:
         return (
-            f"The comparison is partly indirect: {within} of the {len(subgroups)} studies are in "
-            "more than one subgroup."
+            f"Between subgroups, the comparison is partly indirect: {within} of the "
+            f"{len(subgroups)} studies are in more than one."
         )
-    return "The comparison is indirect, since no study is in more than one subgroup."
+    return "Between subgroups, the comparison is indirect, since no study is in more than one."
 
 
 def _regression(

@@ -45,16 +45,15 @@ def fits_forest(
     """A row for each fit, above a diamond for the `overall` one.
 
     A dotted line marks that one or else the `reference`, whose interval then sets the axis. A fit
-    that has its `own` quantities is read by their terms.
+    that has its `own` quantities is read by their terms, and printed in their units.
     """
     panels, below, main = [], [overall] if overall else [], overall or reference
     [level, *_] = (fit.level for fit in (main, *fits.values()) if isinstance(fit, Result))
     for at, quantity in enumerate(quantities[:MOST_PANELS]):
-        rows = [
-            (replace(quantity, term=own.get(label, quantities)[at].term), fit)
-            for label, fit in fits.items()
-        ]
-        values = np.array([each.of(fit) for each, fit in rows])[:, [0, 2, 3]]
+        rows = [(own.get(label, quantities)[at], fit) for label, fit in fits.items()]
+        on_axis = [replace(each, factor=quantity.factor).of(fit) for each, fit in rows]
+        values, has_units = np.array(on_axis)[:, [0, 2, 3]], len({q.unit for q, _ in rows}) > 1
+        texts = [each.cell(fit) + (f" {each.unit}" if has_units else "") for each, fit in rows]
         panels.append(
             Panel(
                 quantity.label,
@@ -62,7 +61,7 @@ def fits_forest(
                 [Pooled(quantity.of(fit)) for fit in below],
                 after={
                     f"Estimate ({percent(level, None)} CI)": [
-                        *(each.cell(fit) for each, fit in rows),
+                        *texts,
                         *map(quantity.cell, below),
                     ]
                 },

@@ -115,9 +115,10 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
         further = [each.methods for each in said[name] if isinstance(each, Passage)]
         for text in filter(None, [review.methods.removesuffix(own).strip(), own, *further]):
             users.setdefault(text, []).append(page.text(name))
-    shared = [text for text, names in users.items() if len(names) == len(fitted)]
-    methods = [" ".join([f"We analysed each value of {page.text(by)} on its own.", *shared])]
-    methods += [f"*{joined(names)}.* {text}" for text, names in users.items() if text not in shared]
+    paragraphs = {"": f"We analysed each value of {page.text(by)} on its own."}
+    for text, names in users.items():
+        whose = "" if len(names) == len(fitted) else f"*{joined(names)}.*"
+        paragraphs[whose] = f"{paragraphs.get(whose, whose)} {text}"
     overviews = [
         f"@{kind}:overview-{at}" for at in range(len(_alike(reviews))) for kind in ("tab", "fig")
     ]
@@ -129,7 +130,7 @@ def _manuscript(reviews: Reviews, by: str, said: Mapping[str, list[str]]) -> Non
             texts = [findings["Evidence"], findings["Result"], findings.get("Heterogeneity", "")]
             texts += said[name]
         results.append(" ".join([f"*{page.text(name)}.*", *texts]))
-    manuscript.write(methods, results, ())
+    manuscript.write(list(paragraphs.values()), results, ())
 
 
 def _on_one_axis(own: Sequence[Quantity]) -> Quantity:

@@ -114,3 +114,11 @@ def test_exports_have_editable_text_and_an_exact_width(tmp_path):
     assert b"/FontFile2" in pdf
     assert ">Odds ratio</text>" in svg
     assert f'width="{85 / 25.4 * 72:.3f}'[:-1] in svg
+
+
+def test_a_table_of_thousands_of_rows_is_left_to_the_workbook():
+    table = {"kind": "table", "label": "Table 1", "caption": "All.", "note": "", "rows": 1001}
+    body = [table | {"html": table_html(pd.DataFrame({"Events": ["1"] * 1001}))}]
+    document = docx.Document(io.BytesIO(word_file(Article("", "", "", [], body, {}, None), {})))
+    assert not document.tables
+    assert "1,001 rows are in the workbook" in document.paragraphs[-1].text
