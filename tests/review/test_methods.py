@@ -188,7 +188,8 @@ def test_a_forest_of_means_has_the_texts_decimals_and_each_subgroups_totals():
 def test_a_small_sample_limit_survives_a_profile_that_cannot_reach_it():
     table = pd.DataFrame({"study": ["A", "B"], "events": [0, 1], "total": [1, 4]})
     fit = fit_proportions(table, level=0.999, interval="wald").with_interval("small_sample")
-    assert fit["proportion"][2:] == (0, 1)
+    estimate, _, lower, upper = fit["logit_mean"]
+    assert estimate - lower == pytest.approx(upper - estimate)
 
 
 def test_one_side_of_a_test_is_called_by_its_name():
