@@ -158,7 +158,9 @@ plt.show()
 # of the two pooled effects. Outcome 1 is CVD, and outcome 2 is stroke.
 #
 # $$S_i = \begin{pmatrix} s_{i1}^2 & r_i s_{i1} s_{i2} \\ r_i s_{i1} s_{i2} & s_{i2}^2
-#   \end{pmatrix}, \qquad W_i = S_i^{-1}, \qquad \Omega = \left(\sum_i W_i\right)^{-1}.$$
+#   \end{pmatrix},$$
+#
+# $$W_i = S_i^{-1}, \qquad \Omega = \left(\sum_i W_i\right)^{-1}.$$
 
 # %% tags=["lesson"]
 CVD, STROKE = 0, 1  # their places in the matrices

@@ -205,8 +205,9 @@ check_answer("next-study", answer)
 # treats the study like any other estimate with a known standard error. One half is added to each
 # cell, which keeps both finite when a cell is empty:
 #
-# $$y_i = \log\frac{x_i + 0.5}{n_i - x_i + 0.5}, \qquad
-#   s_i^2 = \frac{1}{x_i + 0.5} + \frac{1}{n_i - x_i + 0.5}.$$
+# $$y_i = \log\frac{x_i + 0.5}{n_i - x_i + 0.5},$$
+#
+# $$s_i^2 = \frac{1}{x_i + 0.5} + \frac{1}{n_i - x_i + 0.5}.$$
 
 # %% tags=["lesson"]
 y = np.log((x + 0.5) / (n - x + 0.5))

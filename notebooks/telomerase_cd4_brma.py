@@ -518,8 +518,9 @@ print(f"Sensitivity {expit(maximum[0]):.1%}, specificity {expit(maximum[1]):.1%}
 # We took the −1 on trust. To let $\rho$ vary, use two independent standard normal values. The first
 # moves both logits, and the second adds the part of the specificity that is its own:
 #
-# $$\operatorname{logit}\pi_1 = \mu_1 + \tau_1 z_1, \qquad
-#   \operatorname{logit}\pi_2 = \mu_2 + \tau_2 \left(\rho z_1 + \sqrt{1 - \rho^2}\, z_2\right).$$
+# $$\operatorname{logit}\pi_1 = \mu_1 + \tau_1 z_1,$$
+#
+# $$\operatorname{logit}\pi_2 = \mu_2 + \tau_2 \left(\rho z_1 + \sqrt{1 - \rho^2}\, z_2\right).$$
 #
 # The weighted points of a grid over $z_1$ and $z_2$ should then have the covariance $T$. At −1 the
 # term in $z_2$ simply drops out, so the boundary is a point like any other.
