@@ -23,7 +23,8 @@ QUESTIONS = [
         right="Nothing yet: the difference needs an interval of its own",
         because="Errors that the tests share widen both intervals, but cancel in the difference.",
         wrong={
-            "The tests do not differ": "The interval of their difference may still leave out zero.",
+            "These studies cannot tell the two tests' sensitivities apart": "The interval of their "
+            "difference may still leave out zero.",
             "The studies are too few": "Overlap says nothing about the number of studies.",
         },
     ),
@@ -32,7 +33,8 @@ QUESTIONS = [
         right="The difference between the tests",
         because="Its variance falls by twice the covariance, which separate analyses set to zero.",
         wrong={
-            "Each test's own sensitivity": "The two clouds cast much the same shadows on the axes.",
+            "Each test's own sensitivity and specificity": "The two clouds cast much the same "
+            "shadows on the axes.",
             "The prevalence of the disease": "The model takes each group's size as given.",
         },
     ),
