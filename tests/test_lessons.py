@@ -89,6 +89,7 @@ def test_the_lesson_closes_with_four_or_five_questions(cells):
 def test_the_right_choices_are_not_given_away(cells, monkeypatch):
     paper = re.search(r"import (\w+) as paper", "\n".join(code(cells)))[1]
     questions, shown = import_module(f"metalib.papers.{paper}.exercises").QUESTIONS, []
+    assert sum(len(q.right) > max(map(len, q.wrong)) for q in questions) <= 2
     monkeypatch.setattr(page, "show", lambda block, plain: shown.extend(block["questions"]))
     ask(questions)
     places = [[choice["right"] for choice in q["choices"]].index(True) for q in shown]
