@@ -96,6 +96,9 @@ CONTROL = (
     r"|^no[nt]?(?![^\W_]).*|^none$|^0$|^false$|^n$"
 )
 EVERYONE = "all|overall|total|both|combined|pooled|everyone|any|entire|whole"
+INCLUDED = "(?:included?|eligible|keep)(?: in (?:the )?(?:ma|(?:meta )?analysis|review))?"
+EXCLUDED = "(?:excluded?|omit(?:ted)?)(?: from (?:the )?(?:ma|(?:meta )?analysis|review))?"
+YES, NO = "y|yes|true|x|1|excluded?", "n|no|false|0|excluded?"
 BEFORE = "pre(?:test|treatment|op|intervention)?|before|baseline|t0"
 AFTER = (
     "post(?:test|treatment|op|intervention)?|after|follow up|final|end(?:point)?|t[1-9]"

@@ -3,6 +3,8 @@
 A question must have an answer that gives the very table that plain headers would have given.
 """
 
+from statistics import NormalDist
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,7 @@ MORE, MORE2 = np.array([N, N2]) + RANDOM.integers(20, 300, (2, 10))
 TIME, TIME2 = ([N, N2] * RANDOM.uniform(3, 8, (2, 10))).round()
 SE = RANDOM.uniform(0.08, 0.25, 10).round(2)
 Y = RANDOM.normal(0.35, 0.25, 10).round(2)
+Z = NormalDist().inv_cdf(0.975)
 UNITS = np.array([1, 10] * 5)
 PERCENT = (100 * EVENTS / N).round(1)
 WITH_PERCENT = [f"{count} ({share})" for count, share in zip(EVENTS, PERCENT, strict=True)]
@@ -162,6 +165,18 @@ QUESTIONS = {
         sheet("m1i,sd1i,n1i,m2i,sd2i,n2i", 4 * UNITS, 2 * UNITS, N, 5 * UNITS, 2 * UNITS, N2),
         ("effect_scale", ["standardised mean difference"] * 10),
     ),
+    "rows marked as not included": (
+        sheet("cases,N,Include?", EVENTS, N, ["Yes"] * 8 + ["no"] * 2),
+        ("total", N[:8]),
+    ),
+    "rows marked as excluded": (
+        sheet("yi,sei,excluded", Y, SE, [None] * 9 + ["x"]),
+        ("effect_se", SE[:9]),
+    ),
+    "an error that its limits contradict": (
+        sheet("MD,SE,lower,upper", Y, SE * np.sqrt(N), Y - Z * SE, Y + Z * SE),
+        ("effect_se", [pytest.approx(error) for error in SE]),
+    ),
     "differences in two units": (
         sheet("MD,SE", Y * UNITS**2, SE * UNITS**2),
         ("effect_se", SE * UNITS**2),
@@ -181,6 +196,8 @@ def test_the_numbers_raise_a_question_with_the_right_answer(name):
     ("frame", "column", "expected"),
     [
         (sheet("Hedges g,SE g", Y, SE), "effect_se", SE),
+        (sheet("yi,sei,excluded", Y, SE, range(10)), "effect_se", SE),
+        (sheet("MD,SE,lower,upper", Y, SE, Y - 1.645 * SE, Y + 1.645 * SE), "effect_se", SE),
         (sheet("Odds ratio,CI_L,CI_U", *RATIO), *LOG_RATIO),
         (sheet("RR", PRINTED), *LOG_RATIO),
         (sheet("N,Deaths n (%)", N, WITH_PERCENT), "events", EVENTS),

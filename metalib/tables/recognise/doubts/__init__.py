@@ -38,4 +38,6 @@ def about(sheet: Sheet, shape: Shape, chosen: Plan, others: Sequence[Reading]) -
         yield from effects.increments(sheet, shape.parts[0])
         yield from effects.unlike_units(sheet, shape.parts[0])
         yield from effects.unlike_measures(sheet)
+        yield from effects.error_against_limits(sheet)
+    yield from pooling.marked_rows(sheet, str(chosen.kind))
     yield from pooling.about_rows(sheet, shape, str(chosen.kind))

@@ -121,6 +121,28 @@ def scale_of(sheet: Sheet, part: str, unit: str | None) -> Iterator[Doubt]:
     yield Doubt(name, says, answers, note, bool(sheet.plan.kind), is_grave=is_skewed)
 
 
+def error_against_limits(sheet: Sheet) -> Iterator[Doubt]:
+    """Any usual level and any rounding leave most errors within twice what their limits imply."""
+    limits = limits_in(sheet.headers)
+    if not (limits and {"estimate", "se"} <= sheet.roles.keys()) or "lower" in sheet.roles:
+        return
+    estimate, (lower, upper) = sheet.values("estimate"), map(sheet.numbers, limits)
+    # Limits that are not centred on the estimate are on another scale, as those of a ratio are.
+    is_centred = np.abs(lower + upper - 2 * estimate) < 0.2 * (upper - lower)
+    implied, given = (upper - lower)[is_centred] / 3.92, sheet.values("se")[is_centred]
+    if 2 * ((given > 2 * implied) | (implied > 2 * given)).sum() > len(sheet.filled):
+        error = sheet.roles["se"]
+        says = (
+            f"The errors in {sheet.names(error)} disagree with the limits {sheet.names(*limits)}."
+        )
+        by_limits = {"estimate": sheet.roles["estimate"], "lower": limits[0], "upper": limits[1]}
+        answers = [
+            Answer("the limits", sheet.naming(by_limits)),
+            Answer("the errors", sheet.naming({"se": error})),
+        ]
+        yield Doubt("errors", says, answers, f"{says} The errors were used.", sheet.is_named(error))
+
+
 def _measures(sheet: Sheet) -> tuple[int, set[str]]:
     """A column whose cells name each row's measure, as OR and SMD do, and the kinds in it."""
     for at in (at for at in sheet.others if is_wordy(sheet.cells.columns[at])):

@@ -11,7 +11,17 @@ from metalib.tables.recognise.of_arms import NO_NETWORKS
 from metalib.tables.recognise.rows import MAY_BE_ARMS, Factor, classes, factors
 from metalib.tables.recognise.sheet import Answer, Doubt, Sheet, each_or_one
 from metalib.tables.roles import PARTS, Shape
-from metalib.tables.vocabulary import CONTROL, EVERYONE, NAMED_CONTROL, has, words
+from metalib.tables.vocabulary import (
+    CONTROL,
+    EVERYONE,
+    EXCLUDED,
+    INCLUDED,
+    NAMED_CONTROL,
+    NO,
+    YES,
+    has,
+    words,
+)
 
 # Rows that differ in these are not one analysis, even if no study has two of them.
 _APART = {"proportions": ("test", "outcome", "arm"), "outcomes": ("test", "outcome")}
@@ -58,6 +68,23 @@ def arms_in_labels(sheet: Sheet) -> Iterator[Doubt]:
         answers = [Answer("one proportion in all the arms", {"kind": "proportions"})]
         note = f"{says} Each was pooled as a study."
         yield Doubt("arms", f"{says} {advice}", answers, note, sheet.is_chosen)
+
+
+def marked_rows(sheet: Sheet, kind: str) -> Iterator[Doubt]:
+    """A column such as "Include?" or "Excluded" says that some rows do not belong."""
+    for at in sheet.others:
+        for header, mark in ((INCLUDED, NO), (EXCLUDED, YES)):
+            if not words(header).fullmatch(sheet.headers[at].strip("? ")):
+                continue
+            name, texts = sheet.cells.names[at], sheet.cells.texts(at)
+            marked = [texts[row] for row in sheet.filled if words(mark).fullmatch(texts[row])]
+            # A column of that name may also count the people who were included or excluded.
+            is_a_flag = len(set(filter(is_number, texts))) <= 2
+            if is_a_flag and 0 < len(marked) < len(sheet.filled):
+                says = f"Column {quote(name)} marks {len(marked)} of the rows as left out."
+                others = {"where": f"{name}!={'|'.join(dict.fromkeys(marked))}"}
+                answers = [Answer("the other rows", others), Answer("all the rows", {"kind": kind})]
+                yield Doubt(name, says, answers, f"{says} They were kept.", sheet.is_chosen)
 
 
 def _about_factor(
