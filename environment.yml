@@ -27,6 +27,7 @@ dependencies:
   - openpyxl>=3.1.5
   - pandas>=3.0
   - papermill>=2.6
+  - pillow>=9.4
   - platformdirs>=4
   - pygments>=2.18
   - python-calamine>=0.4

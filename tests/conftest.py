@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 from pathlib import Path
@@ -7,13 +8,24 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from metalib.base.cores import JOBS_VARIABLE
+from metalib.base.cores import JOBS_VARIABLE, ONE_THREAD
 from metalib.cli import main
 from metalib.publishing import article
 from metalib.publishing.files import locked
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Parallel workers start after this, and their cores have no room for BLAS's threads.
+    if config.getoption("numprocesses", None):
+        os.environ.update(ONE_THREAD)
+
+
+def pytest_collection_finish():
+    # Otherwise each figure's garbage sets off a search through all the imported modules.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
