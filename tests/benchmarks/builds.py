@@ -27,7 +27,7 @@ from metalib.base import cache, resources
 from metalib.simulation.paired import PairedScenario
 
 KINDS = ("proportions", "accuracy", "outcomes", "thresholds", "paired")
-ANALYZE_RUNS = 3
+ANALYZE_RUNS = 5
 HARD = [
     Path(__file__).parents[1] / "hard" / f"{name}.csv"
     for name in ("thresholds_ten_categories", "outcomes_twelve")
