@@ -97,11 +97,11 @@ def _renew(
 ) -> None:
     """Write those of the bundled reports that are not what their notebooks would write now."""
 
-    def stamps() -> dict[str, Path]:
+    def stamps(*names: str) -> dict[str, Path]:
         around = f"{freshness.surroundings()} {quick}"
-        return {name: freshness.stamp_for(sources[name], given[name], around) for name in sources}
+        return {name: freshness.stamp_for(sources[name], given[name], around) for name in names}
 
-    before, out, stale = stamps(), files[next(iter(sources))][0].parent, []
+    before, out, stale = stamps(*sources), files[next(iter(sources))][0].parent, []
     for name in sources:
         if settings[cache.REFRESH_VARIABLE] or not freshness.is_fresh(before[name], files[name]):
             stale.append(name)
@@ -117,7 +117,7 @@ def _renew(
         for name, contents in reports:
             _publish(out, dict(zip(files[name], contents, strict=True)))
             # A file that was edited during the run may have been read before or after.
-            if stamps()[name] == before[name]:
+            if stamps(name)[name] == before[name]:
                 freshness.mark_fresh(before[name], contents)
 
 
