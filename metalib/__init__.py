@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 keep_importable()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "FitError",
     "InputError",
