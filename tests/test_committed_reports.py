@@ -23,7 +23,10 @@ RANDOM = {
     "telomerase_cd4_brma": ("does-the-boundary|counts-four", "Table [45]|Text"),
     "hypertension_borrowing": ("random-effects", "Table 2"),
     "fnac_cage_mrem": ("does-the-mrem", "$^"),
-    "trisomy_paired_tests": ("part-two|what-the-authors-ran", r".*\b[bef]\b|.*est .PR odds"),
+    "trisomy_paired_tests": (
+        "part-two|the-paper-s-six|what-the-authors-ran",
+        r".*\b[bef]\b|.*est .PR odds",
+    ),
 }
 OF_THE_RUN = "summary|the-paper-s-numbers|methods-and-sources|how-this-report"
 

@@ -115,7 +115,9 @@ def test_a_lesson_survives_any_answer_with_all_skipped_that_may_be(name):
 def test_a_notebook_runs_through_plain_jupytext_and_papermill(plain):
     plain("jupytext", NOTEBOOKS / "hypertension_borrowing.py", "--output", "source.ipynb")
     light = ["-p", "quick", "True", "-p", "replications", "10"]
-    plain("papermill", "source.ipynb", "executed.ipynb", "--no-request-save-on-cell-execute", *light)
+    plain(
+        "papermill", "source.ipynb", "executed.ipynb", "--no-request-save-on-cell-execute", *light
+    )
     assert_complete(nbformat.read("executed.ipynb", 4))
 
 
