@@ -64,8 +64,8 @@ def performance(simulation: pd.DataFrame) -> pd.DataFrame:
     There is a row for each scenario, method and term. `sets` counts the fits behind its bias.
 
     >>> from metalib.simulation import ProportionsScenario, simulate
-    >>> found = simulate([ProportionsScenario(10, 0.0, 0.3, 40, 30)], replications=20, jobs=1)
-    >>> performance(found).columns[-9:-3].tolist()
+    >>> simulation = simulate([ProportionsScenario(10, 0.0, 0.3, 40, 30)], replications=20, jobs=1)
+    >>> performance(simulation).columns[-9:-3].tolist()
     ['bias', 'bias_mcse', 'mse', 'mse_mcse', 'coverage', 'coverage_mcse']
     """
     keys = list(simulation.columns[: simulation.columns.get_loc("statistic")])

@@ -62,8 +62,8 @@ def simulate(
 
     >>> from metalib.simulation.proportions import ProportionsScenario
     >>> scenario = ProportionsScenario(studies=10, logit_mean=0.0, tau2=0.3, size=40, size_sd=30)
-    >>> found = simulate([scenario], replications=20, jobs=1)
-    >>> found.query("statistic == 'failed'").value.tolist()
+    >>> simulation = simulate([scenario], replications=20, jobs=1)
+    >>> simulation.query("statistic == 'failed'").value.tolist()
     [0.0, 0.0]
     """
     replications = replications_for(replications)
