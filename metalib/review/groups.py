@@ -48,14 +48,15 @@ def reviews_of(groups: Groups, fits: Mapping[str, Result | str], **options: Any)
 def overview(reviews: Reviews, by: str) -> None:
     """A table and a figure of the groups. Groups with other kinds of result get their own."""
     failed = {name: reason for name, reason in reviews.items() if isinstance(reason, str)}
-    table = next(iter(_fitted(reviews).values())).table
+    fitted = _fitted(reviews)
+    table = next(iter(fitted.values())).table
     page.advice(f"""
         {page.text(table.attrs["source"])}: {page.text(table.attrs["reading"])} For one group's full
         report, choose its rows with `-p where`.
     """)
     subject = f"Each {page.text(by)} pooled on its own"
     for at, own in enumerate(_alike(reviews)):
-        fits = {name: _fitted(reviews)[name].main for name in own}
+        fits = {name: fitted[name].main for name in own}
         shared = [_on_one_axis(each) for each in zip(*own.values(), strict=True)]
         rows: Fits = fits if at else {**fits, **failed}
         Comparison(by, rows, shared, own).table(f"overview-{at}", subject)

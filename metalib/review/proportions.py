@@ -125,10 +125,11 @@ def approximation_sentence(fit: ProportionsResult, normal: ProportionsResult) ->
 def review_of(table: pd.DataFrame, fit: ProportionsResult, names: Names) -> Review:
     """A review that follows the pooled proportion."""
     term, unit = fit.term, rate_unit(fit)
-    observed, ends = fit.study_estimates()[term], (0, unit.factor * unit.highest)
+    studies = fit.study_estimates()
+    observed, ends = studies[term], (0, unit.factor * unit.highest)
     name = str(fit.options.get("measure") or term).lower()
     rate = Quantity(name.capitalize(), term, unit.factor, unit.decimals, observed, unit.name, ends)
-    rate = replace(rate, weights=fit.study_estimates().weight)
+    rate = replace(rate, weights=studies.weight)
     link = {"proportion": "with", "rate": "of"}.get(name, "for")
     measure = f"{name} {link} {names.condition}" if names.condition else name
 

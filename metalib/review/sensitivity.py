@@ -61,11 +61,12 @@ def sensitivity(review: Review, planned: Fits, name: str = "sensitivity") -> Pas
     compared = Comparison("Analysis", {MAIN: review.main, **others}, review.quantities, own)
     compared.table(name, subject)
     compared.figure(name, subject, reference=review.main)
+    already_said = disclosed([review.main])
     page.notes(
         f"{label}: {sentence}"
         for label, fit in others.items()
         for sentence in ([fit] if isinstance(fit, str) else disclosed([fit]))
-        if sentence not in disclosed([review.main])
+        if sentence not in already_said
     )
     differences = {label: _difference(review, fit, own[label]) for label, fit in others.items()}
     if low_risk:
