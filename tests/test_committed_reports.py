@@ -25,7 +25,7 @@ RANDOM = {
     "fnac_cage_mrem": ("does-the-mrem", "$^"),
     "trisomy_paired_tests": (
         "part-two|the-paper-s-six|what-the-authors-ran",
-        r".*\b[bef]\b|.*est .PR odds",
+        r".*\b[bef]\b|.*highest TPR odds",
     ),
 }
 OF_THE_RUN = "summary|the-paper-s-numbers|methods-and-sources|how-this-report"

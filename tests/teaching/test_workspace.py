@@ -96,3 +96,9 @@ def test_a_cell_that_stops_says_what_to_do(run):
     assert "Run All Above" in run("assert tau2 == 0")
     assert "`skipped`" in run("skipped + 1")
     assert run("answer = 1\nassert False") == ""
+
+
+def test_there_is_no_workspace_outside_ipython(monkeypatch):
+    module = sys.modules["metalib.teaching.workspace"]
+    monkeypatch.setattr(module, "get_ipython", lambda: None)
+    assert module.workspace() is None
